@@ -1,0 +1,1 @@
+//! Internal to gfs: the replicas on one disk.

@@ -1,0 +1,1 @@
+//! Internal to gfs: bulk frames and capnp-rpc connections.

@@ -1,0 +1,37 @@
+@0xb89393b997a9efca;
+# A chunkserver's capnp-rpc front door: one call for each read, write or append. bulk.capnp is the
+# faster door to the same service, on the same port.
+#
+# Offsets count from the start of the chunk. A checksum is the CRC32C of all of `data`.
+
+using Common = import "common.capnp";
+using Common.id;
+using Common.Error;
+
+struct Sequence {
+  # Puts one producer's mutations in order, and makes each happen once.
+
+  producer @0 :UInt64 $id("ProducerId");
+  # Random, and not 0. A producer either writes or appends.
+  number @1 :UInt64;
+  # Counts up by one. A retry has the same number and the same bytes.
+  settled @2 :UInt64;
+  # The producer knows the outcome of every number below this one. At most 15 below `number`.
+}
+
+interface Chunkserver {
+  # The bootstrap capability.
+
+  read @0 (disk :UInt64 $id("DiskId"), chunk :Common.Chunk, offset :UInt64, length :UInt64)
+      -> (error :Error, data :Data, checksum :UInt32, chunkLength :UInt64);
+  # Up to 4 MiB from any replica. `data` is short only where the chunk ends. A `length` of 0 asks
+  # for the chunk's committed length; otherwise `chunkLength` is exact only if `data` is short.
+
+  write @1 (disk :UInt64 $id("DiskId"), chunk :Common.Chunk, sequence :Sequence, offset :UInt64,
+            data :Data, checksum :UInt32) -> (error :Error);
+  # Up to 16 MiB, at the primary. It is durable on every replica when the call returns.
+
+  append @2 (disk :UInt64 $id("DiskId"), chunk :Common.Chunk, sequence :Sequence, data :Data,
+             checksum :UInt32) -> (error :Error, offset :UInt64);
+  # One record, at the primary. After any error but `sealed`, send it to the same chunk again.
+}

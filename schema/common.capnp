@@ -1,0 +1,117 @@
+@0xb2551233a1a989e4;
+# Types that the master's and the chunkservers' protocols share.
+
+annotation id(field, param) :Text;
+# The kind of id that a UInt64 holds, for bindings that give each kind its own type.
+
+annotation optional(field, param) :Void;
+# The field may be null.
+
+struct Error {
+  # Why a request failed. A reply that has one has nothing else.
+
+  code @0 :ErrorCode;
+  retry @1 :Retry;
+  message @2 :Text;
+  # For people. Programs go by `code` and `retry`.
+  leader @3 :Text;
+  # With `notLeader`: the leader's address, if it is known.
+  culprit @4 :UInt64 $id("DiskId");
+  # The other replica that made a chunkserver fail the request, or 0.
+}
+
+enum Retry {
+  # Where a failed request may succeed.
+
+  never @0;
+  here @1;
+  # At the same server, after a pause.
+  otherReplica @2;
+  # At another replica; when none is left, with a fresh location.
+  master @3;
+  # With a fresh lease or location from the master.
+  leader @4;
+  # At another master.
+}
+
+enum ErrorCode {
+  invalid @0;
+  # The request is malformed or breaks a stated limit.
+  notFound @1;
+  exists @2;
+  notDirectory @3;
+  isDirectory @4;
+  notEmpty @5;
+  tooLarge @6;
+  noSpace @7;
+  denied @8;
+  unavailable @9;
+  # A server that the request needs did not answer. The request may have taken effect.
+  busy @10;
+  # Refused for lack of memory, or because the server is still starting. It had no effect.
+  notLeader @11;
+  notPrimary @12;
+  # The replica holds no lease at that version, or lost it. A mutation may have taken effect.
+  noReplica @13;
+  # The chunkserver has no current replica of the chunk on that disk.
+  unsure @14;
+  # The replica cannot tell whether the bytes asked for are committed.
+  corrupt @15;
+  # Stored bytes failed their checksum.
+  io @16;
+  # A disk failed or hangs.
+  sealed @17;
+  # The append is not in this chunk and never will be.
+  outOfOrder @18;
+  # The mutation's predecessor has not arrived. It had no effect.
+  unknownOutcome @19;
+  # The request may or may not have taken effect, and nobody remembers.
+  layoutChanged @20;
+  # The range lies beyond the chunk's span, which has shrunk since it was located.
+  wrongCluster @21;
+  wrongShard @22;
+  # The chunkserver was restarted with another number of shards. Connect again.
+  rolledBack @23;
+  # The master was started from old metadata, and holds all changes.
+  unregistered @24;
+  # The master does not know this chunkserver's ticket.
+}
+
+struct Replica {
+  # Where a copy of a chunk is.
+
+  disk @0 :UInt64 $id("DiskId");
+  address @1 :Text;
+  # The chunkserver's `host:port`.
+  rack @2 :Text;
+  # Its rack label, or empty.
+}
+
+struct Chunk {
+  # What the master has committed about a chunk. A reader shows it to a replica, which learns from
+  # it whether it is current and which of its bytes are committed.
+
+  handle @0 :UInt64 $id("ChunkHandle");
+  version @1 :UInt64 $id("Version");
+  closed @2 :Bool;
+  # No mutation can happen at this version any more.
+  serial @3 :UInt64 $id("Serial");
+  # Every current replica has reached this mutation. If `closed`, it is the last one.
+}
+
+struct Range {
+  # The bytes from `start` up to, but without, `end`.
+
+  start @0 :UInt64;
+  end @1 :UInt64;
+}
+
+struct Mark {
+  # A point in the master's history. Chunkservers keep the furthest that they have seen, which
+  # exposes a master that was started from an old copy of its folder.
+
+  index @0 :UInt64;
+  # A position in the log.
+  era @1 :UInt64;
+  # The random number that the leader of the time drew when it took office.
+}

@@ -1,0 +1,293 @@
+@0xa43c57f0f9f82fb7;
+# The master's protocol, spoken over standard two-party capnp-rpc.
+#
+# A path is bytes: `/`, then names separated by `/`. Every reply has an `error`, null on success.
+
+using Common = import "common.capnp";
+using Cluster = import "cluster.capnp";
+using Common.id;
+using Common.optional;
+using Common.Error;
+
+interface Master {
+  # The bootstrap capability.
+
+  login @0 () -> (error :Error, session :Session, cluster :ClusterInfo);
+  loginServer @1 () -> (error :Error, session :Cluster.ServerSession);
+  # For chunkservers.
+}
+
+struct ClusterInfo {
+  id @0 :UInt64 $id("ClusterId");
+  chunkSize @1 :UInt64;
+  # A record holds at most a quarter of this, and at most 16 MiB.
+  peerTimeoutMs @2 :UInt64;
+  # How long a silent server is waited for.
+  position @3 :UInt64;
+  # A value for `RequestId.since`.
+}
+
+struct RequestId {
+  # Makes a change take effect once, however often it is sent.
+
+  client @0 :UInt64;
+  # Random, and not 0.
+  sequence @1 :UInt64;
+  since @2 :UInt64;
+  # Any `position` that the master gave before this request was first sent. The master remembers a
+  # bounded number of replies. If it has forgotten any that came after `since`, it answers an id
+  # that it does not know with `unknownOutcome`.
+}
+
+interface Session {
+  stat @0 (node :NodeRef) -> (error :Error, info :NodeInfo);
+
+  list @1 (path :Data, after :Data, limit :UInt32) -> (error :Error, entries :List(Entry), more :Bool);
+  # The entries of a directory whose names sort after `after`: at most `limit`, and at most 1,000.
+
+  change @2 (request :RequestId, change :Change) -> (error :Error, info :NodeInfo, position :UInt64);
+  # Changes the namespace. `info` is the file or directory concerned, without `openTail`.
+
+  truncate @3 (request :RequestId, file :UInt64 $id("FileId"), size :UInt64) -> (error :Error);
+  # Cuts a file, or extends it with a hole.
+
+  locate @4 (node :NodeRef, offset :UInt64, limit :UInt32)
+      -> (error :Error, info :NodeInfo, chunks :List(Location), more :Bool);
+  # A file's chunks in order, from the first whose span ends after `offset`: at most `limit`, and
+  # at most 256. Whatever no chunk holds is a hole.
+
+  lease @5 (file :UInt64 $id("FileId"), target :Target, failure :Failure $optional)
+      -> (error :Error, location :Location);
+  # Opens a chunk for mutation, making it if need be. The first replica is the primary.
+
+  release @6 (handle :UInt64 $id("ChunkHandle"), version :UInt64 $id("Version")) -> (error :Error);
+  # Closes the chunk if it is still open at `version`, and otherwise does nothing. A writer calls it
+  # when it is done. A reader calls it when no replica is sure of the chunk's last bytes.
+
+  status @7 () -> (error :Error, status :Status);
+
+  listTrash @8 (after :UInt64 $id("FileId"), limit :UInt32)
+      -> (error :Error, entries :List(TrashEntry), more :Bool);
+
+  administer @9 (order :Order) -> (error :Error);
+}
+
+struct NodeRef {
+  union {
+    path @0 :Data;
+    id @1 :UInt64 $id("FileId");
+    # Follows the file through renames, and into the trash.
+  }
+}
+
+enum NodeKind {
+  file @0;
+  directory @1;
+}
+
+struct NodeInfo {
+  id @0 :UInt64 $id("FileId");
+  kind @1 :NodeKind;
+  size @2 :UInt64;
+  # Exact unless there is an `openTail`.
+  openTail @3 :Location $optional;
+  # The last chunk, if it is open. The size is then the larger of `size` and the end of this
+  # chunk, whose length only its replicas know.
+  goal @4 :UInt8;
+  # The number of copies. A directory passes its goal to whatever is made in it.
+  chunkCount @5 :UInt64;
+  truncations @6 :UInt64;
+  # Locations that were fetched under different values of this do not belong together.
+  createdNs @7 :UInt64;
+  modifiedNs @8 :UInt64;
+  # Since 1970. A file's time moves when a chunk is opened, not at every write.
+}
+
+struct Entry {
+  name @0 :Data;
+  info @1 :NodeInfo;
+}
+
+struct Change {
+  union {
+    makeDirectory :group {
+      path @0 :Data;
+      parents @1 :Bool;
+      # Also make missing parents, and accept a directory that exists.
+    }
+    create :group {
+      path @2 :Data;
+      exclusive @3 :Bool;
+      # Fail if the file exists. Otherwise an existing file is returned unchanged.
+    }
+    draft :group {
+      # Makes a file with no name, to be written and then published. It takes its goal from the
+      # file at `path` if there is one, else from the directory. A draft that gains no chunk for
+      # a day is reclaimed.
+      path @4 :Data;
+    }
+    publish :group {
+      # Names a draft, in one step. A file that it replaces goes to the trash.
+      file @5 :UInt64 $id("FileId");
+      path @6 :Data;
+      replace @7 :Bool;
+    }
+    discard :group {
+      # Gives up a draft.
+      file @8 :UInt64 $id("FileId");
+    }
+    rename :group {
+      from @9 :Data;
+      to @10 :Data;
+      replace @11 :Bool;
+      # A file may replace a file, which goes to the trash, and a directory an empty directory.
+    }
+    remove :group {
+      path @12 :Data;
+      recursive @13 :Bool;
+      purge @14 :Bool;
+      # Skip the trash.
+    }
+    undelete :group {
+      # Brings back what was last removed from `path`, alone or inside a directory.
+      path @15 :Data;
+      to @16 :Data;
+      # Where to put it, if not empty. Missing parents are made, and nothing is replaced.
+    }
+    setGoal :group {
+      # Of this file or directory alone.
+      path @17 :Data;
+      goal @18 :UInt8;
+    }
+  }
+}
+
+struct Location {
+  chunk @0 :Common.Chunk;
+  start @1 :UInt64;
+  # The chunk's offset in the file.
+  span @2 :UInt64;
+  # How many bytes of the file belong to it. Those beyond its length are a hole.
+  length @3 :UInt64;
+  # Exact if the chunk is closed, else a lower bound. At most `span`.
+  replicas @4 :List(Common.Replica);
+  # The current replicas, the best first. Those of an open chunk are its members.
+  others @5 :List(OtherCopy);
+  # Copies that do not count towards the goal. A damaged one is also among `replicas`.
+}
+
+struct OtherCopy {
+  replica @0 :Common.Replica;
+  version @1 :UInt64 $id("Version");
+  condition @2 :Condition;
+}
+
+enum Condition {
+  stale @0;
+  damaged @1;
+  unreachable @2;
+}
+
+struct Target {
+  union {
+    offset @0 :UInt64;
+    # For a write: the chunk whose span holds this offset of the file.
+    end @1 :UInt64 $id("ChunkHandle");
+    # For an append: the last chunk, or a new one if the last is this one, which answered `sealed`.
+    # 0 at first.
+    chunk @2 :UInt64 $id("ChunkHandle");
+    # For an append that was sent and not answered: that very chunk, to learn the outcome.
+  }
+}
+
+struct Failure {
+  # A lease that did not work. If it is still the current one, the master changes the version.
+
+  handle @0 :UInt64 $id("ChunkHandle");
+  version @1 :UInt64 $id("Version");
+  culprit @2 :UInt64 $id("DiskId");
+  # The replica that seems to be at fault, or 0.
+}
+
+struct TrashEntry {
+  id @0 :UInt64 $id("FileId");
+  path @1 :Data;
+  kind @2 :NodeKind;
+  removedNs @3 :UInt64;
+  remainingMs @4 :UInt64;
+}
+
+struct Order {
+  union {
+    drain :group {
+      # Moves all replicas off these disks, or stops doing so.
+      disks @0 :List(UInt64) $id("DiskId");
+      draining @1 :Bool;
+    }
+    forget :group {
+      # Declares dead disks gone for good, so that nothing waits for them.
+      disks @2 :List(UInt64) $id("DiskId");
+    }
+    addDisk :group {
+      # Has a running chunkserver take up a formatted folder.
+      server @3 :Text;
+      path @4 :Text;
+    }
+    limitClones @5 :CloneLimits;
+  }
+}
+
+struct CloneLimits {
+  cluster @0 :UInt32;
+  # Copies under way at once. 0 pauses repair and rebalancing.
+  server @1 :UInt32;
+  # Copies from or to one chunkserver at once.
+  bytesPerSecond @2 :UInt64;
+  # For each copy. 0 is no limit.
+}
+
+struct Status {
+  cluster @0 :ClusterInfo;
+  writable @1 :Bool;
+  # Whether a new file of the default goal could be written now.
+  alarms @2 :List(Text);
+  servers @3 :List(ServerStatus);
+  files @4 :UInt64;
+  directories @5 :UInt64;
+  trashEntries @6 :UInt64;
+  chunks @7 :UInt64;
+  openChunks @8 :UInt64;
+  belowGoal @9 :UInt64;
+  # Chunks with fewer sound, current replicas than their goal.
+  unavailable @10 :UInt64;
+  # Chunks with no reachable current replica.
+  waiting @11 :List(Waiting);
+  cloneLimits @12 :CloneLimits;
+  clonesRunning @13 :UInt64;
+  clonesDone @14 :UInt64;
+  deletionsOrdered @15 :UInt64;
+  # This and `clonesDone` count from when the leader took office.
+}
+
+struct Waiting {
+  # Why some chunks have not been put right yet.
+
+  reason @0 :Text;
+  chunks @1 :UInt64;
+}
+
+struct ServerStatus {
+  address @0 :Text;
+  rack @1 :Text;
+  alive @2 :Bool;
+  silentMs @3 :UInt64;
+  host @4 :Cluster.HostInfo;
+  load @5 :Cluster.Load;
+  disks @6 :List(DiskStatus);
+}
+
+struct DiskStatus {
+  info @0 :Cluster.DiskInfo;
+  draining @1 :Bool;
+  replicas @2 :UInt64;
+}

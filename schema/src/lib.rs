@@ -1,0 +1,19 @@
+//! The gfs protocol and stored records, with their ids, limits and errors.
+//!
+//! The .capnp files beside this crate are the public, documented protocol. For each file `x.capnp`
+//! the build makes the stock bindings `x_capnp` and plain owned types `x`. The Rust here is
+//! internal to gfs: no stability is promised.
+
+mod error;
+mod ids;
+pub mod limits;
+mod message;
+mod payload;
+
+pub use common::{Error, ErrorCode, Retry};
+pub use error::Result;
+pub use ids::{ChunkHandle, ClusterId, DiskId, FileId, ProducerId, PushId, Serial, Version};
+pub use message::{Call, Message};
+pub use payload::{Payload, Piece};
+
+include!(concat!(env!("OUT_DIR"), "/modules.rs"));

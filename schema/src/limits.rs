@@ -1,0 +1,42 @@
+//! The bounds of the protocol. docs/limits.md states them for users.
+
+/// The unit of checksums.
+pub const BLOCK_BYTES: u64 = 64 << 10;
+/// A chunk size is a multiple of this, and at least this.
+pub const CHUNK_BYTES_MIN: u64 = 4 << 10;
+pub const CHUNK_BYTES_MAX: u64 = 256 << 20;
+pub const CHUNK_BYTES_DEFAULT: u64 = 64 << 20;
+pub const FILE_BYTES_MAX: u64 = i64::MAX as u64;
+
+/// One write or append.
+pub const MUTATION_BYTES_MAX: u64 = 16 << 20;
+/// One read request.
+pub const READ_BYTES_MAX: u64 = 4 << 20;
+/// Data is pushed, forwarded and buffered in pieces of at most this size.
+pub const PUSH_PIECE_BYTES: u64 = 256 << 10;
+/// The mutations of one producer whose outcomes may be unknown at once.
+pub const PRODUCER_WINDOW: u64 = 16;
+/// A chunk is sealed short rather than take appends from more producers.
+pub const APPENDERS_PER_CHUNK_MAX: usize = 4096;
+/// Beyond this, a chunk forgets the sequence number of its least recent writer.
+pub const WRITERS_PER_CHUNK_MAX: usize = 256;
+
+/// A bulk frame's header, and a capnp-rpc message to a master.
+pub const HEADER_BYTES_MAX: usize = 1 << 20;
+
+pub const NAME_BYTES_MAX: usize = 255;
+pub const PATH_BYTES_MAX: usize = 4096;
+pub const GOAL_DEFAULT: u8 = 3;
+pub const GOAL_MAX: u8 = 8;
+pub const LIST_ENTRIES_MAX: u32 = 1000;
+pub const LOCATE_CHUNKS_MAX: u32 = 256;
+
+/// The largest record of a cluster with chunks of `chunk_bytes`.
+pub fn record_bytes_max(chunk_bytes: u64) -> u64 {
+    (chunk_bytes / 4).min(MUTATION_BYTES_MAX)
+}
+
+/// The fewest replicas that a mutation may be acknowledged on.
+pub fn replicas_min(goal: u8) -> usize {
+    usize::from(goal.min(2))
+}

@@ -1,0 +1,82 @@
+@0xef092c2a6c08b3b5;
+# The changes in the master's log.
+
+using Common = import "../common.capnp";
+using Master = import "../master.capnp";
+using Common.id;
+using Common.optional;
+
+struct Command {
+  request @0 :Master.RequestId $optional;
+  wallNs @1 :UInt64;
+  # The leader's time of day, for times that people see.
+  clockMs @2 :UInt64;
+  # The cluster's clock, which only runs while a leader does and never jumps. It ages the trash.
+  keepMs @3 :UInt64;
+  # How long whatever this command detaches from the namespace is kept.
+  action @4 :Action;
+  era @5 :UInt64;
+  # The era of the leader that decided this. In any other era it is refused, `beginEra` apart.
+}
+
+struct Action {
+  union {
+    beginEra @0 :UInt64;
+    # A leader's first command, with a random number.
+    reserve @1 :UInt64;
+    # Sets aside this many numbers, never used before, for chunk handles and versions.
+    change @2 :Master.Change;
+    addChunk @3 :AddChunk;
+    setChunk @4 :SetChunk;
+    truncate @5 :Truncate;
+    reclaim @6 :UInt32;
+    # Removes at most this many nodes whose time is up, and their chunks.
+    setDisk @7 :KnownDisk;
+    forgetDisk @8 :UInt64 $id("DiskId");
+    # Also takes it out of the members of open chunks.
+    limitClones @9 :Master.CloneLimits;
+  }
+}
+
+struct AddChunk {
+  # Adds an open, empty chunk. If it is the new last chunk, the one before is sealed. If that one's
+  # span reaches past `start`, it must be closed and no longer than that, and its span is cut.
+
+  file @0 :UInt64 $id("FileId");
+  start @1 :UInt64;
+  span @2 :UInt64;
+  handle @3 :UInt64 $id("ChunkHandle");
+  version @4 :UInt64 $id("Version");
+  members @5 :List(UInt64) $id("DiskId");
+}
+
+struct SetChunk {
+  # Opens or closes a chunk, provided that its version is still `prior`.
+
+  handle @0 :UInt64 $id("ChunkHandle");
+  prior @1 :UInt64 $id("Version");
+  version @2 :UInt64 $id("Version");
+  serial @3 :UInt64 $id("Serial");
+  length @4 :UInt64;
+  sealed @5 :Bool;
+  # False leaves it as it is.
+  members @6 :List(UInt64) $id("DiskId");
+  # The primary first. None if the chunk is closed.
+}
+
+struct Truncate {
+  # Every chunk whose span ends after `size`, and the last one, must be closed. Chunks that start at
+  # or after `size` are sealed and move to a nameless file, where they still tell their outcomes.
+  # The chunk that is then last is sealed, and its span is cut to `size` if the file shrinks.
+
+  file @0 :UInt64 $id("FileId");
+  size @1 :UInt64;
+}
+
+struct KnownDisk {
+  id @0 :UInt64 $id("DiskId");
+  address @1 :Text;
+  rack @2 :Text;
+  path @3 :Text;
+  draining @4 :Bool;
+}

@@ -1,0 +1,1 @@
+//! The gfs command.
