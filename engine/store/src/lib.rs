@@ -1,1 +1,3 @@
-//! Internal to gfs: the replicas on one disk.
+//! The replicas on one disk. Internal to gfs: no stability is promised.
+
+pub mod groups;
