@@ -1,1 +1,37 @@
-//! The hosts that ship.
+//! The hosts that ship: io_uring, or epoll and disk threads where that is refused.
+//!
+//! Each thread sleeps in its own monoio runtime, which keeps its timers and watches its sockets.
+//! Reads, writes and syncs of files go through a second ring. Calls that can only block, such as
+//! `rename` or a name look-up, go to shared worker threads. `GFS_IO=epoll` forces the fallback.
+#![allow(clippy::disallowed_methods, clippy::disallowed_types)]
+
+mod bell;
+mod executor;
+mod file;
+mod folders;
+mod host;
+mod probe;
+mod process;
+mod readiness;
+mod ring;
+mod tcp;
+mod transfer;
+mod workers;
+
+use std::io;
+
+use crate::ThreadMain;
+
+/// Installs a real host on this thread and runs `main` on it. Tasks that are unfinished when
+/// `main` ends are dropped.
+///
+/// A panic in `main` unwinds to the caller. A panic in any other task aborts the process.
+pub fn run<F: Future>(main: F) -> io::Result<F::Output> {
+    Ok(host::run(probe::start()?, main))
+}
+
+/// Like [`run`], on a new thread. The calling thread needs no host. Any panic on the new thread
+/// aborts the process.
+pub fn spawn_thread(name: &str, main: ThreadMain) -> io::Result<()> {
+    host::spawn_thread(name, None, main)
+}

@@ -1,0 +1,45 @@
+//! An eventfd that ends the thread's sleep in monoio.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use futures::StreamExt;
+use futures::stream::{self, LocalBoxStream};
+use rustix::event::{EventfdFlags, eventfd};
+
+use super::readiness::Watched;
+
+pub struct Bell {
+    counter: Rc<Watched>,
+    rings: LocalBoxStream<'static, io::Result<()>>,
+}
+
+/// Makes the descriptor for a [`Bell`]. Unlike the bell, it needs no runtime.
+pub fn descriptor() -> io::Result<OwnedFd> {
+    Ok(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?)
+}
+
+impl Bell {
+    pub fn new(descriptor: OwnedFd) -> Self {
+        let counter =
+            Rc::new(Watched::new(descriptor).expect("a new runtime can watch an eventfd"));
+        let rings = stream::unfold(counter.clone(), |counter| async {
+            Some((counter.readable().await, counter))
+        });
+        Self { counter, rings: rings.boxed_local() }
+    }
+
+    /// Forgets earlier rings, and has the next one wake `context`.
+    pub fn listen(&mut self, context: &mut Context<'_>) {
+        while let Poll::Ready(Some(_)) = self.rings.poll_next_unpin(context) {
+            // The only possible failure is a counter that is already zero.
+            let _ = rustix::io::read(&*self.counter, &mut [0; 8]);
+        }
+    }
+
+    pub fn ring(&self) {
+        rustix::io::write(&*self.counter, &1u64.to_ne_bytes()).expect("the counter is never full");
+    }
+}

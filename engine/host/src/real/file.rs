@@ -1,0 +1,145 @@
+//! An open file: whole reads and writes, made of transfers that may each fall short.
+
+use std::io::{self, ErrorKind};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::{Errno, retry_on_intr};
+
+use super::ring::Ring;
+use super::transfer::{Action, Remainder, Transfer};
+use super::workers::DISKS;
+use crate::fs::{File, Pending};
+use crate::{ALIGNMENT, Buffer, is_aligned};
+
+/// How often in a row a read or write may be interrupted before that counts as a failure.
+const INTERRUPTIONS_MAX: usize = 100;
+
+#[derive(Clone)]
+pub struct RealFile {
+    pub file: Arc<std::fs::File>,
+    pub direct: bool,
+    /// Without one, transfers go to the disk threads.
+    pub ring: Option<Rc<Ring>>,
+}
+
+impl RealFile {
+    /// Moves as many bytes as one system call will.
+    async fn step(&self, mut transfer: Transfer) -> io::Result<(Transfer, usize)> {
+        // A sync that failed may have lost data, and a second one would hide that.
+        let mut retries = if let Action::Sync = transfer.action { 0 } else { INTERRUPTIONS_MAX };
+        loop {
+            let moved;
+            (transfer, moved) = match &self.ring {
+                Some(ring) => ring.perform(transfer).await,
+                None => DISKS.run(|| Ok(transfer.perform())).await?,
+            };
+            match moved {
+                Err(error) if retries > 0 && is_interruption(&error) => retries -= 1,
+                moved => return Ok((transfer, moved?)),
+            }
+        }
+    }
+
+    fn transfer(&self, offset: u64, action: Action) -> Transfer {
+        Transfer { file: self.file.clone(), offset, action }
+    }
+
+    /// Alignment is checked here so that a mistake shows on disks with smaller sectors too.
+    fn check(&self, offset: u64, length: usize, memory_is_aligned: bool) -> io::Result<()> {
+        let aligned = memory_is_aligned
+            && offset.is_multiple_of(ALIGNMENT as u64)
+            && length.is_multiple_of(ALIGNMENT);
+        let fault = if offset.saturating_add(length as u64) > i64::MAX as u64 {
+            "lie beyond the largest possible file"
+        } else if self.direct && !aligned {
+            "are not aligned for direct I/O"
+        } else {
+            return Ok(());
+        };
+        Err(io::Error::new(ErrorKind::InvalidInput, format!("{length} bytes at {offset} {fault}")))
+    }
+
+    async fn read(self, offset: u64, length: usize) -> io::Result<Buffer> {
+        self.check(offset, length, true)?;
+        let buffer = Buffer::with_capacity(length);
+        let mut transfer = self.transfer(offset, Action::Read { buffer, length });
+        while transfer.offset < offset + length as u64 {
+            let count;
+            (transfer, count) = self.step(transfer).await?;
+            // A direct read stops inside a sector only at the end of the file.
+            if count == 0 || (self.direct && !count.is_multiple_of(ALIGNMENT)) {
+                break;
+            }
+        }
+        let Action::Read { buffer, .. } = transfer.action else { unreachable!("it was a read") };
+        Ok(buffer)
+    }
+
+    async fn write(self, offset: u64, parts: Vec<Bytes>) -> io::Result<()> {
+        let length = parts.iter().map(Bytes::len).sum();
+        self.check(offset, length, parts.iter().all(|part| part.is_empty() || is_aligned(part)))?;
+        let mut transfer = self.transfer(offset, Action::Write(Remainder::new(parts)));
+        while transfer.offset < offset + length as u64 {
+            let count;
+            (transfer, count) = self.step(transfer).await?;
+            if count == 0 {
+                return Err(ErrorKind::WriteZero.into());
+            }
+        }
+        Ok(())
+    }
+
+    fn on_worker<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&std::fs::File) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let file = self.file.clone();
+        Box::pin(DISKS.run(move || call(&file)))
+    }
+}
+
+fn is_interruption(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock)
+}
+
+fn allocate(file: &std::fs::File, length: u64) -> io::Result<()> {
+    if length == 0 {
+        return Ok(());
+    }
+    match retry_on_intr(|| fallocate(file, FallocateFlags::empty(), 0, length)) {
+        // Such a file system reserves nothing, but the length can still be as promised.
+        Err(Errno::OPNOTSUPP) if file.metadata()?.len() < length => file.set_len(length),
+        Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}
+
+impl File for RealFile {
+    fn read_at(&self, offset: u64, length: usize) -> Pending<Buffer> {
+        Box::pin(self.clone().read(offset, length))
+    }
+
+    fn write_at(&self, offset: u64, parts: Vec<Bytes>) -> Pending<()> {
+        Box::pin(self.clone().write(offset, parts))
+    }
+
+    fn sync(&self) -> Pending<()> {
+        let this = self.clone();
+        Box::pin(async move { this.step(this.transfer(0, Action::Sync)).await.map(drop) })
+    }
+
+    fn length(&self) -> Pending<u64> {
+        self.on_worker(|file| Ok(file.metadata()?.len()))
+    }
+
+    fn set_length(&self, length: u64) -> Pending<()> {
+        self.on_worker(move |file| file.set_len(length))
+    }
+
+    fn allocate(&self, length: u64) -> Pending<()> {
+        self.on_worker(move |file| allocate(file, length))
+    }
+}
