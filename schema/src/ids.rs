@@ -30,7 +30,8 @@ macro_rules! ids {
         impl FromStr for $name {
             type Err = ParseIntError;
             fn from_str(text: &str) -> Result<Self, ParseIntError> {
-                u64::from_str_radix(text, $radix).map(Self)
+                const RADIX: u32 = $radix;
+                u64::from_str_radix(text, RADIX).map(Self)
             }
         }
     )*};

@@ -1,13 +1,14 @@
 //! What ties a plain type to its Cap'n Proto form.
 
+use capnp::capability::FromTypelessPipeline;
 use capnp::message::{Builder, HeapAllocator, ReaderOptions};
-use capnp::traits::Owned;
+use capnp::traits::{Owned, Pipelined};
 
 type ReaderOf<'a, M> = <<M as Message>::Schema as Owned>::Reader<'a>;
 type BuilderOf<'a, M> = <<M as Message>::Schema as Owned>::Builder<'a>;
 
 pub trait Message: Sized + 'static {
-    type Schema: Owned + capnp::traits::Pipelined + Unpin + 'static;
+    type Schema: Owned + Pipelined<Pipeline: FromTypelessPipeline> + Unpin + 'static;
 
     fn read(reader: ReaderOf<'_, Self>) -> capnp::Result<Self>;
     fn write(&self, builder: BuilderOf<'_, Self>);

@@ -1,0 +1,45 @@
+//! Standard two-party capnp-rpc over the seam, with the bounds that the library leaves out.
+
+mod screen;
+mod transport;
+
+use capnp::capability::{Client, Params, Results};
+use futures::channel::oneshot;
+use gfs_schema::{Call, ErrorCode, Message, Result};
+pub use transport::{Bounds, Transport};
+
+/// Serves one call with plain types. `work` runs as a task of its own, so that a caller who cancels
+/// or leaves never stops it halfway.
+pub async fn answer<C: Call, F: Future<Output = Result<C::Reply>> + 'static>(
+    params: Params<C::Schema>,
+    mut results: Results<<C::Reply as Message>::Schema>,
+    work: impl FnOnce(C) -> F,
+) -> capnp::Result<()> {
+    let reply = match params.get().and_then(C::read) {
+        Ok(call) => {
+            let (sender, reply) = oneshot::channel();
+            let work = work(call);
+            gfs_host::spawn(async move {
+                let _ = sender.send(work.await);
+                // The message holds the memory budget for its data.
+                drop(params);
+            });
+            reply.await.map_err(|_| capnp::Error::disconnected("the server is stopping".into()))?
+        }
+        Err(error) => Err(ErrorCode::Invalid.because(format!("malformed call: {error}"))),
+    };
+    C::write_reply(&reply, results.get());
+    Ok(())
+}
+
+/// Sends one call with plain types. The outer error is the connection's.
+pub fn call<C: Call>(
+    target: &Client,
+    call: &C,
+) -> impl Future<Output = capnp::Result<Result<C::Reply>>> + use<C> {
+    let mut request =
+        target.new_call::<C::Schema, <C::Reply as Message>::Schema>(C::INTERFACE, C::METHOD, None);
+    call.write(request.get());
+    let response = request.send().promise;
+    async move { C::read_reply(response.await?.get()?) }
+}

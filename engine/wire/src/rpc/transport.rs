@@ -1,0 +1,272 @@
+//! Carries capnp-rpc messages on a stream.
+
+use std::cell::RefCell;
+use std::io;
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use capnp::any_pointer;
+use capnp::capability::{Client, FromClientHook, Promise};
+use capnp::message::{Builder, HeapAllocator, Reader, ReaderOptions};
+use capnp::serialize::BufferSegments;
+use capnp_rpc::rpc_twoparty_capnp::Side;
+use capnp_rpc::{IncomingMessage, OutgoingMessage, RpcSystem, VatNetwork};
+use futures::future::select;
+use gfs_host::net::Stream;
+use gfs_host::{Task, timeout};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
+
+use super::screen::Screen;
+use crate::inbox::{Heard, Inbox, malformed};
+use crate::outbox::{Lane, Outbox};
+use crate::{IDLE_AFTER, STUCK_AFTER};
+
+const SEGMENTS_MAX: usize = 511;
+/// A server reads no call while more than this waits to be sent.
+const UNSENT_BYTES_MAX: usize = 1 << 20;
+/// A message is received in steps of this size, each within [`STUCK_AFTER`]. One that fits in a
+/// step needs no share of the budget.
+const STEP_BYTES: usize = 64 << 10;
+
+#[derive(Clone)]
+pub struct Bounds {
+    pub message_bytes: usize,
+    /// Bytes for the large messages of all connections together. At least `message_bytes`.
+    pub budget: Option<Arc<Semaphore>>,
+}
+
+/// One end of a connection.
+#[derive(Clone)]
+pub struct Transport(Rc<Line>);
+
+struct Line {
+    side: Side,
+    bounds: Bounds,
+    stream: Rc<dyn Stream>,
+    inbox: Mutex<Inbox>,
+    heard: Heard,
+    outbox: Outbox,
+    screen: RefCell<Screen>,
+}
+
+impl Transport {
+    /// The serving end. `first` is what has been received from the stream already.
+    pub fn accepted(stream: Box<dyn Stream>, first: &[u8], bounds: Bounds) -> Self {
+        Self::new(Side::Server, stream, first, bounds)
+    }
+
+    /// The calling end.
+    pub fn connected(stream: Box<dyn Stream>, bounds: Bounds) -> Self {
+        Self::new(Side::Client, stream, &[], bounds)
+    }
+
+    fn new(side: Side, stream: Box<dyn Stream>, first: &[u8], bounds: Bounds) -> Self {
+        let stream: Rc<dyn Stream> = stream.into();
+        let inbox = Inbox::new(stream.clone(), first);
+        let (heard, screen) = (inbox.heard(), RefCell::new(Screen::new(side)));
+        let (inbox, outbox) = (Mutex::new(inbox), Outbox::default());
+        Self(Rc::new(Line { side, bounds, stream, inbox, heard, outbox, screen }))
+    }
+
+    /// Serves `bootstrap` until the caller leaves or breaks the protocol.
+    pub async fn serve(self, bootstrap: Client) {
+        let system = RpcSystem::new(Box::new(self.clone()), Some(bootstrap));
+        select(system, pin!(self.0.deaf())).await;
+        self.hang_up();
+    }
+
+    /// The other end's bootstrap capability, and the task that carries its calls.
+    pub fn bootstrap<T: FromClientHook>(&self) -> (T, Task) {
+        let mut system = RpcSystem::new(Box::new(self.clone()), None);
+        let bootstrap = system.bootstrap(Side::Server);
+        let transport = self.clone();
+        let task = Task::spawn(async move {
+            let _ = system.await;
+            transport.hang_up();
+        });
+        (bootstrap, task)
+    }
+
+    /// Changes whenever bytes arrive.
+    pub fn receives(&self) -> u64 {
+        self.0.heard.get()
+    }
+
+    pub fn is_open(&self) -> bool {
+        !self.0.outbox.is_closed()
+    }
+
+    /// Waits until the caller has taken most of the replies so far.
+    pub async fn room_to_reply(&self) {
+        self.0.outbox.shrunk_to(usize::MAX, UNSENT_BYTES_MAX).await;
+    }
+
+    pub fn hang_up(&self) {
+        self.0.stream.shutdown();
+        self.0.outbox.abandon();
+    }
+}
+
+impl Line {
+    /// Ends when the caller has stopped taking replies.
+    async fn deaf(&self) {
+        loop {
+            let (sends, waiting) = (self.outbox.sends(), !self.outbox.is_empty());
+            gfs_host::sleep(6 * STUCK_AFTER).await;
+            if waiting && self.outbox.sends() == sends {
+                return;
+            }
+        }
+    }
+
+    async fn receive(&self) -> io::Result<Option<Incoming>> {
+        let mut inbox = self.inbox.lock().await;
+        let more = if self.side == Side::Server {
+            self.outbox.shrunk_to(usize::MAX, UNSENT_BYTES_MAX).await;
+            timeout(IDLE_AFTER, inbox.has_more()).await.unwrap_or(Ok(false))?
+        } else {
+            inbox.has_more().await?
+        };
+        if !more {
+            return Ok(None);
+        }
+        let (mut bytes, size) = in_time(self.segment_table(&mut inbox)).await?;
+        let permit = match &self.bounds.budget {
+            Some(budget) if size > STEP_BYTES => {
+                budget.clone().acquire_many_owned(size as u32).await.ok()
+            }
+            _ => None,
+        };
+        for start in (0..size).step_by(STEP_BYTES) {
+            in_time(inbox.extend(&mut bytes, STEP_BYTES.min(size - start))).await?;
+        }
+        // The message is walked by the screen, the library and the server.
+        let words = Some(size / 2 + 1024);
+        let options = ReaderOptions { traversal_limit_in_words: words, nesting_limit: 24 };
+        let segments = BufferSegments::new(bytes, options).map_err(malformed)?;
+        Ok(Some(Incoming { message: Reader::new(segments, options), _permit: permit }))
+    }
+
+    /// The table's bytes, and the size of the segments that follow.
+    async fn segment_table(&self, inbox: &mut Inbox) -> io::Result<(Vec<u8>, usize)> {
+        let more_segments = inbox.number().await?;
+        if more_segments as usize >= SEGMENTS_MAX {
+            return Err(malformed("this is not a Cap'n Proto message; a gfs server listens here"));
+        }
+        let (mut table, mut size) = (more_segments.to_le_bytes().to_vec(), 0);
+        for _ in 0..=more_segments {
+            let words = inbox.number().await?;
+            table.extend(words.to_le_bytes());
+            size += u64::from(words) * 8;
+            if size > self.bounds.message_bytes as u64 {
+                return Err(malformed(format!(
+                    "a message declares {size} bytes, and the limit is {}",
+                    self.bounds.message_bytes
+                )));
+            }
+        }
+        let padding = table.len() % 8;
+        inbox.extend(&mut table, padding).await?;
+        Ok((table, size as usize))
+    }
+}
+
+async fn in_time<T>(step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    timeout(STUCK_AFTER, step).await.map_err(|_| malformed("a message stopped halfway"))?
+}
+
+fn broken(error: io::Error) -> capnp::Error {
+    match error.kind() {
+        io::ErrorKind::InvalidData => capnp::Error::failed(error.to_string()),
+        _ => capnp::Error::disconnected(error.to_string()),
+    }
+}
+
+struct Incoming {
+    message: Reader<BufferSegments<Vec<u8>>>,
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+impl IncomingMessage for Incoming {
+    fn get_body(&self) -> capnp::Result<any_pointer::Reader<'_>> {
+        self.message.get_root()
+    }
+}
+
+struct Outgoing {
+    message: Builder<HeapAllocator>,
+    line: Rc<Line>,
+}
+
+impl OutgoingMessage for Outgoing {
+    fn get_body(&mut self) -> capnp::Result<any_pointer::Builder<'_>> {
+        self.message.get_root()
+    }
+
+    fn get_body_as_reader(&self) -> capnp::Result<any_pointer::Reader<'_>> {
+        self.message.get_root_as_reader()
+    }
+
+    fn send(self: Box<Self>) -> (Promise<(), capnp::Error>, Rc<Builder<HeapAllocator>>) {
+        if let Ok(message) = self.message.get_root_as_reader() {
+            self.line.screen.borrow_mut().outgoing(message);
+        }
+        let bytes = capnp::serialize::write_message_to_words(&self.message);
+        self.line.outbox.push(Lane::Control, vec![bytes.into()], None);
+        (Promise::ok(()), Rc::new(self.message))
+    }
+
+    fn take(self: Box<Self>) -> Builder<HeapAllocator> {
+        self.message
+    }
+
+    fn size_in_words(&self) -> usize {
+        self.message.size_in_words()
+    }
+}
+
+impl capnp_rpc::Connection<Side> for Transport {
+    fn get_peer_vat_id(&self) -> Side {
+        if self.0.side == Side::Server { Side::Client } else { Side::Server }
+    }
+
+    fn new_outgoing_message(&mut self, words: u32) -> Box<dyn OutgoingMessage> {
+        let allocator = HeapAllocator::new().first_segment_words(words.max(64));
+        Box::new(Outgoing { message: Builder::new(allocator), line: self.0.clone() })
+    }
+
+    fn receive_incoming_message(
+        &mut self,
+    ) -> Promise<Option<Box<dyn IncomingMessage>>, capnp::Error> {
+        let line = self.0.clone();
+        Promise::from_future(async move {
+            let Some(incoming) = line.receive().await.map_err(broken)? else { return Ok(None) };
+            line.screen.borrow_mut().incoming(incoming.message.get_root()?)?;
+            Ok(Some(Box::new(incoming) as Box<dyn IncomingMessage>))
+        })
+    }
+
+    fn shutdown(&mut self, _: capnp::Result<()>) -> Promise<(), capnp::Error> {
+        self.0.outbox.close();
+        Promise::ok(())
+    }
+}
+
+impl VatNetwork<Side> for Transport {
+    fn connect(&mut self, _: Side) -> Option<Box<dyn capnp_rpc::Connection<Side>>> {
+        Some(Box::new(self.clone()))
+    }
+
+    fn accept(&mut self) -> Promise<Box<dyn capnp_rpc::Connection<Side>>, capnp::Error> {
+        match self.0.side {
+            Side::Server => Promise::ok(Box::new(self.clone())),
+            Side::Client => Promise::from_future(std::future::pending()),
+        }
+    }
+
+    fn drive_until_shutdown(&mut self) -> Promise<(), capnp::Error> {
+        let line = self.0.clone();
+        Promise::from_future(async move { line.outbox.run(&*line.stream).await.map_err(broken) })
+    }
+}
