@@ -1,0 +1,127 @@
+//! Opening and naming chunk files, and who takes the blame when that fails.
+
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use gfs_host::Backoff;
+use gfs_host::fs::File;
+use gfs_schema::common::Mark;
+use gfs_schema::disk::Action;
+use gfs_schema::{ChunkHandle, Error, ErrorCode, Result};
+
+use super::Core;
+use crate::device::At;
+use crate::layout::{CHUNKS, chunk_file, draft_file};
+use crate::state::NameChange;
+
+const DESCRIPTOR_RETRIES: usize = 5;
+
+impl Core {
+    pub(super) fn chunk_path(&self, handle: ChunkHandle) -> PathBuf {
+        chunk_file(self.disk.path(), handle)
+    }
+
+    pub(super) fn chunks_dir(&self) -> PathBuf {
+        self.disk.path().join(CHUNKS)
+    }
+
+    /// While `work` lacks a descriptor, gives up the idle ones and waits briefly for others.
+    pub(super) async fn with_descriptor<T>(&self, work: impl AsyncFn() -> Result<T>) -> Result<T> {
+        let mut backoff = Backoff::new(Duration::from_millis(2), Duration::from_millis(50));
+        for _ in 0..DESCRIPTOR_RETRIES {
+            match work().await {
+                Err(error) if error.code == ErrorCode::Busy => {
+                    tracing::debug!(event = "descriptors_exhausted", %error);
+                    self.descriptors.borrow_mut().clear();
+                    backoff.pause().await;
+                }
+                result => return result,
+            }
+        }
+        work().await
+    }
+
+    /// The chunk file, if there is one. The caller holds the chunk's lock or its file's.
+    pub(super) async fn open_chunk(
+        &self,
+        handle: ChunkHandle,
+        create: bool,
+    ) -> Result<Option<Rc<dyn File>>> {
+        if let Some(file) = self.descriptors.borrow_mut().get(handle) {
+            return Ok(Some(file));
+        }
+        let path = self.chunk_path(handle);
+        let open = async || self.device.open(&path, create).await.if_found(&path);
+        let file = self.with_descriptor(open).await?;
+        if let Some(file) = &file {
+            self.descriptors.borrow_mut().insert(handle, file.clone());
+        }
+        Ok(file)
+    }
+
+    pub(super) async fn create_chunk(&self, handle: ChunkHandle) -> Result<Rc<dyn File>> {
+        let gone = || ErrorCode::Io.because("is gone").about(self.chunks_dir().display());
+        self.open_chunk(handle, true).await?.ok_or_else(|| self.fail(gone()))
+    }
+
+    /// A failed sync of a folder leaves its names in doubt for good, so it fails the volume.
+    pub(super) async fn sync_dir(&self, path: &Path) -> Result<()> {
+        match self.with_descriptor(async || self.device.sync_dir(path).await).await {
+            Err(error) if error.code != ErrorCode::Busy => Err(self.fail(error)),
+            result => result,
+        }
+    }
+
+    /// Carries out a committed removal or install. The caller holds the file's lock. Replay does
+    /// it again if need be, so it need not be durable before the next checkpoint.
+    pub(super) async fn settle_name(&self, handle: ChunkHandle) -> Result<()> {
+        let Some(change) = self.state.borrow().name_change(handle) else { return Ok(()) };
+        let path = self.chunk_path(handle);
+        let result = match change {
+            NameChange::Unlink => self.device.remove(&path).await,
+            NameChange::Rename(draft) => {
+                self.device.rename(&draft_file(self.disk.path(), handle, draft), &path).await
+            }
+        };
+        self.descriptors.borrow_mut().remove(handle);
+        match result {
+            Ok(()) => {
+                self.state.borrow_mut().file(handle).name_change.take_if(|due| *due == change);
+                Ok(())
+            }
+            Err(error) if error.code == ErrorCode::Io => Err(self.fail(error)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// [`Self::settle_name`], for a caller without the file's lock.
+    pub(super) async fn lock_and_settle_name(self: &Rc<Self>, handle: ChunkHandle) -> Result<()> {
+        if self.state.borrow().name_change(handle).is_none() {
+            return Ok(());
+        }
+        let settle = move |core: Rc<Self>| async move {
+            let _file_lock = core.file_locks.exclusive(handle).await;
+            core.settle_name(handle).await
+        };
+        self.run_to_end(settle).await
+    }
+
+    /// Marks the replica damaged: at once in memory, and with the next group in the journal.
+    pub(super) fn damage(self: &Rc<Self>, handle: ChunkHandle, cause: &Error) {
+        if self.replica(handle).is_some_and(|replica| !replica.state.damaged) {
+            tracing::warn!(event = "replica_damaged", %handle, %cause);
+            self.state.borrow_mut().apply(Action::Damage(handle), Bytes::new());
+            drop(self.commit(Mark::default(), Action::Damage(handle), Bytes::new()));
+        }
+    }
+
+    /// Passes on an error of a chunk file, and marks the replica damaged if it is the file's fault.
+    pub(super) fn blame(self: &Rc<Self>, handle: ChunkHandle, error: Error) -> Error {
+        if error.code == ErrorCode::Io && self.check_usable().is_ok() {
+            self.damage(handle, &error);
+        }
+        error
+    }
+}

@@ -1,0 +1,136 @@
+//! Start-up, which is always recovery: the checkpoint, the journals, and then the chunks folder.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use gfs_schema::disk::Action;
+use gfs_schema::replica::{ReplicaState, Trust};
+use gfs_schema::{ChunkHandle, ErrorCode, Result};
+
+use super::Core;
+use super::replay::Replayed;
+use crate::Replica;
+use crate::checkpoint::{self, Loaded};
+use crate::groups::End;
+use crate::journal::Journal;
+use crate::layout::{draft_file, parse_chunk_name};
+use crate::state::NameChange;
+
+impl Core {
+    pub(super) async fn recover(self: &Rc<Self>) -> Result<()> {
+        let (generation, loaded) = self.load_checkpoint().await?;
+        self.disk.raise_mark(loaded.mark);
+        self.state.borrow_mut().table = loaded.table;
+        let mut journal = Journal::open(&self.device, self.names.clone(), generation).await?;
+        // The last process may have died before it synced the name of that checkpoint.
+        self.sync_dir(&self.names.dir).await?;
+        let Replayed { end, mut due } = self.replay(&mut journal).await?;
+        self.lower_trust(end, &journal);
+        journal.preallocate(self.disk.options().journal_bytes).await?;
+        let files = self.sweep_chunks_folder(end).await?;
+        self.match_files_with_replicas(&files);
+        if end == End::Gap || !loaded.is_whole {
+            // Neither journal can be added to, so a new checkpoint leaves both behind.
+            self.checkpoint(&self.snapshot(generation + 2)).await?;
+            journal.begin(generation + 2).await?;
+            due = None;
+        } else {
+            if end == End::Torn {
+                // It takes the place of the torn group, so the evidence is never lost.
+                journal.append_action(Action::Torn).await?;
+            }
+            self.prepare_spare(generation, loaded.size_bytes).await;
+        }
+        self.state.borrow_mut().table.changed.clear();
+        self.account();
+        self.start_commits(journal, due);
+        Ok(())
+    }
+
+    async fn load_checkpoint(&self) -> Result<(u64, Loaded)> {
+        let listed = self.device.list(&self.names.dir).await?;
+        let newest = listed.iter().filter_map(|name| self.names.parse_checkpoint(name)).max();
+        let (generation, loaded) = match newest {
+            Some(newest) => (newest, checkpoint::read(&self.device, &self.names, newest).await?),
+            // Any generation will do that the journal files have never held.
+            None => (gfs_host::random() >> 2, Loaded::default()),
+        };
+        if !loaded.is_whole {
+            let path = self.names.checkpoint(generation);
+            tracing::error!(event = "checkpoint_damaged", path = %path.display());
+        }
+        Ok((generation, loaded))
+    }
+
+    fn lower_trust(&self, end: End, journal: &Journal) {
+        let path = journal.path();
+        match end {
+            End::Clean => tracing::debug!(event = "journal_replayed", path = %path.display()),
+            End::Torn => {
+                tracing::warn!(event = "journal_torn", path = %path.display());
+                self.state.borrow_mut().apply(Action::Torn, Bytes::new());
+            }
+            End::Gap => {
+                tracing::error!(event = "journal_gap", path = %path.display());
+                self.state.borrow_mut().table.distrust(Trust::Gap);
+            }
+        }
+    }
+
+    /// Finishes committed installs and removals, drops other drafts, and gives the chunk files.
+    async fn sweep_chunks_folder(&self, end: End) -> Result<BTreeSet<ChunkHandle>> {
+        let listed = self.device.list(&self.chunks_dir()).await?;
+        let names = listed.iter().filter_map(|name| parse_chunk_name(name));
+        let mut files = BTreeSet::new();
+        for (handle, draft) in names.filter(|(handle, _)| self.check_owned(*handle).is_ok()) {
+            let change = self.state.borrow().name_change(handle);
+            match draft {
+                Some(draft) if change == Some(NameChange::Rename(draft)) => {
+                    tracing::info!(event = "install_finished", %handle);
+                    self.settle_name(handle).await?;
+                    files.insert(handle);
+                }
+                Some(draft) => {
+                    tracing::info!(event = "draft_swept", %handle);
+                    self.device.remove(&draft_file(self.disk.path(), handle, draft)).await?;
+                }
+                // Beyond a gap, the file may belong to a later replica whose entries are lost.
+                None if change == Some(NameChange::Unlink) && end != End::Gap => {
+                    tracing::info!(event = "removal_finished", %handle);
+                    self.settle_name(handle).await?;
+                }
+                None => drop(files.insert(handle)),
+            }
+        }
+        // The other changes were carried out before.
+        self.state.borrow_mut().files.values_mut().for_each(|file| file.name_change = None);
+        Ok(files)
+    }
+
+    fn match_files_with_replicas(self: &Rc<Self>, files: &BTreeSet<ChunkHandle>) {
+        let mut state = self.state.borrow_mut();
+        for &handle in files {
+            if state.table.get(handle).is_none() {
+                tracing::warn!(event = "chunk_file_without_record", %handle);
+                let lost = ReplicaState { damaged: true, trust: Trust::Gap, ..Default::default() };
+                state.table.insert(handle, Replica { state: lost, ..Replica::default() });
+            }
+        }
+        let needs_file = |handle: &ChunkHandle, length: u64| {
+            length > 0
+                && !state.files.get(handle).is_some_and(|file| file.overlay.covers(0..length))
+        };
+        let missing: Vec<ChunkHandle> = (state.table.replicas().iter())
+            .filter(|(handle, replica)| {
+                !files.contains(handle) && needs_file(handle, replica.state.length)
+            })
+            .map(|(handle, _)| *handle)
+            .collect();
+        drop(state);
+        for handle in missing {
+            let cause = ErrorCode::Corrupt.because("is missing");
+            self.damage(handle, &cause.about(self.chunk_path(handle).display()));
+        }
+    }
+}
