@@ -44,7 +44,7 @@ struct Action {
     note @0 :Void;
     # Only the mark.
     begin @1 :UInt64;
-    # The first entry of a journal, with the length of its file.
+    # The length of the journal's file: its first entry, and again if start-up enlarges it.
     continued @2 :Void;
     # The last entry of a journal. The next generation has begun.
     torn @3 :Void;
