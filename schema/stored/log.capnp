@@ -13,7 +13,7 @@ struct Command {
   clockMs @2 :UInt64;
   # The cluster's clock, which only runs while a leader does and never jumps. It ages the trash.
   keepMs @3 :UInt64;
-  # How long whatever this command detaches from the namespace is kept.
+  # How long whatever this command puts in the trash is kept.
   action @4 :Action;
   era @5 :UInt64;
   # The era of the leader that decided this. In any other era it is refused, `beginEra` apart.
@@ -30,7 +30,7 @@ struct Action {
     setChunk @4 :SetChunk;
     truncate @5 :Truncate;
     reclaim @6 :UInt32;
-    # Removes at most this many nodes whose time is up, and their chunks.
+    # Removes at most this many nodes and chunks whose time is up. With 0 it only moves the clock.
     setDisk @7 :KnownDisk;
     forgetDisk @8 :UInt64 $id("DiskId");
     # Also takes it out of the members of open chunks.
@@ -41,6 +41,7 @@ struct Action {
 struct AddChunk {
   # Adds an open, empty chunk. If it is the new last chunk, the one before is sealed. If that one's
   # span reaches past `start`, it must be closed and no longer than that, and its span is cut.
+  # The new chunk is sealed if it starts before the end of the file or before another chunk.
 
   file @0 :UInt64 $id("FileId");
   start @1 :UInt64;
@@ -51,7 +52,8 @@ struct AddChunk {
 }
 
 struct SetChunk {
-  # Opens or closes a chunk, provided that its version is still `prior`.
+  # Opens or closes a chunk, provided that its version is still `prior`. Opening takes a higher
+  # version. The serial may not fall, and the length is kept between the old one and the span.
 
   handle @0 :UInt64 $id("ChunkHandle");
   prior @1 :UInt64 $id("Version");

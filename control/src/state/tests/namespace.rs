@@ -1,0 +1,103 @@
+//! Paths, the trash and drafts.
+
+use gfs_schema::ErrorCode::{Invalid, NotFound};
+use gfs_schema::master::{Change, NodeRef};
+
+use super::{Driver, TRASH_MS, bytes, create, refusal};
+use crate::state::{DRAFT_KEEP_MS, ROOT};
+
+#[test]
+fn malformed_paths_are_refused_and_spare_slashes_mean_nothing() {
+    let mut driver = Driver::new();
+    let (long_name, long_path) = (format!("/{}", "n".repeat(256)), "/d".repeat(2049));
+    for path in ["", "a", "/a\0b", "/.", "/a/../b", &long_name, &long_path] {
+        let error = driver.change(create(path)).unwrap_err();
+        assert_eq!(error.code, Invalid, "{path}");
+        assert!(error.message.len() < 600 && !error.message.contains('\0'));
+    }
+    driver.create(&long_name[..256]);
+    assert_eq!(
+        driver.mkdir(&long_path[..4096]),
+        driver.state.resolve(&long_path.as_bytes()[..4096]).unwrap()
+    );
+    assert_eq!(driver.mkdir("//a///b/"), driver.state.resolve(b"/a/b").unwrap());
+}
+
+#[test]
+fn errors_name_the_path_and_the_part_at_fault() {
+    let mut driver = Driver::new();
+    driver.create("/f");
+    let mut message = |path| driver.change(create(path)).unwrap_err().message;
+    assert_eq!(message("/f"), "/f: already exists");
+    assert_eq!(message("/f/g/h"), "/f/g/h: /f is not a directory");
+    assert_eq!(message("/d/e/f"), "/d/e/f: no such directory as /d");
+}
+
+#[test]
+fn a_listing_goes_on_after_any_name() {
+    let mut driver = Driver::new();
+    driver.mkdir("/b/inner");
+    let last = ["/a", "/c"].map(|path| driver.create(path))[1];
+    for after in ["b", "bb"] {
+        let rest: Vec<_> = driver.state.children(ROOT, after.as_bytes()).collect();
+        assert_eq!(rest, [(&bytes("c"), last)]);
+    }
+}
+
+#[test]
+fn the_trash_keeps_a_file_until_its_time_is_up() {
+    let mut driver = Driver::new();
+    let file = driver.create("/f");
+    let handle = driver.add_closed(file, 0, 10);
+    driver.remove("/f", false);
+    assert_eq!(driver.state.next_expiry_ms(), Some(TRASH_MS));
+    driver.reclaim_at(TRASH_MS - 1, 100);
+    assert_eq!(driver.state.resolve_ref(&NodeRef::Id(file)), Ok(file));
+    assert!(driver.state.chunk(handle).is_some());
+    driver.reclaim_at(TRASH_MS, 100);
+    assert!(driver.state.chunk(handle).is_none() && driver.state.node(file).is_none());
+    assert_eq!(driver.state.next_expiry_ms(), None);
+    assert!(driver.create("/f") > file);
+}
+
+#[test]
+fn a_purged_tree_is_out_of_reach_at_once() {
+    let mut driver = Driver::new();
+    driver.mkdir("/d");
+    let file = driver.create("/d/f");
+    driver.remove("/d", true);
+    assert_eq!(refusal(driver.state.resolve_ref(&NodeRef::Id(file))), NotFound);
+    assert_eq!(refusal(driver.undelete("/d/f")), NotFound);
+    assert_eq!(refusal(driver.add(file, 0)), NotFound);
+}
+
+#[test]
+fn a_tree_is_reclaimed_in_slices_and_never_comes_back_in_part() {
+    let mut driver = Driver::new();
+    driver.mkdir("/d/e");
+    let file = driver.create("/d/e/f");
+    for start in [0, 100, 200] {
+        driver.add_closed(file, start, 100);
+    }
+    driver.remove("/d", false);
+    driver.reclaim_at(TRASH_MS, 2);
+    assert_eq!(driver.state.counts().chunks, 1);
+    assert_eq!(refusal(driver.undelete("/d")), NotFound);
+    assert_eq!(refusal(driver.undelete("/d/e/f")), NotFound);
+    driver.reclaim_at(TRASH_MS, 4);
+    assert_eq!(driver.state.nodes.len(), 1);
+}
+
+#[test]
+fn a_draft_lasts_for_as_long_as_it_gains_chunks() {
+    let mut driver = Driver::new();
+    let [busy, idle] =
+        [(); 2].map(|()| driver.change(Change::Draft { path: bytes("/f") }).unwrap());
+    driver.clock_ms = DRAFT_KEEP_MS - 1;
+    driver.add(busy, 0).unwrap();
+    driver.reclaim_at(DRAFT_KEEP_MS, 100);
+    let publish = |file| Change::Publish { file, path: bytes("/f"), replace: true };
+    assert_eq!(refusal(driver.change(publish(idle))), NotFound);
+    assert_eq!(driver.change(publish(busy)), Ok(busy));
+    assert_eq!(driver.state.next_expiry_ms(), None);
+}
