@@ -1,0 +1,153 @@
+//! The log file: reading it back, adding to it, and replacing it by a shorter one.
+
+use std::io;
+use std::rc::Rc;
+
+use gfs_schema::{Error, Result};
+use gfs_store::groups::{End, Scanner, Step, Writer};
+
+use super::contents::Contents;
+use super::folder::Folder;
+
+const KIND: &str = "log";
+/// A group takes no further record once it has this much.
+const GROUP_BYTES: usize = 1 << 20;
+
+/// Counts the files that the log has had. The highest one in the folder is the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Generation(u64);
+
+impl Generation {
+    pub fn name(self) -> String {
+        format!("{KIND}-{:010}", self.0)
+    }
+
+    fn parse(name: &str) -> Option<Self> {
+        let number = name.strip_prefix(KIND)?.strip_prefix('-')?.parse().ok()?;
+        Some(Self(number)).filter(|generation| generation.name() == name)
+    }
+
+    fn secret(self, folder: &Folder) -> u64 {
+        folder.label.salt.wrapping_add(self.0)
+    }
+}
+
+/// Reads the log, and changes nothing.
+pub async fn read(folder: &Folder) -> Result<(Generation, Contents)> {
+    let newest = folder.names().await?.iter().filter_map(|name| Generation::parse(name)).max();
+    let generation = newest.ok_or_else(|| folder.damaged(KIND, "the log file is missing"))?;
+    let name = generation.name();
+    let failed = |error| folder.io_error(&name, &error);
+    let file = folder.open_file(&name).await.map_err(failed)?;
+    let mut scanner = Scanner::new(file, generation.secret(folder)).await.map_err(failed)?;
+    let mut contents = Contents::default();
+    // A file gets its name with an empty group behind all that it starts with.
+    let mut start_is_whole = false;
+    loop {
+        let offset = scanner.position().offset;
+        match scanner.next().await.map_err(failed)? {
+            Step::Group(records) => {
+                start_is_whole |= records.is_empty();
+                let replayed = records.iter().try_for_each(|record| contents.replay(record));
+                replayed.map_err(|why| folder.damaged(&name, why))?;
+            }
+            Step::End(End::Clean) if start_is_whole => return Ok((generation, contents)),
+            Step::End(End::Torn) if start_is_whole => {
+                tracing::warn!(event = "master_log_torn", offset, "dropping an interrupted write");
+                return Ok((generation, contents));
+            }
+            Step::End(_) => {
+                let why = format_args!("changes that were made are damaged at byte {offset}");
+                return Err(folder.damaged(&name, why));
+            }
+        }
+    }
+}
+
+pub struct LogFile {
+    folder: Rc<Folder>,
+    generation: Generation,
+    writer: Writer,
+}
+
+/// A synced file that is not the log yet.
+pub struct Successor(LogFile);
+
+impl Successor {
+    /// A failure leaves the log as it was.
+    pub async fn write(
+        folder: &Rc<Folder>,
+        after: Generation,
+        records: &[Vec<u8>],
+    ) -> Result<Self> {
+        let generation = Generation(after.0 + 1);
+        let written = async {
+            let file = folder.begin(KIND).await?;
+            let mut writer = Writer::at(file, generation.secret(folder), Default::default());
+            for group in in_groups(records) {
+                writer.append_unsynced(group).await?;
+            }
+            writer.append(&records[..0]).await?;
+            io::Result::Ok(writer)
+        };
+        match written.await {
+            Ok(writer) => Ok(Self(LogFile { folder: folder.clone(), generation, writer })),
+            Err(error) => {
+                folder.abandon(KIND).await.ok();
+                Err(folder.io_error(&generation.name(), &error))
+            }
+        }
+    }
+
+    /// After a failure either file may turn out to be the log, so neither may be added to.
+    pub async fn install(self) -> Result<LogFile> {
+        let Self(file) = self;
+        file.folder.finish(KIND, &file.generation.name()).await.map_err(|e| file.error(&e))?;
+        // An old file that stays only takes room, and is tried again next time.
+        for name in file.folder.names().await.unwrap_or_default() {
+            if Generation::parse(&name).is_some_and(|other| other < file.generation) {
+                file.folder.remove(&name).await.ok();
+            }
+        }
+        Ok(file)
+    }
+}
+
+impl LogFile {
+    pub fn bytes(&self) -> u64 {
+        self.writer.position().offset
+    }
+
+    pub async fn append(&mut self, records: &[Vec<u8>]) -> Result<()> {
+        for group in in_groups(records) {
+            self.writer.append(group).await.map_err(|error| self.error(&error))?;
+        }
+        Ok(())
+    }
+
+    /// Adds an empty group. Damage to the last real one then cannot pass for an interrupted write.
+    pub async fn vouch(&mut self) -> Result<()> {
+        self.writer.append(&[] as &[Vec<u8>]).await.map_err(|error| self.error(&error))
+    }
+
+    pub async fn write_successor(&self, records: &[Vec<u8>]) -> Result<Successor> {
+        Successor::write(&self.folder, self.generation, records).await
+    }
+
+    fn error(&self, error: &io::Error) -> Error {
+        self.folder.io_error(&self.generation.name(), error)
+    }
+}
+
+/// Splits records into groups of bounded size, none of them empty.
+pub fn in_groups(mut records: &[Vec<u8>]) -> impl Iterator<Item = &[Vec<u8>]> {
+    std::iter::from_fn(move || {
+        let mut bytes = 0;
+        let full_at = records.iter().position(|record| {
+            bytes += record.len();
+            bytes >= GROUP_BYTES
+        });
+        let group = records.split_off(..full_at.map_or(records.len(), |last| last + 1))?;
+        (!group.is_empty()).then_some(group)
+    })
+}

@@ -1,0 +1,58 @@
+//! Making a master's folder, and starting from one. There is no clean shutdown: every start is a
+//! recovery.
+
+use std::path::Path;
+use std::rc::Rc;
+
+use gfs_schema::limits::{CHUNK_BYTES_MAX, CHUNK_BYTES_MIN};
+use gfs_schema::raft::{Content, Entry, EntryId, Label, Member, Membership, Record, Voters};
+use gfs_schema::{ClusterId, ErrorCode, Message, Result};
+
+use super::checkpoint;
+use super::file::{self, Generation, Successor};
+use super::folder::Folder;
+use super::health::Health;
+use super::machine::Machine;
+use super::store::Store;
+
+/// Makes `dir`, which must be empty or absent, the only master of a new cluster.
+pub async fn format(dir: &Path, chunk_bytes: u64) -> Result<ClusterId> {
+    if !(CHUNK_BYTES_MIN..=CHUNK_BYTES_MAX).contains(&chunk_bytes)
+        || !chunk_bytes.is_multiple_of(CHUNK_BYTES_MIN)
+    {
+        let (unit_kib, max_mib) = (CHUNK_BYTES_MIN >> 10, CHUNK_BYTES_MAX >> 20);
+        return Err(ErrorCode::Invalid.because(format_args!(
+            "the chunk size must be a multiple of {unit_kib} KiB from {unit_kib} KiB to \
+             {max_mib} MiB, not {chunk_bytes} bytes"
+        )));
+    }
+    let cluster = ClusterId(gfs_host::random().max(1));
+    let label = Label { cluster, chunk_size: chunk_bytes, member: 1, salt: gfs_host::random() };
+    let folder = Rc::new(Folder::create(dir, label).await?);
+    let alone = Membership {
+        quorums: vec![Voters { ids: vec![label.member] }],
+        members: vec![Member { id: label.member, address: String::new() }],
+    };
+    let id = EntryId { term: 0, leader: label.member, index: 0 };
+    let first = Record::Entry(Entry { id, content: Content::Membership(alone) }).encode();
+    Successor::write(&folder, Generation::default(), &[first]).await?.install().await?;
+    folder.write_label().await?;
+    Ok(cluster)
+}
+
+/// Checks everything in the folder before it changes anything.
+pub async fn recover(folder: Rc<Folder>, health: Rc<Health>) -> Result<(Store, Machine)> {
+    let (generation, contents) = file::read(&folder).await?;
+    let machine = Machine::load(folder.clone()).await?;
+    if machine.last_applied() < contents.purged {
+        return Err(folder.damaged(checkpoint::NAME, "it is missing, or older than the log needs"));
+    }
+    if contents.last() < machine.last_applied() {
+        return Err(folder.damaged(&generation.name(), "it ends before the checkpoint does"));
+    }
+    folder.abandon(checkpoint::NAME).await.ok();
+    // The old file is not added to: after a failed sync, what was just read from it may exist only
+    // in the page cache.
+    let file = Successor::write(&folder, generation, &contents.records()).await?.install().await?;
+    Ok((Store::start(file, contents, health), machine))
+}

@@ -1,0 +1,212 @@
+//! openraft's log storage. A change shows in memory at once, and one task writes whatever has
+//! gathered with one sync.
+
+use std::cell::{Cell, RefCell};
+use std::fmt::Debug;
+use std::io;
+use std::ops::RangeBounds;
+use std::rc::Rc;
+use std::time::Duration;
+
+use gfs_schema::raft::Record;
+use gfs_schema::{Message, Result};
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::type_config::TypeConfigExt;
+use openraft::{LogIdOptionExt, LogState, RaftLogReader};
+use tokio::sync::Notify;
+
+use super::contents::Contents;
+use super::file::LogFile;
+use super::health::Health;
+use super::types::{self, Entry, EntryId, Types, Vote};
+
+/// How long the log is idle before its last write is vouched for.
+pub const VOUCH_AFTER: Duration = Duration::from_millis(100);
+
+/// What is in memory and not yet in the file. The limit on proposals under way bounds it.
+#[derive(Default)]
+struct Unwritten {
+    records: Vec<Vec<u8>>,
+    waiters: Vec<IOFlushed<Types>>,
+    /// There was a purge, so a new file would be shorter.
+    shorten: bool,
+}
+
+struct Shared {
+    contents: RefCell<Contents>,
+    unwritten: RefCell<Unwritten>,
+    written_bytes: Cell<u64>,
+    closed: Cell<bool>,
+    wake: Notify,
+    health: Rc<Health>,
+}
+
+pub struct Store(Rc<Shared>);
+
+#[derive(Clone)]
+pub struct Reader(Rc<Shared>);
+
+impl Store {
+    /// `file` holds exactly `contents`.
+    pub fn start(file: LogFile, contents: Contents, health: Rc<Health>) -> Self {
+        let shared = Rc::new(Shared {
+            contents: RefCell::new(contents),
+            unwritten: RefCell::default(),
+            written_bytes: Cell::new(file.bytes()),
+            closed: Cell::new(false),
+            wake: Notify::new(),
+            health,
+        });
+        // Never cancelled, so that the folder stays locked for as long as a write is under way.
+        gfs_host::spawn(shared.clone().run(file));
+        Self(shared)
+    }
+
+    pub fn reader(&self) -> Reader {
+        Reader(self.0.clone())
+    }
+
+    fn queue(&self, record: &Record) {
+        self.0.unwritten.borrow_mut().records.push(record.encode());
+    }
+
+    /// Tells `waiter` when all that was queued is durable.
+    fn flush(&self, waiter: IOFlushed<Types>) -> io::Result<()> {
+        if let Some(failure) = self.0.health.failure() {
+            return Err(io::Error::other(failure));
+        }
+        self.0.unwritten.borrow_mut().waiters.push(waiter);
+        self.0.wake.notify_one();
+        Ok(())
+    }
+
+    async fn write(&self, record: &Record) -> io::Result<()> {
+        let (done, durable) = Types::oneshot();
+        self.queue(record);
+        self.flush(IOFlushed::signal(done))?;
+        durable.await.map_err(io::Error::other)?
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.0.closed.set(true);
+        self.0.wake.notify_one();
+    }
+}
+
+impl Shared {
+    async fn run(self: Rc<Self>, mut file: LogFile) {
+        if let Err(error) = self.keep_writing(&mut file).await {
+            self.health.stop(error.clone());
+            complete(self.unwritten.take().waiters, &Err(error));
+        }
+    }
+
+    async fn keep_writing(&self, file: &mut LogFile) -> Result<()> {
+        let mut vouched = true;
+        while !self.closed.get() {
+            if !self.unwritten.borrow().waiters.is_empty() {
+                self.write_once(file).await?;
+                vouched = false;
+            } else if vouched {
+                self.wake.notified().await;
+            } else if gfs_host::timeout(VOUCH_AFTER, self.wake.notified()).await.is_err() {
+                file.vouch().await?;
+                vouched = true;
+            }
+        }
+        Ok(())
+    }
+
+    async fn write_once(&self, file: &mut LogFile) -> Result<()> {
+        let Unwritten { records, waiters, shorten } = self.unwritten.take();
+        // Taken now, while memory holds just what the file is about to.
+        let remaining = shorten.then(|| self.contents.borrow().records());
+        let bytes_before = file.bytes();
+        let written = file.append(&records).await;
+        complete(waiters, &written);
+        written?;
+        self.written_bytes.update(|bytes| bytes + file.bytes() - bytes_before);
+        let Some(remaining) = remaining else { return Ok(()) };
+        match file.write_successor(&remaining).await {
+            Ok(successor) => {
+                *file = successor.install().await?;
+                self.health.shortening.take();
+            }
+            Err(error) => {
+                tracing::warn!(event = "master_log_not_shortened", %error);
+                self.health.shortening.replace(Some(error));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn complete(waiters: Vec<IOFlushed<Types>>, outcome: &Result<()>) {
+    for waiter in waiters {
+        waiter.io_completed(outcome.clone().map_err(io::Error::other));
+    }
+}
+
+impl Reader {
+    /// The file's size at the start, and all the changes that were added since.
+    pub fn written_bytes(&self) -> u64 {
+        self.0.written_bytes.get()
+    }
+}
+
+impl RaftLogReader<Types> for Reader {
+    async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<Entry>>
+    where
+        R: RangeBounds<u64> + Clone + Debug,
+    {
+        Ok(self.0.contents.borrow().range(range))
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
+        Ok(self.0.contents.borrow().vote)
+    }
+}
+
+impl RaftLogStorage<Types> for Store {
+    type LogReader = Reader;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let contents = self.0.contents.borrow();
+        Ok(LogState { last_purged_log_id: contents.purged, last_log_id: contents.last() })
+    }
+
+    async fn get_log_reader(&mut self) -> Reader {
+        self.reader()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        self.0.contents.borrow_mut().vote = Some(*vote);
+        self.write(&Record::Vote(types::store_vote(*vote))).await
+    }
+
+    async fn append<I>(&mut self, entries: I, waiter: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = Entry>,
+    {
+        for entry in entries {
+            self.queue(&Record::Entry(types::store_entry(&entry)));
+            self.0.contents.borrow_mut().push(entry);
+        }
+        self.flush(waiter)
+    }
+
+    async fn truncate_after(&mut self, last: Option<EntryId>) -> io::Result<()> {
+        self.0.contents.borrow_mut().truncate(last.next_index());
+        self.write(&Record::Truncate(last.next_index())).await
+    }
+
+    /// Nothing waits for the disk: a purge that is lost only leaves more of the log.
+    async fn purge(&mut self, through: EntryId) -> io::Result<()> {
+        self.0.contents.borrow_mut().purge(through);
+        self.queue(&Record::Purge(types::store_id(through)));
+        self.0.unwritten.borrow_mut().shorten = true;
+        self.flush(IOFlushed::noop())
+    }
+}
