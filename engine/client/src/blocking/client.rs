@@ -1,0 +1,71 @@
+//! The blocking handle to a cluster.
+
+use super::{Draft, File, block_on};
+use crate::cluster::{ClusterInfo, FileId, Location, Order, Status, TrashEntry};
+use crate::{Config, DirEntry, FileCheck, Metadata, OpenOptions, Page, RemoveOptions, Result};
+
+/// A connection to a cluster. Clones share it, and work from any thread.
+#[derive(Clone, Debug)]
+pub struct Client(crate::Client);
+
+impl From<crate::Client> for Client {
+    fn from(client: crate::Client) -> Self {
+        Self(client)
+    }
+}
+
+macro_rules! forward {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $output:ty;)*) => {$(
+        #[doc = concat!("See [`crate::Client::", stringify!($name), "`].")]
+        pub fn $name(&self, $($argument: $type),*) -> Result<$output> {
+            block_on(self.0.$name($($argument),*)).map(Into::into)
+        }
+    )*};
+}
+
+impl Client {
+    /// See [`crate::Client::connect`].
+    pub fn connect(config: Config) -> Result<Self> {
+        block_on(crate::Client::connect(config)).map(Self)
+    }
+
+    /// The async handle to the same connection.
+    pub fn as_async(&self) -> &crate::Client {
+        &self.0
+    }
+
+    /// See [`crate::Client::cluster`].
+    pub fn cluster(&self) -> &ClusterInfo {
+        self.0.cluster()
+    }
+
+    /// See [`crate::Client::record_bytes_max`].
+    pub fn record_bytes_max(&self) -> usize {
+        self.0.record_bytes_max()
+    }
+
+    forward! {
+        fn open(path: impl AsRef<[u8]>) -> File;
+        fn create(path: impl AsRef<[u8]>) -> File;
+        fn open_with(path: impl AsRef<[u8]>, options: OpenOptions) -> File;
+        fn draft(path: impl AsRef<[u8]>) -> Draft;
+        fn stat(path: impl AsRef<[u8]>) -> Metadata;
+        fn list(path: impl AsRef<[u8]>) -> Vec<DirEntry>;
+        fn list_page(path: impl AsRef<[u8]>, after: impl AsRef<[u8]>, limit: u32) -> Page<DirEntry>;
+        fn create_dir(path: impl AsRef<[u8]>) -> ();
+        fn create_dir_all(path: impl AsRef<[u8]>) -> ();
+        fn rename(from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> ();
+        fn rename_new(from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> ();
+        fn remove(path: impl AsRef<[u8]>) -> ();
+        fn remove_with(path: impl AsRef<[u8]>, options: RemoveOptions) -> ();
+        fn undelete(path: impl AsRef<[u8]>) -> ();
+        fn undelete_to(path: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> ();
+        fn trash() -> Vec<TrashEntry>;
+        fn trash_page(after: FileId, limit: u32) -> Page<TrashEntry>;
+        fn set_goal(path: impl AsRef<[u8]>, goal: u8) -> ();
+        fn locate(path: impl AsRef<[u8]>) -> Vec<Location>;
+        fn check(path: impl AsRef<[u8]>, deep: bool) -> FileCheck;
+        fn status() -> Status;
+        fn administer(order: Order) -> ();
+    }
+}

@@ -1,0 +1,171 @@
+//! Calls to the master: retried under a deadline, and taking effect once.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use gfs_host::{Backoff, Instant, now, timeout_at};
+use gfs_schema::master::{
+    Change, ChangeCall, ClusterInfo, NodeInfo, RequestId, StatusCall, TruncateCall,
+};
+use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry};
+use gfs_wire::MasterLink;
+
+use crate::Config;
+use crate::session::backoff;
+
+pub struct Master {
+    link: MasterLink,
+    addresses: String,
+    cluster: Cell<ClusterId>,
+    client: u64,
+    sequence: Cell<u64>,
+    /// The furthest position that the master has given.
+    position: Cell<u64>,
+}
+
+struct Failed {
+    error: Error,
+    /// An attempt was sent and got no verdict.
+    in_doubt: bool,
+}
+
+/// Pauses, and tells whether there is time for another attempt.
+pub async fn pause(backoff: &mut Backoff, deadline: Instant) -> bool {
+    timeout_at(deadline, backoff.pause()).await.is_ok() && now() < deadline
+}
+
+impl Master {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            link: MasterLink::client(config.masters.clone(), config.connect_timeout),
+            addresses: config.masters.join(", "),
+            cluster: Cell::default(),
+            client: gfs_host::random().max(1),
+            sequence: Cell::new(0),
+            position: Cell::new(0),
+        }
+    }
+
+    pub fn set_timeout(&self, timeout: Duration) {
+        self.link.set_timeout(timeout);
+    }
+
+    /// Waits only for a master that has answered that it is not ready.
+    pub async fn log_in(&self, deadline: Instant) -> Result<ClusterInfo> {
+        let (mut backoff, mut reached) = (backoff(), false);
+        loop {
+            let error = match self.link.cluster().await {
+                Ok(cluster) => {
+                    self.cluster.set(cluster.id);
+                    self.position.set(cluster.position);
+                    return Ok(cluster);
+                }
+                Err(error) => error,
+            };
+            reached |= error.code != ErrorCode::Unavailable;
+            if !reached || error.retry == Retry::Never || !pause(&mut backoff, deadline).await {
+                return Err(error.about("cannot reach the cluster"));
+            }
+        }
+    }
+
+    /// For calls that can be repeated freely.
+    pub async fn call<C: Call>(&self, call: &C, deadline: Instant) -> Result<C::Reply> {
+        self.persist(call, deadline).await.map_err(|failed| failed.error)
+    }
+
+    pub async fn change(&self, change: Change, deadline: Instant) -> crate::Result<NodeInfo> {
+        let call = |request| ChangeCall { request, change: change.clone() };
+        let reply = self.once(call, deadline).await?;
+        self.notice(reply.position);
+        Ok(reply.info)
+    }
+
+    pub async fn truncate(&self, file: FileId, size: u64, deadline: Instant) -> crate::Result<()> {
+        self.once(|request| TruncateCall { request, file, size }, deadline).await.map(drop)
+    }
+
+    async fn once<C: Call>(
+        &self,
+        call: impl Fn(RequestId) -> C,
+        deadline: Instant,
+    ) -> crate::Result<C::Reply> {
+        self.sequence.update(|sequence| sequence + 1);
+        let (client, sequence) = (self.client, self.sequence.get());
+        let request = || RequestId { client, sequence, since: self.position.get() };
+        let mut outcome = self.persist(&call(request()), deadline).await;
+        let forgotten = |failed: &Failed| failed.error.code == ErrorCode::UnknownOutcome;
+        if outcome.as_ref().is_err_and(|failed| forgotten(failed) && !failed.in_doubt) {
+            // The master cannot rule out an earlier attempt, since our position is so old. We can.
+            tracing::debug!(event = "request_position_renewed");
+            self.notice(self.call(&StatusCall {}, deadline).await?.status.cluster.position);
+            outcome = self.persist(&call(request()), deadline).await;
+        }
+        outcome.map_err(|Failed { error, in_doubt }| {
+            // A verdict on the change itself would also be the verdict on an earlier attempt.
+            let is_verdict = error.retry == Retry::Never
+                && !matches!(
+                    error.code,
+                    ErrorCode::WrongCluster | ErrorCode::RolledBack | ErrorCode::Denied
+                );
+            let error = crate::Error::from(error);
+            if in_doubt && !is_verdict { error.leaving_doubt() } else { error }
+        })
+    }
+
+    async fn persist<C: Call>(
+        &self,
+        call: &C,
+        deadline: Instant,
+    ) -> std::result::Result<C::Reply, Failed> {
+        let (mut backoff, mut in_doubt, mut last) = (backoff(), false, None);
+        loop {
+            let sent = Cell::new(false);
+            let attempt = timeout_at(deadline, async {
+                self.check_cluster().await?;
+                sent.set(true);
+                self.link.call(call).await
+            });
+            let error = match attempt.await {
+                Ok(Ok(reply)) => return Ok(reply),
+                Ok(Err(error)) if error.retry == Retry::Never => {
+                    return Err(Failed { error, in_doubt });
+                }
+                Ok(Err(error)) => error,
+                Err(_) => {
+                    let error = last.unwrap_or_else(|| self.silent());
+                    return Err(Failed { error, in_doubt: in_doubt || sent.get() });
+                }
+            };
+            in_doubt |= sent.get() && error.code != ErrorCode::Busy;
+            tracing::debug!(event = "master_call_retried", %error);
+            if !pause(&mut backoff, deadline).await {
+                return Err(Failed { error, in_doubt });
+            }
+            last = Some(error);
+        }
+    }
+
+    /// File ids mean nothing in a cluster that was formatted anew at the same address.
+    async fn check_cluster(&self) -> Result<()> {
+        let (found, expected) = (self.link.cluster().await?, self.cluster.get());
+        if found.id != expected {
+            let cause = format!("it now serves cluster {}, not {expected}", found.id);
+            return Err(ErrorCode::WrongCluster.because(cause).about(self.name()));
+        }
+        self.notice(found.position);
+        Ok(())
+    }
+
+    fn notice(&self, position: u64) {
+        self.position.update(|known| known.max(position));
+    }
+
+    fn silent(&self) -> Error {
+        ErrorCode::Unavailable.because("no answer before the deadline").about(self.name())
+    }
+
+    fn name(&self) -> String {
+        format!("master {}", self.addresses)
+    }
+}

@@ -1,0 +1,76 @@
+//! What is known about files and directories.
+
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use gfs_schema::FileId;
+use gfs_schema::master::{NodeInfo, NodeKind};
+
+/// A file or a directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Metadata {
+    /// Stays the same through renames, and is never reused.
+    pub id: FileId,
+    /// File or directory.
+    pub kind: NodeKind,
+    /// In bytes.
+    pub size: u64,
+    /// False in a listing for a file that is being written, whose `size` is then a lower bound.
+    /// [`crate::Client::stat`] always gives the exact size.
+    pub size_is_exact: bool,
+    /// The number of copies. A directory passes its goal to whatever is made in it.
+    pub goal: u8,
+    /// The number of chunks.
+    pub chunk_count: u64,
+    /// When it was made.
+    pub created: SystemTime,
+    /// For a file this moves when a chunk is opened for writing, not at every write.
+    pub modified: SystemTime,
+}
+
+impl Metadata {
+    pub(crate) fn new(info: &NodeInfo) -> Self {
+        let time = |ns| SystemTime::UNIX_EPOCH + Duration::from_nanos(ns);
+        Self {
+            id: info.id,
+            kind: info.kind,
+            size: info.size,
+            size_is_exact: info.open_tail.is_none(),
+            goal: info.goal,
+            chunk_count: info.chunk_count,
+            created: time(info.created_ns),
+            modified: time(info.modified_ns),
+        }
+    }
+
+    /// Whether it is a directory.
+    pub fn is_dir(&self) -> bool {
+        self.kind == NodeKind::Directory
+    }
+
+    /// Whether it is a file.
+    pub fn is_file(&self) -> bool {
+        self.kind == NodeKind::File
+    }
+}
+
+/// One name in a directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DirEntry {
+    /// Without the directory's path.
+    pub name: Bytes,
+    /// What has that name.
+    pub metadata: Metadata,
+}
+
+/// Part of a listing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Page<T> {
+    /// In order.
+    pub entries: Vec<T>,
+    /// Whether there are entries after these.
+    pub more: bool,
+}

@@ -1,0 +1,215 @@
+//! Streaming mutations to one primary under one lease, until they run out or one fails.
+//!
+//! Pushes overlap freely. Mutations are sent in order, and their answers are taken in order, so
+//! whatever is unanswered is always the front of the backlog.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use futures::FutureExt;
+use futures::future::LocalBoxFuture;
+use gfs_host::{now, timeout_at};
+use gfs_schema::bulk::{Answer, Mutate, Operation, Placed};
+use gfs_schema::chunkserver::Sequence;
+use gfs_schema::limits::PRODUCER_WINDOW;
+use gfs_schema::{ErrorCode, Payload, PushId, Result};
+use gfs_wire::{Connection, unexpected};
+
+use super::leases::Lease;
+use super::mutation::Kind;
+use super::pipeline::{Pipeline, SentTo};
+use super::push::Chain;
+
+/// Data up to this size rides with its mutation.
+const INLINE_BYTES_MAX: u64 = 32 << 10;
+const WINDOW_BYTES_MAX: u64 = 8 << 20;
+/// With this many mutations on their way, a small one waits for company.
+const GROW_FROM: usize = 4;
+
+/// The progress of the mutation at the same place in the backlog.
+struct Leg {
+    /// None if the data goes inline.
+    push: PushId,
+    stage: Stage,
+}
+
+enum Stage {
+    Pushing(LocalBoxFuture<'static, Result<()>>),
+    Ready,
+    Sent(LocalBoxFuture<'static, Result<(Answer, Payload)>>),
+}
+
+struct Attempt<'a> {
+    pipeline: &'a mut Pipeline,
+    lease: &'a mut Lease,
+    primary: Connection,
+    chain: Chain,
+    appends: bool,
+    legs: VecDeque<Leg>,
+    window_bytes: u64,
+    filled_chunk: bool,
+}
+
+/// Succeeds when nothing more is there for this lease, and tells whether the last write ended where
+/// the chunk does. An error is about the first mutation of the backlog.
+pub async fn run(pipeline: &mut Pipeline, lease: &mut Lease) -> Result<bool> {
+    let (session, location) = (Rc::clone(&pipeline.session), &lease.location);
+    let address = location.replicas[0].address.clone();
+    let silent = |_| ErrorCode::Unavailable.because("no answer in time").about(&address);
+    let connecting = session.peers.connection(&address, location.chunk.handle);
+    let primary = timeout_at(pipeline.deadline, connecting).await.map_err(silent)??;
+    let (chain, appends) = (Chain::new(session.clone(), location), pipeline.backlog[0].is_append());
+    if appends {
+        pipeline.pace.enter(location.chunk.handle, location.length);
+    }
+    let legs = VecDeque::new();
+    let mut attempt = Attempt {
+        pipeline,
+        lease,
+        primary,
+        chain,
+        appends,
+        legs,
+        window_bytes: 0,
+        filled_chunk: false,
+    };
+    loop {
+        let limit = attempt.pipeline.deadline.min(now() + session.stall_limit());
+        let answer = timeout_at(limit, poll_fn(|context| attempt.poll_answer(context))).await;
+        match answer.map_err(silent)? {
+            None => return Ok(attempt.filled_chunk),
+            Some(Ok((Answer::Placed(placed), _))) => attempt.complete(placed),
+            Some(Ok((answer, _))) => return Err(unexpected(&answer).about(&address)),
+            Some(Err(error)) => return Err(error),
+        }
+    }
+}
+
+impl Drop for Attempt<'_> {
+    fn drop(&mut self) {
+        let pushes = self.legs.drain(..).map(|leg| leg.push);
+        self.chain.discard(pushes.filter(|&push| push != PushId::NONE).collect());
+    }
+}
+
+impl Attempt<'_> {
+    /// Moves everything along, and gives the first mutation's answer, or `None` if there is none
+    /// to wait for.
+    fn poll_answer(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<(Answer, Payload)>>> {
+        while self.admit(context) {}
+        self.poll_pushes(context);
+        for index in 0..self.legs.len() {
+            match self.legs[index].stage {
+                Stage::Pushing(_) => break,
+                Stage::Ready => self.send(index),
+                Stage::Sent(_) => {}
+            }
+        }
+        match self.legs.front_mut() {
+            None => Poll::Ready(None),
+            Some(Leg { stage: Stage::Sent(answer), .. }) => answer.poll_unpin(context).map(Some),
+            Some(_) => Poll::Pending,
+        }
+    }
+
+    /// Starts the next mutation, if there is one for this lease and the window has room.
+    fn admit(&mut self, context: &Context<'_>) -> bool {
+        let (index, location) = (self.legs.len(), &self.lease.location);
+        let Pipeline { backlog, intake, pace, session, width, .. } = &mut *self.pipeline;
+        if index >= *width || session.doubts.cover(&location.chunk) {
+            return false;
+        }
+        if index == backlog.len() {
+            backlog.extend(intake.take_mutation(context, index >= GROW_FROM));
+        }
+        let Some(next) = backlog.get_mut(index) else { return false };
+        let belongs = match next.kind {
+            Kind::Write(offset) => !self.appends && self.lease.holds(offset),
+            Kind::Append(_) => self.appends,
+        };
+        if !belongs {
+            return false;
+        }
+        if let Some(front) = next.split_before(self.lease.end()) {
+            backlog.insert(index, front);
+        }
+        let data = &mut backlog[index].data;
+        let (window_bytes, large) = (self.window_bytes + data.len(), data.len() > INLINE_BYTES_MAX);
+        let too_many =
+            self.appends && large && !pace.allows(index + 1, window_bytes, location.span);
+        if too_many || (index > 0 && window_bytes > WINDOW_BYTES_MAX) {
+            return false;
+        }
+        self.window_bytes = window_bytes;
+        self.legs.push_back(if large && !self.lease.inline {
+            let (push, pushed) = self.chain.push(data.finish().clone());
+            Leg { push, stage: Stage::Pushing(pushed) }
+        } else {
+            Leg { push: PushId::NONE, stage: Stage::Ready }
+        });
+        true
+    }
+
+    fn poll_pushes(&mut self, context: &mut Context<'_>) {
+        for leg in &mut self.legs {
+            let Stage::Pushing(pushed) = &mut leg.stage else { continue };
+            let Poll::Ready(outcome) = pushed.poll_unpin(context) else { continue };
+            leg.stage = Stage::Ready;
+            if let Err(error) = outcome {
+                tracing::debug!(event = "push_failed", %error);
+                self.chain.discard(vec![std::mem::take(&mut leg.push)]);
+                self.lease.inline = true;
+            }
+        }
+    }
+
+    fn send(&mut self, index: usize) {
+        let (location, push) = (&self.lease.location, self.legs[index].push);
+        let Pipeline { backlog, producers, sent_to, .. } = &mut *self.pipeline;
+        let producer = &mut producers[usize::from(self.appends)];
+        let number = *backlog[index].number.get_or_insert_with(|| producer.take_number());
+        let settled = backlog[0].number.expect("mutations are numbered in order");
+        assert!(number - settled < PRODUCER_WINDOW, "unanswered numbers are consecutive");
+        let mutation = &mut backlog[index];
+        mutation.in_doubt = true;
+        *sent_to = Some(SentTo { chunk: location.chunk, span: location.span });
+        let mutate = Mutate {
+            version: location.chunk.version,
+            sequence: Sequence { producer: producer.id, number, settled },
+            append: self.appends,
+            offset: match mutation.kind {
+                Kind::Write(offset) => offset - location.start,
+                Kind::Append(_) => 0,
+            },
+            push,
+        };
+        let inline = (push == PushId::NONE).then(|| mutation.data.finish().clone());
+        let (disk, handle) = (location.replicas[0].disk, location.chunk.handle);
+        let answer =
+            self.primary.call(disk, handle, Operation::Mutate(mutate), inline.unwrap_or_default());
+        self.legs[index].stage = Stage::Sent(answer.boxed_local());
+    }
+
+    fn complete(&mut self, placed: Placed) {
+        let leg = self.legs.pop_front().expect("an answer has a leg");
+        let mutation = self.pipeline.backlog.pop_front().expect("a leg has a mutation");
+        if placed.repeated {
+            tracing::debug!(event = "mutation_repeated", append = self.appends);
+            self.chain.discard(Vec::from_iter((leg.push != PushId::NONE).then_some(leg.push)));
+        }
+        let (bytes, ticket) = (mutation.data.len(), mutation.ticket);
+        self.window_bytes -= bytes;
+        match mutation.kind {
+            Kind::Write(offset) => self.filled_chunk = offset + bytes == self.lease.end(),
+            Kind::Append(_) => self.pipeline.pace.placed(placed.offset, bytes),
+        }
+        mutation.succeed(self.lease.location.start.saturating_add(placed.offset));
+        self.pipeline.intake.succeed(ticket);
+        self.pipeline.progress();
+    }
+}

@@ -1,0 +1,239 @@
+//! One open file's mutations, in order, through every failure until the deadline.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use gfs_host::{Backoff, Instant, now};
+use gfs_schema::common::Chunk;
+use gfs_schema::limits::PRODUCER_WINDOW;
+use gfs_schema::master::{Failure, Target};
+use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, ProducerId, Result, Retry};
+
+use super::intake::{Intake, Item};
+use super::leases::{Lease, Leases};
+use super::mutation::{Kind, Mutation};
+use super::pace::Pace;
+use super::{attempt, doubts};
+use crate::master::pause;
+use crate::session::{Session, backoff};
+
+/// Each try lets the master move the chunk off one full disk.
+const NO_SPACE_TRIES_MAX: u32 = 4;
+
+pub struct Producer {
+    pub id: ProducerId,
+    last_number: u64,
+}
+
+impl Producer {
+    fn new() -> Self {
+        Self { id: ProducerId(gfs_host::random().max(1)), last_number: 0 }
+    }
+
+    pub fn take_number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
+    }
+}
+
+/// The lease under which the numbered mutations were last sent.
+#[derive(Clone, Copy)]
+pub struct SentTo {
+    pub chunk: Chunk,
+    pub span: u64,
+}
+
+pub struct Pipeline {
+    pub session: Rc<Session>,
+    pub intake: Arc<Intake>,
+    /// Taken from the intake, and unanswered. Those with a number come first, are all of one kind,
+    /// and were all sent to one chunk.
+    pub backlog: VecDeque<Mutation>,
+    pub sent_to: Option<SentTo>,
+    /// The one that writes and the one that appends.
+    pub producers: [Producer; 2],
+    pub pace: Pace,
+    /// How many mutations may be on their way.
+    pub width: usize,
+    /// For the first mutation of the backlog.
+    pub deadline: Instant,
+    leases: Leases,
+    /// The last chunk that answered `sealed`.
+    sealed: ChunkHandle,
+    setbacks: Setbacks,
+}
+
+/// What has gone wrong since the last success.
+struct Setbacks {
+    backoff: Backoff,
+    last: Option<Error>,
+    no_space: u32,
+}
+
+impl Setbacks {
+    fn none() -> Self {
+        Self { backoff: backoff(), last: None, no_space: 0 }
+    }
+}
+
+/// Serves `intake` until its file has no handle left.
+pub async fn run(session: Rc<Session>, file: FileId, intake: Arc<Intake>) {
+    let mut pipeline = Pipeline {
+        backlog: VecDeque::new(),
+        sent_to: None,
+        producers: [Producer::new(), Producer::new()],
+        pace: Pace::default(),
+        width: PRODUCER_WINDOW as usize,
+        deadline: now(),
+        leases: Leases::new(session.clone(), file),
+        sealed: ChunkHandle::NONE,
+        setbacks: Setbacks::none(),
+        session: session.clone(),
+        intake: intake.clone(),
+    };
+    while let Some(item) = poll_fn(|context| intake.poll_item(context)).await {
+        match item {
+            Item::Mutation(mutation) => {
+                pipeline.backlog.push_back(mutation);
+                if let Err(error) = pipeline.clear_backlog().await {
+                    pipeline.give_up(error).await;
+                }
+            }
+            Item::Truncate { size, waiter, ticket } => {
+                pipeline.leases.distrust();
+                match session.master.truncate(file, size, session.deadline()).await {
+                    Ok(()) => {
+                        intake.succeed(ticket);
+                        let _ = waiter.send(Ok(size));
+                    }
+                    Err(error) => intake.fail(Vec::new(), Some(waiter), error),
+                }
+            }
+            Item::Release { ticket } => {
+                pipeline.leases.release_all().await;
+                intake.succeed(ticket);
+            }
+        }
+    }
+    pipeline.leases.release_all().await;
+}
+
+impl Pipeline {
+    pub fn progress(&mut self) {
+        self.deadline = self.session.deadline();
+        self.width = (self.width + 1).min(PRODUCER_WINDOW as usize);
+        self.setbacks = Setbacks::none();
+    }
+
+    async fn clear_backlog(&mut self) -> Result<()> {
+        self.progress();
+        let mut failure = None;
+        while !self.backlog.is_empty() {
+            let lease = self.leases.take(self.target(), failure.take(), self.deadline).await;
+            let mut lease = lease.map_err(|error| self.with_history(error))?;
+            self.follow_layout(&lease);
+            match attempt::run(self, &mut lease).await {
+                Ok(true) => self.leases.release(lease).await,
+                Ok(false) => self.leases.keep(lease).await,
+                Err(error) => failure = self.recover(lease, error).await?,
+            }
+        }
+        Ok(())
+    }
+
+    /// The chunk of the unanswered mutations that were sent, if there are any.
+    fn unanswered_at(&self) -> Option<SentTo> {
+        self.sent_to.filter(|_| self.backlog.front().is_some_and(|first| first.number.is_some()))
+    }
+
+    fn target(&self) -> Target {
+        match (&self.backlog[0].kind, self.unanswered_at()) {
+            (Kind::Write(offset), _) => Target::Offset(*offset),
+            // Only the chunk that a record was sent to can tell whether it is there.
+            (Kind::Append(_), Some(sent_to)) => Target::Chunk(sent_to.chunk.handle),
+            (Kind::Append(_), None) => Target::End(self.sealed),
+        }
+    }
+
+    /// If the range of unanswered writes has moved to another chunk, they start afresh. Their old
+    /// lease has ended, since the master closes a chunk before it cuts it.
+    fn follow_layout(&mut self, lease: &Lease) {
+        let Some(old) = self.unanswered_at() else { return };
+        let new = &lease.location;
+        let moved = (old.chunk.handle, old.span) != (new.chunk.handle, new.span);
+        if moved && !self.backlog[0].is_append() {
+            tracing::debug!(event = "write_followed_layout", handle = %new.chunk.handle);
+            self.backlog.iter_mut().for_each(|write| write.number = None);
+        }
+    }
+
+    /// Prepares the next attempt, and returns what the master must be told first.
+    async fn recover(&mut self, lease: Lease, error: Error) -> Result<Option<Failure>> {
+        let handle = lease.location.chunk.handle;
+        if error.code == ErrorCode::Sealed && self.backlog[0].is_append() {
+            // A record is only accepted after its predecessor, so none of the later ones is there.
+            tracing::debug!(event = "append_moved_on", %handle);
+            for record in &mut self.backlog {
+                (record.number, record.in_doubt) = (None, false);
+            }
+            self.sealed = handle;
+            return Ok(None);
+        }
+        if error.code == ErrorCode::NoSpace {
+            self.setbacks.no_space += 1;
+        }
+        let is_final = match error.code {
+            ErrorCode::NoSpace => self.setbacks.no_space == NO_SPACE_TRIES_MAX,
+            _ => error.retry == Retry::Never,
+        };
+        let is_refusal = matches!(error.code, ErrorCode::Busy | ErrorCode::OutOfOrder);
+        // The first failure of a lease is the master's to mend, and waiting would not help it.
+        let at_once = !is_refusal && self.setbacks.last.is_none() && now() < self.deadline;
+        if is_final || !(at_once || pause(&mut self.setbacks.backoff, self.deadline).await) {
+            return Err(self.with_history(error));
+        }
+        let failure = if is_refusal {
+            tracing::debug!(event = "mutation_refused", %handle, %error);
+            self.width = 1;
+            self.leases.keep(lease).await;
+            None
+        } else {
+            tracing::debug!(event = "mutation_failed", %handle, %error);
+            Some(lease.failure(culprit(&lease, &error)))
+        };
+        self.setbacks.last = Some(error);
+        Ok(failure)
+    }
+
+    /// The last error is often only that time ran out, and the one before says why.
+    fn with_history(&self, mut error: Error) -> Error {
+        if let Some(last) = self.setbacks.last.as_ref().filter(|last| last.message != error.message)
+        {
+            error.message = format!("{error} (after {last})");
+        }
+        error
+    }
+
+    async fn give_up(&mut self, error: Error) {
+        if let Some(sent_to) = self.unanswered_at() {
+            doubts::abandon(&self.session, sent_to.chunk).await;
+        }
+        self.leases.distrust();
+        self.producers = [Producer::new(), Producer::new()];
+        self.intake.fail(self.backlog.drain(..).collect(), None, error.into());
+    }
+}
+
+fn culprit(lease: &Lease, error: &Error) -> DiskId {
+    match error.code {
+        _ if error.culprit != DiskId::NONE => error.culprit,
+        ErrorCode::Unavailable
+        | ErrorCode::Io
+        | ErrorCode::NoSpace
+        | ErrorCode::NoReplica
+        | ErrorCode::Corrupt => lease.location.replicas[0].disk,
+        _ => DiskId::NONE,
+    }
+}

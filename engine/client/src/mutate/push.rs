@@ -1,0 +1,78 @@
+//! Sending data along the chain of replicas, ahead of its mutation (§3.2).
+
+use std::rc::Rc;
+
+use futures::FutureExt;
+use futures::future::LocalBoxFuture;
+use gfs_host::{now, timeout};
+use gfs_schema::bulk::{Discard, Operation, Push};
+use gfs_schema::common::{Chunk, Replica};
+use gfs_schema::limits::PUSH_PIECE_BYTES;
+use gfs_schema::master::Location;
+use gfs_schema::{DiskId, ErrorCode, Payload, PushId, Result};
+
+use crate::session::Session;
+
+#[derive(Clone)]
+pub struct Chain {
+    session: Rc<Session>,
+    chunk: Chunk,
+    /// Never empty.
+    hops: Rc<[Replica]>,
+}
+
+impl Chain {
+    pub fn new(session: Rc<Session>, location: &Location) -> Self {
+        let hops = session.nearness.chain(&location.replicas, now()).into();
+        Self { session, chunk: location.chunk, hops }
+    }
+
+    /// The future ends when every replica has the data.
+    pub fn push(&self, data: Payload) -> (PushId, LocalBoxFuture<'static, Result<()>>) {
+        let (chain, push) = (self.clone(), PushId(gfs_host::random().max(1)));
+        let pushed = async move {
+            let (session, first) = (&chain.session, &chain.hops[0].address);
+            // Half of the attempt's patience, which leaves time to send the data inline.
+            let outcome = timeout(session.stall_limit() / 2, chain.send(push, data)).await;
+            let stalled = |_| Err(ErrorCode::Unavailable.because("a push stalled").about(first));
+            outcome.unwrap_or_else(stalled).inspect_err(|error| {
+                if error.code == ErrorCode::Unavailable && error.culprit == DiskId::NONE {
+                    session.nearness.shun(first, now());
+                }
+            })
+        };
+        (push, pushed.boxed_local())
+    }
+
+    async fn send(&self, push: PushId, data: Payload) -> Result<()> {
+        let (first, Chunk { handle, version, .. }) = (&self.hops[0], self.chunk);
+        let connection = self.session.peers.connection(&first.address, handle).await?;
+        let (total, mut offset) = (data.len(), 0);
+        loop {
+            let end = total.min(offset + PUSH_PIECE_BYTES);
+            let chain = self.hops[1..].to_vec();
+            let operation = Operation::Push(Push { push, version, offset, total, chain });
+            let piece = data.slice(offset..end);
+            if end == total {
+                return connection.call(first.disk, handle, operation, piece).await.map(drop);
+            }
+            connection.tell(first.disk, handle, operation, piece);
+            offset = end;
+        }
+    }
+
+    /// Frees the replicas' memory sooner than they would by themselves.
+    pub fn discard(&self, pushes: Vec<PushId>) {
+        if pushes.is_empty() {
+            return;
+        }
+        tracing::debug!(event = "pushes_discarded", count = pushes.len());
+        let Self { session, chunk, hops } = self.clone();
+        gfs_host::spawn(async move {
+            if let Ok(connection) = session.peers.connection(&hops[0].address, chunk.handle).await {
+                let discard = Operation::Discard(Discard { pushes, chain: hops[1..].to_vec() });
+                connection.tell(hops[0].disk, chunk.handle, discard, Payload::default());
+            }
+        });
+    }
+}
