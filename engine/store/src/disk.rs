@@ -108,13 +108,14 @@ impl Disk {
     }
 
     pub async fn refresh_space(&self) -> Result<()> {
-        self.note_space(fs::space(self.path()).await.at(self.path())?);
-        Ok(())
+        self.measure_space(&Device::new(self.is_direct())).await
     }
 
-    fn note_space(&self, space: Space) {
+    pub(crate) async fn measure_space(&self, device: &Device) -> Result<()> {
+        let space = device.run(fs::space(self.path())).await.at(self.path())?;
         self.whole.capacity_bytes.store(space.capacity_bytes, Relaxed);
         self.whole.free_bytes.store(space.available_bytes, Relaxed);
+        Ok(())
     }
 
     /// The available bytes are those that replicas may take: the reserve is taken off.
@@ -151,7 +152,7 @@ impl Disk {
         if bytes == 0 || claim() {
             return Ok(());
         }
-        self.note_space(device.run(fs::space(self.path())).await.at(self.path())?);
+        self.measure_space(device).await?;
         if claim() {
             return Ok(());
         }

@@ -124,7 +124,8 @@ impl Journal {
                 result => result?,
             }
         }
-        Ok(())
+        // An entry may state the new length only once a power cut cannot take it back.
+        self.writer.file().sync().await.at(&self.path())
     }
 
     /// Makes sure that writes below `length` need no new space.

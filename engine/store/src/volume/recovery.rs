@@ -27,6 +27,7 @@ impl Core {
         self.sync_dir(&self.names.dir).await?;
         let Replayed { end, mut due } = self.replay(&mut journal).await?;
         self.lower_trust(end, &journal);
+        let found_bytes = journal.file_bytes(journal.generation());
         journal.preallocate(self.disk.options().journal_bytes).await?;
         let files = self.sweep_chunks_folder(end).await?;
         self.match_files_with_replicas(&files);
@@ -40,8 +41,13 @@ impl Core {
                 // It takes the place of the torn group, so the evidence is never lost.
                 journal.append_action(Action::Torn).await?;
             }
+            let file_bytes = journal.file_bytes(journal.generation());
+            if file_bytes > found_bytes {
+                journal.append_action(Action::Begin(file_bytes)).await?;
+            }
             self.prepare_spare(generation, loaded.size_bytes).await;
         }
+        self.disk.measure_space(&self.device).await?;
         self.state.borrow_mut().table.changed.clear();
         self.account();
         self.start_commits(journal, due);

@@ -1,0 +1,11 @@
+//! The store on simulated disks, and briefly on a real one.
+
+mod damage;
+mod disks;
+mod faults;
+mod groups;
+mod model;
+mod power_cuts;
+mod real_host;
+mod replicas;
+mod rig;
