@@ -163,7 +163,8 @@ impl Attempt<'_> {
             if let Err(error) = outcome {
                 tracing::debug!(event = "push_failed", %error);
                 self.chain.discard(vec![std::mem::take(&mut leg.push)]);
-                self.lease.inline = true;
+                // A replica that is short of memory can still be reached.
+                self.lease.inline |= error.code != ErrorCode::Busy;
             }
         }
     }
