@@ -1,0 +1,87 @@
+//! The memory that requests may hold, across all shards.
+//!
+//! Each use has a pool of its own, and no holder waits for more from the same pool, so servers that
+//! wait for each other cannot deadlock.
+
+use std::sync::Arc;
+
+use gfs_schema::limits::{MUTATION_BYTES_MAX, PUSH_PIECE_BYTES};
+use gfs_schema::{ErrorCode, Result};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+/// What a request costs besides its data.
+const OVERHEAD_BYTES: u64 = 512;
+/// The largest capnp-rpc message: a mutation, and room for the call around it.
+pub const RPC_MESSAGE_BYTES_MAX: usize = MUTATION_BYTES_MAX as usize + (64 << 10);
+
+/// Returns its bytes to the pool when dropped.
+pub type Share = OwnedSemaphorePermit;
+
+#[derive(Clone)]
+pub struct Pool {
+    free: Arc<Semaphore>,
+    bytes: u64,
+}
+
+impl Pool {
+    fn new(bytes: u64) -> Self {
+        let bytes = bytes.clamp(1, u32::MAX.into());
+        Self { free: Arc::new(Semaphore::new(bytes as usize)), bytes }
+    }
+
+    /// Buffers come in powers of two. A request larger than the pool takes all of it.
+    fn cost(&self, bytes: u64) -> u32 {
+        let tail = bytes % PUSH_PIECE_BYTES;
+        (bytes - tail + tail.next_power_of_two() + OVERHEAD_BYTES).min(self.bytes) as u32
+    }
+
+    pub fn try_take(&self, bytes: u64) -> Result<Share> {
+        self.free.clone().try_acquire_many_owned(self.cost(bytes)).map_err(|_| {
+            tracing::debug!(event = "memory_budget_full");
+            ErrorCode::Busy.because("the chunkserver's memory budget is used up")
+        })
+    }
+
+    pub async fn take(&self, bytes: u64) -> Share {
+        self.free.clone().acquire_many_owned(self.cost(bytes)).await.expect("pools never close")
+    }
+
+    pub fn semaphore(&self) -> Arc<Semaphore> {
+        self.free.clone()
+    }
+
+    fn used_bytes(&self) -> u64 {
+        self.bytes - self.free.available_permits() as u64
+    }
+}
+
+#[derive(Clone)]
+pub struct Budget {
+    /// Clients' data, from its arrival until its commit.
+    pub mutations: Pool,
+    /// Data that primaries send with their batches.
+    pub batches: Pool,
+    /// Data from the disk, until it has been sent.
+    pub reads: Pool,
+    /// Data that is being copied from other replicas.
+    pub copies: Pool,
+    /// Large capnp-rpc messages.
+    pub rpc: Pool,
+}
+
+impl Budget {
+    pub fn new(bytes: u64) -> Self {
+        Self {
+            mutations: Pool::new(bytes / 2),
+            reads: Pool::new(bytes / 4),
+            batches: Pool::new(bytes / 8),
+            copies: Pool::new(bytes / 16),
+            rpc: Pool::new((bytes / 16).max(RPC_MESSAGE_BYTES_MAX as u64)),
+        }
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        let pools = [&self.mutations, &self.batches, &self.reads, &self.copies, &self.rpc];
+        pools.into_iter().map(Pool::used_bytes).sum()
+    }
+}

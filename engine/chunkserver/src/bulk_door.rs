@@ -1,0 +1,163 @@
+//! Serves one bulk connection: admits each request, and sends it where it belongs.
+
+use std::io;
+use std::rc::Rc;
+
+use futures::channel::oneshot;
+use gfs_host::net::Stream;
+use gfs_schema::bulk::{Answer, Operation, Request};
+use gfs_schema::{ErrorCode, Payload, Result};
+use gfs_wire::bulk::{Caller, Hello, Responder};
+
+use crate::budget::Share;
+use crate::disks::DiskOrder;
+use crate::lease::{Job, Mutation};
+use crate::push::Origin;
+use crate::shard::{Key, Shard};
+
+/// Requests that one connection may have under way. Each is a task.
+const UNANSWERED_MAX: usize = 4096;
+
+pub async fn serve(shard: Rc<Shard>, stream: Box<dyn Stream>, hello: Hello) {
+    let mut caller = Caller::new(stream, hello, shard.process.shards);
+    let origin = shard.pushes.new_origin();
+    let ended = requests(&shard, &mut caller, origin).await;
+    shard.pushes.evict_from(origin);
+    if let Err(error) = ended
+        && error.kind() == io::ErrorKind::InvalidData
+    {
+        tracing::info!(event = "malformed_frame", %error, "dropping a caller");
+        caller.refuse(&error).await;
+    }
+}
+
+async fn requests(shard: &Rc<Shard>, caller: &mut Caller, origin: Origin) -> io::Result<()> {
+    while let Some((request, bytes)) = caller.request().await? {
+        let key = Key { disk: request.disk, handle: request.handle };
+        let admitted = match caller.unanswered() {
+            ..UNANSWERED_MAX => admit(shard, key, &request, bytes, origin),
+            _ => Err(ErrorCode::Busy.because("too many requests on one connection")),
+        };
+        match admitted {
+            Ok(share) => {
+                let data = caller.payload(&request).await?;
+                let responder = caller.responder(&request);
+                dispatch(shard, key, request.operation, data, share, responder);
+            }
+            Err(refusal) => {
+                caller.skip_payload(bytes).await?;
+                caller.responder(&request).answer(Err(refusal));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Decides, before the payload is received, whether there is memory for it. It never waits: the
+/// request that would free memory may be the next on this very connection.
+fn admit(
+    shard: &Rc<Shard>,
+    key: Key,
+    request: &Request,
+    bytes: u64,
+    origin: Origin,
+) -> Result<Option<Share>> {
+    let budget = &shard.process.budget;
+    match &request.operation {
+        Operation::Push(push) => shard.admit_push(key, push, bytes, origin).map(|()| None),
+        Operation::Mutate(_) => budget.mutations.try_take(bytes).map(Some),
+        _ if bytes == 0 => Ok(None),
+        Operation::Apply(_) => budget.batches.try_take(bytes).map(Some),
+        _ => Err(ErrorCode::Invalid.because("this request takes no payload")),
+    }
+}
+
+/// Pushes and the primary's work keep the order of the connection, so they are queued at once.
+fn dispatch(
+    shard: &Rc<Shard>,
+    key: Key,
+    operation: Operation,
+    data: Payload,
+    share: Option<Share>,
+    responder: Responder,
+) {
+    match operation {
+        Operation::Push(push) => shard.push(key, push, data, responder),
+        Operation::Discard(discard) => {
+            shard.discard(key, discard);
+            responder.answer(Ok(Answer::Done));
+        }
+        Operation::Mutate(mutate) => {
+            shard.mutate(key, Mutation { mutate, data, _share: share }, responder);
+        }
+        Operation::Seal(version) => shard.order(key, version, Job::Seal, responder),
+        Operation::Release(version) => shard.order(key, version, Job::Release, responder),
+        Operation::Grant(grant) => responder.answer(shard.grant(key, grant).map(|()| Answer::Done)),
+        operation => {
+            let shard = shard.clone();
+            gfs_host::spawn(async move {
+                match perform(&shard, key, operation, data, &responder).await {
+                    Ok(Performed::Answer(answer)) => responder.answer(Ok(answer)),
+                    Ok(Performed::Data(answer, data, share)) => {
+                        responder.answer_with_data(answer, data, share);
+                    }
+                    Err(error) => responder.answer(Err(error)),
+                }
+                drop(share);
+            });
+        }
+    }
+}
+
+enum Performed {
+    Answer(Answer),
+    Data(Answer, Payload, Share),
+}
+
+async fn perform(
+    shard: &Shard,
+    key: Key,
+    operation: Operation,
+    data: Payload,
+    responder: &Responder,
+) -> Result<Performed> {
+    let wanted = || responder.is_wanted();
+    // The rare operations are boxed, so that the task of a read or a batch stays small.
+    Ok(Performed::Answer(match operation {
+        Operation::Read(read) => {
+            let (length, data, share) = shard.read(key, read, &wanted).await?;
+            return Ok(Performed::Data(Answer::Length(length), data, share));
+        }
+        Operation::Fetch(fetch) => {
+            let (data, share) = Box::pin(shard.fetch(key, fetch)).await?;
+            return Ok(Performed::Data(Answer::Done, data, share));
+        }
+        Operation::Apply(batch) => {
+            let writes = shard.gather(key, &batch, data)?;
+            shard.apply(key, &batch, writes).await.map(|()| Answer::Done)?
+        }
+        Operation::Confirm(point) => {
+            shard.commits.confirm(key, point).await.map(|()| Answer::Done)?
+        }
+        Operation::Describe => Answer::Description(shard.describe(key)?),
+        Operation::Create(create) => {
+            Box::pin(shard.create(key, create)).await.map(|()| Answer::Done)?
+        }
+        Operation::Fence(version) => Answer::State(Box::pin(shard.fence(key, version)).await?),
+        Operation::Adopt(adopt) => Answer::State(Box::pin(shard.adopt(key, adopt, &wanted)).await?),
+        Operation::Verify => Answer::State(Box::pin(shard.verify(key)).await?),
+        Operation::AddDisk(path) => add_disk(shard, path).await.map(|()| Answer::Done)?,
+        Operation::Push(_)
+        | Operation::Discard(_)
+        | Operation::Mutate(_)
+        | Operation::Seal(_)
+        | Operation::Release(_)
+        | Operation::Grant(_) => unreachable!("these are dispatched in order"),
+    }))
+}
+
+async fn add_disk(shard: &Shard, path: String) -> Result<()> {
+    let (outcome, added) = oneshot::channel();
+    let _ = shard.process.disk_orders.unbounded_send(DiskOrder { path: path.into(), outcome });
+    added.await.unwrap_or_else(|_| Err(ErrorCode::Unavailable.because("the server is stopping")))
+}

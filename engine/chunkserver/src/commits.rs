@@ -1,0 +1,117 @@
+//! What this shard knows about whether its replicas' last batches are committed.
+//!
+//! It lives in memory alone. Forgetting is safe: a reader is then told `unsure`.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+use futures::channel::oneshot;
+use gfs_schema::bulk::Point;
+use gfs_schema::common::Replica;
+use gfs_schema::replica::ReplicaState;
+use gfs_schema::{Error, ErrorCode, Result, Version};
+
+use crate::shard::Key;
+
+/// The replicas remembered. Those of the oldest chunks go first.
+const KNOWN_MAX: usize = 16 << 10;
+
+type Waiters = Vec<oneshot::Sender<()>>;
+
+#[derive(Default)]
+struct Known {
+    committed: Point,
+    /// The primary that sent the last batch.
+    primary: Option<Replica>,
+}
+
+#[derive(Default)]
+pub struct Commits {
+    known: RefCell<BTreeMap<Key, Known>>,
+    /// The batches that this shard has under way as primary, and who waits for each.
+    deciding: RefCell<BTreeMap<(Key, Version), Waiters>>,
+}
+
+/// Wakes those who wait for a batch when it is dropped.
+pub struct Deciding<'a>(&'a Commits, (Key, Version));
+
+impl Drop for Deciding<'_> {
+    fn drop(&mut self) {
+        self.0.deciding.borrow_mut().remove(&self.1);
+    }
+}
+
+pub fn last_point(state: &ReplicaState) -> Point {
+    Point { version: state.last.version, serial: state.serial }
+}
+
+pub fn unsure(key: Key) -> Error {
+    tracing::debug!(event = "read_unsure", handle = %key.handle);
+    key.error(ErrorCode::Unsure, "it cannot tell whether its last batch is committed")
+}
+
+impl Commits {
+    fn update(&self, key: Key, change: impl FnOnce(&mut Known)) {
+        let mut known = self.known.borrow_mut();
+        if known.len() >= KNOWN_MAX && !known.contains_key(&key) {
+            let mut handles: Vec<_> = known.keys().map(|key| key.handle).collect();
+            let median = *handles.select_nth_unstable(KNOWN_MAX / 2).1;
+            known.retain(|key, _| key.handle > median);
+        }
+        change(known.entry(key).or_default());
+    }
+
+    pub fn begin(&self, key: Key, point: Point) -> Deciding<'_> {
+        self.deciding.borrow_mut().insert((key, point.version), Vec::new());
+        Deciding(self, (key, point.version))
+    }
+
+    pub fn applied(&self, key: Key, primary: &Replica) {
+        self.update(key, |known| {
+            if known.primary.as_ref() != Some(primary) {
+                known.primary = Some(primary.clone());
+            }
+        });
+    }
+
+    pub fn committed(&self, key: Key, point: Point) {
+        self.update(key, |known| {
+            if (known.committed.version, known.committed.serial) < (point.version, point.serial) {
+                known.committed = point;
+            }
+        });
+    }
+
+    /// Notes that the last batch of `state` is committed.
+    pub fn settle(&self, key: Key, state: &ReplicaState) {
+        self.committed(key, last_point(state));
+    }
+
+    pub fn knows(&self, key: Key, state: &ReplicaState) -> bool {
+        self.covers(key, last_point(state))
+    }
+
+    /// A batch of another version says nothing: the one asked about may have been dropped.
+    pub fn covers(&self, key: Key, point: Point) -> bool {
+        self.known.borrow().get(&key).is_some_and(|known| {
+            known.committed.version == point.version && known.committed.serial >= point.serial
+        })
+    }
+
+    pub fn primary(&self, key: Key) -> Option<Replica> {
+        self.known.borrow().get(&key)?.primary.clone()
+    }
+
+    /// As primary: waits for the batch under way, if need be.
+    pub async fn confirm(&self, key: Key, point: Point) -> Result<()> {
+        if !self.covers(key, point) {
+            let (waiter, decided) = oneshot::channel();
+            match self.deciding.borrow_mut().get_mut(&(key, point.version)) {
+                Some(waiters) => waiters.push(waiter),
+                None => drop(waiter),
+            }
+            let _ = decided.await;
+        }
+        if self.covers(key, point) { Ok(()) } else { Err(unsure(key)) }
+    }
+}

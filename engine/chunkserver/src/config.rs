@@ -1,0 +1,121 @@
+//! What an operator decides about a chunkserver.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use gfs_schema::{ErrorCode, Result};
+
+/// Descriptors for the standard streams, the listener and the master.
+const DESCRIPTORS_RESERVED: usize = 12;
+/// For a shard's rings and wake-ups.
+const DESCRIPTORS_PER_SHARD: usize = 4;
+const SHARDS_MAX: usize = 1024;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub listen: String,
+    /// The address that others are told to call. By default, the one bound.
+    pub advertise: Option<String>,
+    pub masters: Vec<String>,
+    /// Formatted folders, one for each disk.
+    pub disks: Vec<PathBuf>,
+    pub rack: String,
+    /// By default, one for each core that the process may use.
+    pub shards: Option<usize>,
+    /// For the data of all requests under way.
+    pub memory_bytes: u64,
+    pub connections_max: usize,
+    /// For each disk. 0 turns scrubbing off.
+    pub scrub_bytes_per_second: u64,
+    /// From the start of one pass over a disk to the start of the next.
+    pub scrub_interval: Duration,
+    pub store: gfs_store::Options,
+}
+
+impl Config {
+    pub fn new(listen: String, masters: Vec<String>, disks: Vec<PathBuf>) -> Self {
+        Self {
+            listen,
+            advertise: None,
+            masters,
+            disks,
+            rack: String::new(),
+            shards: None,
+            memory_bytes: 512 << 20,
+            connections_max: 4096,
+            scrub_bytes_per_second: 16 << 20,
+            scrub_interval: Duration::from_secs(7 * 24 * 3600),
+            store: gfs_store::Options::default(),
+        }
+    }
+
+    /// Checks the settings, and fits them to the host's cores and descriptors. Returns the number
+    /// of shards.
+    pub(crate) fn fit_to_host(&mut self) -> Result<usize> {
+        let facts = gfs_host::facts();
+        let shards = self.shards.unwrap_or(facts.cores.min(SHARDS_MAX));
+        if self.masters.is_empty() || self.disks.is_empty() {
+            return Err(ErrorCode::Invalid.because("a chunkserver needs a master and a disk"));
+        }
+        if !(1..=SHARDS_MAX).contains(&shards) || self.connections_max == 0 {
+            return Err(ErrorCode::Invalid.because(format!(
+                "a chunkserver needs 1 to {SHARDS_MAX} shards and at least one connection"
+            )));
+        }
+        // A quarter goes to chunk files and half to callers. The rest is for calls to peers.
+        let fixed = DESCRIPTORS_RESERVED + shards * DESCRIPTORS_PER_SHARD;
+        let spare = facts.descriptors.saturating_sub(fixed);
+        let per_volume = spare / 4 / (shards * self.disks.len());
+        self.store.open_files = self.store.open_files.min(per_volume.max(1));
+        self.connections_max = self.connections_max.min((spare / 2).max(4 * shards));
+        Ok(shards)
+    }
+
+    /// The address to advertise, given the one that was bound.
+    pub(crate) fn advertised(&self, bound: &str) -> Result<String> {
+        let address = self.advertise.as_deref().unwrap_or(bound);
+        let port = address.rsplit_once(':').filter(|(host, _)| !host.is_empty());
+        if !port.is_some_and(|(_, port)| port.parse::<u16>().is_ok_and(|port| port != 0)) {
+            let rule = "the advertised address must be HOST:PORT, with a port other than 0";
+            return Err(ErrorCode::Invalid.because(rule).about(address));
+        }
+        if is_wildcard(address) {
+            let rule = "a wildcard address cannot be advertised, since no client could call it; \
+                        give this machine's own address with --advertise HOST:PORT";
+            return Err(ErrorCode::Invalid.because(rule).about(address));
+        }
+        Ok(address.to_owned())
+    }
+}
+
+fn is_wildcard(address: &str) -> bool {
+    address.starts_with("0:")
+        || address.starts_with("*:")
+        || address.parse::<SocketAddr>().is_ok_and(|it| it.ip().to_canonical().is_unspecified())
+}
+
+/// An address at which this process reaches its own listener.
+pub(crate) fn own_address(bound: &str) -> String {
+    match bound.parse::<SocketAddr>() {
+        Ok(SocketAddr::V4(it)) if it.ip().is_unspecified() => format!("127.0.0.1:{}", it.port()),
+        Ok(SocketAddr::V6(it)) if it.ip().is_unspecified() => format!("[::1]:{}", it.port()),
+        _ => bound.to_owned(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_address_that_can_be_called_is_advertised() {
+        let mut config = Config::new(String::new(), Vec::new(), Vec::new());
+        for bad in ["0.0.0.0:1", "[::]:1", "[::ffff:0.0.0.0]:1", "0:1", "host", ":1", "host:0"] {
+            assert_eq!(config.advertised(bad).unwrap_err().code, ErrorCode::Invalid, "{bad}");
+        }
+        assert_eq!(config.advertised("[::1]:7").unwrap(), "[::1]:7");
+        config.advertise = Some("store-1:7701".into());
+        assert_eq!(config.advertised("0.0.0.0:7701").unwrap(), "store-1:7701");
+    }
+}

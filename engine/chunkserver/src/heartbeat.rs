@@ -1,0 +1,304 @@
+//! Keeps the master informed: every replica after registering, and from then on the changes.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use gfs_host::{Backoff, sleep};
+use gfs_schema::cluster::{
+    DiskInfo, DiskReport, DiskState, HeartbeatCall, HeartbeatReply, HostInfo, Load, RegisterCall,
+};
+use gfs_schema::common::Mark;
+use gfs_schema::{DiskId, Error, ErrorCode, Result};
+use gfs_store::{Disk, Health};
+use gfs_wire::MasterLink;
+use tokio::sync::Semaphore;
+
+use crate::disks::{Condition, Disks};
+use crate::report::VolumeReport;
+use crate::shard::{FIRST_PEER_TIMEOUT, Process, ShardHandle};
+
+/// Replicas in one heartbeat, which keeps it well inside the master's limit on a message.
+const REPLICAS_MAX: usize = 16 << 10;
+const RETRY_FIRST: Duration = Duration::from_millis(20);
+
+/// How far one disk's report has got under the current ticket.
+#[derive(Default)]
+struct Progress {
+    complete: bool,
+    refusal: Option<Error>,
+    /// Its space and mark are being brought up to date. A disk that hangs holds up only that.
+    tending: Rc<Cell<bool>>,
+}
+
+pub struct Heartbeat {
+    process: Arc<Process>,
+    address: String,
+    shards: Rc<[ShardHandle]>,
+    disks: Rc<Disks>,
+    slots: Arc<Semaphore>,
+    master: MasterLink,
+    interval: Duration,
+    ticket: Option<u64>,
+    sequence: u64,
+    progress: BTreeMap<DiskId, Progress>,
+}
+
+/// The inner error is the master's, and is retried. The outer one ends the server.
+type Attempt<T> = Result<Result<T>>;
+
+impl Heartbeat {
+    pub fn new(
+        process: Arc<Process>,
+        address: String,
+        shards: Rc<[ShardHandle]>,
+        disks: Rc<Disks>,
+        slots: Arc<Semaphore>,
+    ) -> Self {
+        let master = MasterLink::server(process.config.masters.clone(), FIRST_PEER_TIMEOUT);
+        let (interval, progress) = (Duration::from_millis(250), BTreeMap::new());
+        Self {
+            process,
+            address,
+            shards,
+            disks,
+            slots,
+            master,
+            interval,
+            ticket: None,
+            sequence: 0,
+            progress,
+        }
+    }
+
+    pub async fn run(mut self) -> Error {
+        let mut backoff: Option<Backoff> = None;
+        loop {
+            let attempt = match self.ticket {
+                Some(ticket) => self.beat(ticket).await,
+                None => Ok(self.register().await),
+            };
+            match attempt {
+                Err(fatal) => return fatal,
+                Ok(Ok(pause)) => {
+                    backoff = None;
+                    sleep(pause).await;
+                }
+                Ok(Err(error))
+                    if error.code == ErrorCode::Unregistered && self.ticket.is_some() =>
+                {
+                    self.ticket = None;
+                    // Two servers that advertise one address take turns; this keeps that slow.
+                    sleep(RETRY_FIRST).await;
+                }
+                Ok(Err(error)) => {
+                    if backoff.is_none() {
+                        tracing::warn!(event = "master_unreachable", "{error}; trying on");
+                    }
+                    backoff.get_or_insert(Backoff::new(RETRY_FIRST, self.interval)).pause().await;
+                }
+            }
+        }
+    }
+
+    /// Like [`Self::beat`], returns how long to pause.
+    async fn register(&mut self) -> Result<Duration> {
+        let facts = gfs_host::facts();
+        let host = HostInfo {
+            backend: facts.backend.into(),
+            fallback: facts.fallback.unwrap_or_default(),
+            shards: self.shards.len() as u32,
+        };
+        let (address, rack) = (self.address.clone(), self.process.config.rack.clone());
+        let reply = self.master.call(&RegisterCall { address, rack, host }).await?;
+        tracing::info!(event = "registered", address = self.address, "registered with the master");
+        let patience = Duration::from_millis(reply.timers.peer_timeout_ms.max(1));
+        self.master.set_timeout(patience);
+        for shard in self.shards.iter() {
+            shard.spawn(move |shard| async move { shard.peers.set_timeout(patience) });
+        }
+        self.interval = Duration::from_millis(reply.timers.heartbeat_ms.max(1));
+        self.ticket = Some(reply.ticket);
+        self.progress.clear();
+        Ok(Duration::ZERO)
+    }
+
+    async fn beat(&mut self, ticket: u64) -> Attempt<Duration> {
+        let folders = self.disks.folders();
+        let open = folders.iter().filter_map(|(_, condition)| match condition {
+            Condition::Open(disk) => Some(disk.clone()),
+            _ => None,
+        });
+        let open: Vec<Disk> = open.collect();
+        let limits = self.limits(&open).await?;
+        let reports = self.shards.iter().map(|shard| {
+            let limits = limits.clone();
+            shard.run(|shard| async move { shard.report(&limits) })
+        });
+        let (volumes, leases): (Vec<_>, Vec<_>) = try_join_all(reports).await?.into_iter().unzip();
+        let disks =
+            folders.iter().map(|(path, condition)| self.describe(path, condition, &volumes));
+        let disks: Vec<DiskReport> = disks.collect();
+        self.sequence += 1;
+        let (sequence, load, leases) = (self.sequence, self.load(), leases.concat());
+        let call = HeartbeatCall { ticket, sequence, load, disks, leases };
+        let reply = match self.master.call(&call).await {
+            Ok(reply) => reply,
+            Err(error) => {
+                for (shard, reports) in self.shards.iter().zip(volumes) {
+                    shard.spawn(|shard| async move { shard.report_again(reports) });
+                }
+                return Ok(Err(error));
+            }
+        };
+        self.note_progress(&call, &reply);
+        open.into_iter().for_each(|disk| self.tend(disk, reply.mark));
+        let backlog = volumes.iter().flatten().any(|volume| {
+            !volume.drained && self.progress.get(&volume.disk).is_none_or(|it| it.refusal.is_none())
+        });
+        self.obey(reply);
+        Ok(Ok(if backlog { Duration::ZERO } else { self.interval }))
+    }
+
+    /// How many changes to take from each volume. A disk that is new to this ticket starts over.
+    async fn limits(&mut self, open: &[Disk]) -> Result<Vec<(DiskId, usize)>> {
+        let each = (REPLICAS_MAX / (self.shards.len() * open.len().max(1))).max(1);
+        let mut limits = Vec::new();
+        for id in open.iter().map(Disk::id) {
+            if !self.progress.contains_key(&id) {
+                let restarts = self.shards.iter().map(|shard| {
+                    shard.run(move |shard| async move {
+                        shard
+                            .disks
+                            .borrow()
+                            .get(&id)
+                            .inspect(|disk| disk.volume.mark_all_changed());
+                    })
+                });
+                try_join_all(restarts).await?;
+            }
+            let refused = self.progress.entry(id).or_default().refusal.is_some();
+            limits.push((id, if refused { 0 } else { each }));
+        }
+        Ok(limits)
+    }
+
+    fn load(&self) -> Load {
+        let connections = self.process.config.connections_max - self.slots.available_permits();
+        // The listener holds the slot of the next connection.
+        let connections = connections.saturating_sub(1) as u64;
+        Load { connections, request_bytes: self.process.budget.used_bytes() }
+    }
+
+    fn describe(
+        &self,
+        path: &Path,
+        condition: &Condition,
+        volumes: &[Vec<VolumeReport>],
+    ) -> DiskReport {
+        let path = path.display().to_string();
+        let disk = match condition {
+            Condition::Open(disk) => disk,
+            Condition::Opening => return missing(path, "it is being opened".into()),
+            Condition::Closed(error) => return missing(path, error.to_string()),
+        };
+        let info = DiskInfo {
+            id: disk.id(),
+            path,
+            state: DiskState::Serving,
+            problem: String::new(),
+            direct: disk.is_direct(),
+            capacity_bytes: disk.space().capacity_bytes,
+            available_bytes: disk.space().available_bytes,
+            used_bytes: disk.used_bytes(),
+        };
+        let progress = &self.progress[&disk.id()];
+        let mut report = DiskReport {
+            info,
+            cluster: disk.cluster(),
+            mark: disk.mark(),
+            ..DiskReport::default()
+        };
+        let mut drained = progress.refusal.is_none();
+        for volume in volumes.iter().flatten().filter(|volume| volume.disk == disk.id()) {
+            report.changed.extend(&volume.changed);
+            report.removed.extend(&volume.removed);
+            drained &= volume.drained;
+            let info = &mut report.info;
+            match &volume.health {
+                Health::Failed(problem) => {
+                    (info.state, info.problem) = (DiskState::Failed, problem.clone())
+                }
+                Health::Stalled if info.state == DiskState::Serving => {
+                    (info.state, info.problem) = (DiskState::Stalled, "it does not answer".into());
+                }
+                _ => {}
+            }
+        }
+        DiskReport { complete: progress.complete || drained, ..report }
+    }
+
+    fn note_progress(&mut self, call: &HeartbeatCall, reply: &HeartbeatReply) {
+        for report in &call.disks {
+            let id = report.info.id;
+            let Some(progress) = self.progress.get_mut(&id) else { continue };
+            match reply.refused.iter().find(|refusal| refusal.disk == id) {
+                Some(refusal) => {
+                    if progress.refusal.is_none() {
+                        tracing::error!(
+                            event = "disk_refused",
+                            "{}: {}",
+                            report.info.path,
+                            refusal.error
+                        );
+                    }
+                    (progress.refusal, progress.complete) = (Some(refusal.error.clone()), false);
+                }
+                // The master ignored what it was told meanwhile.
+                None if progress.refusal.is_some() => drop(self.progress.remove(&id)),
+                None => progress.complete = report.complete,
+            }
+        }
+    }
+
+    fn tend(&self, disk: Disk, mark: Option<Mark>) {
+        let Some(progress) = self.progress.get(&disk.id()) else { return };
+        if progress.tending.replace(true) {
+            return;
+        }
+        let mark = mark.filter(|mark| progress.refusal.is_none() && mark.index > disk.mark().index);
+        let (tending, shard, id) = (progress.tending.clone(), self.shards[0].clone(), disk.id());
+        gfs_host::spawn(async move {
+            let _ = disk.refresh_space().await;
+            if let Some(mark) = mark {
+                // A disk that cannot be written shows that in its health.
+                let noted = shard.run(move |shard| async move {
+                    let mounted = shard.disks.borrow().get(&id).cloned();
+                    mounted?.volume.note_mark(mark).await.ok()
+                });
+                let _ = noted.await;
+            }
+            tending.set(false);
+        });
+    }
+
+    fn obey(&self, reply: HeartbeatReply) {
+        let shard_of =
+            |handle: gfs_schema::ChunkHandle| &self.shards[handle.shard(self.shards.len())];
+        for lease in reply.extended {
+            shard_of(lease.handle).spawn(move |shard| async move { shard.extend(lease) });
+        }
+        for garbage in reply.garbage {
+            shard_of(garbage.handle).spawn(move |shard| shard.collect(garbage));
+        }
+    }
+}
+
+fn missing(path: String, problem: String) -> DiskReport {
+    let info = DiskInfo { path, state: DiskState::Missing, problem, ..DiskInfo::default() };
+    DiskReport { info, ..DiskReport::default() }
+}

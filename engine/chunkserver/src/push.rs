@@ -1,0 +1,190 @@
+//! The flow of data (§3.2): pieces are kept in memory, and passed along the chain as they arrive.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::channel::mpsc;
+use gfs_host::{Instant, now};
+use gfs_schema::bulk::{Answer, Discard, Operation, Push};
+use gfs_schema::common::Replica;
+use gfs_schema::limits::{GOAL_MAX, MUTATION_BYTES_MAX, PUSH_PIECE_BYTES};
+use gfs_schema::{ErrorCode, Payload, PushId, Result, Version};
+use gfs_wire::Peers;
+use gfs_wire::bulk::Responder;
+
+use crate::budget::Share;
+use crate::shard::{Key, Shard};
+
+/// Data that no mutation has used for this long is evicted.
+const KEEP: Duration = Duration::from_secs(30);
+/// Bounds what a push of many tiny pieces costs beyond its bytes.
+const PIECES_MAX: usize = 1024;
+
+/// The connection that a push came by.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Origin(u64);
+
+struct Onward {
+    push: Push,
+    data: Payload,
+    /// With the last piece.
+    responder: Option<Responder>,
+}
+
+struct Staged {
+    data: Payload,
+    total: u64,
+    version: Version,
+    origin: Origin,
+    touched: Instant,
+    share: Rc<Share>,
+    /// Holds at most the pieces of this push.
+    onward: Option<mpsc::UnboundedSender<Onward>>,
+}
+
+#[derive(Default)]
+pub struct Pushes {
+    staged: RefCell<BTreeMap<(Key, PushId), Staged>>,
+    origins: Cell<u64>,
+}
+
+impl Pushes {
+    pub fn new_origin(&self) -> Origin {
+        self.origins.update(|count| count + 1);
+        Origin(self.origins.get())
+    }
+
+    /// The data of a push that has arrived whole, with its share of the budget.
+    pub fn whole(&self, key: Key, push: PushId) -> Result<(Payload, Rc<Share>)> {
+        let staged = self.staged.borrow();
+        let whole = staged.get(&(key, push)).filter(|staged| staged.data.len() == staged.total);
+        let missing = || key.error(ErrorCode::Busy, "the pushed data is not here; send it again");
+        whole.map(|staged| (staged.data.clone(), staged.share.clone())).ok_or_else(missing)
+    }
+
+    pub fn evict(&self, key: Key, push: PushId) {
+        self.staged.borrow_mut().remove(&(key, push));
+    }
+
+    pub fn evict_from(&self, origin: Origin) {
+        self.staged.borrow_mut().retain(|_, staged| staged.origin != origin);
+    }
+
+    /// Evicts what was pushed for leases before `version`.
+    pub fn evict_before(&self, key: Key, version: Version) {
+        let range = (key, PushId::NONE)..=(key, PushId::MAX);
+        self.staged.borrow_mut().extract_if(range, |_, it| it.version < version).for_each(drop);
+    }
+
+    pub fn evict_abandoned(&self) {
+        let now = now();
+        self.staged.borrow_mut().retain(|_, staged| {
+            let fresh = now - staged.touched < KEEP;
+            if !fresh {
+                tracing::debug!(event = "push_evicted");
+            }
+            fresh
+        });
+    }
+}
+
+impl Shard {
+    /// The first piece takes memory for the whole push, so that one that has begun can finish.
+    pub fn admit_push(&self, key: Key, push: &Push, bytes: u64, origin: Origin) -> Result<()> {
+        let inside = push.offset.checked_add(bytes).is_some_and(|end| end <= push.total);
+        if push.push == PushId::NONE
+            || !(1..=PUSH_PIECE_BYTES).contains(&bytes)
+            || !inside
+            || push.total > MUTATION_BYTES_MAX
+            || push.chain.len() >= GOAL_MAX.into()
+        {
+            return Err(ErrorCode::Invalid.because("a piece lies outside its push or a limit"));
+        }
+        let mut staged = self.pushes.staged.borrow_mut();
+        if push.offset == 0 {
+            staged.remove(&(key, push.push));
+            let replica = self.disk(key)?.volume.replica(key.handle).ok_or_else(|| key.absent())?;
+            if replica.state.fence > push.version {
+                return Err(key.error(ErrorCode::NotPrimary, "its version has changed"));
+            }
+            let share = Rc::new(self.process.budget.mutations.try_take(push.total)?);
+            let (data, total, version) = (Payload::default(), push.total, push.version);
+            let new = Staged { data, total, version, origin, touched: now(), share, onward: None };
+            staged.insert((key, push.push), new);
+        }
+        let follows = |staged: &Staged| {
+            (staged.data.len(), staged.total) == (push.offset, push.total)
+                && staged.data.pieces().len() < PIECES_MAX
+        };
+        if !staged.get(&(key, push.push)).is_some_and(follows) {
+            return Err(lost_start(key));
+        }
+        Ok(())
+    }
+
+    pub fn push(&self, key: Key, mut push: Push, data: Payload, responder: Responder) {
+        let mut all = self.pushes.staged.borrow_mut();
+        let follows = |it: &&mut Staged| (it.data.len(), it.total) == (push.offset, push.total);
+        let Some(staged) = all.get_mut(&(key, push.push)).filter(follows) else {
+            return responder.answer(Err(lost_start(key)));
+        };
+        staged.data.append(data.clone());
+        staged.touched = now();
+        if push.chain.is_empty() {
+            return responder.answer(Ok(Answer::Done));
+        }
+        let next = push.chain.remove(0);
+        let onward = staged.onward.get_or_insert_with(|| {
+            let (onward, pieces) = mpsc::unbounded();
+            gfs_host::spawn(forward(self.peers.clone(), key, next, pieces, staged.share.clone()));
+            onward
+        });
+        let responder = (staged.data.len() == staged.total).then_some(responder);
+        let _ = onward.unbounded_send(Onward { push, data, responder });
+    }
+
+    pub fn discard(&self, key: Key, mut discard: Discard) {
+        discard.pushes.iter().for_each(|&push| self.pushes.evict(key, push));
+        if (1..GOAL_MAX.into()).contains(&discard.chain.len()) {
+            let (next, peers) = (discard.chain.remove(0), self.peers.clone());
+            gfs_host::spawn(async move {
+                if let Ok(connection) = peers.connection(&next.address, key.handle).await {
+                    let operation = Operation::Discard(discard);
+                    connection.tell(next.disk, key.handle, operation, Payload::default());
+                }
+            });
+        }
+    }
+}
+
+fn lost_start(key: Key) -> gfs_schema::Error {
+    key.error(ErrorCode::Busy, "the start of this push was refused or evicted")
+}
+
+async fn forward(
+    peers: Peers,
+    key: Key,
+    next: Replica,
+    mut pieces: mpsc::UnboundedReceiver<Onward>,
+    _share: Rc<Share>,
+) {
+    let connection = peers.connection(&next.address, key.handle).await;
+    while let Some(Onward { push, data, responder }) = pieces.next().await {
+        let push = Operation::Push(push);
+        match (&connection, responder) {
+            (Ok(connection), None) => connection.tell(next.disk, key.handle, push, data),
+            (Err(_), None) => {}
+            (connection, Some(responder)) => {
+                let outcome = match connection {
+                    Ok(connection) => connection.call(next.disk, key.handle, push, data).await,
+                    Err(error) => Err(error.clone()),
+                };
+                let outcome = outcome.map(|_| Answer::Done);
+                return responder.answer(outcome.map_err(|error| error.blaming(next.disk)));
+            }
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Serves one capnp-rpc connection, as schema/chunkserver.capnp describes.
+//!
+//! One connection reaches the chunks of every shard, so each call is passed on as a bulk request to
+//! this same server. Both doors thus have one set of checks.
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+use gfs_host::net::Stream;
+use gfs_schema::bulk::{Answer, Mutate, Operation, Read};
+use gfs_schema::chunkserver::{
+    AppendCall, AppendReply, ReadCall, ReadReply, WriteCall, WriteReply,
+};
+use gfs_schema::chunkserver_capnp::chunkserver;
+use gfs_schema::limits::{MUTATION_BYTES_MAX, READ_BYTES_MAX};
+use gfs_schema::{ChunkHandle, DiskId, ErrorCode, Payload, PushId, Result};
+use gfs_wire::rpc::{Bounds, Transport, answer};
+use gfs_wire::{Connection, unexpected};
+use tokio::sync::{Mutex, Semaphore};
+
+use crate::budget::RPC_MESSAGE_BYTES_MAX;
+use crate::shard::Shard;
+
+/// Reads of one connection whose data may be in memory at once.
+const READS_MAX: usize = 4;
+
+struct Door {
+    shard: Rc<Shard>,
+    transport: Transport,
+    /// Keeps mutations in the order of their calls while a connection is being made.
+    turn: Mutex<()>,
+    reads: Semaphore,
+}
+
+pub async fn serve(shard: Rc<Shard>, stream: Box<dyn Stream>, first: &[u8]) {
+    let budget = Some(shard.process.budget.rpc.semaphore());
+    let bounds = Bounds { message_bytes: RPC_MESSAGE_BYTES_MAX, budget };
+    let transport = Transport::accepted(stream, first, bounds);
+    let (turn, reads) = (Mutex::new(()), Semaphore::new(READS_MAX));
+    let door = Door { shard, transport: transport.clone(), turn, reads };
+    transport.serve(capnp_rpc::new_client::<chunkserver::Client, _>(door).client).await;
+}
+
+impl Door {
+    async fn connection(&self, handle: ChunkHandle) -> Result<Connection> {
+        self.shard.peers.connection(&self.shard.process.own_address, handle).await
+    }
+
+    async fn read_chunk(self: Rc<Self>, call: ReadCall) -> Result<ReadReply> {
+        let ReadCall { disk, chunk, offset, length } = call;
+        let _slot = self.reads.acquire().await;
+        self.transport.room_to_reply().await;
+        let _share = self.shard.process.budget.rpc.take(length.min(READ_BYTES_MAX)).await;
+        let read = Operation::Read(Read { chunk, offset, length });
+        let connection = self.connection(chunk.handle).await?;
+        match connection.call(disk, chunk.handle, read, Payload::default()).await? {
+            (Answer::Length(chunk_length), payload) => {
+                let data = Bytes::from(payload.to_vec());
+                Ok(ReadReply { checksum: crc32c::crc32c(&data), data, chunk_length })
+            }
+            (answer, _) => Err(unexpected(&answer)),
+        }
+    }
+
+    /// Returns the mutation's offset.
+    async fn mutate(
+        &self,
+        (disk, handle): (DiskId, ChunkHandle),
+        mutate: Mutate,
+        (data, checksum): (Bytes, u32),
+    ) -> Result<u64> {
+        if data.len() as u64 > MUTATION_BYTES_MAX {
+            let limit = format!("a mutation has at most {MUTATION_BYTES_MAX} bytes");
+            return Err(ErrorCode::TooLarge.because(limit));
+        }
+        let payload = Payload::new(data.clone());
+        if crc32c::crc32c(&data) != checksum {
+            return Err(ErrorCode::Invalid.because("the data does not match its CRC32C"));
+        }
+        let turn = self.turn.lock().await;
+        let placed =
+            self.connection(handle).await?.call(disk, handle, Operation::Mutate(mutate), payload);
+        drop(turn);
+        match placed.await?.0 {
+            Answer::Placed(placed) => Ok(placed.offset),
+            answer => Err(unexpected(&answer)),
+        }
+    }
+}
+
+impl chunkserver::Server for Door {
+    async fn read(
+        self: Rc<Self>,
+        params: chunkserver::ReadParams,
+        results: chunkserver::ReadResults,
+    ) -> capnp::Result<()> {
+        answer(params, results, |call: ReadCall| self.read_chunk(call)).await
+    }
+
+    async fn write(
+        self: Rc<Self>,
+        params: chunkserver::WriteParams,
+        results: chunkserver::WriteResults,
+    ) -> capnp::Result<()> {
+        answer(params, results, |call: WriteCall| async move {
+            let WriteCall { disk, chunk, sequence, offset, data, checksum } = call;
+            let (version, push) = (chunk.version, PushId::NONE);
+            let mutate = Mutate { version, sequence, append: false, offset, push };
+            self.mutate((disk, chunk.handle), mutate, (data, checksum)).await?;
+            Ok(WriteReply {})
+        })
+        .await
+    }
+
+    async fn append(
+        self: Rc<Self>,
+        params: chunkserver::AppendParams,
+        results: chunkserver::AppendResults,
+    ) -> capnp::Result<()> {
+        answer(params, results, |call: AppendCall| async move {
+            let AppendCall { disk, chunk, sequence, data, checksum } = call;
+            let (version, push) = (chunk.version, PushId::NONE);
+            let mutate = Mutate { version, sequence, append: true, offset: 0, push };
+            let offset = self.mutate((disk, chunk.handle), mutate, (data, checksum)).await?;
+            Ok(AppendReply { offset })
+        })
+        .await
+    }
+}
