@@ -1,5 +1,31 @@
-//! Internal to gfs: the master.
+//! The master: the namespace, the chunk table, leases, placement and repair. It never touches chunk
+//! data. docs/replication.md describes the protocol.
+//!
+//! [`state`] is what [`log`] makes durable. Everything else is a leader's knowledge of the moment,
+//! and is rebuilt from heartbeats. Internal to gfs: no stability is promised.
 
-pub mod state;
+mod admin;
+mod config;
+mod garbage;
+mod heartbeat;
+mod leader;
+mod lease;
+mod locate;
+mod locations;
+mod locks;
 pub mod log;
+mod master;
+mod namespace;
+mod new_chunk;
+mod placement;
+mod repair;
+mod rpc;
+mod servers;
+pub mod state;
+mod status;
+mod version;
+mod witness;
+
+pub use config::{Config, Timers};
 pub use log::format;
+pub use master::Master;

@@ -90,7 +90,7 @@ impl State {
         }
     }
 
-    pub(super) fn error_about(&self, id: FileId, code: ErrorCode, why: &str) -> Error {
+    pub fn error_about(&self, id: FileId, code: ErrorCode, why: &str) -> Error {
         match self.path_of(id) {
             Some(path) => code.because(why).about(Shown(&path)),
             None => code.because(why).about(format_args!("file {id}")),

@@ -1,0 +1,94 @@
+//! Operators' orders.
+
+use gfs_schema::bulk::Operation;
+use gfs_schema::log::{Action, KnownDisk};
+use gfs_schema::master::Order;
+use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, Payload, Result};
+
+use crate::leader::Leader;
+
+fn unknown(disk: DiskId) -> Error {
+    ErrorCode::NotFound.because(format!("there is no disk {disk}; `gfs status` lists them"))
+}
+
+impl Leader {
+    pub async fn administer(&self, order: Order) -> Result<()> {
+        self.check_writable().await?;
+        match order {
+            Order::Drain { disks, draining } => self.drain(&disks, draining).await?,
+            Order::Forget { disks } => self.forget(&disks).await?,
+            Order::AddDisk { server, path } => self.add_disk(&server, path).await?,
+            Order::LimitClones(limits) => {
+                if limits.server == 0 {
+                    let rule = "the limit for each server is at least 1; a cluster limit of 0 pauses copying";
+                    return Err(ErrorCode::Invalid.because(rule));
+                }
+                self.propose(Action::LimitClones(limits)).await?;
+            }
+        }
+        self.repairs.circumstances_changed();
+        Ok(())
+    }
+
+    async fn drain(&self, disks: &[DiskId], draining: bool) -> Result<()> {
+        let _entries = self.disk_entries.lock().await;
+        let entries = disks.iter().map(|&id| self.disk_entry(id).ok_or_else(|| unknown(id)));
+        for entry in entries.collect::<Result<Vec<_>>>()? {
+            let id = entry.id;
+            self.propose(Action::SetDisk(KnownDisk { draining, ..entry })).await?;
+            if let Some(disk) = self.servers.borrow_mut().disks.get_mut(&id) {
+                disk.draining = draining;
+            }
+            self.repairs.review(self.locations.borrow().on(id, ChunkHandle::NONE));
+        }
+        Ok(())
+    }
+
+    async fn forget(&self, disks: &[DiskId]) -> Result<()> {
+        let _entries = self.disk_entries.lock().await;
+        for &id in disks {
+            if self.servers.borrow().disks.get(&id).ok_or_else(|| unknown(id))?.is_up() {
+                let rule =
+                    format!("disk {id} is serving; drain it and stop it before it is forgotten");
+                return Err(ErrorCode::Invalid.because(rule));
+            }
+        }
+        for &id in disks {
+            self.check_not_last_member(id)?;
+            self.break_leases_on(id);
+            self.propose(Action::ForgetDisk(id)).await?;
+            self.servers.borrow_mut().disks.remove(&id);
+            let mut locations = self.locations.borrow_mut();
+            locations.begin_report(id);
+            self.repairs.review(locations.end_report(id));
+        }
+        Ok(())
+    }
+
+    /// Only the log knows the members of an open chunk, so forgetting the last could not be undone.
+    fn check_not_last_member(&self, disk: DiskId) -> Result<()> {
+        let state = self.log.state();
+        let Some((_, record)) = state.open_chunks().find(|(_, it)| it.members == [disk]) else {
+            return Ok(());
+        };
+        let rule =
+            format!("its last copy is on disk {disk}; bring that back, or purge the file first");
+        Err(state.error_about(record.file, ErrorCode::Invalid, &rule))
+    }
+
+    async fn add_disk(&self, server: &str, path: String) -> Result<()> {
+        if !self.servers.borrow().by_address.contains_key(server) {
+            let cause = "no chunkserver has this address; `gfs status` lists them";
+            return Err(ErrorCode::NotFound.because(cause).about(server));
+        }
+        let (disk, handle) = (DiskId::NONE, ChunkHandle::NONE);
+        let connection = self.peers.connection(server, handle).await?;
+        let added =
+            connection.call(disk, handle, Operation::AddDisk(path), Payload::default()).await;
+        added.map(drop).map_err(|error| match error.code {
+            ErrorCode::Unavailable => error,
+            // Asking again, here or elsewhere, would not mend the folder.
+            _ => ErrorCode::Invalid.because(error),
+        })
+    }
+}

@@ -1,0 +1,85 @@
+//! What an operator decides about a master.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use gfs_schema::{ErrorCode, Result};
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// A formatted folder.
+    pub dir: PathBuf,
+    pub listen: String,
+    pub timers: Timers,
+    /// How much log there may be before a checkpoint replaces it.
+    pub checkpoint_log_bytes: u64,
+}
+
+impl Config {
+    pub fn new(dir: PathBuf, listen: String) -> Self {
+        Self { dir, listen, timers: Timers::default(), checkpoint_log_bytes: 64 << 20 }
+    }
+}
+
+/// These decide when things happen, never whether they are safe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timers {
+    pub heartbeat: Duration,
+    /// A chunkserver that is silent for this long is dead.
+    pub dead_after: Duration,
+    /// A chunk that is not written for this long is closed.
+    pub lease: Duration,
+    /// How long servers and clients wait for a peer that sends nothing at all.
+    pub peer_timeout: Duration,
+    /// How long a dead server may take to come back before its chunks are copied.
+    pub repair_delay: Duration,
+    /// How long removed files can be brought back.
+    pub trash: Duration,
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Self {
+            heartbeat: Duration::from_secs(1),
+            dead_after: Duration::from_secs(10),
+            lease: Duration::from_secs(60),
+            peer_timeout: Duration::from_secs(4),
+            repair_delay: Duration::from_secs(300),
+            trash: Duration::from_secs(3 * 24 * 3600),
+        }
+    }
+}
+
+impl Timers {
+    /// For trying faults by hand.
+    pub fn dev() -> Self {
+        Self {
+            heartbeat: Duration::from_millis(250),
+            dead_after: Duration::from_secs(3),
+            lease: Duration::from_secs(5),
+            peer_timeout: Duration::from_millis(1500),
+            repair_delay: Duration::ZERO,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let sane = Duration::from_millis(10)..=Duration::from_secs(24 * 3600);
+        let all = [self.heartbeat, self.dead_after, self.lease, self.peer_timeout];
+        if !all.iter().all(|timer| sane.contains(timer)) || self.repair_delay > 365 * *sane.end() {
+            let rule = "the heartbeat, dead-server, lease and peer timers run from 10 ms to a day, \
+                        and the repair delay up to a year";
+            return Err(ErrorCode::Invalid.because(rule));
+        }
+        if self.dead_after.min(self.lease) < 2 * self.heartbeat {
+            let rule = "the dead-server timeout and the lease must each be at least two heartbeats";
+            return Err(ErrorCode::Invalid.because(rule));
+        }
+        Ok(())
+    }
+
+    /// Within this, whatever has changed on a live chunkserver has been reported.
+    pub(crate) fn report_lag(&self) -> Duration {
+        3 * self.heartbeat
+    }
+}

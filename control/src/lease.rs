@@ -1,0 +1,263 @@
+//! Leases (§3.1): opening chunks for writers, and closing them again.
+//!
+//! An open chunk's first member holds its lease. Expiry only tells the master when to close the
+//! chunk: it is the fence, or the primary's own word, that ends a lease.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use gfs_host::{Instant, now};
+use gfs_schema::bulk::{Grant, Operation};
+use gfs_schema::cluster::LeaseUse;
+use gfs_schema::limits::{MUTATION_BYTES_MAX, record_bytes_max};
+use gfs_schema::log::{Action, SetChunk};
+use gfs_schema::master::{Failure, LeaseCall, Location, Target};
+use gfs_schema::replica::ReplicaState;
+use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Version};
+
+use crate::leader::Leader;
+use crate::servers::Standing;
+use crate::state::ChunkRecord;
+use crate::version::Aim;
+
+/// The failures of one chunk that are remembered. A disk that is blamed twice is left out.
+const BLAMES_MAX: usize = 4;
+const IDLE_CLOSES_MAX: usize = 64;
+
+/// Kept for each open chunk.
+#[derive(Clone, Debug, Default)]
+pub struct Lease {
+    version: Version,
+    /// `None` if an earlier leader granted it.
+    granted: Option<Instant>,
+    /// On the leader's clock.
+    expires: Duration,
+    /// It has failed, or may have, and the version must change.
+    broken: bool,
+    suspect: DiskId,
+    blamed: Vec<DiskId>,
+    closing: bool,
+}
+
+impl Leader {
+    pub fn inherit_leases(&self) {
+        let state = self.log.state();
+        let inherited = state.open_chunks().map(|(handle, record)| {
+            (
+                handle,
+                Lease { version: record.version, expires: self.timers.lease, ..Lease::default() },
+            )
+        });
+        self.leases.borrow_mut().extend(inherited);
+    }
+
+    pub fn extend_lease(&self, used: &LeaseUse) -> bool {
+        let mut leases = self.leases.borrow_mut();
+        let lease =
+            leases.get_mut(&used.handle).filter(|it| it.version == used.version && !it.broken);
+        lease.map(|lease| lease.expires = self.clock() + self.timers.lease).is_some()
+    }
+
+    pub async fn lease(&self, call: LeaseCall) -> Result<Location> {
+        self.check_writable().await?;
+        self.log.confirm().await?;
+        if let Some(failure) = call.failure {
+            self.note_failure(failure);
+        }
+        let LeaseCall { file, target, .. } = call;
+        if let Target::Chunk(handle) = target {
+            let forgotten = |error| ErrorCode::UnknownOutcome.because(error);
+            let _file = self.file_locks.shared(self.record(handle).map_err(forgotten)?.file).await;
+            return self.open(handle).await;
+        }
+        {
+            let _file = self.file_locks.shared(file).await;
+            if let Some(handle) = self.existing(file, &target)? {
+                return self.open(handle).await;
+            }
+        }
+        let _file = self.file_locks.exclusive(file).await;
+        match (self.existing(file, &target)?, target) {
+            (Some(handle), _) => self.open(handle).await,
+            (None, Target::Offset(offset)) => self.add_chunk_around(file, offset).await,
+            (None, _) => self.add_last_chunk(file).await,
+        }
+    }
+
+    fn existing(&self, file: FileId, target: &Target) -> Result<Option<ChunkHandle>> {
+        let state = self.log.state();
+        let node = self.file_node(&state, file)?;
+        let extent = match *target {
+            Target::Offset(offset) => {
+                node.extents_from(offset).first().filter(|it| it.start <= offset)
+            }
+            Target::End(sealed) | Target::Chunk(sealed) => node.extents().last().filter(|last| {
+                last.handle != sealed && state.chunk(last.handle).is_some_and(|it| !it.sealed)
+            }),
+        };
+        Ok(extent.map(|extent| extent.handle))
+    }
+
+    fn note_failure(&self, failure: Failure) {
+        let mut leases = self.leases.borrow_mut();
+        let current = leases.get_mut(&failure.handle).filter(|it| it.version == failure.version);
+        if let Some(lease) = current.filter(|lease| !lease.broken) {
+            tracing::debug!(event = "lease_failure_reported", handle = %failure.handle);
+            (lease.broken, lease.suspect) = (true, failure.culprit);
+            lease.blamed.insert(0, failure.culprit);
+            lease.blamed.truncate(BLAMES_MAX);
+        }
+    }
+
+    fn break_lease(&self, handle: ChunkHandle, version: Version, culprit: DiskId) {
+        self.note_failure(Failure { handle, version, culprit });
+    }
+
+    /// For a disk that is about to leave the members of its chunks, which may make another first.
+    pub fn break_leases_on(&self, disk: DiskId) {
+        for (handle, record) in self.log.state().open_chunks() {
+            if record.members.contains(&disk) {
+                self.break_lease(handle, record.version, disk);
+            }
+        }
+    }
+
+    async fn open(&self, handle: ChunkHandle) -> Result<Location> {
+        let _chunk = self.chunk_locks.exclusive(handle).await;
+        let record = self.record(handle)?;
+        let known = self.leases.borrow().get(&handle).cloned().filter(|_| record.open);
+        let known = known.unwrap_or_default();
+        let all_up = record.members.iter().all(|&disk| self.servers.borrow().is_up(disk));
+        if known.version != record.version || known.broken || !all_up || record.members.is_empty() {
+            self.break_lease(handle, record.version, DiskId::NONE);
+            let last_primary = record.members.first().copied().unwrap_or_default();
+            let aim = Aim::Open { unwanted: self.unwanted(&known), last_primary };
+            let changed = self.change_version(handle, aim, known.suspect).await;
+            changed.inspect_err(|_| self.repairs.boost(handle))?;
+            self.grant(handle, known.blamed).await?;
+        }
+        self.location(handle)
+    }
+
+    /// The disks that keep failing this chunk, and one that failed it and is all but full.
+    fn unwanted(&self, lease: &Lease) -> Vec<DiskId> {
+        let servers = self.servers.borrow();
+        let room_min = self.log.chunk_bytes().min(MUTATION_BYTES_MAX);
+        let is_full =
+            |disk| servers.disks.get(disk).is_some_and(|it| it.info.available_bytes < room_min);
+        let repeats = |disk| lease.blamed.iter().filter(|&other| other == disk).count() > 1;
+        lease.blamed.iter().filter(|&disk| repeats(disk) || is_full(disk)).copied().collect()
+    }
+
+    /// Tells the primary of a chunk that has just been opened. It is never told twice.
+    pub async fn grant(&self, handle: ChunkHandle, blamed: Vec<DiskId>) -> Result<()> {
+        let ChunkRecord { version, members, .. } = self.record(handle)?;
+        let (granted, expires) = (Some(now()), self.clock() + self.timers.lease);
+        let lease = Lease { version, granted, expires, blamed, ..Lease::default() };
+        self.leases.borrow_mut().insert(handle, lease);
+        let grant = Grant {
+            version,
+            members: self.replicas(members.iter().copied()),
+            lease_ms: self.timers.lease.as_millis() as u64,
+            record_limit: record_bytes_max(self.log.chunk_bytes()),
+            mark: self.log.state().mark(),
+        };
+        let primary = members.first().copied().unwrap_or_default();
+        let granted = self.order(primary, handle, Operation::Grant(grant)).await;
+        granted.map(drop).map_err(|error| {
+            self.break_lease(handle, version, primary);
+            ErrorCode::Unavailable.because(error)
+        })
+    }
+
+    pub async fn release(&self, handle: ChunkHandle, version: Version) -> Result<()> {
+        self.check_writable().await?;
+        let _chunk = self.chunk_locks.exclusive(handle).await;
+        match self.record(handle) {
+            Ok(record) if record.version == version => self.close(handle).await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Closes the chunk if it is open. The caller holds its lock.
+    pub async fn close(&self, handle: ChunkHandle) -> Result<()> {
+        let record = self.record(handle)?;
+        if !record.open {
+            return Ok(());
+        }
+        let lease = self.leases.borrow().get(&handle).cloned().unwrap_or_default();
+        let (version, mut suspect) = (record.version, lease.suspect);
+        let primary = record.members.first().filter(|&&disk| self.servers.borrow().is_up(disk));
+        let mut released = None;
+        if let Some(&primary) = primary.filter(|_| !lease.broken) {
+            match self.order_for_state(primary, handle, Operation::Release(version)).await {
+                Ok(state) => released = Some(state),
+                Err(error) => suspect = error.blaming(primary).culprit,
+            }
+        }
+        // From here on the primary has no lease, or is about to lose it.
+        self.break_lease(handle, version, suspect);
+        match released {
+            Some(state) => self.commit_release(handle, &record, &lease, state).await?,
+            None => self.change_version(handle, Aim::Close, suspect).await?,
+        }
+        self.leases.borrow_mut().remove(&handle);
+        Ok(())
+    }
+
+    async fn commit_release(
+        &self,
+        handle: ChunkHandle,
+        record: &ChunkRecord,
+        lease: &Lease,
+        state: ReplicaState,
+    ) -> Result<()> {
+        // Every member has what the primary has, unless it has restarted since and lost some. The
+        // report of such a one is waited for.
+        let shared = ReplicaState { damaged: false, ..state };
+        for &member in &record.members {
+            let since = self.servers.borrow().disks.get(&member).map(|disk| disk.since);
+            match since.zip(lease.granted) {
+                Some((since, granted)) if since < granted => {
+                    self.note_replica(member, handle, &shared)
+                }
+                _ => self.repairs.pause(handle, self.clock() + self.timers.report_lag()),
+            }
+        }
+        let (prior, version, members) = (record.version, record.version, Vec::new());
+        let ReplicaState { serial, length, sealed, .. } = shared;
+        let set = SetChunk { handle, prior, version, serial, length, sealed, members };
+        tracing::debug!(event = "lease_released", %handle);
+        self.propose(Action::SetChunk(set)).await.map(drop)
+    }
+
+    pub fn close_idle_chunks(self: &Rc<Self>) {
+        let (state, servers, clock) = (self.log.state(), self.servers.borrow(), self.clock());
+        let mut leases = self.leases.borrow_mut();
+        leases.retain(|handle, _| state.chunk(*handle).is_some_and(|record| record.open));
+        if !self.trusts_own_history() || !servers.have_settled() {
+            return;
+        }
+        // A member that is away would be left behind, and copied for nothing.
+        let awaited = |handle: ChunkHandle| {
+            let mut members = state.chunk(handle).into_iter().flat_map(|record| &record.members);
+            members.any(|&disk| servers.standing(disk) == Standing::Away)
+        };
+        let room = IDLE_CLOSES_MAX.saturating_sub(leases.values().filter(|it| it.closing).count());
+        let idle = leases.iter_mut().filter(|(handle, lease)| {
+            !lease.closing && lease.expires <= clock && !awaited(**handle)
+        });
+        for (&handle, lease) in idle.take(room) {
+            lease.closing = true;
+            let (leader, version) = (self.clone(), lease.version);
+            gfs_host::spawn(async move {
+                tracing::debug!(event = "idle_chunk_closed", %handle);
+                let _ = leader.release(handle, version).await;
+                if let Some(lease) = leader.leases.borrow_mut().get_mut(&handle) {
+                    lease.closing = false;
+                    lease.expires = lease.expires.max(leader.clock() + leader.timers.dead_after);
+                }
+            });
+        }
+    }
+}

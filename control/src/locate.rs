@@ -1,0 +1,69 @@
+//! Tells readers where chunks are.
+
+use gfs_schema::common::Chunk;
+use gfs_schema::limits::LOCATE_CHUNKS_MAX;
+use gfs_schema::master::{Condition, LocateCall, LocateReply, Location, OtherCopy};
+use gfs_schema::{ChunkHandle, Result};
+
+use crate::leader::Leader;
+use crate::locations::Holding;
+
+impl Leader {
+    pub async fn locate(&self, call: LocateCall) -> Result<LocateReply> {
+        self.wait_for_reports().await;
+        self.log.confirm().await?;
+        let state = self.log.state();
+        let file = state.resolve_ref(&call.node)?;
+        let extents = self.file_node(&state, file)?.extents_from(call.offset);
+        let limit = call.limit.clamp(1, LOCATE_CHUNKS_MAX) as usize;
+        let chunks = extents.iter().take(limit).map(|extent| self.location(extent.handle));
+        let chunks = chunks.collect::<Result<_>>()?;
+        Ok(LocateReply { info: self.node_info(file, true)?, chunks, more: extents.len() > limit })
+    }
+
+    pub fn location(&self, handle: ChunkHandle) -> Result<Location> {
+        let (record, (_, span)) = (self.record(handle)?, self.goal_and_span(handle)?);
+        let (servers, locations) = (self.servers.borrow(), self.locations.borrow());
+        let holdings = locations.of(handle);
+        let replicas = if record.open {
+            record.members.clone()
+        } else {
+            let current =
+                holdings.iter().filter(|it| it.is_current(&record) && servers.is_up(it.disk));
+            let mut current: Vec<&Holding> = current.collect();
+            current.sort_by_key(|holding| holding.damaged);
+            current.iter().map(|holding| holding.disk).collect()
+        };
+        // A member has the chunk even if it has not said so to this leader.
+        let unreported =
+            record.members.iter().filter(|&&disk| locations.find(handle, disk).is_none());
+        let unreported =
+            unreported.map(|&disk| Holding { disk, version: record.version, ..Holding::default() });
+        let others = holdings.iter().copied().chain(unreported).filter_map(|holding| {
+            let condition = match holding {
+                _ if !holding.is_current(&record) => Condition::Stale,
+                _ if !servers.is_up(holding.disk) => Condition::Unreachable,
+                Holding { damaged: true, .. } => Condition::Damaged,
+                _ => return None,
+            };
+            Some(OtherCopy {
+                replica: servers.replica(holding.disk)?,
+                version: holding.version,
+                condition,
+            })
+        });
+        Ok(Location {
+            chunk: Chunk {
+                handle,
+                version: record.version,
+                closed: !record.open,
+                serial: record.serial,
+            },
+            start: record.start,
+            span,
+            length: record.length,
+            replicas: self.replicas(replicas),
+            others: others.collect(),
+        })
+    }
+}

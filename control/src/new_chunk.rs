@@ -1,0 +1,171 @@
+//! Adds chunks to files. The caller holds the file's lock exclusively.
+//!
+//! The replicas are made first and the chunk is logged after, so every member that the log names
+//! has it. Replicas of a chunk that never reaches the log are collected as orphans.
+
+use futures::future::join_all;
+use gfs_schema::bulk::{Create, Operation};
+use gfs_schema::limits::{FILE_BYTES_MAX, replicas_min};
+use gfs_schema::log::{Action, AddChunk};
+use gfs_schema::master::Location;
+use gfs_schema::replica::ReplicaState;
+use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, Result, Version};
+
+use crate::leader::Leader;
+use crate::placement::Want;
+use crate::servers::Disk;
+
+/// Rounds of replacing disks that fail to make the replica.
+const ROUNDS_MAX: usize = 3;
+
+/// Keeps a chunk's replicas from being collected until it is dropped.
+struct Unborn<'a>(&'a Leader, ChunkHandle);
+
+impl Drop for Unborn<'_> {
+    fn drop(&mut self) {
+        self.0.unborn.borrow_mut().remove(&self.1);
+        self.0.repairs.review([self.1]);
+    }
+}
+
+impl Leader {
+    /// For an append: a chunk that starts at the very byte where the file ends (§3.3).
+    pub async fn add_last_chunk(&self, file: FileId) -> Result<Location> {
+        let last = self.file_node(&self.log.state(), file)?.extents().last().copied();
+        if let Some(last) = last {
+            let _chunk = self.chunk_locks.exclusive(last.handle).await;
+            self.close(last.handle).await?;
+        }
+        let start = self.log.state().size(file);
+        self.add_chunk(file, start, FILE_BYTES_MAX).await
+    }
+
+    /// For a write into a hole, or beyond the last chunk.
+    pub async fn add_chunk_around(&self, file: FileId, offset: u64) -> Result<Location> {
+        let (before, after) = {
+            let state = self.log.state();
+            let node = self.file_node(&state, file)?;
+            let later = node.extents_from(offset);
+            (
+                node.extents()[..node.extents().len() - later.len()].last().copied(),
+                later.first().copied(),
+            )
+        };
+        if offset >= FILE_BYTES_MAX {
+            return Err(too_large());
+        }
+        if let Some(before) = before {
+            self.stop_appends(before.handle).await?;
+        }
+        let hole = before.map_or(0, |before| before.end());
+        let start = offset - (offset - hole) % self.log.chunk_bytes();
+        self.add_chunk(file, start, after.map_or(FILE_BYTES_MAX, |after| after.start)).await
+    }
+
+    /// An open chunk is sealed by its primary, so that writes to it need not stop.
+    async fn stop_appends(&self, handle: ChunkHandle) -> Result<()> {
+        let _chunk = self.chunk_locks.exclusive(handle).await;
+        let record = self.record(handle)?;
+        if !record.open || record.sealed {
+            return Ok(());
+        }
+        if let Some(&primary) = record.members.first()
+            && self.order(primary, handle, Operation::Seal(record.version)).await.is_ok()
+        {
+            return Ok(());
+        }
+        self.close(handle).await
+    }
+
+    /// The span ends at `limit` at the latest.
+    async fn add_chunk(&self, file: FileId, start: u64, limit: u64) -> Result<Location> {
+        let span = self.log.chunk_bytes().min(limit - start);
+        if span == 0 {
+            return Err(too_large());
+        }
+        let goal = self.file_node(&self.log.state(), file)?.goal();
+        // One number serves as both, so that handles take turns on the shards.
+        let number = self.fresh_number().await?;
+        let (handle, version) = (ChunkHandle(number), Version(number));
+        let _chunk = self.chunk_locks.exclusive(handle).await;
+        self.unborn.borrow_mut().insert(handle);
+        let _unborn = Unborn(self, handle);
+        let members = self.create_replicas(handle, Create { version, span }, goal).await?;
+        self.propose(Action::AddChunk(AddChunk { file, start, span, handle, version, members }))
+            .await?;
+        self.grant(handle, Vec::new()).await?;
+        self.location(handle)
+    }
+
+    async fn create_replicas(
+        &self,
+        handle: ChunkHandle,
+        create: Create,
+        goal: u8,
+    ) -> Result<Vec<DiskId>> {
+        let (mut members, mut failed, mut failure) = (Vec::new(), Vec::new(), None::<Error>);
+        for _ in 0..ROUNDS_MAX {
+            let chosen =
+                self.place_more(&members, &failed, goal, create.span).map_err(|shortage| {
+                    let Some(failure) = &failure else { return shortage };
+                    let code = if failure.code == ErrorCode::NoSpace {
+                        failure.code
+                    } else {
+                        shortage.code
+                    };
+                    code.because(format!("{shortage} ({failure})"))
+                })?;
+            let orders =
+                chosen.iter().map(|&disk| self.order(disk, handle, Operation::Create(create)));
+            for (&disk, outcome) in chosen.iter().zip(join_all(orders).await) {
+                match outcome {
+                    Ok(_) => {
+                        let state = ReplicaState { version: create.version, ..Default::default() };
+                        self.note_replica(disk, handle, &state);
+                        members.push(disk);
+                    }
+                    Err(error) => {
+                        tracing::debug!(event = "creation_failed", %handle, %error);
+                        failed.push(disk);
+                        failure = Some(error);
+                    }
+                }
+            }
+        }
+        if let Some(failure) = failure.filter(|_| members.len() < replicas_min(goal)) {
+            return Err(ErrorCode::Unavailable.because(failure));
+        }
+        let primary = gfs_host::random_below(members.len());
+        members.rotate_left(primary);
+        Ok(members)
+    }
+
+    /// Disks that bring `members` up to the goal, or as near as there are.
+    fn place_more(
+        &self,
+        members: &[DiskId],
+        failed: &[DiskId],
+        goal: u8,
+        bytes: u64,
+    ) -> Result<Vec<DiskId>> {
+        let (mut servers, mut all) = (self.servers.borrow_mut(), members.to_vec());
+        while all.len() < goal.into() {
+            // A disk that has just failed would hold up every new chunk, so it is only tried if
+            // the chunk cannot do without.
+            let optional = all.len() >= replicas_min(goal);
+            let allowed =
+                |id, disk: &Disk| !(failed.contains(&id) || (optional && disk.seems_down));
+            let want = Want { beside: &all, bytes, allowed: &allowed };
+            match servers.place(&want) {
+                Some(disk) => all.push(disk),
+                None if optional => break,
+                None => return Err(servers.shortage(&want, replicas_min(goal))),
+            }
+        }
+        Ok(all.split_off(members.len()))
+    }
+}
+
+fn too_large() -> Error {
+    ErrorCode::TooLarge.because(format!("a file has at most {FILE_BYTES_MAX} bytes"))
+}

@@ -1,0 +1,249 @@
+//! Reviews chunks, and starts the most urgent jobs that the limits allow.
+
+use std::cmp::Reverse;
+use std::rc::Rc;
+use std::time::Duration;
+
+use gfs_host::{timeout, yield_now};
+use gfs_schema::{ChunkHandle, DiskId, ErrorCode};
+
+use super::assess::{Assessment, Need};
+use super::job::Job;
+use super::queue::{Place, Priority};
+use super::rebalance::Rebalancer;
+use crate::leader::Leader;
+use crate::placement::Want;
+use crate::servers::Disk;
+
+/// Chunks that are looked at before requests get a turn.
+const SLICE: usize = 1024;
+/// Chunks that are looked at in each round for no reason, which finds what no event announces, such
+/// as a new rack.
+const SWEEP: usize = 256;
+/// What each parked chunk adds to the time until all are looked at again, which bounds that work.
+const PARK_EACH: Duration = Duration::from_micros(100);
+/// Jobs that copy nothing, at once.
+const TRIMS_MAX: usize = 16;
+
+enum Start {
+    Now(Job),
+    /// The limits are reached for this chunk.
+    Later,
+    Never(&'static str),
+}
+
+impl Leader {
+    pub async fn repair_for_ever(self: Rc<Self>) {
+        let (mut rebalancer, mut swept) = (Rebalancer::default(), ChunkHandle::NONE);
+        let mut next_sweep = Duration::ZERO;
+        loop {
+            let _ = timeout(self.timers.heartbeat, self.repairs.wake.notified()).await;
+            if self.clock() >= next_sweep {
+                let state = self.log.state();
+                let handles: Vec<_> =
+                    state.chunks_after(swept).take(SWEEP).map(|it| it.0).collect();
+                swept = handles.get(SWEEP - 1).copied().unwrap_or_default();
+                let pause = if swept == ChunkHandle::NONE {
+                    self.timers.dead_after
+                } else {
+                    self.timers.heartbeat
+                };
+                next_sweep = self.clock() + pause;
+                self.repairs.review(handles);
+            }
+            self.review_all().await;
+            if self.hindrance_to_repair().is_none() {
+                self.start_jobs();
+                rebalancer.step(&self);
+            }
+        }
+    }
+
+    fn hindrance_to_repair(&self) -> Option<&'static str> {
+        if self.hold.borrow().is_some() {
+            Some("the master was rolled back, and changes nothing")
+        } else if !self.trusts_own_history() || !self.servers.borrow().have_settled() {
+            Some("the master is waiting for chunkservers to report")
+        } else {
+            None
+        }
+    }
+
+    /// Looks at everything that is up for review now.
+    pub async fn review_all(&self) {
+        self.repairs.review(self.log.take_touched());
+        let limit = if self.repairs.changed.take() { Duration::MAX } else { self.clock() };
+        let due = ..=(limit, ChunkHandle::MAX);
+        self.repairs
+            .review(self.repairs.queue.borrow().parked.range(due).map(|(_, handle)| *handle));
+        let slices = self.repairs.unreviewed.borrow().len().div_ceil(SLICE);
+        for slice in 0..slices {
+            if slice > 0 {
+                yield_now().await;
+            }
+            let hindrance = self.hindrance_to_repair();
+            for _ in 0..SLICE {
+                let Some(handle) = self.repairs.unreviewed.borrow_mut().pop_first() else { return };
+                self.review(handle, hindrance);
+            }
+        }
+    }
+
+    fn next_look(&self) -> Duration {
+        let parked = self.repairs.queue.borrow().parked.len() as u32;
+        self.clock() + self.timers.heartbeat.max(PARK_EACH * parked)
+    }
+
+    fn review(&self, handle: ChunkHandle, hindrance: Option<&'static str>) {
+        let Assessment { need, missing, sound, unavailable } = self.assess(handle);
+        let (clock, next_look, state) = (self.clock(), self.next_look(), self.log.state());
+        let mut queue = self.repairs.queue.borrow_mut();
+        if need == Need::Nothing {
+            // A pause is set just before the chunk closes, and must outlast that.
+            return match queue.troubles.get_mut(&handle).filter(|it| clock < it.paused_until) {
+                Some(trouble) => {
+                    (trouble.below_goal, trouble.unavailable) = (false, false);
+                    queue.park(handle, next_look, "")
+                }
+                None => queue.clear(handle),
+            };
+        }
+        let trouble = queue.troubles.entry(handle).or_default();
+        if trouble.reason.is_empty() {
+            trouble.since = clock;
+        }
+        (trouble.below_goal, trouble.unavailable) = (missing > 0, unavailable);
+        let record = state.chunk(handle);
+        // Most writers soon finish with a chunk, and closing it would make them wait.
+        let spare_writers = record.is_some_and(|record| record.open)
+            && (missing == 0 || sound > 1)
+            && !trouble.boosted
+            && clock < trouble.since + self.timers.lease;
+        let reason = match (&need, hindrance) {
+            (Need::Wait(reason), _) => reason,
+            (_, Some(hindrance)) => hindrance,
+            (Need::Collect { disks, .. }, _) => {
+                for &disk in disks {
+                    queue.garbage.entry(disk).or_default().insert(handle);
+                }
+                "copies that nothing needs are being removed"
+            }
+            _ if clock < trouble.paused_until && trouble.failures > 0 => trouble.reason,
+            _ if clock < trouble.paused_until => "reports of its replicas are on their way",
+            _ if spare_writers => {
+                "it is being written, and is left until that ends or has taken a lease's time"
+            }
+            _ => {
+                let priority = Priority {
+                    blocks_nobody: !trouble.boosted,
+                    only_tidying: !matches!(need, Need::Copy { .. }),
+                    deleted: !record.is_some_and(|record| state.is_live(record.file)),
+                    missing: Reverse(missing),
+                    sound,
+                };
+                trouble.reason = match state.clone_limits().cluster {
+                    0 => "copying is paused by the clone limits",
+                    _ => "it is waiting its turn under the clone limits",
+                };
+                return queue.put(handle, Place::Ready(priority));
+            }
+        };
+        queue.park(handle, next_look, reason);
+    }
+
+    fn start_jobs(self: &Rc<Self>) {
+        let (copies, tidying): (Vec<_>, Vec<_>) = {
+            let ready = &self.repairs.queue.borrow().ready;
+            // Tidying comes last in the order, and has its own limit, so it is taken from the back.
+            let tidying = ready.iter().rev().take_while(|it| it.0.only_tidying).take(4 * TRIMS_MAX);
+            (ready.iter().take(SLICE).map(|it| it.1).collect(), tidying.map(|it| it.1).collect())
+        };
+        for handle in copies.into_iter().chain(tidying) {
+            if self.repairs.queue.borrow().running.contains_key(&handle)
+                || self.chunk_locks.is_taken(handle)
+            {
+                continue;
+            }
+            match self.plan(handle) {
+                Start::Now(job) => self.start(handle, job),
+                Start::Later => {}
+                Start::Never(reason) => {
+                    let next_look = self.next_look();
+                    self.repairs.queue.borrow_mut().park(handle, next_look, reason);
+                }
+            }
+        }
+    }
+
+    fn plan(&self, handle: ChunkHandle) -> Start {
+        let (running, copies) = {
+            let queue = self.repairs.queue.borrow();
+            (queue.running.len(), queue.copies_running())
+        };
+        match self.assess(handle).need {
+            Need::Trim { .. } if running - copies < TRIMS_MAX => Start::Now(Job::Trim),
+            Need::Copy { beside } => self.plan_copy(handle, &beside, false),
+            Need::Spread { beside } => self.plan_copy(handle, &beside, true),
+            _ => Start::Later,
+        }
+    }
+
+    /// The sources of a copy, those that the limits allow first, if the limits allow any.
+    pub(super) fn free_sources(&self, handle: ChunkHandle) -> Option<Vec<DiskId>> {
+        let (limits, queue) = (self.log.state().clone_limits(), self.repairs.queue.borrow());
+        let mut sources = self.inspect(handle, |chunk| chunk.sources())?;
+        let (servers, locations) = (self.servers.borrow(), self.locations.borrow());
+        let load = |disk: &DiskId| queue.copies_at(&servers.disks[disk].address);
+        let damaged = |disk: &DiskId| locations.find(handle, *disk).is_some_and(|it| it.damaged);
+        sources.sort_by_key(|disk| {
+            (damaged(disk), servers.is_shunned(&servers.disks[disk]), load(disk))
+        });
+        let allowed = queue.copies_running() < limits.cluster as usize
+            && load(sources.first()?) < limits.server as usize;
+        allowed.then_some(sources)
+    }
+
+    pub(super) fn has_free_slot(&self, disk: &Disk) -> bool {
+        self.repairs.queue.borrow().copies_at(&disk.address)
+            < self.log.state().clone_limits().server as usize
+    }
+
+    fn plan_copy(&self, handle: ChunkHandle, beside: &[DiskId], other_rack: bool) -> Start {
+        let Ok(record) = self.record(handle) else { return Start::Later };
+        let Some(sources) = self.free_sources(handle) else { return Start::Later };
+        let goal = self.goal_and_span(handle).map_or(0, |(goal, _)| usize::from(goal));
+        let servers = self.servers.borrow();
+        let rack = beside.first().filter(|_| other_rack).map(|id| servers.rack(&servers.disks[id]));
+        let suits = |disk: &Disk| Some(servers.rack(disk)) != rack;
+        let choose = |allowed: &dyn Fn(DiskId, &Disk) -> bool| {
+            servers.choose(
+                &Want { beside, bytes: record.length, allowed },
+                &mut gfs_host::random_below,
+            )
+        };
+        // With too few copies, even one that has a hole is worth making, but never over another.
+        let fresh = |id, disk: &Disk| suits(disk) && !sources.contains(&id);
+        let salvage = sources.len() < goal && choose(&fresh).is_some();
+        let allowed = |id, disk: &Disk| if salvage { fresh(id, disk) } else { suits(disk) };
+        let Some(best) = choose(&allowed) else {
+            let want = Want { beside, bytes: record.length, allowed: &allowed };
+            return Start::Never(match servers.shortage(&want, goal).code {
+                ErrorCode::NoSpace => {
+                    "no disk has space for another copy; add disks or remove files"
+                }
+                _ => "every chunkserver in service has a copy already; start or add another",
+            });
+        };
+        // A busy server is waited for rather than the spread over racks given up.
+        let racks = |id| servers.rack_count(&[beside, &[id]].concat());
+        let free = |id, disk: &Disk| {
+            allowed(id, disk) && self.has_free_slot(disk) && racks(id) >= racks(best)
+        };
+        match choose(&free) {
+            Some(destination) => {
+                Start::Now(Job::Copy { sources, destination, salvage, instead_of: None })
+            }
+            None => Start::Later,
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! The chunkservers and their disks, as heartbeats show them. No I/O.
+//!
+//! A server is known by its address and a disk by its label, so a disk keeps its identity when it
+//! moves. Durations are times on the leader's clock.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use gfs_host::Instant;
+use gfs_schema::DiskId;
+use gfs_schema::cluster::{DiskInfo, DiskState, HostInfo, Load};
+use gfs_schema::common::Replica;
+use gfs_schema::log::KnownDisk;
+
+use crate::Timers;
+
+#[derive(Default)]
+pub struct Server {
+    pub rack: String,
+    pub host: HostInfo,
+    pub load: Load,
+    /// 0 until it registers with this leader.
+    pub ticket: u64,
+    pub sequence: u64,
+    pub heard: Duration,
+    /// Its folders that are missing or refused.
+    pub unusable: Vec<DiskInfo>,
+    /// New replicas placed on it, fading with time.
+    pub recent: f64,
+}
+
+pub struct Disk {
+    pub address: String,
+    pub info: DiskInfo,
+    pub draining: bool,
+    /// The registration under which it last reported, or 0.
+    pub ticket: u64,
+    /// When that registration first reported it.
+    pub since: Instant,
+    /// Whether it has ever told this leader all its replicas.
+    pub known_whole: bool,
+    /// Whether it has done so under `ticket`.
+    pub complete: bool,
+    pub heard: Duration,
+    pub last_serving: Duration,
+    pub shunned_until: Duration,
+    /// An order to it has failed since its last heartbeat.
+    pub seems_down: bool,
+    /// As last noticed, so that each change is acted on once.
+    pub standing: Standing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Up,
+    /// Not serving, and still waited for.
+    Away,
+    Lost,
+}
+
+pub struct Servers {
+    timers: Timers,
+    clock: Duration,
+    pub by_address: BTreeMap<String, Server>,
+    pub disks: BTreeMap<DiskId, Disk>,
+    /// When a disk last came up. Others are likely to follow it.
+    last_return: Duration,
+    racks_in_service: usize,
+}
+
+impl Disk {
+    pub fn new(address: String, info: DiskInfo) -> Self {
+        Self {
+            address,
+            info,
+            draining: false,
+            ticket: 0,
+            since: Instant::default(),
+            known_whole: false,
+            complete: false,
+            heard: Duration::ZERO,
+            last_serving: Duration::ZERO,
+            shunned_until: Duration::ZERO,
+            seems_down: false,
+            standing: Standing::Away,
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.standing == Standing::Up
+    }
+
+    /// What replicas may take up in all. Other users of the file system do not count.
+    pub fn room_bytes(&self) -> u64 {
+        self.info.used_bytes.saturating_add(self.info.available_bytes).max(1)
+    }
+
+    pub fn fullness(&self) -> f64 {
+        self.info.used_bytes as f64 / self.room_bytes() as f64
+    }
+}
+
+impl Servers {
+    pub fn new<'a>(timers: Timers, known: impl Iterator<Item = &'a KnownDisk>) -> Self {
+        let (mut by_address, mut disks) = (BTreeMap::new(), BTreeMap::new());
+        for KnownDisk { id, address, rack, path, draining } in known.cloned() {
+            let problem = "it has not reported to this master".into();
+            let info = DiskInfo { id, path, problem, ..DiskInfo::default() };
+            by_address.insert(address.clone(), Server { rack, ..Server::default() });
+            disks.insert(id, Disk { draining, ..Disk::new(address, info) });
+        }
+        let (clock, last_return) = (Duration::ZERO, Duration::ZERO);
+        Self { timers, clock, by_address, disks, last_return, racks_in_service: 0 }
+    }
+
+    pub fn set_clock(&mut self, clock: Duration) {
+        let fading = 0.5f64.powf((clock - self.clock).div_duration_f64(self.timers.dead_after));
+        self.by_address.values_mut().for_each(|server| server.recent *= fading);
+        self.clock = clock;
+    }
+
+    pub fn is_alive(&self, server: &Server) -> bool {
+        server.ticket != 0 && self.clock - server.heard < self.timers.dead_after
+    }
+
+    pub fn standing(&self, disk: DiskId) -> Standing {
+        self.disks.get(&disk).map_or(Standing::Lost, |disk| disk.standing)
+    }
+
+    pub fn is_up(&self, disk: DiskId) -> bool {
+        self.standing(disk) == Standing::Up
+    }
+
+    pub fn rack(&self, disk: &Disk) -> &str {
+        self.by_address.get(&disk.address).map_or("", |server| &server.rack)
+    }
+
+    pub fn replica(&self, id: DiskId) -> Option<Replica> {
+        let disk = self.disks.get(&id)?;
+        Some(Replica { disk: id, address: disk.address.clone(), rack: self.rack(disk).into() })
+    }
+
+    /// Has new replicas go elsewhere for a while, if they can.
+    pub fn shun(&mut self, disk: DiskId) {
+        if let Some(disk) = self.disks.get_mut(&disk) {
+            (disk.shunned_until, disk.seems_down) = (self.clock + self.timers.dead_after, true);
+        }
+    }
+
+    pub fn is_shunned(&self, disk: &Disk) -> bool {
+        self.clock < disk.shunned_until
+    }
+
+    /// Brings one disk's standing up to date, and tells whether it changed.
+    pub fn review(&mut self, id: DiskId) -> bool {
+        let Some(disk) = self.disks.get_mut(&id) else { return false };
+        let silence = self.clock - disk.last_serving;
+        let standing = match disk.info.state {
+            DiskState::Serving if silence < self.timers.dead_after => Standing::Up,
+            DiskState::Failed => Standing::Lost,
+            _ if silence < self.timers.dead_after + self.timers.repair_delay => Standing::Away,
+            _ => Standing::Lost,
+        };
+        let changed = std::mem::replace(&mut disk.standing, standing) != standing;
+        if changed && standing == Standing::Up {
+            self.last_return = self.clock;
+        }
+        if changed {
+            self.count_racks();
+        }
+        changed
+    }
+
+    pub fn count_racks(&mut self) {
+        let serving = self.disks.values().filter(|disk| disk.is_up() && !disk.draining);
+        self.racks_in_service = serving.map(|disk| self.rack(disk)).collect::<BTreeSet<_>>().len();
+    }
+
+    /// The racks that could take a replica.
+    pub fn racks_in_service(&self) -> usize {
+        self.racks_in_service
+    }
+
+    /// Drops dead servers whose disks have all moved or been forgotten.
+    pub fn drop_empty_servers(&mut self) {
+        let dead = self.by_address.iter().filter(|(_, server)| !self.is_alive(server));
+        let unused = |address: &&String| self.disks.values().all(|disk| disk.address != **address);
+        let gone: Vec<String> = dead.map(|(address, _)| address).filter(unused).cloned().collect();
+        gone.iter().for_each(|address| drop(self.by_address.remove(address)));
+    }
+
+    pub fn all_have_reported(&self) -> bool {
+        self.disks.values().all(|disk| disk.known_whole)
+    }
+
+    /// Whether what is missing now is really missing, and not just about to be reported.
+    pub fn have_settled(&self) -> bool {
+        let reporting = |disk: &Disk| !disk.known_whole && disk.standing != Standing::Lost;
+        let all_up = self.disks.values().all(Disk::is_up);
+        !self.disks.values().any(reporting)
+            && (all_up || self.clock >= self.last_return + self.timers.report_lag())
+    }
+}

@@ -1,0 +1,82 @@
+//! Which serial a chunk goes on from, given what its fenced replicas say. No I/O.
+
+use gfs_schema::replica::{ReplicaState, Trust};
+use gfs_schema::{DiskId, Serial};
+
+use crate::state::ChunkRecord;
+
+pub struct Testimony<'a> {
+    pub record: &'a ChunkRecord,
+    pub fenced: &'a [(DiskId, ReplicaState)],
+    /// Every member that still has a replica is among `fenced`.
+    pub is_complete: bool,
+}
+
+impl Testimony<'_> {
+    /// Those that have not gone back behind what the log knows.
+    fn witnesses(&self) -> impl Iterator<Item = &ReplicaState> {
+        let states = self.fenced.iter().map(|(_, state)| state);
+        states.filter(|it| it.version >= self.record.version && it.serial >= self.record.serial)
+    }
+
+    /// Whether some witness is sure to have every committed batch. A torn journal end is almost
+    /// always an unacknowledged write, so two that decayed at once are not feared.
+    pub fn is_reliable(&self) -> bool {
+        let count = |trust| self.witnesses().filter(|state| state.trust == trust).count();
+        !self.record.open || count(Trust::Whole) >= 1 || count(Trust::Torn) >= 2
+    }
+
+    /// `None` if more replicas must be heard. The highest serial wins, unless `may_drop_last` and a
+    /// sound witness lacks that batch, which shows that it was never committed.
+    pub fn serial(&self, may_drop_last: bool) -> Option<Serial> {
+        if !self.record.open {
+            return self.witnesses().map(|it| it.serial).find(|&it| it == self.record.serial);
+        }
+        let highest = self.witnesses().map(|state| state.serial).max()?;
+        let sound = self.witnesses().filter(|state| state.trust == Trust::Whole);
+        let lower = sound.map(|state| state.serial).find(|serial| serial.next() == highest);
+        let chosen = lower.filter(|_| may_drop_last).unwrap_or(highest);
+        (self.is_reliable() || self.is_complete).then_some(chosen)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use gfs_schema::{FileId, Version};
+
+    use super::*;
+
+    fn decide(states: &[(u64, Trust)], is_complete: bool, may_drop_last: bool) -> Option<u64> {
+        let (version, serial, members) = (Version(3), Serial(5), Vec::new());
+        let (file, sealed, open) = (FileId(2), false, true);
+        let record =
+            ChunkRecord { file, start: 0, version, serial, length: 0, sealed, open, members };
+        let state = |&(serial, trust)| {
+            (
+                DiskId(1),
+                ReplicaState { version, serial: Serial(serial), trust, ..Default::default() },
+            )
+        };
+        let fenced: Vec<_> = states.iter().map(state).collect();
+        Testimony { record: &record, fenced: &fenced, is_complete }
+            .serial(may_drop_last)
+            .map(|it| it.0)
+    }
+
+    #[test]
+    fn a_replica_that_discarded_journal_bytes_never_decides_alone() {
+        assert_eq!(decide(&[(7, Trust::Whole)], false, false), Some(7));
+        assert_eq!(decide(&[(7, Trust::Torn)], false, false), None);
+        assert_eq!(decide(&[(7, Trust::Torn), (8, Trust::Gap)], false, false), None);
+        assert_eq!(decide(&[(7, Trust::Torn), (8, Trust::Torn)], false, false), Some(8));
+        assert_eq!(decide(&[(7, Trust::Torn)], true, false), Some(7));
+        assert_eq!(decide(&[(4, Trust::Whole)], true, false), None);
+    }
+
+    #[test]
+    fn a_last_batch_is_dropped_only_if_a_sound_member_lacks_it() {
+        assert_eq!(decide(&[(8, Trust::Whole), (7, Trust::Whole)], false, false), Some(8));
+        assert_eq!(decide(&[(8, Trust::Whole), (7, Trust::Whole)], false, true), Some(7));
+        assert_eq!(decide(&[(8, Trust::Whole), (7, Trust::Torn)], false, true), Some(8));
+    }
+}
