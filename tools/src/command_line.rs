@@ -1,0 +1,173 @@
+//! The list of commands, and the way from the arguments to an exit status.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::config::ClusterFlags;
+use crate::escape::harmless;
+use crate::failure::{self, Usage};
+use crate::output::Output;
+use crate::{dev, health, namespace, server, transfer};
+
+/// A distributed file system for large files and concurrent appends.
+///
+/// Start with `gfs dev`, which runs a cluster on this machine.
+#[derive(Parser)]
+#[command(name = "gfs", bin_name = "gfs", version)]
+struct CommandLine {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    cluster: ClusterFlags,
+    /// Report as JSON
+    #[arg(long, global = true, help_heading = "Common options")]
+    json: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Run a cluster on this machine
+    Dev(dev::command::Dev),
+    /// Prepare a folder for a master or as a disk
+    Format(server::format::Format),
+    /// Run a master
+    Master(server::master::Master),
+    /// Run a chunkserver
+    Chunkserver(server::chunkserver::Chunkserver),
+    /// Copy a local file or folder, or standard input, into the cluster
+    Put(transfer::put::Put),
+    /// Copy a file or directory out of the cluster
+    Get(transfer::get::Get),
+    /// Print a file
+    Cat(transfer::cat::Cat),
+    /// Write standard input into a file at an offset
+    Write(transfer::write::Write),
+    /// Cut a file, or extend it with zeros
+    Truncate(transfer::write::Truncate),
+    /// Append each line of standard input as a record
+    Append(transfer::append::Append),
+    /// Print the end of a file, and follow it as it grows
+    Tail(transfer::tail::Tail),
+    /// List a directory
+    Ls(namespace::list::Ls),
+    /// Describe a file or directory
+    Stat(namespace::list::Stat),
+    /// Make directories
+    Mkdir(namespace::change::Mkdir),
+    /// Move a file or directory in one step
+    Mv(namespace::change::Mv),
+    /// Move files or directories to the trash
+    Rm(namespace::trash::Rm),
+    /// Bring back what was removed or replaced
+    Undelete(namespace::trash::Undelete),
+    /// Set the number of copies of a file or directory
+    Setrep(namespace::change::Setrep),
+    /// Show a file's chunks, their replicas and the files that hold them
+    Locate(health::locate::Locate),
+    /// Show the cluster's health, servers and disks
+    Status,
+    /// Check that every chunk has its goal of current replicas
+    Fsck(health::fsck::Fsck),
+    /// Drain, add and forget disks, and limit repair
+    #[command(subcommand)]
+    Admin(health::admin::Admin),
+}
+
+/// Runs `gfs` with `args`, the first of which is the program's name.
+pub fn main(args: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> ExitCode {
+    let CommandLine { command, cluster, json } = match CommandLine::try_parse_from(args) {
+        Ok(line) => line,
+        Err(error) => return explain_usage(&error),
+    };
+    let mut out = Output::new(json);
+    let outcome = command.start_logging().and_then(|()| command.run(&cluster, &mut out));
+    let flushed = out.flush();
+    outcome.and_then(|code| flushed.map(|()| code)).unwrap_or_else(|error| failure::exit(&error))
+}
+
+fn explain_usage(error: &clap::Error) -> ExitCode {
+    if !error.use_stderr() {
+        let _ = error.print();
+        return ExitCode::SUCCESS;
+    }
+    // The text quotes the arguments.
+    let text: String = error.to_string().lines().map(|line| harmless(line) + "\n").collect();
+    let _ = io::stderr().write_all(text.as_bytes());
+    ExitCode::from(Usage::STATUS)
+}
+
+impl Command {
+    fn start_logging(&self) -> Result<()> {
+        let serves = matches!(self, Self::Master(_) | Self::Chunkserver(_));
+        let default = if serves { "info,openraft=off" } else { "off" };
+        let wanted = std::env::var("GFS_LOG").ok().filter(|filter| !filter.is_empty());
+        let filter: Targets = (wanted.as_deref().unwrap_or(default).parse()).map_err(|error| {
+            Usage(format!("GFS_LOG: {error}: try `debug` or `gfs_client=debug`"))
+        })?;
+        let lines =
+            tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
+        // A program that calls `main` may have set up its own log.
+        let _ = tracing_subscriber::registry().with(filter).with(lines).try_init();
+        Ok(())
+    }
+
+    fn run(self, cluster: &ClusterFlags, out: &mut Output) -> Result<ExitCode> {
+        let client = || cluster.connect();
+        match self {
+            Self::Dev(dev) => return dev.run(),
+            Self::Format(format) => format.run(cluster, out),
+            Self::Master(master) => master.run(),
+            Self::Chunkserver(chunkserver) => chunkserver.run(cluster),
+            Self::Put(put) => put.run(&client()?, out),
+            Self::Get(get) => get.run(&client()?, out),
+            Self::Cat(cat) => cat.run(&client()?, out),
+            Self::Write(write) => write.run(&client()?),
+            Self::Truncate(truncate) => truncate.run(&client()?),
+            Self::Append(append) => append.run(&client()?, out),
+            Self::Tail(tail) => tail.run(&client()?, out),
+            Self::Ls(ls) => ls.run(&client()?, out),
+            Self::Stat(stat) => stat.run(&client()?, out),
+            Self::Mkdir(mkdir) => mkdir.run(&client()?),
+            Self::Mv(mv) => mv.run(&client()?),
+            Self::Rm(rm) => rm.run(&client()?),
+            Self::Undelete(undelete) => undelete.run(&client()?, out),
+            Self::Setrep(setrep) => setrep.run(&client()?),
+            Self::Locate(locate) => locate.run(&client()?, out),
+            Self::Status => health::status::run(&client()?, out),
+            Self::Fsck(fsck) => fsck.run(&client()?, out),
+            Self::Admin(admin) => admin.run(&client()?, out),
+        }?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn no_two_flags_of_a_command_clash() {
+        CommandLine::command().debug_assert();
+    }
+
+    #[test]
+    fn the_manual_names_every_command_and_flag() {
+        let manual = include_str!("../../docs/commands.md");
+        let mut commands = vec![CommandLine::command()];
+        while let Some(command) = commands.pop() {
+            assert!(manual.contains(command.get_name()), "{}", command.get_name());
+            for flag in command.get_arguments().filter_map(|argument| argument.get_long()) {
+                assert!(manual.contains(&format!("--{flag}")), "{} --{flag}", command.get_name());
+            }
+            commands.extend(command.get_subcommands().cloned());
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! Starting the servers of a development cluster, and doing harm to them.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Error, Result, bail, ensure};
+use gfs_client::Config;
+use gfs_client::blocking::Client;
+use gfs_schema::ClusterId;
+use gfs_schema::limits::GOAL_DEFAULT;
+use gfs_schema::master::Status;
+use rustix::process::Signal;
+
+use super::folder::Folder;
+use super::launch::command_of;
+use super::{DevOptions, Port, Server, ServerProcess};
+
+const CHUNKSERVERS_DEFAULT: usize = 3;
+const READY_LIMIT: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// Servers are named by their index in [`Self::servers`]: the master is 0, and the chunkservers
+/// follow. All are killed when this is dropped, or when this process dies.
+pub struct DevCluster {
+    processes: Vec<ServerProcess>,
+    servers: Vec<Server>,
+    ports: Vec<Port>,
+    options: DevOptions,
+    client: Client,
+    folder: Folder,
+}
+
+impl DevCluster {
+    pub const MASTER: usize = 0;
+
+    /// Formats what is new, starts every server, and returns when the cluster takes writes.
+    pub fn start(options: DevOptions) -> Result<Self> {
+        let (mut cluster, failures) = Self::launch(options)?;
+        failures.into_iter().try_for_each(Err)?;
+        cluster.wait_until_ready()?;
+        Ok(cluster)
+    }
+
+    /// Like [`Self::start`], but returns as soon as the servers listen, with the errors of the
+    /// chunkservers that did not start.
+    pub(super) fn launch(options: DevOptions) -> Result<(Self, Vec<Error>)> {
+        let folder = Folder::lock(&options.dir)?;
+        let earlier = folder.load()?;
+        let chunkservers = count_chunkservers(&options, &earlier)?;
+        let port = options.port_of(Self::MASTER, &earlier)?;
+        let master = options.master(folder.server_dir(Self::MASTER), port.address());
+        let new = earlier.is_empty() && is_blank(&master.dir);
+        if new {
+            options.format_master(&master.dir)?;
+        }
+        let mut process = ServerProcess::spawn(command_of(&master.command), &master.log())?;
+        process
+            .wait_until_listening()
+            .context("cannot start the master (if another cluster has its port, try `--port 0`)")?;
+        let client = Client::connect(Config::new([&master.addr]))?;
+        let master = Server { pid: process.process.child.id(), ..master };
+        let (processes, servers, ports) = (vec![process], vec![master], vec![port]);
+        let mut cluster = Self { processes, servers, ports, options, client, folder };
+        if new && chunkservers < usize::from(GOAL_DEFAULT) {
+            cluster.client.set_goal("/", chunkservers as u8)?;
+        }
+        let id = cluster.identify()?;
+        for _ in 0..chunkservers {
+            cluster.spawn_chunkserver(id, &earlier)?;
+        }
+        let started = cluster.processes[1..].iter_mut().map(ServerProcess::wait_until_listening);
+        let failures = started.filter_map(Result::err).collect();
+        cluster.folder.save(&cluster.servers)?;
+        Ok((cluster, failures))
+    }
+
+    fn identify(&self) -> Result<ClusterId> {
+        let cluster = self.status()?.cluster;
+        if self.options.chunk_bytes.is_some_and(|bytes| bytes != cluster.chunk_size) {
+            bail!(
+                "{}: this cluster was formatted with chunks of {}: leave out --chunk-size, or \
+                 choose another --dir",
+                self.dir().display(),
+                crate::units::show_size(cluster.chunk_size)
+            );
+        }
+        Ok(cluster.id)
+    }
+
+    fn spawn_chunkserver(&mut self, cluster: ClusterId, earlier: &[Server]) -> Result<()> {
+        let index = self.servers.len();
+        let (dir, port) = (self.folder.server_dir(index), self.options.port_of(index, earlier)?);
+        // The empty folder of a known server is a disk that is missing, and stays as it is.
+        if index >= earlier.len() && is_blank(&dir) {
+            self.options.format_disk(&dir, cluster)?;
+        }
+        let server = self.options.chunkserver(dir, port.address(), self.master_address());
+        let process = ServerProcess::spawn(command_of(&server.command), &server.log())?;
+        self.servers.push(Server { pid: process.process.child.id(), ..server });
+        self.processes.push(process);
+        self.ports.push(port);
+        Ok(())
+    }
+
+    /// Starts one more chunkserver on a new disk, and returns its index.
+    pub fn add_chunkserver(&mut self) -> Result<usize> {
+        let (index, earlier) = (self.servers.len(), self.servers.clone());
+        self.spawn_chunkserver(self.identify()?, &earlier)?;
+        self.processes[index].wait_until_listening()?;
+        self.folder.save(&self.servers)?;
+        Ok(index)
+    }
+
+    pub fn servers(&self) -> &[Server] {
+        &self.servers
+    }
+
+    /// The indexes of the chunkservers.
+    pub fn chunkservers(&self) -> std::ops::Range<usize> {
+        1..self.servers.len()
+    }
+
+    pub fn index_of(&self, address: &str) -> Option<usize> {
+        self.servers.iter().position(|server| server.addr == address)
+    }
+
+    pub fn master_address(&self) -> &str {
+        &self.servers[Self::MASTER].addr
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.folder.path
+    }
+
+    /// A value for `GFS_CONFIG`.
+    pub fn config_path(&self) -> PathBuf {
+        self.folder.config_path()
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        Ok(self.client.status()?)
+    }
+
+    /// Sends SIGKILL and waits for the end.
+    pub fn kill(&mut self, index: usize) {
+        self.processes[index].process.kill();
+    }
+
+    pub fn pause(&mut self, index: usize) {
+        self.processes[index].process.signal(Signal::STOP);
+    }
+
+    pub fn resume(&mut self, index: usize) {
+        self.processes[index].process.signal(Signal::CONT);
+    }
+
+    /// How the server ended, if it has.
+    pub fn ended(&mut self, index: usize) -> Option<ExitStatus> {
+        self.processes[index].process.ended()
+    }
+
+    /// The command that starts the server, to be changed and given to [`Self::restart_as`].
+    pub fn command(&self, index: usize) -> Command {
+        command_of(&self.servers[index].command)
+    }
+
+    /// Kills the server if it runs, starts it again, and returns when it listens.
+    pub fn restart(&mut self, index: usize) -> Result<()> {
+        self.restart_as(index, self.command(index))
+    }
+
+    /// Like [`Self::restart`], with another command for this once.
+    pub fn restart_as(&mut self, index: usize, command: Command) -> Result<()> {
+        self.kill(index);
+        self.processes[index] = ServerProcess::spawn(command, &self.servers[index].log())?;
+        self.servers[index].pid = self.processes[index].process.child.id();
+        self.processes[index].wait_until_listening()?;
+        self.folder.save(&self.servers)
+    }
+
+    /// Waits until the cluster takes writes and the master has heard from each running chunkserver.
+    pub fn wait_until_ready(&mut self) -> Result<()> {
+        let deadline = Instant::now() + READY_LIMIT;
+        while let Some(obstacle) = self.obstacle()? {
+            ensure!(Instant::now() < deadline, "{obstacle}");
+            std::thread::sleep(POLL_INTERVAL);
+        }
+        Ok(())
+    }
+
+    /// Why the cluster is not ready, if it is not.
+    pub(super) fn obstacle(&mut self) -> Result<Option<String>> {
+        if let Some(end) = self.ended(Self::MASTER) {
+            bail!("the master ended ({end}). {}", self.processes[Self::MASTER].last_words());
+        }
+        let status = self.status()?;
+        let unheard = self.chunkservers().find(|&index| {
+            let heard = status.servers.iter().any(|server| {
+                server.address == self.servers[index].addr
+                    && server.alive
+                    && !server.disks.is_empty()
+            });
+            !heard && self.ended(index).is_none()
+        });
+        let obstacle = match unheard {
+            Some(index) => format!("the master has not heard from {}", self.servers[index].addr),
+            None if status.writable => return Ok(None),
+            None => "the cluster takes no writes".into(),
+        };
+        Ok(Some(format!("{obstacle}. See `gfs status` and {}/*.log", self.dir().display())))
+    }
+}
+
+fn count_chunkservers(options: &DevOptions, earlier: &[Server]) -> Result<usize> {
+    let known = earlier.len().saturating_sub(1);
+    match options.chunkservers {
+        None if known == 0 => Ok(CHUNKSERVERS_DEFAULT),
+        None => Ok(known),
+        Some(count) if count >= known.max(1) => Ok(count),
+        Some(count) => bail!(
+            "{}: this cluster has {known} chunkservers, and {count} may lack some of its data: \
+             leave out --chunkservers, or choose another --dir",
+            options.dir.display()
+        ),
+    }
+}
+
+/// Whether a folder is absent, or as empty as a new file system.
+fn is_blank(dir: &Path) -> bool {
+    let Ok(entries) = std::fs::read_dir(dir) else { return true };
+    entries.flatten().all(|entry| entry.file_name() == "lost+found")
+}

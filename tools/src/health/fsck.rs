@@ -1,0 +1,148 @@
+//! `gfs fsck`.
+
+use std::ops::Range;
+use std::sync::Mutex;
+
+use anyhow::{Result, bail};
+use gfs_client::blocking::Client;
+use gfs_client::{ChunkCheck, FileCheck};
+use serde_json::{Value, json};
+
+use crate::escape::Escaped;
+use crate::failure::unfinished;
+use crate::output::{Output, count, with_name};
+use crate::path::GfsPath;
+use crate::{pool, walk};
+
+const FILES_AT_ONCE: usize = 8;
+/// A JSON report lists this many chunks and counts the rest. Text is printed as it is found.
+const PROBLEMS_LISTED_MAX: usize = 100_000;
+
+#[derive(clap::Args)]
+pub struct Fsck {
+    /// Also read every replica, and compare them
+    #[arg(long)]
+    deep: bool,
+    /// A file or directory in the cluster
+    #[arg(default_value = "/")]
+    path: GfsPath,
+}
+
+struct Report<'a> {
+    out: &'a mut Output,
+    files: u64,
+    chunks: u64,
+    unhealthy: u64,
+    unreadable: u64,
+    problems: Vec<Value>,
+}
+
+impl Fsck {
+    pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
+        let report =
+            Report { out, files: 0, chunks: 0, unhealthy: 0, unreadable: 0, problems: Vec::new() };
+        let report = Mutex::new(report);
+        let entries = walk::tree(client, &self.path, walk::look_up(client, &self.path)?);
+        let entries = entries.filter(walk::is_still_there);
+        let checked = pool::for_each(FILES_AT_ONCE, entries, |(path, metadata)| {
+            match metadata.is_file().then(|| client.check(&path, self.deep)) {
+                Some(Ok(check)) => report.lock().expect("a thread panicked").add(&check),
+                Some(Err(error)) if !walk::has_vanished(&error) => Err(error.into()),
+                _ => Ok(()),
+            }
+        });
+        checked.map_err(unfinished)?;
+        let report = report.into_inner().expect("a thread panicked");
+        // Only the master knows of the chunks of drafts and of the trash.
+        let below_goal = if self.path.is_root() { client.status()?.below_goal } else { 0 };
+        report.finish(&self, below_goal)
+    }
+}
+
+impl Report<'_> {
+    fn add(&mut self, file: &FileCheck) -> Result<()> {
+        self.files += 1;
+        self.chunks += file.chunks.len() as u64;
+        for chunk in file.chunks.iter().filter(|chunk| !chunk.is_healthy()) {
+            self.unhealthy += 1;
+            self.unreadable += u64::from(!chunk.unreadable.is_empty());
+            if !self.out.wants_json() {
+                let (path, handle) = (Escaped(&file.path), chunk.location.chunk.handle);
+                for finding in findings(chunk) {
+                    self.out.line(format_args!("{path}: chunk {handle}: {finding}"))?;
+                }
+                self.out.flush()?;
+            } else if self.problems.len() < PROBLEMS_LISTED_MAX {
+                self.problems.push(with_name(to_json(chunk), "path", &file.path));
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(self, fsck: &Fsck, below_goal: u64) -> Result<()> {
+        let Self { out, files, chunks, unhealthy, unreadable, problems } = self;
+        let unhealthy = unhealthy.max(below_goal);
+        let printed = if out.wants_json() {
+            out.json(&json!({
+                "healthy": unhealthy == 0,
+                "deep": fsck.deep,
+                "files": files,
+                "chunks": chunks,
+                "unhealthy_chunks": unhealthy,
+                "unreadable_chunks": unreadable,
+                "problems": problems,
+            }))
+        } else {
+            let verdict = if unhealthy == 0 { "healthy" } else { "NOT healthy" };
+            let (files, chunks) = (count(files, "file"), count(chunks, "chunk"));
+            out.line(format_args!("{}: {files}, {chunks}: {verdict}", fsck.path))
+                .and_then(|()| out.flush())
+        };
+        if unhealthy > 0 {
+            bail!(
+                "{}: found fault with {}, of which {unreadable} cannot be read in full. \
+                 `gfs status` shows what repair is waiting for",
+                fsck.path,
+                count(unhealthy, "chunk")
+            );
+        }
+        printed
+    }
+}
+
+fn findings(chunk: &ChunkCheck) -> Vec<String> {
+    let mut findings = Vec::new();
+    if chunk.sound_replicas < usize::from(chunk.goal) {
+        findings.push(format!("{} of {} copies are sound", chunk.sound_replicas, chunk.goal));
+    }
+    let faults = chunk.faults.iter();
+    findings.extend(faults.map(|fault| {
+        format!("bytes {:?} at {}: {}", fault.range, fault.replica.address, fault.problem)
+    }));
+    findings.extend(chunk.unreadable.iter().map(|range| format!("bytes {range:?} cannot be read")));
+    findings.extend(
+        chunk.diverged.iter().map(|range| format!("bytes {range:?} differ between replicas")),
+    );
+    findings
+}
+
+fn to_json(chunk: &ChunkCheck) -> Value {
+    let range = |range: &Range<u64>| json!({ "start": range.start, "end": range.end });
+    let faults = chunk.faults.iter().map(|fault| {
+        json!({
+            "addr": fault.replica.address,
+            "disk": fault.replica.disk.to_string(),
+            "range": range(&fault.range),
+            "problem": fault.problem,
+        })
+    });
+    json!({
+        "handle": chunk.location.chunk.handle.to_string(),
+        "offset": chunk.location.start,
+        "goal": chunk.goal,
+        "sound_replicas": chunk.sound_replicas,
+        "faults": faults.collect::<Vec<_>>(),
+        "unreadable": chunk.unreadable.iter().map(range).collect::<Vec<_>>(),
+        "diverged": chunk.diverged.iter().map(range).collect::<Vec<_>>(),
+    })
+}

@@ -1,0 +1,13 @@
+//! The commands that show and keep up the cluster's health.
+
+pub mod admin;
+pub mod fsck;
+pub mod locate;
+pub mod status;
+
+use gfs_client::cluster::{DiskStatus, ServerStatus, Status};
+
+/// Every disk, with its server.
+fn disks(status: &Status) -> impl Iterator<Item = (&ServerStatus, &DiskStatus)> {
+    status.servers.iter().flat_map(|server| server.disks.iter().map(move |disk| (server, disk)))
+}

@@ -1,0 +1,95 @@
+//! `gfs mkdir`, `gfs mv` and `gfs setrep`.
+
+use anyhow::Result;
+use gfs_client::blocking::Client;
+use gfs_schema::limits::GOAL_MAX;
+
+use crate::failure::each;
+use crate::output::warn;
+use crate::path::GfsPath;
+use crate::{pool, walk};
+
+const CHANGES_AT_ONCE: usize = 32;
+
+#[derive(clap::Args)]
+pub struct Mkdir {
+    /// Make missing parents too, and accept a directory that exists
+    #[arg(short, long)]
+    parents: bool,
+    /// The directories to make
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<GfsPath>,
+}
+
+impl Mkdir {
+    pub fn run(self, client: &Client) -> Result<()> {
+        each(&self.paths, |path| {
+            Ok(if self.parents { client.create_dir_all(path) } else { client.create_dir(path) }?)
+        })
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Mv {
+    /// Fail rather than replace anything
+    #[arg(short, long)]
+    no_clobber: bool,
+    /// A file or directory in the cluster
+    from: GfsPath,
+    /// Its new path, or a directory to move it into. A file that is replaced goes to the trash
+    to: GfsPath,
+}
+
+impl Mv {
+    pub fn run(self, client: &Client) -> Result<()> {
+        let to = self.to.destination(client, self.from.name().unwrap_or_default())?;
+        Ok(if self.no_clobber {
+            client.rename_new(&self.from, to)
+        } else {
+            client.rename(&self.from, to)
+        }?)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Setrep {
+    /// Also set it for all that the directory holds already
+    #[arg(short = 'R', short_alias = 'r', long)]
+    recursive: bool,
+    /// The number of copies
+    #[arg(value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(GOAL_MAX)))]
+    goal: u8,
+    /// A file, or a directory, which passes its goal to whatever is made in it
+    path: GfsPath,
+}
+
+impl Setrep {
+    pub fn run(self, client: &Client) -> Result<()> {
+        client.set_goal(&self.path, self.goal)?;
+        let servers = client.status()?.servers.iter().filter(|server| server.alive).count();
+        if usize::from(self.goal) > servers {
+            warn(format_args!(
+                "{} copies need as many chunkservers, and {servers} are alive",
+                self.goal
+            ));
+        }
+        if walk::look_up(client, &self.path)?.is_file() {
+            return Ok(());
+        }
+        let mut below =
+            walk::Walk::new(client, &self.path, self.recursive).filter(walk::is_still_there);
+        if !self.recursive {
+            if below.next().is_some() {
+                warn(format_args!(
+                    "{}: what it holds keeps its goal, unless you add -R",
+                    self.path
+                ));
+            }
+            return Ok(());
+        }
+        pool::for_each(CHANGES_AT_ONCE, below, |(path, _)| match client.set_goal(path, self.goal) {
+            Err(error) if !walk::has_vanished(&error) => Err(error.into()),
+            _ => Ok(()),
+        })
+    }
+}

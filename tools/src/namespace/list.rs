@@ -1,0 +1,106 @@
+//! `gfs ls` and `gfs stat`.
+
+use anyhow::Result;
+use gfs_client::Metadata;
+use gfs_client::blocking::Client;
+use serde_json::{Value, json};
+
+use super::kind_name;
+use crate::escape::Escaped;
+use crate::output::{Output, with_name};
+use crate::path::GfsPath;
+use crate::units::{show_size, show_time};
+use crate::walk::{Walk, has_vanished, is_still_there, look_up};
+
+#[derive(clap::Args)]
+pub struct Ls {
+    /// Also show each entry's kind, copies, size and time
+    #[arg(short, long)]
+    long: bool,
+    /// List the whole tree, with full paths
+    #[arg(short = 'R', long)]
+    recursive: bool,
+    /// A directory or file in the cluster
+    #[arg(default_value = "/")]
+    path: GfsPath,
+}
+
+impl Ls {
+    pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
+        let metadata = look_up(client, &self.path)?;
+        if metadata.is_file() {
+            self.show(client, &self.path, metadata, out)?;
+        } else {
+            for entry in Walk::new(client, &self.path, self.recursive).filter(is_still_there) {
+                let (path, metadata) = entry?;
+                self.show(client, &path, metadata, out)?;
+            }
+        }
+        if out.wants_json() { out.end_list() } else { Ok(()) }
+    }
+
+    fn show(
+        &self,
+        client: &Client,
+        path: &GfsPath,
+        mut metadata: Metadata,
+        out: &mut Output,
+    ) -> Result<()> {
+        if (self.long || out.wants_json()) && !metadata.size_is_exact {
+            match client.stat(path) {
+                Err(error) if has_vanished(&error) => return Ok(()),
+                exact => metadata = exact?,
+            }
+        }
+        if out.wants_json() {
+            return out.list_item(&to_json(path, &metadata));
+        }
+        let whole = self.recursive || *path == self.path;
+        let name = Escaped(path.name().filter(|_| !whole).unwrap_or(path.as_ref()));
+        if !self.long {
+            return out.line(name);
+        }
+        let (kind, time) =
+            (if metadata.is_dir() { 'd' } else { '-' }, show_time(metadata.modified));
+        out.line(format_args!("{kind} {} {:>14} {time} {name}", metadata.goal, metadata.size))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Stat {
+    /// A file or directory in the cluster
+    path: GfsPath,
+}
+
+impl Stat {
+    pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
+        let metadata = client.stat(&self.path)?;
+        if out.wants_json() {
+            return out.json(&to_json(&self.path, &metadata));
+        }
+        let rows = [
+            ("path", self.path.to_string()),
+            ("kind", kind_name(metadata.kind).into()),
+            ("size", format!("{} ({})", metadata.size, show_size(metadata.size))),
+            ("goal", metadata.goal.to_string()),
+            ("chunks", metadata.chunk_count.to_string()),
+            ("id", metadata.id.to_string()),
+            ("created", show_time(metadata.created)),
+            ("modified", show_time(metadata.modified)),
+        ];
+        rows.iter().try_for_each(|(label, value)| out.line(format_args!("{label:10}{value}")))
+    }
+}
+
+fn to_json(path: &GfsPath, metadata: &Metadata) -> Value {
+    let object = json!({
+        "kind": kind_name(metadata.kind),
+        "size": metadata.size,
+        "goal": metadata.goal,
+        "chunks": metadata.chunk_count,
+        "id": metadata.id.0,
+        "created": show_time(metadata.created),
+        "modified": show_time(metadata.modified),
+    });
+    with_name(with_name(object, "path", path.as_ref()), "name", path.name().unwrap_or_default())
+}

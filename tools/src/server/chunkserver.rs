@@ -1,0 +1,80 @@
+//! `gfs chunkserver`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use gfs_chunkserver::Config;
+
+use crate::config::{ClusterFlags, parse_address};
+use crate::units::{parse_interval, parse_size};
+
+#[derive(clap::Args)]
+pub struct Chunkserver {
+    /// A folder made by `gfs format disk`; give one for each disk
+    #[arg(long = "disk", value_name = "DIR", required = true)]
+    disks: Vec<PathBuf>,
+    /// The address to listen on
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7701", value_parser = parse_address)]
+    listen: String,
+    /// The address at which others reach this server [default: that of --listen]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    advertise: Option<String>,
+    /// The failure domain: a chunk's copies are spread over racks
+    #[arg(long, value_name = "LABEL")]
+    rack: Option<String>,
+    /// The number of pinned threads [default: one for each allowed core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    shards: Option<u16>,
+    /// The memory for requests under way
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<u64>,
+    /// The most connections at once
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    connections: Option<u32>,
+    /// The bytes per second at which idle disks are verified; 0 turns that off
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    scrub_rate: Option<u64>,
+    /// How often each replica is verified
+    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    scrub_interval: Option<Duration>,
+    /// The size of the journal of each disk and shard
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    journal_size: Option<u64>,
+    /// The space to leave free on each disk
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    reserve: Option<u64>,
+    /// How long a disk operation may take before the disk counts as hung
+    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    stall_after: Option<Duration>,
+}
+
+impl Chunkserver {
+    pub fn run(self, cluster: &ClusterFlags) -> Result<()> {
+        let listen = self.listen.clone();
+        let config = self.config(cluster.config()?.masters)?;
+        super::serve(&listen, async {
+            let server = gfs_chunkserver::Chunkserver::start(config).await?;
+            super::announce("chunkserver", server.address());
+            Err(server.run().await.into())
+        })
+    }
+
+    fn config(self, masters: Vec<String>) -> Result<Config> {
+        // These paths are shown to people in other folders, on other machines.
+        let disks = self.disks.iter().map(std::path::absolute).collect::<Result<_, _>>()?;
+        let mut config = Config::new(self.listen, masters, disks);
+        config.advertise = self.advertise;
+        config.rack = self.rack.unwrap_or_default();
+        config.shards = self.shards.map(usize::from);
+        config.memory_bytes = self.memory.unwrap_or(config.memory_bytes);
+        config.connections_max = self.connections.map_or(config.connections_max, |n| n as usize);
+        config.scrub_bytes_per_second = self.scrub_rate.unwrap_or(config.scrub_bytes_per_second);
+        config.scrub_interval = self.scrub_interval.unwrap_or(config.scrub_interval);
+        let store = &mut config.store;
+        store.journal_bytes = self.journal_size.unwrap_or(store.journal_bytes);
+        store.reserve_bytes = self.reserve.unwrap_or(store.reserve_bytes);
+        store.stall_after = self.stall_after.unwrap_or(store.stall_after);
+        Ok(config)
+    }
+}

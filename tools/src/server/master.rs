@@ -1,0 +1,69 @@
+//! `gfs master`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use gfs_control::{Config, Timers};
+
+use crate::config::parse_address;
+use crate::units::{parse_duration, parse_interval, parse_size};
+
+#[derive(clap::Args)]
+pub struct Master {
+    /// A folder made by `gfs format master`
+    #[arg(long)]
+    dir: PathBuf,
+    /// The address to listen on
+    #[arg(long, value_name = "ADDR", default_value = gfs_client::Config::DEV_MASTER, value_parser = parse_address)]
+    listen: String,
+    /// Write a checkpoint whenever the log has grown by this much
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    checkpoint_after: Option<u64>,
+    /// Start from the short timers of `gfs dev`
+    #[arg(long)]
+    dev_timers: bool,
+    /// How often chunkservers report
+    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    heartbeat: Option<Duration>,
+    /// How long a chunkserver may be silent before it counts as dead
+    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    dead_after: Option<Duration>,
+    /// How long an idle primary keeps its lease
+    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    lease: Option<Duration>,
+    /// How long a request waits for a silent server
+    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    peer_timeout: Option<Duration>,
+    /// How long to wait for a dead chunkserver before copying its chunks
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    repair_delay: Option<Duration>,
+    /// How long removed files can be undeleted
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    trash: Option<Duration>,
+}
+
+impl Master {
+    pub fn run(self) -> Result<()> {
+        let mut config = Config::new(self.dir.clone(), self.listen.clone());
+        config.timers = self.timers();
+        config.checkpoint_log_bytes = self.checkpoint_after.unwrap_or(config.checkpoint_log_bytes);
+        super::serve(&self.listen, async {
+            let master = gfs_control::Master::start(config).await?;
+            super::announce("master", master.address());
+            Err(master.run().await.into())
+        })
+    }
+
+    fn timers(&self) -> Timers {
+        let base = if self.dev_timers { Timers::dev() } else { Timers::default() };
+        Timers {
+            heartbeat: self.heartbeat.unwrap_or(base.heartbeat),
+            dead_after: self.dead_after.unwrap_or(base.dead_after),
+            lease: self.lease.unwrap_or(base.lease),
+            peer_timeout: self.peer_timeout.unwrap_or(base.peer_timeout),
+            repair_delay: self.repair_delay.unwrap_or(base.repair_delay),
+            trash: self.trash.unwrap_or(base.trash),
+        }
+    }
+}
