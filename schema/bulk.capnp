@@ -43,6 +43,8 @@ struct Operation {
     discard @2 :Discard;
     mutate @3 :Mutate;
     # Answered by `placed`.
+    recall @16 :Recall;
+    # Answered by `placed`, or by the error `sealed`.
 
     # Between replicas.
 
@@ -112,6 +114,13 @@ struct Mutate {
   # 0 if the data is this frame's payload, which the primary then passes on.
 }
 
+struct Recall {
+  # Asks any replica of a chunk that is closed for good what became of an append. It changes nothing.
+
+  chunk @0 :Common.Chunk;
+  sequence @1 :Sequence;
+}
+
 struct Batch {
   # Mutations in the primary's order. A replica applies them atomically and durably.
 
@@ -145,6 +154,8 @@ struct Fetch {
 }
 
 struct Create {
+  # The frame's payload, if it has one, is what the chunk starts with: the bytes of a tiny file.
+
   version @0 :UInt64 $id("Version");
   span @1 :UInt64;
 }
@@ -168,6 +179,9 @@ struct Copy {
   # 0 if a client is waiting: the copy then gives way to nothing.
   salvage @1 :Bool;
   # Go on past blocks that are corrupt at every source. They stay corrupt in the copy.
+  original @2 :UInt64 $id("ChunkHandle");
+  # If not 0, the sources hold the bytes under this handle: a copy on write. One that is on this
+  # server is tried first.
 }
 
 struct Grant {

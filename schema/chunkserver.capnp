@@ -34,4 +34,6 @@ interface Chunkserver {
   append @2 (disk :UInt64 $id("DiskId"), chunk :Common.Chunk, sequence :Sequence, data :Data,
              checksum :UInt32) -> (error :Error, offset :UInt64);
   # One record, at the primary. After any error but `sealed`, send it to the same chunk again.
+  # If the master's lease for that says `closed`, the chunk is shared with a snapshot. The call
+  # then only tells the outcome, and any replica can take it.
 }

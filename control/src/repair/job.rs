@@ -105,8 +105,8 @@ impl Leader {
         lock.take_if(|_| !urgent);
         let rate = if urgent { 0 } else { self.log.state().clone_limits().bytes_per_second };
         // The greatest rate stands for none, since 0 would not give way to clients.
-        let copy =
-            Copy { bytes_per_second: if rate == 0 && !urgent { u64::MAX } else { rate }, salvage };
+        let bytes_per_second = if rate == 0 && !urgent { u64::MAX } else { rate };
+        let copy = Copy { bytes_per_second, salvage, ..Copy::default() };
         let copied = self.copy(handle, &record, &sources, destination, copy).await;
         drop(lock);
         if self.record(handle)?.version != record.version {

@@ -67,7 +67,7 @@ fn admit(
         Operation::Push(push) => shard.admit_push(key, push, bytes, origin).map(|()| None),
         Operation::Mutate(_) => budget.mutations.try_take(bytes).map(Some),
         _ if bytes == 0 => Ok(None),
-        Operation::Apply(_) => budget.batches.try_take(bytes).map(Some),
+        Operation::Apply(_) | Operation::Create(_) => budget.batches.try_take(bytes).map(Some),
         _ => Err(ErrorCode::Invalid.because("this request takes no payload")),
     }
 }
@@ -139,9 +139,10 @@ async fn perform(
         Operation::Confirm(point) => {
             shard.commits.confirm(key, point).await.map(|()| Answer::Done)?
         }
+        Operation::Recall(recall) => Answer::Placed(shard.recall(key, recall)?),
         Operation::Describe => Answer::Description(shard.describe(key)?),
         Operation::Create(create) => {
-            Box::pin(shard.create(key, create)).await.map(|()| Answer::Done)?
+            Box::pin(shard.create(key, create, data)).await.map(|()| Answer::Done)?
         }
         Operation::Fence(version) => Answer::State(Box::pin(shard.fence(key, version)).await?),
         Operation::Adopt(adopt) => Answer::State(Box::pin(shard.adopt(key, adopt, &wanted)).await?),

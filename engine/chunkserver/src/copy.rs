@@ -1,4 +1,5 @@
-//! Takes bytes from other replicas: the one batch that a member missed, or a whole chunk (§4.3).
+//! Takes bytes from other replicas: the one batch that a member missed, a whole chunk (§4.3), or
+//! a shared chunk under a new handle (§3.4).
 
 use std::ops::Range;
 use std::time::Duration;
@@ -9,7 +10,7 @@ use gfs_schema::bulk::{Adopt, Answer, Description, Fetch, Operation};
 use gfs_schema::common::{self, Replica};
 use gfs_schema::limits::{BLOCK_BYTES, CHUNK_BYTES_MAX, MUTATION_BYTES_MAX};
 use gfs_schema::replica::{ReplicaState, Trust};
-use gfs_schema::{Error, ErrorCode, Payload, Piece, Result};
+use gfs_schema::{ChunkHandle, Error, ErrorCode, Payload, Piece, Result};
 use gfs_store::{Change, Draft};
 
 use crate::read::is_at;
@@ -29,8 +30,10 @@ struct Sources<'a> {
     shard: &'a Shard,
     key: Key,
     adopt: &'a Adopt,
+    /// Under which they hold the bytes.
+    handle: ChunkHandle,
     /// The one that gave the description first.
-    replicas: Vec<&'a Replica>,
+    replicas: Vec<Replica>,
     description: Description,
 }
 
@@ -61,7 +64,7 @@ impl Shard {
     ) -> Result<Change> {
         // This replica is locked, so it must not ask itself.
         let others = adopt.sources.iter().filter(|source| source.disk != key.disk);
-        let sources = Sources::find(self, key, adopt, others.collect()).await?;
+        let sources = Sources::find(self, key, adopt, others.cloned().collect()).await?;
         let Description { state, producers, .. } = &sources.description;
         let bytes = state.last.written.iter().map(|range| range.end - range.start).sum();
         let _share = self.process.budget.copies.take(bytes).await;
@@ -94,7 +97,7 @@ impl Shard {
         if let Some(own) = disk.volume.replica(key.handle) {
             check_not_overtaken(key, &own.state, adopt)?;
         }
-        let sources = Sources::find(self, key, adopt, adopt.sources.iter().collect()).await?;
+        let sources = Sources::find(self, key, adopt, self.nearest_first(key, adopt)).await?;
         let mut draft = disk.volume.draft(key.handle).await?;
         let damaged = sources.fill(&mut draft, disk, &|| wanted() && ticket.is_latest()).await?;
 
@@ -112,6 +115,22 @@ impl Shard {
         tracing::debug!(event = "replica_copied", handle = %key.handle);
         take_version(key, &guard, adopt).await
     }
+
+    /// The original of a copy on write may belong to another shard, so this disk's own replica is
+    /// read through the server's own listener. Its bytes never leave the machine.
+    fn nearest_first(&self, key: Key, adopt: &Adopt) -> Vec<Replica> {
+        let mut sources = adopt.sources.clone();
+        let own = sources.iter().position(|source| source.disk == key.disk);
+        if let Some(own) = own.filter(|_| original(key, adopt) != key.handle) {
+            sources.rotate_left(own);
+            sources[0].address.clone_from(&self.process.own_address);
+        }
+        sources
+    }
+}
+
+fn original(key: Key, adopt: &Adopt) -> ChunkHandle {
+    adopt.copy.map(|copy| copy.original).filter(|&it| it != ChunkHandle::NONE).unwrap_or(key.handle)
 }
 
 fn is_plausible(description: &Description) -> bool {
@@ -129,20 +148,21 @@ impl<'a> Sources<'a> {
         shard: &'a Shard,
         key: Key,
         adopt: &'a Adopt,
-        mut replicas: Vec<&'a Replica>,
+        mut replicas: Vec<Replica>,
     ) -> Result<Self> {
         let mut failure = key.error(ErrorCode::NoReplica, "no source is in the state to be copied");
+        let handle = original(key, adopt);
         for _ in 0..replicas.len() {
-            let source = replicas[0];
+            let source = &replicas[0];
             match shard
                 .peers
-                .call(source, key.handle, Operation::Describe, Payload::default())
+                .call(source, handle, Operation::Describe, Payload::default())
                 .await
             {
                 Ok((Answer::Description(description), _))
                     if is_at(&description.state, adopt.target) && is_plausible(&description) =>
                 {
-                    return Ok(Self { shard, key, adopt, replicas, description });
+                    return Ok(Self { shard, key, adopt, handle, replicas, description });
                 }
                 Ok(_) => {}
                 Err(error) => failure = error.blaming(source.disk),
@@ -162,7 +182,7 @@ impl<'a> Sources<'a> {
             range: common::Range { start: range.start, end: range.end },
             background: self.bytes_per_second() > 0,
         };
-        let (peers, handle) = (&self.shard.peers, self.key.handle);
+        let (peers, handle) = (&self.shard.peers, self.handle);
         let fetched = peers.call(source, handle, Operation::Fetch(fetch), Payload::default()).await;
         fetched.map(|(_, data)| data).map_err(|error| error.blaming(source.disk))
     }

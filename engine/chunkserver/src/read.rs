@@ -2,13 +2,14 @@
 
 use std::ops::Range;
 
-use gfs_schema::bulk::{Description, Fetch, Operation, Point, Read};
+use gfs_schema::bulk::{Description, Fetch, Mutate, Operation, Placed, Point, Read, Recall};
 use gfs_schema::common::Chunk;
 use gfs_schema::limits::{BLOCK_BYTES, READ_BYTES_MAX};
 use gfs_schema::replica::{ReplicaState, Trust};
 use gfs_schema::{ErrorCode, Payload, Result, Serial};
 use gfs_store::Shared;
 
+use crate::batch::outcome_when_sealed;
 use crate::budget::Share;
 use crate::commits::{last_point, unsure};
 use crate::shard::{Key, Shard};
@@ -129,6 +130,20 @@ impl Shard {
             bytes_of(&guard, range, state.length).await
         });
         Ok((data.await?, share))
+    }
+
+    /// The master has closed the chunk for good, so a replica at its last serial knows every outcome.
+    pub fn recall(&self, key: Key, Recall { chunk, sequence }: Recall) -> Result<Placed> {
+        if !chunk.closed {
+            return Err(key.error(ErrorCode::Invalid, "only a closed chunk's outcomes are final"));
+        }
+        let replica = self.disk(key)?.volume.replica(key.handle).ok_or_else(|| key.absent())?;
+        if !is_at(&replica.state, Point { version: chunk.version, serial: chunk.serial }) {
+            return Err(key.error(ErrorCode::NoReplica, "the replica is stale"));
+        }
+        tracing::debug!(event = "outcome_recalled", handle = %key.handle);
+        let mutate = Mutate { sequence, append: true, ..Mutate::default() };
+        outcome_when_sealed(&replica.state, &replica.producers, &mutate)
     }
 
     pub fn describe(&self, key: Key) -> Result<Description> {

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use gfs_host::net::Stream;
-use gfs_schema::bulk::{Answer, Mutate, Operation, Read};
+use gfs_schema::bulk::{Answer, Mutate, Operation, Read, Recall};
 use gfs_schema::chunkserver::{
     AppendCall, AppendReply, ReadCall, ReadReply, WriteCall, WriteReply,
 };
@@ -66,7 +66,7 @@ impl Door {
     async fn mutate(
         &self,
         (disk, handle): (DiskId, ChunkHandle),
-        mutate: Mutate,
+        operation: Operation,
         (data, checksum): (Bytes, u32),
     ) -> Result<u64> {
         if data.len() as u64 > MUTATION_BYTES_MAX {
@@ -78,8 +78,7 @@ impl Door {
             return Err(ErrorCode::Invalid.because("the data does not match its CRC32C"));
         }
         let turn = self.turn.lock().await;
-        let placed =
-            self.connection(handle).await?.call(disk, handle, Operation::Mutate(mutate), payload);
+        let placed = self.connection(handle).await?.call(disk, handle, operation, payload);
         drop(turn);
         match placed.await?.0 {
             Answer::Placed(placed) => Ok(placed.offset),
@@ -105,7 +104,7 @@ impl chunkserver::Server for Door {
         answer(params, results, |call: WriteCall| async move {
             let WriteCall { disk, chunk, sequence, offset, data, checksum } = call;
             let (version, push) = (chunk.version, PushId::NONE);
-            let mutate = Mutate { version, sequence, append: false, offset, push };
+            let mutate = Operation::Mutate(Mutate { version, sequence, append: false, offset, push });
             self.mutate((disk, chunk.handle), mutate, (data, checksum)).await?;
             Ok(WriteReply {})
         })
@@ -121,7 +120,11 @@ impl chunkserver::Server for Door {
             let AppendCall { disk, chunk, sequence, data, checksum } = call;
             let (version, push) = (chunk.version, PushId::NONE);
             let mutate = Mutate { version, sequence, append: true, offset: 0, push };
-            let offset = self.mutate((disk, chunk.handle), mutate, (data, checksum)).await?;
+            let (operation, data) = match chunk.closed {
+                true => (Operation::Recall(Recall { chunk, sequence }), Default::default()),
+                false => (Operation::Mutate(mutate), (data, checksum)),
+            };
+            let offset = self.mutate((disk, chunk.handle), operation, data).await?;
             Ok(AppendReply { offset })
         })
         .await

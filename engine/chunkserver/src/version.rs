@@ -3,17 +3,18 @@
 use gfs_schema::bulk::{Adopt, Create};
 use gfs_schema::common::Range;
 use gfs_schema::limits::CHUNK_BYTES_MAX;
-use gfs_schema::replica::{ReplicaState, Trust};
-use gfs_schema::{ErrorCode, Result, Version};
+use gfs_schema::replica::{LastBatch, ReplicaState, Trust};
+use gfs_schema::{ErrorCode, Payload, Result, Version};
 use gfs_store::{Change, Exclusive};
 
 use crate::read::is_at;
 use crate::shard::{Key, Mounted, Shard};
 
 impl Shard {
-    pub async fn create(&self, key: Key, create: Create) -> Result<()> {
+    pub async fn create(&self, key: Key, create: Create, data: Payload) -> Result<()> {
         let Create { version, span } = create;
-        if version == Version::NONE || !(1..=CHUNK_BYTES_MAX).contains(&span) {
+        let length = data.len();
+        if version == Version::NONE || !(length.max(1)..=CHUNK_BYTES_MAX).contains(&span) {
             return Err(key.error(ErrorCode::Invalid, "a new chunk needs a version and a span"));
         }
         let disk = self.disk(key)?;
@@ -22,8 +23,10 @@ impl Shard {
             if guard.replica().is_some() {
                 return Err(key.error(ErrorCode::Exists, "it exists already"));
             }
-            let state = ReplicaState { version, fence: version, span, ..ReplicaState::default() };
-            guard.update(Change { state, ..Change::default() }).await
+            let (fence, last) = (version, LastBatch { prior_length: length, ..Default::default() });
+            let state = ReplicaState { version, fence, length, span, last, ..Default::default() };
+            let writes = Vec::from_iter((length > 0).then_some((0, data)));
+            guard.update(Change { state, writes, ..Change::default() }).await
         });
         created.await
     }
