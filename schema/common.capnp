@@ -75,6 +75,8 @@ enum ErrorCode {
   # The master was started from old metadata, and holds all changes.
   unregistered @24;
   # The master does not know this chunkserver's ticket.
+  quotaExceeded @25;
+  # A directory would hold more bytes or files than its quota allows. It had no effect.
 }
 
 struct Replica {

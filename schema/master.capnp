@@ -52,13 +52,16 @@ interface Session {
   # Cuts a file, or extends it with a hole.
 
   locate @4 (node :NodeRef, offset :UInt64, limit :UInt32)
-      -> (error :Error, info :NodeInfo, chunks :List(Location), more :Bool);
+      -> (error :Error, info :NodeInfo, chunks :List(Location), more :Bool, tiny :Data);
   # A file's chunks in order, from the first whose span ends after `offset`: at most `limit`, and
-  # at most 256. Whatever no chunk holds is a hole.
+  # at most 256. Whatever no chunk holds is a hole. A tiny file has no chunks: `tiny` holds all
+  # its bytes from 0, whatever `offset` is, and any rest of its size is a hole.
 
-  lease @5 (file :UInt64 $id("FileId"), target :Target, failure :Failure $optional)
+  lease @5 (file :UInt64 $id("FileId"), target :Target, failure :Failure $optional, bytes :UInt64)
       -> (error :Error, location :Location);
   # Opens a chunk for mutation, making it if need be. The first replica is the primary.
+  # `bytes` is the size of the mutation that is waiting. Under a quota a chunk may get a short
+  # span, but one that has room for this.
 
   release @6 (handle :UInt64 $id("ChunkHandle"), version :UInt64 $id("Version")) -> (error :Error);
   # Closes the chunk if it is still open at `version`, and otherwise does nothing. A writer calls it
@@ -70,6 +73,20 @@ interface Session {
       -> (error :Error, entries :List(TrashEntry), more :Bool);
 
   administer @9 (order :Order) -> (error :Error);
+
+  snapshot @10 (request :RequestId, from :Data, to :Data)
+      -> (error :Error, info :NodeInfo, position :UInt64);
+  # Copies a file or a tree as it is at one instant, without copying its chunks. `to` must not
+  # exist, and may lie inside `from`. Changes to `from` wait meanwhile.
+
+  usage @11 (node :NodeRef) -> (error :Error, usage :Usage, quota :Quota);
+  # Takes the same time for a tree of any size.
+
+  find @12 (glob :Data, after :Data, limit :UInt32)
+      -> (error :Error, entries :List(Entry), next :Data);
+  # The nodes whose paths match `glob`, depth first in order of name, each with its whole path as
+  # `name`: at most `limit`, and at most 1,000. One call visits a bounded number of nodes, so a page
+  # may be empty. `after` is empty at first, and then the last `next`, which is empty at the end.
 }
 
 struct NodeRef {
@@ -97,10 +114,59 @@ struct NodeInfo {
   # The number of copies. A directory passes its goal to whatever is made in it.
   chunkCount @5 :UInt64;
   truncations @6 :UInt64;
-  # Locations that were fetched under different values of this do not belong together.
+  # Locations that were fetched under different values of this do not belong together. It counts
+  # truncations, shared chunks that were replaced by copies, and a tiny file's move into a chunk.
   createdNs @7 :UInt64;
   modifiedNs @8 :UInt64;
   # Since 1970. A file's time moves when a chunk is opened, not at every write.
+  accessedNs @9 :UInt64;
+  # Only `setAttributes` moves it: reading does not.
+  changedNs @10 :UInt64;
+  # When it was last modified or its attributes were set.
+  owner @11 :UInt32;
+  group @12 :UInt32;
+  mode @13 :UInt16;
+  # These three are recorded, and not enforced.
+  tiny @14 :Bool;
+  # A file that has never had a chunk. It takes `writeTiny`, and `locate` gives its bytes.
+}
+
+struct Attributes {
+  # Each value counts only if its flag is set. A new node otherwise has the owner and group of its
+  # directory, the mode 0644 or 0755, and the present time.
+
+  hasOwner @0 :Bool;
+  owner @1 :UInt32;
+  hasGroup @2 :Bool;
+  group @3 :UInt32;
+  hasMode @4 :Bool;
+  mode @5 :UInt16;
+  # At most 07777.
+  hasModified @6 :Bool;
+  modifiedNs @7 :UInt64;
+  hasAccessed @8 :Bool;
+  accessedNs @9 :UInt64;
+}
+
+struct Usage {
+  # Of a file, or of all that is below a directory. The trash and drafts do not count.
+
+  bytes @0 :UInt64;
+  # The sum of the files' sizes, with holes and shared chunks, and without regard to copies. An
+  # open chunk counts with the length that it had when it was opened.
+  reservedBytes @1 :UInt64;
+  # How far open chunks can add to that.
+  files @2 :UInt64;
+  directories @3 :UInt64;
+}
+
+struct Quota {
+  # 0 is no limit. One that is set below the usage only refuses growth.
+
+  bytes @0 :UInt64;
+  # For `bytes` and `reservedBytes` together.
+  files @1 :UInt64;
+  # For `files` and `directories` together.
 }
 
 struct Entry {
@@ -114,17 +180,21 @@ struct Change {
       path @0 :Data;
       parents @1 :Bool;
       # Also make missing parents, and accept a directory that exists.
+      attributes @19 :Attributes;
+      # Missing parents take only the owner and the group.
     }
     create :group {
       path @2 :Data;
       exclusive @3 :Bool;
       # Fail if the file exists. Otherwise an existing file is returned unchanged.
+      attributes @20 :Attributes;
     }
     draft :group {
-      # Makes a file with no name, to be written and then published. It takes its goal from the
-      # file at `path` if there is one, else from the directory. A draft that gains no chunk for
-      # a day is reclaimed.
+      # Makes a file with no name, to be written and then published. It takes its goal, owner,
+      # group and mode from the file at `path` if there is one, and is otherwise like a new file
+      # there. A draft that gains no chunk for a day is reclaimed. Quotas apply when it is published.
       path @4 :Data;
+      attributes @21 :Attributes;
     }
     publish :group {
       # Names a draft, in one step. A file that it replaces goes to the trash.
@@ -158,6 +228,29 @@ struct Change {
       # Of this file or directory alone.
       path @17 :Data;
       goal @18 :UInt8;
+    }
+    setAttributes :group {
+      node @22 :NodeRef;
+      attributes @23 :Attributes;
+    }
+    setQuota :group {
+      # Of a directory.
+      path @24 :Data;
+      quota @25 :Quota;
+    }
+    writeTiny :group {
+      # Writes to a tiny file, within its first 4 KiB and the first quarter of a chunk. Otherwise
+      # it has no effect and answers `layoutChanged`: the write needs a lease.
+      file @26 :UInt64 $id("FileId");
+      offset @27 :UInt64;
+      data @28 :Data;
+    }
+    putTiny :group {
+      # `draft`, `writeTiny` and `publish` in one step.
+      path @29 :Data;
+      data @30 :Data;
+      replace @31 :Bool;
+      attributes @32 :Attributes;
     }
   }
 }

@@ -11,7 +11,9 @@ impl ErrorCode {
         use ErrorCode::*;
         match self {
             Invalid | NotFound | Exists | NotDirectory | IsDirectory | NotEmpty | TooLarge
-            | NoSpace | Denied | UnknownOutcome | WrongCluster | RolledBack => Retry::Never,
+            | NoSpace | Denied | UnknownOutcome | WrongCluster | RolledBack | QuotaExceeded => {
+                Retry::Never
+            }
             Unavailable | Busy | OutOfOrder | WrongShard | Unregistered => Retry::Here,
             NoReplica | Unsure | Corrupt | Io => Retry::OtherReplica,
             NotPrimary | Sealed | LayoutChanged => Retry::Master,

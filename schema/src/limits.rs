@@ -28,12 +28,19 @@ pub const NAME_BYTES_MAX: usize = 255;
 pub const PATH_BYTES_MAX: usize = 4096;
 pub const GOAL_DEFAULT: u8 = 3;
 pub const GOAL_MAX: u8 = 8;
+/// The permission bits, with set-user-id, set-group-id and sticky.
+pub const MODE_MAX: u16 = 0o7777;
 pub const LIST_ENTRIES_MAX: u32 = 1000;
 pub const LOCATE_CHUNKS_MAX: u32 = 256;
 
 /// The largest record of a cluster with chunks of `chunk_bytes`.
 pub fn record_bytes_max(chunk_bytes: u64) -> u64 {
     (chunk_bytes / 4).min(MUTATION_BYTES_MAX)
+}
+
+/// The most bytes that a file keeps at the master, in a cluster with chunks of `chunk_bytes`.
+pub fn tiny_bytes_max(chunk_bytes: u64) -> u64 {
+    (chunk_bytes / 4).min(4 << 10)
 }
 
 /// The fewest replicas that a mutation may be acknowledged on.

@@ -30,11 +30,19 @@ struct Action {
     setChunk @4 :SetChunk;
     truncate @5 :Truncate;
     reclaim @6 :UInt32;
-    # Removes at most this many nodes and chunks whose time is up. With 0 it only moves the clock.
+    # Does at most this many steps of what is left over: the rest of long truncations and changes
+    # of goal, then removing nodes and chunks whose time is up. With 0 it only moves the clock.
     setDisk @7 :KnownDisk;
     forgetDisk @8 :UInt64 $id("DiskId");
     # Also takes it out of the members of open chunks.
     limitClones @9 :Master.CloneLimits;
+    beginSnapshot @10 :BeginSnapshot;
+    continueSnapshot @11 :ContinueSnapshot;
+    abandonSnapshot @12 :UInt64 $id("FileId");
+    # Does nothing unless this is an unfinished copy.
+    replaceChunk @13 :ReplaceChunk;
+    moveTiny @14 :MoveTiny;
+    cutSpan @15 :CutSpan;
   }
 }
 
@@ -42,6 +50,7 @@ struct AddChunk {
   # Adds an open, empty chunk. If it is the new last chunk, the one before is sealed. If that one's
   # span reaches past `start`, it must be closed and no longer than that, and its span is cut.
   # The new chunk is sealed if it starts before the end of the file or before another chunk.
+  # A tiny file that holds bytes takes `MoveTiny` instead.
 
   file @0 :UInt64 $id("FileId");
   start @1 :UInt64;
@@ -54,6 +63,7 @@ struct AddChunk {
 struct SetChunk {
   # Opens or closes a chunk, provided that its version is still `prior`. Opening takes a higher
   # version. The serial may not fall, and the length is kept between the old one and the span.
+  # Only a chunk that was open for writing changes its length.
 
   handle @0 :UInt64 $id("ChunkHandle");
   prior @1 :UInt64 $id("Version");
@@ -64,6 +74,50 @@ struct SetChunk {
   # False leaves it as it is.
   members @6 :List(UInt64) $id("DiskId");
   # The primary first. None if the chunk is closed.
+  readOnly @7 :Bool;
+  # It is opened only to tell outcomes, and is sealed. A shared chunk opens in no other way.
+}
+
+struct CutSpan {
+  # Shortens the span of a file's last chunk, so that opening it fits a quota. The chunk must not
+  # be shared or open for writing. Its span never grows, and never falls below its length.
+
+  handle @0 :UInt64 $id("ChunkHandle");
+  span @1 :UInt64;
+}
+
+struct ReplaceChunk {
+  # Puts an open, sealed copy in the place of a shared chunk, provided that the file still has
+  # `old` at that very start and span. `old` moves to a nameless file, as after a truncation.
+
+  old @0 :UInt64 $id("ChunkHandle");
+  chunk @1 :AddChunk;
+  serial @2 :UInt64 $id("Serial");
+}
+
+struct MoveTiny {
+  # Gives a tiny file an open first chunk that holds `data`, provided that these are still its bytes.
+
+  data @0 :Data;
+  chunk @1 :AddChunk;
+  # It starts at 0.
+  serial @2 :UInt64 $id("Serial");
+}
+
+struct BeginSnapshot {
+  # Freezes `from`, in which no chunk may be open for writing, and copies at most `steps` nodes and
+  # chunks to a nameless tree. If that is all of it, the copy is published at once.
+
+  from @0 :Data;
+  to @1 :Data;
+  steps @2 :UInt32;
+}
+
+struct ContinueSnapshot {
+  # Copies more or, if nothing was left, publishes the copy. A final refusal abandons it.
+
+  copy @0 :UInt64 $id("FileId");
+  steps @1 :UInt32;
 }
 
 struct Truncate {
