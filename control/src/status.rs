@@ -7,6 +7,7 @@ use gfs_schema::{DiskId, Result};
 
 use crate::leader::Leader;
 use crate::servers::{Server, Servers};
+use crate::state::{Node, ROOT};
 
 impl Leader {
     pub async fn status(&self) -> Result<Status> {
@@ -51,7 +52,8 @@ impl Leader {
             disk.is_up() && !disk.draining && disk.info.available_bytes >= self.log.chunk_bytes()
         });
         let roomy: Vec<DiskId> = roomy.map(|(id, _)| *id).collect();
-        let (count, needed) = (servers.server_count(&roomy), replicas_min(GOAL_DEFAULT));
+        let goal = self.log.state().node(ROOT).map_or(GOAL_DEFAULT, Node::goal);
+        let (count, needed) = (servers.server_count(&roomy), replicas_min(goal));
         (count < needed).then(|| {
             format!("a write needs {needed} chunkservers with free space, and there are {count}")
         })

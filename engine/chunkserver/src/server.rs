@@ -33,10 +33,6 @@ impl Chunkserver {
             ErrorCode::Io.because(format!("cannot listen on {}: {error}", config.listen))
         })?;
         let address = config.advertised(&listener.address())?;
-        if let Some(reason) = gfs_host::facts().fallback {
-            let backend = gfs_host::facts().backend;
-            tracing::warn!(event = "io_fallback", "falling back to {backend}: {reason}");
-        }
 
         let slots = Arc::new(Semaphore::new(config.connections_max));
         let (disk_orders, orders) = mpsc::unbounded();
