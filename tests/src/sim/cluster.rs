@@ -1,0 +1,226 @@
+//! A master and chunkservers, as shipped, on simulated machines.
+
+use std::cell::RefCell;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::Duration;
+
+use gfs_chunkserver::Chunkserver;
+use gfs_client::Client;
+use gfs_control::{Master, Timers};
+use gfs_machine::World;
+use gfs_schema::{ClusterId, DiskId};
+
+use super::{Drive, Node};
+
+const MASTER_FOLDER: &str = "/master";
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+/// What a cluster is made of. The default is three servers with short timers and tiny chunks.
+#[derive(Clone, Debug)]
+pub struct Layout {
+    pub servers: usize,
+    pub disks_per_server: usize,
+    /// Servers take the racks in turn. 0 gives them no label.
+    pub racks: usize,
+    pub disk_bytes: u64,
+    pub chunk_bytes: u64,
+    pub timers: Timers,
+    pub checkpoint_log_bytes: u64,
+    pub store: gfs_store::Options,
+    pub server_memory_bytes: u64,
+    /// 0 is no scrubbing.
+    pub scrub_bytes_per_second: u64,
+    pub scrub_interval: Duration,
+}
+
+impl Default for Layout {
+    fn default() -> Self {
+        let timers = Timers {
+            heartbeat: Duration::from_millis(250),
+            dead_after: Duration::from_secs(2),
+            lease: Duration::from_secs(2),
+            peer_timeout: Duration::from_millis(500),
+            repair_delay: Duration::ZERO,
+            trash: Duration::from_secs(3600),
+        };
+        let store = gfs_store::Options {
+            journal_bytes: 1 << 20,
+            direct_write_bytes_min: 16 << 10,
+            reserve_bytes: 1 << 20,
+            stall_after: Duration::from_secs(1),
+            ..Default::default()
+        };
+        Self {
+            servers: 3,
+            disks_per_server: 1,
+            racks: 0,
+            disk_bytes: 1 << 30,
+            chunk_bytes: 256 << 10,
+            timers,
+            checkpoint_log_bytes: 16 << 10,
+            store,
+            server_memory_bytes: 64 << 20,
+            scrub_bytes_per_second: 0,
+            scrub_interval: Duration::from_secs(10),
+        }
+    }
+}
+
+/// Its methods are for the future that [`World::block_on`] runs.
+pub struct Cluster<'a> {
+    pub world: &'a World,
+    pub layout: Layout,
+    pub master: Rc<Node>,
+    id: ClusterId,
+    servers: RefCell<Vec<Rc<Node>>>,
+}
+
+impl<'a> Cluster<'a> {
+    /// Formats and starts everything, and waits until the master knows every server.
+    pub async fn start(world: &'a World, layout: Layout) -> Self {
+        let master = master_node(world, &layout);
+        let chunk_bytes = layout.chunk_bytes;
+        let format =
+            async move { gfs_control::format(Path::new(MASTER_FOLDER), chunk_bytes).await };
+        let id = run_once(&master, format).await.expect("a new disk can be formatted");
+        master.start();
+        let cluster = Self { world, layout, master, id, servers: RefCell::default() };
+        for _ in 0..cluster.layout.servers {
+            cluster.add_server().await;
+        }
+        cluster.await_servers(&cluster.client().await).await;
+        cluster
+    }
+
+    pub fn servers(&self) -> Vec<Rc<Node>> {
+        self.servers.borrow().clone()
+    }
+
+    /// The master, then the chunkservers.
+    pub fn nodes(&self) -> Vec<Rc<Node>> {
+        [vec![self.master.clone()], self.servers()].concat()
+    }
+
+    /// The chunkservers' disks.
+    pub fn drives(&self) -> Vec<Drive> {
+        self.servers().iter().flat_map(|server| server.drives.borrow().clone()).collect()
+    }
+
+    /// The server that has this disk, and the disk.
+    pub fn find(&self, disk: DiskId) -> (Rc<Node>, Drive) {
+        let drive = self.drives().into_iter().find(|drive| drive.id == disk);
+        let drive = drive.unwrap_or_else(|| panic!("no server has disk {disk}"));
+        let server =
+            self.servers().into_iter().find(|server| server.name() == drive.machine.name());
+        (server.expect("the disk came from a server"), drive)
+    }
+
+    pub async fn add_server(&self) -> Rc<Node> {
+        let server =
+            server_node(self.world, &self.layout, self.servers().len(), self.master.address());
+        self.servers.borrow_mut().push(server.clone());
+        for _ in 0..self.layout.disks_per_server {
+            self.add_drive(&server).await.expect("a new disk can be formatted");
+        }
+        server.start();
+        server
+    }
+
+    /// Formats one more disk, which the server uses from its next start. Fails if the machine does.
+    pub async fn add_drive(&self, server: &Node) -> Option<Drive> {
+        // A name of its own, whatever became of earlier disks and attempts.
+        let path = PathBuf::from(format!("/disk-{:04x}", gfs_host::random() as u16));
+        let disk = server.machine.add_disk(&path, self.layout.disk_bytes);
+        let (folder, cluster) = (path.clone(), self.id);
+        let id = run_once(server, async move { gfs_store::format(&folder, cluster).await }).await?;
+        let drive = Drive { machine: server.machine.clone(), path, disk, id };
+        tracing::info!(server = server.name(), path = %drive.path.display(), %id, "formatted");
+        server.drives.borrow_mut().push(drive.clone());
+        Some(drive)
+    }
+
+    pub fn client_config(&self) -> gfs_client::Config {
+        gfs_client::Config::new([self.master.address()])
+    }
+
+    /// A client on the current machine. Waits for the master to come up.
+    pub async fn client(&self) -> Client {
+        self.client_with(self.client_config()).await
+    }
+
+    pub async fn client_with(&self, config: gfs_client::Config) -> Client {
+        let connect = async || Client::connect_on_host(config.clone()).await.ok();
+        eventually("the master takes a client", connect).await
+    }
+
+    /// Waits until the master has heard from every server, and takes writes.
+    pub async fn await_servers(&self, client: &Client) {
+        eventually("every server is alive", async || {
+            let status = client.status().await.ok()?;
+            let alive = status.servers.iter().filter(|server| server.alive).count();
+            (status.writable && alive == self.servers().len()).then_some(())
+        })
+        .await;
+    }
+}
+
+/// Waits until `probe` gives something. Panics after five virtual minutes.
+pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = gfs_host::now() + Duration::from_secs(300);
+    while gfs_host::now() < deadline {
+        if let Some(found) = probe().await {
+            return found;
+        }
+        gfs_host::sleep(POLL_INTERVAL).await;
+    }
+    panic!("waited in vain until {what}");
+}
+
+/// Runs a command on a node's machine.
+async fn run_once<T: 'static>(
+    node: &Node,
+    command: impl Future<Output = gfs_schema::Result<T>> + 'static,
+) -> Option<T> {
+    let process = node.machine.is_powered().then(|| node.machine.process("format"))?;
+    let outcome = process.run(command).await;
+    process.kill();
+    outcome?.ok()
+}
+
+fn master_node(world: &World, layout: &Layout) -> Rc<Node> {
+    let machine = world.add_machine("master");
+    let disk = machine.add_disk(MASTER_FOLDER, layout.disk_bytes.max(1 << 30));
+    let drive =
+        Drive { machine: machine.clone(), path: MASTER_FOLDER.into(), disk, id: DiskId::NONE };
+    let layout = layout.clone();
+    let program = move |node: &Node| {
+        let mut config = gfs_control::Config::new(MASTER_FOLDER.into(), node.address());
+        config.timers = layout.timers;
+        config.checkpoint_log_bytes = layout.checkpoint_log_bytes;
+        Box::pin(async move { Err(Master::start(config).await?.run().await) }) as _
+    };
+    let node = Node::new(machine, String::new(), Box::new(program));
+    node.drives.borrow_mut().push(drive);
+    node
+}
+
+fn server_node(world: &World, layout: &Layout, index: usize, master: String) -> Rc<Node> {
+    let rack = index.checked_rem(layout.racks).map(|rack| format!("rack{rack}"));
+    let layout = layout.clone();
+    let program = move |node: &Node| {
+        let disks = node.drives.borrow().iter().map(|drive| drive.path.clone()).collect();
+        let mut config = gfs_chunkserver::Config::new(node.address(), vec![master.clone()], disks);
+        config.rack = node.rack.clone();
+        config.store = layout.store.clone();
+        config.memory_bytes = layout.server_memory_bytes;
+        config.scrub_bytes_per_second = layout.scrub_bytes_per_second;
+        config.scrub_interval = layout.scrub_interval;
+        Box::pin(async move { Err(Chunkserver::start(config).await?.run().await) }) as _
+    };
+    Node::new(
+        world.add_machine(&format!("server{index}")),
+        rack.unwrap_or_default(),
+        Box::new(program),
+    )
+}

@@ -1,0 +1,109 @@
+//! Counts the `event = "..."` fields that a run logs, lets faults wait for them, and prints the log.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::fmt::{self, Write};
+use std::sync::Once;
+
+use futures::channel::oneshot;
+use tracing::field::{Field, Visit};
+use tracing::{Event, Level, Metadata, Subscriber, span};
+
+pub type Counts = BTreeMap<String, u64>;
+
+/// Asks for the log in a test, whose harness shows it on failure.
+const LOG_VARIABLE: &str = "GFS_SIM_LOG";
+
+#[derive(Default)]
+struct Tally {
+    counts: Counts,
+    waiting: Vec<oneshot::Sender<String>>,
+}
+
+thread_local! {
+    /// A run has an OS thread to itself.
+    static TALLY: RefCell<Tally> = RefCell::default();
+}
+
+/// Starts counting on this thread. The first call of the process decides whether to print.
+pub fn record(print: bool) {
+    static INSTALL: Once = Once::new();
+    INSTALL.call_once(|| {
+        let print = print || std::env::var_os(LOG_VARIABLE).is_some();
+        tracing::subscriber::set_global_default(Recorder { print }).expect("no other subscriber");
+    });
+    TALLY.take();
+}
+
+pub fn counts() -> Counts {
+    TALLY.with_borrow(|tally| tally.counts.clone())
+}
+
+pub fn count(name: &str) -> u64 {
+    TALLY.with_borrow(|tally| tally.counts.get(name).copied().unwrap_or(0))
+}
+
+/// The name of the next event.
+pub async fn next() -> String {
+    let (sender, receiver) = oneshot::channel();
+    TALLY.with_borrow_mut(|tally| tally.waiting.push(sender));
+    receiver.await.unwrap_or_default()
+}
+
+struct Recorder {
+    print: bool,
+}
+
+impl Subscriber for Recorder {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        let ours = metadata.target().starts_with("gfs");
+        let printed = self.print && (ours || *metadata.level() <= Level::WARN);
+        metadata.is_event() && (printed || (ours && metadata.fields().field("event").is_some()))
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        let mut fields = Fields { name: None, line: self.print.then(String::new) };
+        event.record(&mut fields);
+        if let (Some(line), Some((time, thread))) = (fields.line, gfs_machine::running()) {
+            println!("{:11.6} {thread:24}{line}", time.as_secs_f64());
+        }
+        let Some(name) = fields.name else { return };
+        TALLY.with_borrow_mut(|tally| {
+            tally.waiting.drain(..).for_each(|waiter| drop(waiter.send(name.clone())));
+            *tally.counts.entry(name).or_default() += 1;
+        });
+    }
+
+    // Spans are never enabled.
+    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
+        span::Id::from_u64(1)
+    }
+    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
+    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
+    fn enter(&self, _: &span::Id) {}
+    fn exit(&self, _: &span::Id) {}
+}
+
+struct Fields {
+    name: Option<String>,
+    line: Option<String>,
+}
+
+impl Visit for Fields {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        if field.name() == "event" {
+            self.name = Some(value.to_owned());
+        }
+        self.record_debug(field, &format_args!("{value}"));
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        let Some(line) = &mut self.line else { return };
+        let written = match field.name() {
+            "message" => write!(line, " {value:?}"),
+            "event" => write!(line, " [{value:?}]"),
+            name => write!(line, " {name}={value:?}"),
+        };
+        written.expect("a string takes any text");
+    }
+}

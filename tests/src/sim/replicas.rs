@@ -1,0 +1,39 @@
+//! Reads single replicas over the wire, past the client and its choice among them.
+
+use std::time::Duration;
+
+use gfs_schema::bulk::{Operation, Read};
+use gfs_schema::common::{Range, Replica};
+use gfs_schema::master::Location;
+use gfs_schema::{Payload, Result};
+use gfs_wire::Peers;
+
+const SILENCE_MAX: Duration = Duration::from_secs(2);
+
+pub struct Inspector(Peers);
+
+impl Default for Inspector {
+    fn default() -> Self {
+        Self(Peers::new(SILENCE_MAX))
+    }
+}
+
+impl Inspector {
+    /// All of a chunk, as `replica` has it. The simulator's chunks fit in one read.
+    pub async fn read(&self, location: &Location, replica: &Replica) -> Result<Vec<u8>> {
+        self.read_range(location, replica, Range { start: 0, end: location.length }).await
+    }
+
+    pub async fn read_range(
+        &self,
+        location: &Location,
+        replica: &Replica,
+        range: Range,
+    ) -> Result<Vec<u8>> {
+        let chunk = location.chunk;
+        let read = Read { chunk, offset: range.start, length: range.end - range.start };
+        let call =
+            self.0.call(replica, location.chunk.handle, Operation::Read(read), Payload::default());
+        Ok(call.await?.1.to_vec())
+    }
+}

@@ -1,0 +1,100 @@
+//! An operator who changes goals, drains disks, limits copying and looks at replicas.
+
+use gfs_client::Client;
+use gfs_client::cluster::{CloneLimits, Condition, Location, Order};
+use gfs_schema::{DiskId, ErrorCode};
+
+use super::Stage;
+use crate::sim::Inspector;
+use crate::sim::dice::{between, one_in, pick};
+use crate::sim::promise::Promise;
+
+pub(super) async fn give_orders(stage: &Stage, client: &Client) {
+    while stage.next_turn().await {
+        let outcome = match between(0..=7) {
+            0..=2 => client.set_goal(pick(&stage.paths()), stage.plan.goal()).await,
+            3 | 4 => toggle_drain(stage, client).await,
+            5 => {
+                let bytes_per_second = pick(&[0, 1, 4]) * client.cluster().chunk_size;
+                let limits = CloneLimits {
+                    cluster: pick(&[0, 1, 8]),
+                    server: pick(&[1, 4]),
+                    bytes_per_second,
+                };
+                tracing::info!(event = "order_clone_limits", ?limits);
+                client.administer(Order::LimitClones(limits)).await
+            }
+            _ => Ok(()),
+        };
+        stage.excuse(outcome);
+    }
+}
+
+/// Drains one disk at a time, so that writers still have somewhere to go.
+async fn toggle_drain(stage: &Stage, client: &Client) -> gfs_client::Result<()> {
+    let status = client.status().await?;
+    let known = status.servers.iter().flat_map(|server| &server.disks);
+    let disks: Vec<_> = known.filter(|disk| disk.info.id != DiskId::NONE).collect();
+    let (disk, draining) = match disks.iter().find(|disk| disk.draining) {
+        Some(disk) if one_in(2) => (disk.info.id, false),
+        None if !disks.is_empty() && stage.plan.layout.servers > 3 => (pick(&disks).info.id, true),
+        _ => return Ok(()),
+    };
+    tracing::info!(event = "order_drain", %disk, draining);
+    client.administer(Order::Drain { disks: vec![disk], draining }).await
+}
+
+/// Compares replicas while faults go on, before repair can hide a difference.
+pub(super) async fn inspect(stage: &Stage, client: &Client) {
+    let inspector = Inspector::default();
+    while stage.next_turn().await {
+        let path = pick(&stage.paths());
+        let Some(mut chunks) = stage.excuse(client.locate(path).await) else { continue };
+        chunks.retain(|location| location.chunk.closed);
+        if !chunks.is_empty() {
+            stage.excuse(compare_replicas(stage, client, &inspector, path, &pick(&chunks)).await);
+        }
+    }
+}
+
+/// Ends the run if the replicas of a closed chunk differ, or if one is damaged on a disk that was
+/// never harmed. Otherwise gives the errors of those that could not be read.
+pub async fn compare_replicas(
+    stage: &Stage,
+    client: &Client,
+    inspector: &Inspector,
+    path: &str,
+    location: &Location,
+) -> gfs_client::Result<Vec<gfs_schema::Error>> {
+    let subject = format!("{path}: chunk {}", location.chunk.handle);
+    let demand_suspect = |disk: DiskId| {
+        if !stage.suspects.borrow().contains(&disk) {
+            let detail = format!("its replica on disk {disk}, which was never harmed, is damaged");
+            Promise::Durable.broken(detail).raise(&subject);
+        }
+    };
+    let damaged = location.others.iter().filter(|copy| copy.condition == Condition::Damaged);
+    damaged.for_each(|copy| demand_suspect(copy.replica.disk));
+    let (mut copies, mut errors) = (Vec::new(), Vec::new());
+    for replica in &location.replicas {
+        match inspector.read(location, replica).await {
+            Ok(bytes) => copies.push((replica.disk, bytes)),
+            Err(error) if error.code == ErrorCode::Corrupt => {
+                demand_suspect(replica.disk);
+                errors.push(error);
+            }
+            Err(error) => errors.push(error),
+        }
+    }
+    let is_odd = |bytes: &Vec<u8>| *bytes != copies[0].1 || bytes.len() as u64 != location.length;
+    if let Some((disk, _)) = copies.iter().find(|(_, bytes)| is_odd(bytes)) {
+        // A writer may have opened the chunk again between the reads.
+        let unchanged = |now: &Location| now.chunk == location.chunk && now.span == location.span;
+        if client.locate(path).await?.iter().any(unchanged) {
+            let detail =
+                format!("disk {disk} differs from disk {} or from {location:?}", copies[0].0);
+            Promise::IdenticalReplicas.broken(detail).raise(&subject);
+        }
+    }
+    Ok(errors)
+}

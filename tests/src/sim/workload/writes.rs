@@ -1,0 +1,172 @@
+//! A file that is written at any offset, overwritten, cut and extended while others read it.
+
+use std::cell::{Cell, RefCell};
+
+use bytes::Bytes;
+use gfs_client::{Client, ErrorKind, File};
+
+use super::{Stage, read, read_whole};
+use crate::sim::dice::{between, one_in, pattern, pick, scaled};
+use crate::sim::model::Tick;
+use crate::sim::model::sheet::{Author, Effect, Sheet};
+use crate::sim::promise::{Promise, uphold};
+
+/// Writes start within this many chunks.
+const EXTENT_CHUNKS: u64 = 3;
+
+pub struct Document {
+    pub path: String,
+    /// Whether it has several writers at once.
+    pub shared: bool,
+    sheet: RefCell<Sheet>,
+    /// An append may still land, at an offset that is known only while nothing else changes.
+    frozen: Cell<bool>,
+}
+
+fn draw_offset(client: &Client) -> u64 {
+    let chunk_bytes = client.cluster().chunk_size;
+    let anywhere = between(0..=EXTENT_CHUNKS * chunk_bytes);
+    anywhere - anywhere % pick(&[1, 1, 4096, chunk_bytes])
+}
+
+impl Document {
+    pub(super) fn new(index: u64, shared: bool) -> Self {
+        let sheet = RefCell::new(Sheet::holding(Bytes::new()));
+        Self { path: format!("/document{index}"), shared, sheet, frozen: Cell::new(false) }
+    }
+
+    pub(super) async fn edit(&self, stage: &Stage, client: &Client, session: u64) {
+        while stage.next_turn().await {
+            let opened = stage.tick();
+            let Some(file) = stage.excuse(client.open(&self.path).await) else { continue };
+            let author = Author { client: session, open_file: opened };
+            while !self.frozen.get() {
+                let sound = match between(0..=7) {
+                    0 => self.resize(stage, &file, author, draw_offset(client)).await,
+                    1 if !self.shared => self.append(stage, client, &file, author).await,
+                    _ => self.write(stage, client, &file, author).await,
+                };
+                if sound && one_in(3) {
+                    // A lone writer sees all of its own changes with no refresh.
+                    let refreshed = if self.shared { opened } else { stage.tick() };
+                    self.read_part(stage, client, &file, refreshed).await;
+                }
+                if !sound || one_in(8) || !stage.next_turn().await {
+                    break;
+                }
+            }
+        }
+    }
+
+    fn begin(&self, stage: &Stage, effect: Effect, author: Author) -> usize {
+        let number = stage.tick();
+        match &effect {
+            Effect::Write { offset, data } => {
+                tracing::debug!(path = self.path, number, offset, length = data.len(), "writing");
+            }
+            Effect::Resize(size) => tracing::debug!(path = self.path, number, size, "resizing"),
+        }
+        self.sheet.borrow_mut().begin(effect, author, number)
+    }
+
+    /// Queues a few writes and flushes them. Says whether that worked, as its siblings do.
+    async fn write(&self, stage: &Stage, client: &Client, file: &File, author: Author) -> bool {
+        let (mut changes, mut offset) = (Vec::new(), draw_offset(client));
+        let queue_and_flush = async {
+            for _ in 0..scaled(1..=4) {
+                let length = Stage::draw_length(1, client.cluster().chunk_size + 100);
+                let data = Bytes::from(pattern(stage.tick(), length as usize));
+                changes.push(self.begin(
+                    stage,
+                    Effect::Write { offset, data: data.clone() },
+                    author,
+                ));
+                file.write_at(offset, &data).await?;
+                offset = if one_in(2) { offset + length } else { draw_offset(client) };
+            }
+            file.flush().await
+        };
+        let outcome = queue_and_flush.await;
+        tracing::debug!(path = self.path, ?outcome, "flushed");
+        let (mut sheet, now) = (self.sheet.borrow_mut(), stage.tick());
+        for change in changes {
+            match outcome {
+                Ok(()) => sheet.acknowledge(change, now),
+                Err(_) => sheet.give_up(change, now),
+            }
+        }
+        stage.excuse(outcome).inspect(|()| stage.acknowledged.notify_waiters()).is_some()
+    }
+
+    /// Notes the outcome of an atomic change, and says whether it is known.
+    fn settle<T>(&self, stage: &Stage, change: usize, outcome: &gfs_client::Result<T>) -> bool {
+        tracing::debug!(path = self.path, error = ?outcome.as_ref().err(), "settled");
+        match outcome {
+            Ok(_) => self.sheet.borrow_mut().acknowledge(change, stage.tick()),
+            Err(error) if error.kind() == ErrorKind::UnknownOutcome => return false,
+            Err(_) => self.sheet.borrow_mut().refuse(change),
+        }
+        true
+    }
+
+    async fn resize(&self, stage: &Stage, file: &File, author: Author, size: u64) -> bool {
+        let change = self.begin(stage, Effect::Resize(size), author);
+        let outcome = file.set_len(size).await;
+        self.settle(stage, change, &outcome);
+        stage.excuse(outcome).is_some()
+    }
+
+    async fn append(&self, stage: &Stage, client: &Client, file: &File, author: Author) -> bool {
+        let Some(size) = self.sheet.borrow().exact_size() else { return true };
+        let length = Stage::draw_length(1, client.record_bytes_max() as u64);
+        let data = Bytes::from(pattern(stage.tick(), length as usize));
+        let change = self.begin(stage, Effect::Write { offset: size, data: data.clone() }, author);
+        self.frozen.set(true);
+        let outcome = file.append(&data).await;
+        self.frozen.set(!self.settle(stage, change, &outcome));
+        let Some(offset) = stage.excuse(outcome) else { return false };
+        if offset != size {
+            let detail = format!("an append to {size} bytes landed at {offset}");
+            Promise::OnlyRecords.broken(detail).raise(&self.path);
+        }
+        true
+    }
+
+    pub(super) async fn browse(&self, stage: &Stage, client: &Client) {
+        while stage.next_turn().await {
+            let mut refreshed = stage.tick();
+            let Some(file) = stage.excuse(client.open(&self.path).await) else { continue };
+            while !one_in(6) && stage.next_turn().await {
+                let now = stage.tick();
+                if one_in(2)
+                    && let Some(size) = stage.excuse(file.refresh().await)
+                {
+                    refreshed = now;
+                    uphold(&self.path, self.sheet.borrow().saw_size(size, refreshed));
+                }
+                self.read_part(stage, client, &file, refreshed).await;
+            }
+        }
+    }
+
+    async fn read_part(&self, stage: &Stage, client: &Client, file: &File, refreshed: Tick) {
+        let offset = draw_offset(client);
+        let wanted = between(1..=2 * client.cluster().chunk_size) as usize;
+        let Some(bytes) = stage.excuse(read(file, offset, wanted).await) else { return };
+        tracing::debug!(path = self.path, refreshed, offset, wanted, got = bytes.len(), "read");
+        let during = refreshed..stage.tick();
+        uphold(&self.path, self.sheet.borrow_mut().saw_bytes(offset, wanted, &bytes, during));
+    }
+
+    /// On a healed cluster, where nothing is under way any more: the file must be what it may be,
+    /// and from then on it must be exactly that.
+    pub async fn audit(&self, stage: &Stage, client: &Client) -> gfs_client::Result<()> {
+        let opened = stage.tick();
+        let content = read_whole(client, &self.path).await?;
+        let mut sheet = self.sheet.borrow_mut();
+        uphold(&self.path, sheet.saw_bytes(0, usize::MAX, &content, opened..stage.tick()));
+        *sheet = Sheet::holding(content.into());
+        self.frozen.set(false);
+        Ok(())
+    }
+}
