@@ -267,6 +267,8 @@ struct Location {
   # The current replicas, the best first. Those of an open chunk are its members.
   others @5 :List(OtherCopy);
   # Copies that do not count towards the goal. A damaged one is also among `replicas`.
+  shared @6 :Bool;
+  # A snapshot has shared it, so it never changes again. A write goes to a copy with a new handle.
 }
 
 struct OtherCopy {
@@ -289,7 +291,8 @@ struct Target {
     # For an append: the last chunk, or a new one if the last is this one, which answered `sealed`.
     # 0 at first.
     chunk @2 :UInt64 $id("ChunkHandle");
-    # For an append that was sent and not answered: that very chunk, to learn the outcome.
+    # For an append that was sent and not answered: that very chunk, to learn the outcome. If it
+    # is sealed and closed it stays closed, and any of its replicas can tell.
   }
 }
 

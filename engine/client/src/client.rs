@@ -12,7 +12,7 @@ use gfs_schema::{Call, FileId, limits};
 use crate::budget::Budget;
 use crate::remote::Remote;
 use crate::{
-    Config, DirEntry, Draft, Error, ErrorKind, File, FileCheck, Metadata, OpenOptions, Page,
+    Attributes, Config, DirEntry, Draft, Error, ErrorKind, File, FileCheck, Metadata, OpenOptions, Page,
     RemoveOptions, Result, check, read,
 };
 
@@ -59,6 +59,12 @@ impl Client {
         limits::record_bytes_max(self.cluster.chunk_size) as usize
     }
 
+    /// The most bytes that a file keeps at the master, using no chunk: 4 KiB, and at most a quarter
+    /// of a chunk.
+    pub fn tiny_bytes_max(&self) -> usize {
+        limits::tiny_bytes_max(self.cluster.chunk_size) as usize
+    }
+
     /// Opens a file that exists.
     pub async fn open(&self, path: impl AsRef<[u8]>) -> Result<File> {
         self.open_with(path, OpenOptions::new()).await
@@ -79,10 +85,12 @@ impl Client {
             }
             return Ok(file);
         }
-        let create = Change::Create { path: path.clone(), exclusive: options.create_new };
-        let id = self.change(&path, create).await?.id;
-        let file = File::new(self, path, id, None);
-        if options.truncate && !options.create_new && file.size().await? > 0 {
+        let (exclusive, attributes) = (options.create_new, Default::default());
+        let create = Change::Create { path: path.clone(), exclusive, attributes };
+        let Metadata { id, tiny, size, .. } = self.change(&path, create).await?;
+        let file = File::new(self, path, id, tiny, None);
+        let is_empty = exclusive || (tiny && size == 0);
+        if options.truncate && !is_empty && file.size().await? > 0 {
             file.set_len(0).await?;
         }
         Ok(file)
@@ -91,8 +99,30 @@ impl Client {
     /// Starts a file that nobody sees until it is published at `path`, whole and in one step.
     pub async fn draft(&self, path: impl AsRef<[u8]>) -> Result<Draft> {
         let path = checked(path)?;
-        let id = self.change(&path, Change::Draft { path: path.clone() }).await?.id;
-        Ok(Draft::new(self.clone(), File::new(self, path, id, None)))
+        let draft = Change::Draft { path: path.clone(), attributes: Default::default() };
+        let id = self.change(&path, draft).await?.id;
+        Ok(Draft::new(self.clone(), File::new(self, path, id, true, None)))
+    }
+
+    /// Stores a whole file in one step. A file that had that name goes to the trash. Up to
+    /// [`Self::tiny_bytes_max`] bytes take one call to the master.
+    pub async fn put(&self, path: impl AsRef<[u8]>, data: &[u8]) -> Result<()> {
+        self.store(path, data, true).await
+    }
+
+    /// As [`Self::put`], but fails if the name is taken.
+    pub async fn put_new(&self, path: impl AsRef<[u8]>, data: &[u8]) -> Result<()> {
+        self.store(path, data, false).await
+    }
+
+    async fn store(&self, path: impl AsRef<[u8]>, data: &[u8], replace: bool) -> Result<()> {
+        if data.len() > self.tiny_bytes_max() {
+            let draft = self.draft(path).await?;
+            draft.write_at(0, data).await?;
+            return draft.name(replace).await;
+        }
+        let (data, attributes) = (Bytes::copy_from_slice(data), Default::default());
+        self.change_at(path, |path| Change::PutTiny { path, data, replace, attributes }).await
     }
 
     /// Describes a file or directory. The size of a file that is being written comes from its
@@ -129,19 +159,23 @@ impl Client {
         let path = checked(path)?;
         let call = ListCall { path: path.clone(), after: checked(after)?, limit };
         let reply = self.ask(call).await.map_err(|error| named(error, &path))?;
-        let entries = (reply.entries.into_iter())
-            .map(|entry| DirEntry { metadata: Metadata::new(&entry.info), name: entry.name });
+        let entries = reply.entries.into_iter().map(DirEntry::new);
         Ok(Page { entries: entries.collect(), more: reply.more })
     }
 
     /// Makes a directory in one that exists.
     pub async fn create_dir(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.change_at(path, |path| Change::MakeDirectory { path, parents: false }).await
+        self.make_directory(path, false).await
     }
 
     /// Makes a directory and its missing parents. It may exist already.
     pub async fn create_dir_all(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.change_at(path, |path| Change::MakeDirectory { path, parents: true }).await
+        self.make_directory(path, true).await
+    }
+
+    async fn make_directory(&self, path: impl AsRef<[u8]>, parents: bool) -> Result<()> {
+        let attributes = Default::default();
+        self.change_at(path, |path| Change::MakeDirectory { path, parents, attributes }).await
     }
 
     /// Moves a file or directory in one step. A file may replace a file, which goes to the trash,
@@ -204,7 +238,14 @@ impl Client {
         self.change_at(path, |path| Change::SetGoal { path, goal }).await
     }
 
-    /// A file's chunks in order, with their replicas.
+    /// Changes the owner, the group, the mode or the times of a file or directory.
+    pub async fn set_attributes(&self, path: impl AsRef<[u8]>, attributes: Attributes) -> Result<()> {
+        let attributes = attributes.0;
+        self.change_at(path, |path| Change::SetAttributes { node: NodeRef::Path(path), attributes })
+            .await
+    }
+
+    /// A file's chunks in order, with their replicas. A tiny file has none.
     pub async fn locate(&self, path: impl AsRef<[u8]>) -> Result<Vec<Location>> {
         let path = checked(path)?;
         let node = NodeRef::Path(path.clone());
@@ -234,14 +275,14 @@ impl Client {
         self.ask(AdministerCall { order }).await.map(drop)
     }
 
-    async fn ask<C: Call<Reply: Send> + Send>(&self, call: C) -> Result<C::Reply> {
+    pub(crate) async fn ask<C: Call<Reply: Send> + Send>(&self, call: C) -> Result<C::Reply> {
         let reply = self.remote.query(|session| async move {
             Ok(session.master.call(&call, session.deadline()).await?)
         });
         reply.await
     }
 
-    async fn change_at(
+    pub(crate) async fn change_at(
         &self,
         path: impl AsRef<[u8]>,
         change: impl FnOnce(Bytes) -> Change,
@@ -259,7 +300,7 @@ impl Client {
 }
 
 /// The master judges paths. This only keeps out one that its transport would refuse.
-fn checked(path: impl AsRef<[u8]>) -> Result<Bytes> {
+pub(crate) fn checked(path: impl AsRef<[u8]>) -> Result<Bytes> {
     let path = path.as_ref();
     if path.len() > limits::PATH_BYTES_MAX {
         let cause = format!("a path has at most {} bytes", limits::PATH_BYTES_MAX);

@@ -43,7 +43,7 @@ impl Draft {
         discarded.map_err(|error| error.at(self.file.path()))
     }
 
-    async fn name(mut self, replace: bool) -> Result<()> {
+    pub(crate) async fn name(mut self, replace: bool) -> Result<()> {
         self.file.clone().close().await?;
         let path = Bytes::copy_from_slice(self.file.path());
         let publish = Change::Publish { file: self.file.id(), path: path.clone(), replace };

@@ -27,6 +27,8 @@ pub enum ErrorKind {
     TooLarge,
     /// Too few disks have room.
     NoSpace,
+    /// A directory would hold more bytes or files than its quota allows.
+    QuotaExceeded,
     /// The cluster refuses this client.
     PermissionDenied,
     /// The servers that are needed did not answer before the deadline.
@@ -103,6 +105,7 @@ impl From<gfs_schema::Error> for Error {
             Code::NotEmpty => ErrorKind::DirectoryNotEmpty,
             Code::TooLarge => ErrorKind::TooLarge,
             Code::NoSpace => ErrorKind::NoSpace,
+            Code::QuotaExceeded => ErrorKind::QuotaExceeded,
             Code::Denied => ErrorKind::PermissionDenied,
             Code::Corrupt => ErrorKind::Corrupt,
             Code::UnknownOutcome => ErrorKind::UnknownOutcome,
@@ -126,6 +129,7 @@ impl From<Error> for io::Error {
             ErrorKind::DirectoryNotEmpty => io::ErrorKind::DirectoryNotEmpty,
             ErrorKind::TooLarge => io::ErrorKind::FileTooLarge,
             ErrorKind::NoSpace => io::ErrorKind::StorageFull,
+            ErrorKind::QuotaExceeded => io::ErrorKind::QuotaExceeded,
             ErrorKind::PermissionDenied => io::ErrorKind::PermissionDenied,
             ErrorKind::Unavailable => io::ErrorKind::TimedOut,
             ErrorKind::Corrupt => io::ErrorKind::InvalidData,

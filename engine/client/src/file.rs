@@ -79,10 +79,11 @@ impl File {
         let subject = path.clone();
         let fetch = |session: Rc<Session>| async move { Snapshot::open(&session, subject).await };
         let snapshot = client.remote.query(fetch).await.map_err(|error| named(error, &path))?;
-        Ok(Self::new(client, path, snapshot.id(), Some(snapshot)))
+        Ok(Self::new(client, path, snapshot.id(), snapshot.is_tiny(), Some(snapshot)))
     }
 
-    pub(crate) fn new(client: &Client, path: Bytes, id: FileId, first: Option<Snapshot>) -> Self {
+    pub(crate) fn new(client: &Client, path: Bytes, id: FileId, tiny: bool, first: Option<Snapshot>) -> Self {
+        let tiny_bytes_max = if tiny { client.tiny_bytes_max() as u64 } else { 0 };
         let (remote, record_bytes_max) = (client.remote.clone(), client.record_bytes_max());
         let intake = Arc::new(Intake::new(path.clone(), record_bytes_max as u64));
         let key = remote.new_key();
@@ -91,7 +92,7 @@ impl File {
             session.add_reader(key, Reader::new(id, first));
             let session = session.clone();
             gfs_host::spawn(async move {
-                mutate::run(session, id, queue).await;
+                mutate::run(session, id, tiny_bytes_max, queue).await;
                 drop(keep_alive);
             });
         });

@@ -35,6 +35,7 @@ mod read;
 pub mod records;
 mod remote;
 mod session;
+mod tree;
 
 pub use bytes::Bytes;
 pub use check::{ChunkCheck, FileCheck, ReplicaFault};
@@ -43,8 +44,8 @@ pub use config::Config;
 pub use draft::Draft;
 pub use error::{Error, ErrorKind, Result};
 pub use file::{File, PendingAppend};
-pub use metadata::{DirEntry, Metadata, Page};
-pub use options::{OpenOptions, RemoveOptions};
+pub use metadata::{DirEntry, Matches, Metadata, Page};
+pub use options::{Attributes, OpenOptions, RemoveOptions};
 
 /// What the master reports and takes orders in. These are the protocol's own types:
 /// `schema/master.capnp` documents their fields, and they gain fields as it does.
@@ -53,7 +54,7 @@ pub mod cluster {
     pub use gfs_schema::common::{Chunk, Replica};
     pub use gfs_schema::master::{
         CloneLimits, ClusterInfo, Condition, DiskStatus, Location, NodeKind, Order, OtherCopy,
-        ServerStatus, Status, TrashEntry, Waiting,
+        Quota, ServerStatus, Status, TrashEntry, Usage, Waiting,
     };
     pub use gfs_schema::{ChunkHandle, ClusterId, DiskId, FileId, Serial, Version};
 }

@@ -3,9 +3,10 @@
 use std::cell::Cell;
 use std::time::Duration;
 
+use bytes::Bytes;
 use gfs_host::{Backoff, Instant, now, timeout_at};
 use gfs_schema::master::{
-    Change, ChangeCall, ClusterInfo, NodeInfo, RequestId, StatusCall, TruncateCall,
+    Change, ChangeCall, ClusterInfo, NodeInfo, RequestId, SnapshotCall, StatusCall, TruncateCall,
 };
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry};
 use gfs_wire::MasterLink;
@@ -27,6 +28,24 @@ struct Failed {
     error: Error,
     /// An attempt was sent and got no verdict.
     in_doubt: bool,
+}
+
+impl From<Failed> for crate::Error {
+    fn from(Failed { error, in_doubt }: Failed) -> Self {
+        let leaves_doubt = in_doubt && !is_verdict(&error);
+        let error = Self::from(error);
+        if leaves_doubt { error.leaving_doubt() } else { error }
+    }
+}
+
+/// A verdict on a change itself is also the verdict on an earlier attempt.
+fn is_verdict(error: &Error) -> bool {
+    error.retry == Retry::Never
+        && !matches!(error.code, ErrorCode::WrongCluster | ErrorCode::RolledBack | ErrorCode::Denied)
+}
+
+fn is_final(error: &Error) -> bool {
+    error.retry == Retry::Never
 }
 
 /// Pauses, and tells whether there is time for another attempt.
@@ -71,7 +90,7 @@ impl Master {
 
     /// For calls that can be repeated freely.
     pub async fn call<C: Call>(&self, call: &C, deadline: Instant) -> Result<C::Reply> {
-        self.persist(call, deadline).await.map_err(|failed| failed.error)
+        self.persist(call, deadline, is_final).await.map_err(|failed| failed.error)
     }
 
     pub async fn change(&self, change: Change, deadline: Instant) -> crate::Result<NodeInfo> {
@@ -85,38 +104,85 @@ impl Master {
         self.once(|request| TruncateCall { request, file, size }, deadline).await.map(drop)
     }
 
+    pub async fn snapshot(&self, from: Bytes, to: Bytes, deadline: Instant) -> crate::Result<()> {
+        let call = |request| SnapshotCall { request, from: from.clone(), to: to.clone() };
+        self.notice(self.once(call, deadline).await?.position);
+        Ok(())
+    }
+
+    /// False if the file has had a chunk, so that the write needs a lease. That is for good, so no
+    /// earlier attempt can land afterwards.
+    pub async fn write_tiny(
+        &self,
+        sequence: u64,
+        (file, offset, data): (FileId, u64, Bytes),
+        deadline: Instant,
+    ) -> crate::Result<bool> {
+        let change = Change::WriteTiny { file, offset, data };
+        let call = |request| ChangeCall { request, change: change.clone() };
+        let ends = |error: &Error| is_final(error) || error.code == ErrorCode::LayoutChanged;
+        match self.once_as(sequence, call, deadline, ends).await {
+            Ok(reply) => self.notice(reply.position),
+            Err(failed) if failed.error.code == ErrorCode::LayoutChanged => return Ok(false),
+            Err(failed) => return Err(failed.into()),
+        }
+        Ok(true)
+    }
+
+    /// Uses up the request id of a tiny write. Once this succeeds, that write has either taken
+    /// effect or never will.
+    pub async fn void_tiny_write(&self, sequence: u64, file: FileId, deadline: Instant) -> Result<()> {
+        let change = Change::WriteTiny { file, offset: 0, data: Bytes::new() };
+        let call = ChangeCall { request: self.request(sequence), change };
+        let settles = |error: &Error| is_verdict(error) || error.code == ErrorCode::LayoutChanged;
+        match self.persist(&call, deadline, |error| is_final(error) || settles(error)).await {
+            Err(Failed { error, .. }) if !settles(&error) => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn next_sequence(&self) -> u64 {
+        self.sequence.update(|sequence| sequence + 1);
+        self.sequence.get()
+    }
+
+    fn request(&self, sequence: u64) -> RequestId {
+        RequestId { client: self.client, sequence, since: self.position.get() }
+    }
+
     async fn once<C: Call>(
         &self,
         call: impl Fn(RequestId) -> C,
         deadline: Instant,
     ) -> crate::Result<C::Reply> {
-        self.sequence.update(|sequence| sequence + 1);
-        let (client, sequence) = (self.client, self.sequence.get());
-        let request = || RequestId { client, sequence, since: self.position.get() };
-        let mut outcome = self.persist(&call(request()), deadline).await;
-        let forgotten = |failed: &Failed| failed.error.code == ErrorCode::UnknownOutcome;
-        if outcome.as_ref().is_err_and(|failed| forgotten(failed) && !failed.in_doubt) {
-            // The master cannot rule out an earlier attempt, since our position is so old. We can.
-            tracing::debug!(event = "request_position_renewed");
-            self.notice(self.call(&StatusCall {}, deadline).await?.status.cluster.position);
-            outcome = self.persist(&call(request()), deadline).await;
-        }
-        outcome.map_err(|Failed { error, in_doubt }| {
-            // A verdict on the change itself would also be the verdict on an earlier attempt.
-            let is_verdict = error.retry == Retry::Never
-                && !matches!(
-                    error.code,
-                    ErrorCode::WrongCluster | ErrorCode::RolledBack | ErrorCode::Denied
-                );
-            let error = crate::Error::from(error);
-            if in_doubt && !is_verdict { error.leaving_doubt() } else { error }
-        })
+        Ok(self.once_as(self.next_sequence(), call, deadline, is_final).await?)
     }
 
+    async fn once_as<C: Call>(
+        &self,
+        sequence: u64,
+        call: impl Fn(RequestId) -> C,
+        deadline: Instant,
+        ends: impl Fn(&Error) -> bool,
+    ) -> std::result::Result<C::Reply, Failed> {
+        let outcome = self.persist(&call(self.request(sequence)), deadline, &ends).await;
+        let forgotten = |failed: &Failed| failed.error.code == ErrorCode::UnknownOutcome;
+        if !outcome.as_ref().is_err_and(|failed| forgotten(failed) && !failed.in_doubt) {
+            return outcome;
+        }
+        // The master cannot rule out an earlier attempt, since our position is so old. We can.
+        tracing::debug!(event = "request_position_renewed");
+        let status = self.call(&StatusCall {}, deadline).await;
+        self.notice(status.map_err(|error| Failed { error, in_doubt: false })?.status.cluster.position);
+        self.persist(&call(self.request(sequence)), deadline, &ends).await
+    }
+
+    /// Tries until it succeeds, an error `ends` it, or the time is up.
     async fn persist<C: Call>(
         &self,
         call: &C,
         deadline: Instant,
+        ends: impl Fn(&Error) -> bool,
     ) -> std::result::Result<C::Reply, Failed> {
         let (mut backoff, mut in_doubt, mut last) = (backoff(), false, None);
         loop {
@@ -128,7 +194,7 @@ impl Master {
             });
             let error = match attempt.await {
                 Ok(Ok(reply)) => return Ok(reply),
-                Ok(Err(error)) if error.retry == Retry::Never => {
+                Ok(Err(error)) if ends(&error) => {
                     return Err(Failed { error, in_doubt });
                 }
                 Ok(Err(error)) => error,

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use gfs_schema::FileId;
-use gfs_schema::master::{NodeInfo, NodeKind};
+use gfs_schema::master::{Entry, NodeInfo, NodeKind};
 
 /// A file or a directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,10 +23,22 @@ pub struct Metadata {
     pub goal: u8,
     /// The number of chunks.
     pub chunk_count: u64,
+    /// Whether it is a file that has never had a chunk, so that the master keeps its bytes.
+    pub tiny: bool,
+    /// A user id. Like the group and the mode, it is recorded and not enforced.
+    pub owner: u32,
+    /// A group id.
+    pub group: u32,
+    /// The permission bits, up to `0o7777`.
+    pub mode: u16,
     /// When it was made.
     pub created: SystemTime,
     /// For a file this moves when a chunk is opened for writing, not at every write.
     pub modified: SystemTime,
+    /// Only [`crate::Client::set_attributes`] moves this: reading does not.
+    pub accessed: SystemTime,
+    /// When it was last modified or its attributes were set.
+    pub changed: SystemTime,
 }
 
 impl Metadata {
@@ -39,8 +51,14 @@ impl Metadata {
             size_is_exact: info.open_tail.is_none(),
             goal: info.goal,
             chunk_count: info.chunk_count,
+            tiny: info.tiny,
+            owner: info.owner,
+            group: info.group,
+            mode: info.mode,
             created: time(info.created_ns),
             modified: time(info.modified_ns),
+            accessed: time(info.accessed_ns),
+            changed: time(info.changed_ns),
         }
     }
 
@@ -59,10 +77,26 @@ impl Metadata {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DirEntry {
-    /// Without the directory's path.
+    /// Without the directory's path in a listing, and with it in a search.
     pub name: Bytes,
     /// What has that name.
     pub metadata: Metadata,
+}
+
+impl DirEntry {
+    pub(crate) fn new(entry: Entry) -> Self {
+        Self { metadata: Metadata::new(&entry.info), name: entry.name }
+    }
+}
+
+/// Part of a search.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Matches {
+    /// Depth first, in order of name. There may be none although more follow.
+    pub entries: Vec<DirEntry>,
+    /// Where the search goes on, unless it is finished.
+    pub next: Option<Bytes>,
 }
 
 /// Part of a listing.

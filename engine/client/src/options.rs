@@ -1,5 +1,9 @@
 //! The choices that calls offer.
 
+use std::time::SystemTime;
+
+use gfs_schema::master;
+
 /// How to open a file. By default it must exist. Any open file can be read, written and appended to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[must_use]
@@ -54,4 +58,46 @@ impl RemoveOptions {
     pub fn purge(self, purge: bool) -> Self {
         Self { purge, ..self }
     }
+}
+
+/// The attributes to change. The others stay as they are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Attributes(pub(crate) master::Attributes);
+
+impl Attributes {
+    /// Changes nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets the user id.
+    pub fn owner(self, owner: u32) -> Self {
+        Self(master::Attributes { has_owner: true, owner, ..self.0 })
+    }
+
+    /// Sets the group id.
+    pub fn group(self, group: u32) -> Self {
+        Self(master::Attributes { has_group: true, group, ..self.0 })
+    }
+
+    /// Sets the permission bits, up to `0o7777`.
+    pub fn mode(self, mode: u16) -> Self {
+        Self(master::Attributes { has_mode: true, mode, ..self.0 })
+    }
+
+    /// Sets the time of the last change. Times are kept within the years 1970 to 2554.
+    pub fn modified(self, time: SystemTime) -> Self {
+        Self(master::Attributes { has_modified: true, modified_ns: nanoseconds(time), ..self.0 })
+    }
+
+    /// Sets the time of the last access.
+    pub fn accessed(self, time: SystemTime) -> Self {
+        Self(master::Attributes { has_accessed: true, accessed_ns: nanoseconds(time), ..self.0 })
+    }
+}
+
+fn nanoseconds(time: SystemTime) -> u64 {
+    let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    u64::try_from(since.as_nanos()).unwrap_or(u64::MAX)
 }

@@ -12,7 +12,7 @@ use gfs_wire::Peers;
 
 use crate::budget::Budget;
 use crate::master::Master;
-use crate::mutate::Doubts;
+use crate::mutate::{Doubts, TinyDoubts};
 use crate::nearness::Nearness;
 use crate::read::Reader;
 use crate::{Config, Result};
@@ -22,6 +22,7 @@ pub struct Session {
     pub peers: Peers,
     pub nearness: Nearness,
     pub doubts: Doubts,
+    pub tiny_doubts: TinyDoubts,
     pub write_budget: Budget,
     pub read_budget: Budget,
     /// Apart from the others, so that a guess never makes a real request wait.
@@ -43,6 +44,7 @@ impl Session {
             peers: Peers::new(config.connect_timeout),
             nearness: Nearness::new(config.rack.clone()),
             doubts: Doubts::default(),
+            tiny_doubts: TinyDoubts::default(),
             write_budget: Budget::new(config.memory_bytes / 2),
             read_budget: Budget::new(config.memory_bytes / 4),
             read_ahead_budget: Budget::new(config.memory_bytes / 4),

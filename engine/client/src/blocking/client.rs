@@ -1,8 +1,8 @@
 //! The blocking handle to a cluster.
 
 use super::{Draft, File, block_on};
-use crate::cluster::{ClusterInfo, FileId, Location, Order, Status, TrashEntry};
-use crate::{Config, DirEntry, FileCheck, Metadata, OpenOptions, Page, RemoveOptions, Result};
+use crate::cluster::{ClusterInfo, FileId, Location, Order, Quota, Status, TrashEntry, Usage};
+use crate::{Attributes, Config, DirEntry, FileCheck, Matches, Metadata, OpenOptions, Page, RemoveOptions, Result};
 
 /// A connection to a cluster. Clones share it, and work from any thread.
 #[derive(Clone, Debug)]
@@ -44,11 +44,18 @@ impl Client {
         self.0.record_bytes_max()
     }
 
+    /// See [`crate::Client::tiny_bytes_max`].
+    pub fn tiny_bytes_max(&self) -> usize {
+        self.0.tiny_bytes_max()
+    }
+
     forward! {
         fn open(path: impl AsRef<[u8]>) -> File;
         fn create(path: impl AsRef<[u8]>) -> File;
         fn open_with(path: impl AsRef<[u8]>, options: OpenOptions) -> File;
         fn draft(path: impl AsRef<[u8]>) -> Draft;
+        fn put(path: impl AsRef<[u8]>, data: &[u8]) -> ();
+        fn put_new(path: impl AsRef<[u8]>, data: &[u8]) -> ();
         fn stat(path: impl AsRef<[u8]>) -> Metadata;
         fn list(path: impl AsRef<[u8]>) -> Vec<DirEntry>;
         fn list_page(path: impl AsRef<[u8]>, after: impl AsRef<[u8]>, limit: u32) -> Page<DirEntry>;
@@ -63,6 +70,12 @@ impl Client {
         fn trash() -> Vec<TrashEntry>;
         fn trash_page(after: FileId, limit: u32) -> Page<TrashEntry>;
         fn set_goal(path: impl AsRef<[u8]>, goal: u8) -> ();
+        fn set_attributes(path: impl AsRef<[u8]>, attributes: Attributes) -> ();
+        fn snapshot(from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> ();
+        fn usage(path: impl AsRef<[u8]>) -> (Usage, Quota);
+        fn set_quota(path: impl AsRef<[u8]>, quota: Quota) -> ();
+        fn find(glob: &str) -> Vec<DirEntry>;
+        fn find_page(glob: &str, after: impl AsRef<[u8]>, limit: u32) -> Matches;
         fn locate(path: impl AsRef<[u8]>) -> Vec<Location>;
         fn check(path: impl AsRef<[u8]>, deep: bool) -> FileCheck;
         fn status() -> Status;

@@ -11,7 +11,7 @@ use std::task::{Context, Poll};
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 use gfs_host::{now, timeout_at};
-use gfs_schema::bulk::{Answer, Mutate, Operation, Placed};
+use gfs_schema::bulk::{Answer, Mutate, Operation, Placed, Recall};
 use gfs_schema::chunkserver::Sequence;
 use gfs_schema::limits::PRODUCER_WINDOW;
 use gfs_schema::{ErrorCode, Payload, PushId, Result};
@@ -132,7 +132,8 @@ impl Attempt<'_> {
             Kind::Write(offset) => !self.appends && self.lease.holds(offset),
             Kind::Append(_) => self.appends,
         };
-        if !belongs {
+        // A closed chunk is only asked about records that were sent to it.
+        if !belongs || (location.chunk.closed && next.number.is_none()) {
             return false;
         }
         if let Some(front) = next.split_before(self.lease.end()) {
@@ -140,6 +141,7 @@ impl Attempt<'_> {
         }
         let data = &mut backlog[index].data;
         let (window_bytes, large) = (self.window_bytes + data.len(), data.len() > INLINE_BYTES_MAX);
+        let large = large && !location.chunk.closed;
         let too_many =
             self.appends && large && !pace.allows(index + 1, window_bytes, location.span);
         if too_many || (index > 0 && window_bytes > WINDOW_BYTES_MAX) {
@@ -178,7 +180,7 @@ impl Attempt<'_> {
         assert!(number - settled < PRODUCER_WINDOW, "unanswered numbers are consecutive");
         let mutation = &mut backlog[index];
         mutation.in_doubt = true;
-        *sent_to = Some(SentTo { chunk: location.chunk, span: location.span });
+        *sent_to = Some(SentTo { chunk: location.chunk, start: location.start, span: location.span });
         let mutate = Mutate {
             version: location.chunk.version,
             sequence: Sequence { producer: producer.id, number, settled },
@@ -189,10 +191,18 @@ impl Attempt<'_> {
             },
             push,
         };
-        let inline = (push == PushId::NONE).then(|| mutation.data.finish().clone());
+        let (operation, inline) = match location.chunk {
+            chunk if chunk.closed => {
+                (Operation::Recall(Recall { chunk, sequence: mutate.sequence }), None)
+            }
+            _ => {
+                let inline = (push == PushId::NONE).then(|| mutation.data.finish().clone());
+                (Operation::Mutate(mutate), inline)
+            }
+        };
         let (disk, handle) = (location.replicas[0].disk, location.chunk.handle);
         let answer =
-            self.primary.call(disk, handle, Operation::Mutate(mutate), inline.unwrap_or_default());
+            self.primary.call(disk, handle, operation, inline.unwrap_or_default());
         self.legs[index].stage = Stage::Sent(answer.boxed_local());
     }
 

@@ -21,7 +21,8 @@ pub struct Doubts(RefCell<BTreeMap<ChunkHandle, Version>>);
 
 impl Doubts {
     pub fn cover(&self, chunk: &Chunk) -> bool {
-        self.0.borrow().get(&chunk.handle).is_some_and(|&version| chunk.version <= version)
+        let doubted = self.0.borrow().get(&chunk.handle).copied();
+        !chunk.closed && doubted.is_some_and(|version| chunk.version <= version)
     }
 
     fn lift(&self, handle: ChunkHandle, version: Version) {

@@ -18,6 +18,8 @@ use crate::{Error, ErrorKind, Result};
 const RUN_BYTES_MAX: u64 = 256 << 10;
 /// A mutation of this size is worth sending however many are on their way.
 const RIPE_BYTES: u64 = 64 << 10;
+/// The queued items that tell whether a tiny file is about to grow.
+const LOOK_AHEAD: usize = 16;
 
 pub type Outcome = oneshot::Receiver<Result<u64>>;
 
@@ -49,6 +51,8 @@ struct State {
     poison: Option<Error>,
     ended: bool,
     pipeline: Option<Waker>,
+    /// The pipeline waits to see whether the only write grows.
+    lingering: bool,
 }
 
 impl State {
@@ -76,6 +80,9 @@ impl State {
             let (waiter, settled) = oneshot::channel();
             self.flushes.retain(|(_, waiter)| !waiter.is_canceled());
             self.flushes.push((ticket, waiter));
+            if self.lingering {
+                self.wake();
+            }
             settled
         })
     }
@@ -120,7 +127,7 @@ impl Intake {
             }
             last.data.add(data);
             last.ticket = ticket;
-            if last.data.len() >= RIPE_BYTES {
+            if last.data.len() >= RIPE_BYTES || state.lingering {
                 state.wake();
             }
             return Ok(());
@@ -206,9 +213,38 @@ impl Intake {
         state.wake();
     }
 
+    /// Ready when [`Self::poll_item`] would be.
+    pub fn poll_any(&self, context: &Context<'_>) -> Poll<()> {
+        let mut state = self.state();
+        if state.queue.is_empty() && !state.ended {
+            state.pipeline = Some(context.waker().clone());
+            return Poll::Pending;
+        }
+        Poll::Ready(())
+    }
+
+    /// Ready unless all that is queued is one write within `end`, for which nobody waits.
+    pub fn poll_urgent(&self, context: &Context<'_>, end: u64) -> Poll<()> {
+        let mut state = self.state();
+        let is_small = |item: &Item| matches!(item, Item::Mutation(it) if it.ends_within(end));
+        let is_alone = state.queue.len() == 1 && state.flushes.is_empty() && !state.ended;
+        if is_alone && is_small(&state.queue[0]) {
+            (state.pipeline, state.lingering) = (Some(context.waker().clone()), true);
+            return Poll::Pending;
+        }
+        Poll::Ready(())
+    }
+
+    /// Whether the next few mutations are all writes within `end`.
+    pub fn ends_within(&self, end: u64) -> bool {
+        let beyond = |item: &Item| matches!(item, Item::Mutation(it) if !it.ends_within(end));
+        !self.state().queue.iter().take(LOOK_AHEAD).any(beyond)
+    }
+
     /// The next item, or `None` if there will be no more.
     pub fn poll_item(&self, context: &Context<'_>) -> Poll<Option<Item>> {
         let mut state = self.state();
+        state.lingering = false;
         if state.queue.is_empty() && !state.ended {
             state.pipeline = Some(context.waker().clone());
             return Poll::Pending;

@@ -18,7 +18,7 @@ const RELEASES_MAX: u32 = 8;
 const FRESH: Duration = Duration::from_secs(1);
 
 pub struct Lease {
-    /// Its first replica is the primary.
+    /// Its first replica is the primary, unless it is closed and only tells outcomes.
     pub location: Location,
     /// A push has failed, so data goes through the primary.
     pub inline: bool,
@@ -42,7 +42,7 @@ impl Lease {
 
     fn serves(&self, target: &Target) -> bool {
         match *target {
-            Target::Offset(offset) => self.holds(offset),
+            Target::Offset(offset) => self.holds(offset) && !self.location.chunk.closed,
             Target::End(sealed) => self.for_appends && self.location.chunk.handle != sealed,
             Target::Chunk(handle) => self.location.chunk.handle == handle,
         }
@@ -63,10 +63,12 @@ impl Leases {
         Self { session, file, held: Vec::new(), releasing }
     }
 
-    /// Takes a lease out, or gets one from the master. Give it to [`Self::keep`] if it worked.
+    /// Takes a lease out, or gets one from the master for a mutation of `bytes`. Give it to
+    /// [`Self::keep`] if it worked.
     pub async fn take(
         &mut self,
         target: Target,
+        bytes: u64,
         mut failure: Option<Failure>,
         deadline: Instant,
     ) -> Result<Lease> {
@@ -79,7 +81,7 @@ impl Leases {
             return Ok(self.held.remove(index));
         }
         while now() < deadline {
-            let lease = self.ask(&target, failure, deadline).await?;
+            let lease = self.ask(&target, bytes, failure, deadline).await?;
             if !self.session.doubts.cover(&lease.location.chunk) {
                 return Ok(lease);
             }
@@ -92,10 +94,11 @@ impl Leases {
     async fn ask(
         &mut self,
         target: &Target,
+        bytes: u64,
         failure: Option<Failure>,
         deadline: Instant,
     ) -> Result<Lease> {
-        let call = LeaseCall { file: self.file, target: target.clone(), failure };
+        let call = LeaseCall { file: self.file, target: target.clone(), failure, bytes };
         let location = self.session.master.call(&call, deadline).await?.location;
         let for_appends = !matches!(target, Target::Offset(_));
         let lease = Lease { location, inline: false, for_appends, fresh_until: now() };
@@ -109,6 +112,9 @@ impl Leases {
     }
 
     pub async fn keep(&mut self, lease: Lease) {
+        if lease.location.chunk.closed {
+            return;
+        }
         self.held.push(Lease { fresh_until: now() + FRESH, ..lease });
         if self.held.len() > HELD_MAX {
             let oldest = self.held.remove(0);

@@ -1,7 +1,8 @@
 //! Writes, appends and truncations: one ordered pipeline for each open file (§3.1 to §3.3).
 //!
 //! Callers put mutations into the `intake`. The `pipeline` takes them out, finds their chunk among
-//! its `leases`, and makes one `attempt` after another until each outcome is known.
+//! its `leases`, and makes one `attempt` after another until each outcome is known. Writes to a
+//! `tiny` file go to the master instead.
 
 mod attempt;
 mod data;
@@ -12,12 +13,14 @@ mod mutation;
 mod pace;
 mod pipeline;
 mod push;
+mod tiny;
 
 pub use data::Data;
 pub use doubts::Doubts;
 pub use intake::Intake;
 pub use mutation::Receipt;
 pub use pipeline::run;
+pub use tiny::TinyDoubts;
 
 /// The size of the writes that a long one is cut into, and that short ones are joined into.
 pub const WRITE_BYTES_MAX: usize = 1 << 20;

@@ -48,6 +48,11 @@ impl Mutation {
         matches!(self.kind, Kind::Append(_))
     }
 
+    /// Whether it is a write that ends at or before `end`.
+    pub fn ends_within(&self, end: u64) -> bool {
+        matches!(self.kind, Kind::Write(offset) if offset + self.data.len() <= end)
+    }
+
     /// Takes away the part of a write that lies before `end`, if it reaches beyond.
     pub fn split_before(&mut self, end: u64) -> Option<Self> {
         let Kind::Write(offset) = &mut self.kind else { return None };

@@ -15,6 +15,7 @@ use super::intake::{Intake, Item};
 use super::leases::{Lease, Leases};
 use super::mutation::{Kind, Mutation};
 use super::pace::Pace;
+use super::tiny::{self, Tiny};
 use super::{attempt, doubts};
 use crate::master::pause;
 use crate::session::{Session, backoff};
@@ -42,6 +43,7 @@ impl Producer {
 #[derive(Clone, Copy)]
 pub struct SentTo {
     pub chunk: Chunk,
+    pub start: u64,
     pub span: u64,
 }
 
@@ -60,6 +62,7 @@ pub struct Pipeline {
     /// For the first mutation of the backlog.
     pub deadline: Instant,
     leases: Leases,
+    tiny: Tiny,
     /// The last chunk that answered `sealed`.
     sealed: ChunkHandle,
     setbacks: Setbacks,
@@ -78,8 +81,9 @@ impl Setbacks {
     }
 }
 
-/// Serves `intake` until its file has no handle left.
-pub async fn run(session: Rc<Session>, file: FileId, intake: Arc<Intake>) {
+/// Serves `intake` until its file has no handle left. Writes within `tiny_bytes_max` are offered
+/// to the master first.
+pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake: Arc<Intake>) {
     let mut pipeline = Pipeline {
         backlog: VecDeque::new(),
         sent_to: None,
@@ -88,22 +92,24 @@ pub async fn run(session: Rc<Session>, file: FileId, intake: Arc<Intake>) {
         width: PRODUCER_WINDOW as usize,
         deadline: now(),
         leases: Leases::new(session.clone(), file),
+        tiny: Tiny { file, bytes_max: tiny_bytes_max },
         sealed: ChunkHandle::NONE,
         setbacks: Setbacks::none(),
         session: session.clone(),
         intake: intake.clone(),
     };
-    while let Some(item) = poll_fn(|context| intake.poll_item(context)).await {
+    loop {
+        pipeline.tiny.linger(&intake).await;
+        let Some(item) = poll_fn(|context| intake.poll_item(context)).await else { break };
         match item {
-            Item::Mutation(mutation) => {
-                pipeline.backlog.push_back(mutation);
-                if let Err(error) = pipeline.clear_backlog().await {
-                    pipeline.give_up(error).await;
-                }
-            }
+            Item::Mutation(mutation) => pipeline.mutate(mutation).await,
             Item::Truncate { size, waiter, ticket } => {
                 pipeline.leases.distrust();
-                match session.master.truncate(file, size, session.deadline()).await {
+                let truncated = async {
+                    tiny::settle_doubts(&session, file).await?;
+                    session.master.truncate(file, size, session.deadline()).await
+                };
+                match truncated.await {
                     Ok(()) => {
                         intake.succeed(ticket);
                         let _ = waiter.send(Ok(size));
@@ -127,11 +133,26 @@ impl Pipeline {
         self.setbacks = Setbacks::none();
     }
 
+    async fn mutate(&mut self, mut mutation: Mutation) {
+        match self.tiny.write(&self.session, &self.intake, &mut mutation).await {
+            Ok(true) => self.intake.succeed(mutation.ticket),
+            Ok(false) => {
+                self.backlog.push_back(mutation);
+                match self.clear_backlog().await {
+                    Ok(()) => self.tiny.bytes_max = 0,
+                    Err(error) => self.give_up(error).await,
+                }
+            }
+            Err(error) => self.intake.fail(vec![mutation], None, error),
+        }
+    }
+
     async fn clear_backlog(&mut self) -> Result<()> {
         self.progress();
         let mut failure = None;
         while !self.backlog.is_empty() {
-            let lease = self.leases.take(self.target(), failure.take(), self.deadline).await;
+            let (target, bytes) = (self.target(), self.backlog[0].data.len());
+            let lease = self.leases.take(target, bytes, failure.take(), self.deadline).await;
             let mut lease = lease.map_err(|error| self.with_history(error))?;
             self.follow_layout(&lease);
             match attempt::run(self, &mut lease).await {
@@ -158,11 +179,12 @@ impl Pipeline {
     }
 
     /// If the range of unanswered writes has moved to another chunk, they start afresh. Their old
-    /// lease has ended, since the master closes a chunk before it cuts it.
+    /// lease has ended, since the master closes a chunk before it cuts it. In a chunk with the very
+    /// same range they keep their numbers: it may be a copy on write, which knows them.
     fn follow_layout(&mut self, lease: &Lease) {
         let Some(old) = self.unanswered_at() else { return };
         let new = &lease.location;
-        let moved = (old.chunk.handle, old.span) != (new.chunk.handle, new.span);
+        let moved = (old.start, old.span) != (new.start, new.span);
         if moved && !self.backlog[0].is_append() {
             tracing::debug!(event = "write_followed_layout", handle = %new.chunk.handle);
             self.backlog.iter_mut().for_each(|write| write.number = None);

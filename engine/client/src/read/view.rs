@@ -59,6 +59,7 @@ impl Batch {
 pub struct Snapshot {
     info: NodeInfo,
     batch: Batch,
+    tiny: Bytes,
 }
 
 impl Snapshot {
@@ -72,18 +73,24 @@ impl Snapshot {
         at: u64,
         deadline: Instant,
     ) -> Result<Self> {
-        let LocateReply { info, chunks, more } =
+        let LocateReply { info, chunks, more, tiny } =
             locate(session, node, at, BATCH_CHUNKS, deadline).await?;
-        Ok(Self { info, batch: Batch::new(at, chunks, more) })
+        Ok(Self { info, batch: Batch::new(at, chunks, more), tiny })
     }
 
     pub fn id(&self) -> FileId {
         self.info.id
     }
+
+    pub fn is_tiny(&self) -> bool {
+        self.info.tiny
+    }
 }
 
 pub struct View {
     info: NodeInfo,
+    /// All that a tiny file holds. The rest of its size is a hole.
+    tiny: Bytes,
     /// Never replaced by a later location, whose length could be older than `tail_length`.
     tail: Option<Arc<Location>>,
     tail_length: OnceCell<u64>,
@@ -93,7 +100,7 @@ pub struct View {
 }
 
 pub fn truncated() -> Error {
-    ErrorCode::LayoutChanged.because("the file was truncated meanwhile")
+    ErrorCode::LayoutChanged.because("the file's chunks changed meanwhile")
 }
 
 pub fn size_with_tail(info: &NodeInfo, tail_length: u64) -> u64 {
@@ -107,13 +114,14 @@ fn zeros(range: Range<u64>) -> impl Iterator<Item = Bytes> {
 }
 
 impl View {
-    pub fn new(Snapshot { info, batch }: Snapshot) -> Self {
+    pub fn new(Snapshot { info, batch, tiny }: Snapshot) -> Self {
         Self {
             tail: info.open_tail.clone().map(Arc::new),
             tail_length: OnceCell::new(),
             batches: RefCell::new([batch].into()),
             locating: Mutex::new(()),
             info,
+            tiny,
         }
     }
 
@@ -149,6 +157,10 @@ impl View {
         range: Range<u64>,
         deadline: Instant,
     ) -> Result<Vec<Bytes>> {
+        if self.info.tiny {
+            let hole = zeros(range.start.max(self.tiny.len() as u64)..range.end);
+            return Ok(cut([self.tiny.clone()], 0, &range).into_iter().chain(hole).collect());
+        }
         let (mut parts, mut at) = (Vec::new(), range.start);
         while at < range.end {
             let end;

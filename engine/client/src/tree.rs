@@ -1,0 +1,62 @@
+//! The calls about whole trees: snapshots, searches, usage and quotas.
+
+use gfs_schema::limits::LIST_ENTRIES_MAX;
+use gfs_schema::master::{Change, FindCall, NodeRef, Quota, Usage, UsageCall};
+
+use crate::client::{checked, named};
+use crate::{Client, DirEntry, Matches, Result};
+
+impl Client {
+    /// Copies a file or a tree as it is at one instant, without copying its chunks. `to` must not
+    /// exist, and may lie inside `from`.
+    ///
+    /// The copy holds all that was acknowledged before the call, and no part of a record. Changes
+    /// to `from` wait meanwhile. Afterwards either side can be changed without the other.
+    pub async fn snapshot(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
+        let (from, to) = (checked(from)?, checked(to)?);
+        let subject = from.clone();
+        let taken = self.remote.command(|session| async move {
+            session.master.snapshot(from, to, session.deadline()).await
+        });
+        taken.await.map_err(|error| named(error, &subject))
+    }
+
+    /// What a file or tree holds, and its own quota. It takes the same time for any size.
+    pub async fn usage(&self, path: impl AsRef<[u8]>) -> Result<(Usage, Quota)> {
+        let path = checked(path)?;
+        let reply = self.ask(UsageCall { node: NodeRef::Path(path.clone()) }).await;
+        reply.map(|reply| (reply.usage, reply.quota)).map_err(|error| named(error, &path))
+    }
+
+    /// Limits what a directory may hold. A limit of 0 is none.
+    pub async fn set_quota(&self, path: impl AsRef<[u8]>, quota: Quota) -> Result<()> {
+        self.change_at(path, |path| Change::SetQuota { path, quota }).await
+    }
+
+    /// Everything whose path matches `glob`, each with its whole path as its name.
+    ///
+    /// `*` and `?` match within a name, `**` across names, `[a-z]` one byte, and `{a,b}` either.
+    pub async fn find(&self, glob: &str) -> Result<Vec<DirEntry>> {
+        let (mut all, mut next) = (Vec::new(), Some(Default::default()));
+        while let Some(after) = next {
+            let page = self.find_page(glob, after, LIST_ENTRIES_MAX).await?;
+            all.extend(page.entries);
+            next = page.next;
+        }
+        Ok(all)
+    }
+
+    /// One step of [`Self::find`]: at most `limit` matches, and at most 1,000. `after` is empty at
+    /// first, and then the last [`Matches::next`].
+    pub async fn find_page(
+        &self,
+        glob: &str,
+        after: impl AsRef<[u8]>,
+        limit: u32,
+    ) -> Result<Matches> {
+        let call = FindCall { glob: checked(glob)?, after: checked(after)?, limit };
+        let reply = self.ask(call).await.map_err(|error| named(error, glob.as_bytes()))?;
+        let entries = reply.entries.into_iter().map(DirEntry::new).collect();
+        Ok(Matches { entries, next: Some(reply.next).filter(|next| !next.is_empty()) })
+    }
+}
