@@ -20,6 +20,7 @@ use crate::lease::Lease;
 use crate::locations::Locations;
 use crate::locks::Locks;
 use crate::log::Log;
+use crate::path_locks::PathLocks;
 use crate::repair::Repairs;
 use crate::servers::Servers;
 use crate::state::{Applied, ChunkRecord};
@@ -39,6 +40,7 @@ pub struct Leader {
     pub repairs: Repairs,
     /// Chunks whose replicas are being made, and that are not in the log yet.
     pub unborn: RefCell<BTreeSet<ChunkHandle>>,
+    pub path_locks: PathLocks,
     /// Shared to open a chunk, exclusive to change the list of chunks. Taken before any chunk's.
     pub file_locks: Locks<FileId>,
     pub chunk_locks: Locks<ChunkHandle>,
@@ -69,6 +71,7 @@ impl Leader {
             leases: RefCell::default(),
             repairs: Repairs::default(),
             unborn: RefCell::default(),
+            path_locks: PathLocks::default(),
             file_locks: Locks::default(),
             chunk_locks: Locks::default(),
             disk_entries: Mutex::new(()),
@@ -192,10 +195,19 @@ impl Leader {
         handle: ChunkHandle,
         order: Operation,
     ) -> Result<Answer> {
+        self.order_with(disk, handle, order, Payload::default()).await
+    }
+
+    pub async fn order_with(
+        &self,
+        disk: DiskId,
+        handle: ChunkHandle,
+        order: Operation,
+        data: Payload,
+    ) -> Result<Answer> {
         let replica = self.servers.borrow().replica(disk);
         let unknown = || ErrorCode::Unavailable.because(format!("no server has disk {disk}"));
-        let answer =
-            self.peers.call(&replica.ok_or_else(unknown)?, handle, order, Payload::default()).await;
+        let answer = self.peers.call(&replica.ok_or_else(unknown)?, handle, order, data).await;
         if let Err(error) = &answer
             && matches!(error.code, ErrorCode::Unavailable | ErrorCode::Io | ErrorCode::NoSpace)
         {

@@ -6,6 +6,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures::{StreamExt, stream};
 use gfs_host::{Instant, now};
 use gfs_schema::bulk::{Grant, Operation};
 use gfs_schema::cluster::LeaseUse;
@@ -16,13 +17,18 @@ use gfs_schema::replica::ReplicaState;
 use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Version};
 
 use crate::leader::Leader;
+use crate::locks::Mode;
+use crate::path_locks::Claim;
+use crate::quota::Waiting;
 use crate::servers::Standing;
-use crate::state::ChunkRecord;
+use crate::state::{ChunkRecord, Extent};
 use crate::version::Aim;
 
 /// The failures of one chunk that are remembered. A disk that is blamed twice is left out.
 const BLAMES_MAX: usize = 4;
 const IDLE_CLOSES_MAX: usize = 64;
+/// For one truncation, snapshot or quota.
+const CLOSES_AT_ONCE: usize = 32;
 
 /// Kept for each open chunk.
 #[derive(Clone, Debug, Default)]
@@ -64,38 +70,97 @@ impl Leader {
         if let Some(failure) = call.failure {
             self.note_failure(failure);
         }
-        let LeaseCall { file, target, .. } = call;
-        if let Target::Chunk(handle) = target {
-            let forgotten = |error| ErrorCode::UnknownOutcome.because(error);
-            let _file = self.file_locks.shared(self.record(handle).map_err(forgotten)?.file).await;
-            return self.open(handle).await;
-        }
+        let LeaseCall { file, target, failure, bytes } = call;
+        let leased = async {
+            match target {
+                Target::Chunk(handle) => self.lease_for_outcome(handle, bytes, failure).await,
+                Target::Offset(offset) => {
+                    self.lease_in(file, Waiting { offset: Some(offset), bytes }, ChunkHandle::NONE).await
+                }
+                Target::End(full) => self.lease_in(file, Waiting { offset: None, bytes }, full).await,
+            }
+        };
+        self.making_room(&[Claim::Node(file)], leased).await
+    }
+
+    /// `full` is a chunk that has refused an append.
+    async fn lease_in(&self, file: FileId, waiting: Waiting, full: ChunkHandle) -> Result<Location> {
         {
-            let _file = self.file_locks.shared(file).await;
-            if let Some(handle) = self.existing(file, &target)? {
-                return self.open(handle).await;
+            let _file = self.lock_file(file, Mode::Shared).await;
+            if let Some((extent, false)) = self.existing(file, waiting, full)? {
+                let _chunk = self.chunk_locks.exclusive(extent.handle).await;
+                return self.open(extent.handle, waiting).await;
             }
         }
-        let _file = self.file_locks.exclusive(file).await;
-        match (self.existing(file, &target)?, target) {
-            (Some(handle), _) => self.open(handle).await,
-            (None, Target::Offset(offset)) => self.add_chunk_around(file, offset).await,
-            (None, _) => self.add_last_chunk(file).await,
+        let _file = self.lock_file(file, Mode::Exclusive).await;
+        self.move_tiny(file, waiting).await?;
+        match (self.existing(file, waiting, full)?, waiting.offset) {
+            (Some((extent, true)), _) => self.copy_on_write(file, extent, waiting).await,
+            (Some((extent, false)), _) => {
+                let _chunk = self.chunk_locks.exclusive(extent.handle).await;
+                self.open(extent.handle, waiting).await
+            }
+            (None, Some(offset)) => self.add_chunk_around(file, offset, waiting).await,
+            (None, None) => self.add_last_chunk(file, waiting).await,
         }
     }
 
-    fn existing(&self, file: FileId, target: &Target) -> Result<Option<ChunkHandle>> {
+    /// The chunk that the mutation belongs in, and whether it is shared.
+    fn existing(
+        &self,
+        file: FileId,
+        waiting: Waiting,
+        full: ChunkHandle,
+    ) -> Result<Option<(Extent, bool)>> {
         let state = self.log.state();
-        let node = self.file_node(&state, file)?;
-        let extent = match *target {
-            Target::Offset(offset) => {
-                node.extents_from(offset).first().filter(|it| it.start <= offset)
-            }
-            Target::End(sealed) | Target::Chunk(sealed) => node.extents().last().filter(|last| {
-                last.handle != sealed && state.chunk(last.handle).is_some_and(|it| !it.sealed)
-            }),
+        state.file(file)?;
+        let extent = match waiting.offset {
+            Some(offset) => state.extents_from(file, offset).next().filter(|it| it.start <= offset),
+            None => state.last_extent(file).filter(|last| last.handle != full),
         };
-        Ok(extent.map(|extent| extent.handle))
+        Ok(extent.and_then(|extent| {
+            let record = state.chunk(extent.handle)?;
+            (waiting.offset.is_some() || !record.sealed).then_some((extent, record.shared))
+        }))
+    }
+
+    /// For an append that was sent to this chunk and not answered. A chunk that takes no more is
+    /// left closed, so asking can never change a shared one.
+    async fn lease_for_outcome(
+        &self,
+        handle: ChunkHandle,
+        bytes: u64,
+        failure: Option<Failure>,
+    ) -> Result<Location> {
+        let record = || self.record(handle).map_err(|error| ErrorCode::UnknownOutcome.because(error));
+        let is_final = |record: ChunkRecord| record.sealed && !record.open;
+        if !is_final(record()?) {
+            let _file = self.lock_file(record()?.file, Mode::Shared).await;
+            let _chunk = self.chunk_locks.exclusive(handle).await;
+            if !is_final(record()?) {
+                match self.open(handle, Waiting { offset: None, bytes }).await {
+                    Err(error) if error.code == ErrorCode::QuotaExceeded => self.seal(handle).await?,
+                    opened => return opened,
+                }
+            }
+        }
+        let mut location = self.own_location(handle)?;
+        if location.replicas.is_empty() {
+            let cause = format!("chunk {handle}: no current replica can be reached");
+            return Err(ErrorCode::Unavailable.because(cause));
+        }
+        let first = gfs_host::random_below(location.replicas.len());
+        location.replicas.rotate_left(first);
+        location.replicas.sort_by_key(|it| failure.is_some_and(|failure| failure.culprit == it.disk));
+        Ok(location)
+    }
+
+    /// Closes the chunk for appends. Replicas learn it with their next version.
+    async fn seal(&self, handle: ChunkHandle) -> Result<()> {
+        self.close(handle).await?;
+        let ChunkRecord { version, serial, length, .. } = self.record(handle)?;
+        let set = SetChunk { handle, prior: version, version, serial, length, ..Default::default() };
+        self.propose(Action::SetChunk(SetChunk { sealed: true, ..set })).await.map(drop)
     }
 
     fn note_failure(&self, failure: Failure) {
@@ -122,9 +187,12 @@ impl Leader {
         }
     }
 
-    async fn open(&self, handle: ChunkHandle) -> Result<Location> {
-        let _chunk = self.chunk_locks.exclusive(handle).await;
+    /// The caller holds the chunk's lock.
+    async fn open(&self, handle: ChunkHandle, waiting: Waiting) -> Result<Location> {
         let record = self.record(handle)?;
+        if !record.open {
+            self.fit_to_quota(handle, waiting).await?;
+        }
         let known = self.leases.borrow().get(&handle).cloned().filter(|_| record.open);
         let known = known.unwrap_or_default();
         let all_up = record.members.iter().all(|&disk| self.servers.borrow().is_up(disk));
@@ -136,7 +204,7 @@ impl Leader {
             changed.inspect_err(|_| self.repairs.boost(handle))?;
             self.grant(handle, known.blamed).await?;
         }
-        self.location(handle)
+        self.own_location(handle)
     }
 
     /// The disks that keep failing this chunk, and one that failed it and is all but full.
@@ -177,6 +245,16 @@ impl Leader {
             Ok(record) if record.version == version => self.close(handle).await,
             _ => Ok(()),
         }
+    }
+
+    /// Goes on past a chunk that cannot be closed, and then fails.
+    pub async fn close_all(&self, handles: Vec<ChunkHandle>) -> Result<()> {
+        let closes = stream::iter(handles).map(|handle| async move {
+            let _chunk = self.chunk_locks.exclusive(handle).await;
+            let is_open = self.log.state().is_open(handle);
+            if is_open { self.close(handle).await } else { Ok(()) }
+        });
+        closes.buffer_unordered(CLOSES_AT_ONCE).fold(Ok(()), async |all, one| all.and(one)).await
     }
 
     /// Closes the chunk if it is open. The caller holds its lock.

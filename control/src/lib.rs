@@ -6,6 +6,8 @@
 
 mod admin;
 mod config;
+mod copy_on_write;
+mod find;
 mod garbage;
 mod heartbeat;
 mod leader;
@@ -17,12 +19,16 @@ pub mod log;
 mod master;
 mod namespace;
 mod new_chunk;
+mod path_locks;
 mod placement;
+mod quota;
 mod repair;
 mod rpc;
 mod servers;
+mod snapshot;
 pub mod state;
 mod status;
+mod tiny;
 mod version;
 mod witness;
 

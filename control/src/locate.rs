@@ -7,6 +7,7 @@ use gfs_schema::{ChunkHandle, Result};
 
 use crate::leader::Leader;
 use crate::locations::Holding;
+use crate::state::Extent;
 
 impl Leader {
     pub async fn locate(&self, call: LocateCall) -> Result<LocateReply> {
@@ -14,15 +15,22 @@ impl Leader {
         self.log.confirm().await?;
         let state = self.log.state();
         let file = state.resolve_ref(&call.node)?;
-        let extents = self.file_node(&state, file)?.extents_from(call.offset);
-        let limit = call.limit.clamp(1, LOCATE_CHUNKS_MAX) as usize;
-        let chunks = extents.iter().take(limit).map(|extent| self.location(extent.handle));
-        let chunks = chunks.collect::<Result<_>>()?;
-        Ok(LocateReply { info: self.node_info(file, true)?, chunks, more: extents.len() > limit })
+        state.file(file)?;
+        let mut extents = state.extents_from(file, call.offset);
+        let page = extents.by_ref().take(call.limit.clamp(1, LOCATE_CHUNKS_MAX) as usize);
+        let chunks = page.map(|extent| self.location(extent)).collect::<Result<_>>()?;
+        let (more, tiny) = (extents.next().is_some(), state.tiny_bytes(file).to_vec().into());
+        Ok(LocateReply { info: self.node_info(file, true)?, chunks, more, tiny })
     }
 
-    pub fn location(&self, handle: ChunkHandle) -> Result<Location> {
-        let (record, (_, span)) = (self.record(handle)?, self.goal_and_span(handle)?);
+    /// The whole chunk. A file that shares it may have less of it.
+    pub fn own_location(&self, handle: ChunkHandle) -> Result<Location> {
+        let record = self.record(handle)?;
+        self.location(Extent { start: record.start, span: record.span, handle })
+    }
+
+    pub fn location(&self, Extent { start, span, handle }: Extent) -> Result<Location> {
+        let record = self.record(handle)?;
         let (servers, locations) = (self.servers.borrow(), self.locations.borrow());
         let holdings = locations.of(handle);
         let replicas = if record.open {
@@ -59,9 +67,10 @@ impl Leader {
                 closed: !record.open,
                 serial: record.serial,
             },
-            start: record.start,
+            start,
             span,
-            length: record.length,
+            length: record.length.min(span),
+            shared: record.shared,
             replicas: self.replicas(replicas),
             others: others.collect(),
         })

@@ -8,6 +8,12 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 const READERS_MAX: u32 = 1 << 20;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mode {
+    Shared,
+    Exclusive,
+}
+
 pub struct Locks<K>(RefCell<BTreeMap<K, Arc<Semaphore>>>);
 
 impl<K> Default for Locks<K> {
@@ -23,20 +29,22 @@ pub struct Held<'a, K: Ord> {
 }
 
 impl<K: Ord + Copy> Locks<K> {
-    pub async fn shared(&self, key: K) -> Held<'_, K> {
-        self.take(key, 1).await
-    }
-
     pub async fn exclusive(&self, key: K) -> Held<'_, K> {
-        self.take(key, READERS_MAX).await
+        self.take(key, Mode::Exclusive).await
     }
 
     pub fn is_taken(&self, key: K) -> bool {
         self.0.borrow().contains_key(&key)
     }
 
+    /// The keys that somebody holds or waits for.
+    pub fn taken(&self) -> Vec<K> {
+        self.0.borrow().keys().copied().collect()
+    }
+
     /// First come, first served.
-    async fn take(&self, key: K, permits: u32) -> Held<'_, K> {
+    pub async fn take(&self, key: K, mode: Mode) -> Held<'_, K> {
+        let permits = if mode == Mode::Shared { 1 } else { READERS_MAX };
         let mut held = Held { locks: self, key, permit: None };
         let new = || Arc::new(Semaphore::new(READERS_MAX as usize));
         let lock = self.0.borrow_mut().entry(key).or_insert_with(new).clone();
@@ -64,7 +72,7 @@ mod tests {
     #[test]
     fn a_writer_waits_for_readers_and_an_unused_lock_takes_no_memory() {
         let locks = Locks::default();
-        let readers = [(); 2].map(|()| locks.shared(1).now_or_never().unwrap());
+        let readers = [(); 2].map(|()| locks.take(1, Mode::Shared).now_or_never().unwrap());
         assert!(locks.exclusive(1).now_or_never().is_none());
         assert!(locks.exclusive(2).now_or_never().is_some());
         drop(readers);

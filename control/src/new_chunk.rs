@@ -3,16 +3,19 @@
 //! The replicas are made first and the chunk is logged after, so every member that the log names
 //! has it. Replicas of a chunk that never reaches the log are collected as orphans.
 
+use std::ops::Range;
+
 use futures::future::join_all;
-use gfs_schema::bulk::{Create, Operation};
+use gfs_schema::bulk::{Answer, Create, Operation};
 use gfs_schema::limits::{FILE_BYTES_MAX, replicas_min};
 use gfs_schema::log::{Action, AddChunk};
 use gfs_schema::master::Location;
 use gfs_schema::replica::ReplicaState;
-use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, Result, Version};
+use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, Payload, Result, Version};
 
 use crate::leader::Leader;
 use crate::placement::Want;
+use crate::quota::Waiting;
 use crate::servers::Disk;
 
 /// Rounds of replacing disks that fail to make the replica.
@@ -28,28 +31,40 @@ impl Drop for Unborn<'_> {
     }
 }
 
+/// A chunk that is about to be made.
+#[derive(Default)]
+pub struct Birth {
+    pub file: FileId,
+    pub start: u64,
+    pub span: u64,
+    /// Sent with each replica's order.
+    pub data: Payload,
+    /// The disks to try before any others.
+    pub preferred: Vec<DiskId>,
+}
+
 impl Leader {
     /// For an append: a chunk that starts at the very byte where the file ends (§3.3).
-    pub async fn add_last_chunk(&self, file: FileId) -> Result<Location> {
-        let last = self.file_node(&self.log.state(), file)?.extents().last().copied();
+    pub async fn add_last_chunk(&self, file: FileId, waiting: Waiting) -> Result<Location> {
+        let last = self.log.state().last_extent(file);
         if let Some(last) = last {
             let _chunk = self.chunk_locks.exclusive(last.handle).await;
             self.close(last.handle).await?;
         }
         let start = self.log.state().size(file);
-        self.add_chunk(file, start, FILE_BYTES_MAX).await
+        self.add_chunk(file, start..FILE_BYTES_MAX, waiting).await
     }
 
     /// For a write into a hole, or beyond the last chunk.
-    pub async fn add_chunk_around(&self, file: FileId, offset: u64) -> Result<Location> {
+    pub async fn add_chunk_around(
+        &self,
+        file: FileId,
+        offset: u64,
+        waiting: Waiting,
+    ) -> Result<Location> {
         let (before, after) = {
             let state = self.log.state();
-            let node = self.file_node(&state, file)?;
-            let later = node.extents_from(offset);
-            (
-                node.extents()[..node.extents().len() - later.len()].last().copied(),
-                later.first().copied(),
-            )
+            (state.extent_before(file, offset), state.extents_from(file, offset).next())
         };
         if offset >= FILE_BYTES_MAX {
             return Err(too_large());
@@ -59,7 +74,7 @@ impl Leader {
         }
         let hole = before.map_or(0, |before| before.end());
         let start = offset - (offset - hole) % self.log.chunk_bytes();
-        self.add_chunk(file, start, after.map_or(FILE_BYTES_MAX, |after| after.start)).await
+        self.add_chunk(file, start..after.map_or(FILE_BYTES_MAX, |after| after.start), waiting).await
     }
 
     /// An open chunk is sealed by its primary, so that writes to it need not stop.
@@ -77,50 +92,61 @@ impl Leader {
         self.close(handle).await
     }
 
-    /// The span ends at `limit` at the latest.
-    async fn add_chunk(&self, file: FileId, start: u64, limit: u64) -> Result<Location> {
-        let span = self.log.chunk_bytes().min(limit - start);
-        if span == 0 {
+    /// An empty chunk at the start of `room`.
+    async fn add_chunk(&self, file: FileId, room: Range<u64>, waiting: Waiting) -> Result<Location> {
+        let (start, span_max) = (room.start, self.log.chunk_bytes().min(room.end - room.start));
+        if span_max == 0 {
             return Err(too_large());
         }
-        let goal = self.file_node(&self.log.state(), file)?.goal();
+        let span = self.log.state().span_allowed(file, start, span_max, waiting.reach(start, 0))?;
+        let order = |version| Operation::Create(Create { version, span });
+        let birth = Birth { file, start, span, ..Birth::default() };
+        self.make_chunk(birth, order, Action::AddChunk).await
+    }
+
+    /// Has the replicas made by `order`, logs the chunk by `entry`, and grants its lease.
+    pub async fn make_chunk(
+        &self,
+        birth: Birth,
+        order: impl FnOnce(Version) -> Operation,
+        entry: impl FnOnce(AddChunk) -> Action,
+    ) -> Result<Location> {
         // One number serves as both, so that handles take turns on the shards.
         let number = self.fresh_number().await?;
         let (handle, version) = (ChunkHandle(number), Version(number));
         let _chunk = self.chunk_locks.exclusive(handle).await;
         self.unborn.borrow_mut().insert(handle);
         let _unborn = Unborn(self, handle);
-        let members = self.create_replicas(handle, Create { version, span }, goal).await?;
-        self.propose(Action::AddChunk(AddChunk { file, start, span, handle, version, members }))
-            .await?;
+        let members = self.create_replicas(handle, version, &order(version), &birth).await?;
+        let Birth { file, start, span, .. } = birth;
+        self.propose(entry(AddChunk { file, start, span, handle, version, members })).await?;
         self.grant(handle, Vec::new()).await?;
-        self.location(handle)
+        self.own_location(handle)
     }
 
     async fn create_replicas(
         &self,
         handle: ChunkHandle,
-        create: Create,
-        goal: u8,
+        version: Version,
+        order: &Operation,
+        birth: &Birth,
     ) -> Result<Vec<DiskId>> {
+        let goal = self.log.state().file(birth.file)?.goal;
         let (mut members, mut failed, mut failure) = (Vec::new(), Vec::new(), None::<Error>);
-        for _ in 0..ROUNDS_MAX {
-            let chosen =
-                self.place_more(&members, &failed, goal, create.span).map_err(|shortage| {
-                    let Some(failure) = &failure else { return shortage };
-                    let code = if failure.code == ErrorCode::NoSpace {
-                        failure.code
-                    } else {
-                        shortage.code
-                    };
-                    code.because(format!("{shortage} ({failure})"))
-                })?;
-            let orders =
-                chosen.iter().map(|&disk| self.order(disk, handle, Operation::Create(create)));
-            for (&disk, outcome) in chosen.iter().zip(join_all(orders).await) {
+        for round in 0..ROUNDS_MAX {
+            let chosen = match round == 0 && !birth.preferred.is_empty() {
+                true => birth.preferred.clone(),
+                false => (self.place_more(&members, &failed, goal, birth.span))
+                    .map_err(|shortage| explained(shortage, failure.as_ref()))?,
+            };
+            let send = |&disk| self.order_with(disk, handle, order.clone(), birth.data.clone());
+            for (&disk, outcome) in chosen.iter().zip(join_all(chosen.iter().map(send)).await) {
                 match outcome {
-                    Ok(_) => {
-                        let state = ReplicaState { version: create.version, ..Default::default() };
+                    Ok(answer) => {
+                        let state = match answer {
+                            Answer::State(state) => state,
+                            _ => ReplicaState { version, ..Default::default() },
+                        };
                         self.note_replica(disk, handle, &state);
                         members.push(disk);
                     }
@@ -164,6 +190,14 @@ impl Leader {
         }
         Ok(all.split_off(members.len()))
     }
+}
+
+/// A lack of disks, with the failure that ruled the last one out.
+fn explained(shortage: Error, failure: Option<&Error>) -> Error {
+    let Some(failure) = failure else { return shortage };
+    let says_more = matches!(failure.code, ErrorCode::NoSpace | ErrorCode::Corrupt);
+    let code = if says_more { failure.code } else { shortage.code };
+    code.because(format!("{shortage} ({failure})"))
 }
 
 fn too_large() -> Error {

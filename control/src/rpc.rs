@@ -105,6 +105,12 @@ impl session::Server for Service {
             leader.change(call).await;
         truncate(TruncateParams, TruncateResults) |leader, call: TruncateCall|
             leader.truncate(call).await.map(|()| TruncateReply {});
+        snapshot(SnapshotParams, SnapshotResults) |leader, call: SnapshotCall|
+            leader.snapshot(call).await;
+        usage(UsageParams, UsageResults) |leader, call: UsageCall|
+            leader.usage(call).await;
+        find(FindParams, FindResults) |leader, call: FindCall|
+            leader.find(call).await;
         locate(LocateParams, LocateResults) |leader, call: LocateCall|
             leader.locate(call).await;
         lease(LeaseParams, LeaseResults) |leader, call: LeaseCall|

@@ -26,6 +26,7 @@ pub const HEADER_BYTES_MAX: usize = 1 << 20;
 
 pub const NAME_BYTES_MAX: usize = 255;
 pub const PATH_BYTES_MAX: usize = 4096;
+pub const GLOB_BYTES_MAX: usize = 1024;
 pub const GOAL_DEFAULT: u8 = 3;
 pub const GOAL_MAX: u8 = 8;
 /// The permission bits, with set-user-id, set-group-id and sticky.

@@ -1,6 +1,6 @@
 //! The calls about whole trees: snapshots, searches, usage and quotas.
 
-use gfs_schema::limits::LIST_ENTRIES_MAX;
+use gfs_schema::limits::{LIST_ENTRIES_MAX, NAME_BYTES_MAX, PATH_BYTES_MAX};
 use gfs_schema::master::{Change, FindCall, NodeRef, Quota, Usage, UsageCall};
 
 use crate::client::{checked, named};
@@ -54,7 +54,10 @@ impl Client {
         after: impl AsRef<[u8]>,
         limit: u32,
     ) -> Result<Matches> {
-        let call = FindCall { glob: checked(glob)?, after: checked(after)?, limit };
+        // A rename can put a node a name beyond the longest path.
+        let after = after.as_ref();
+        let after = after[..after.len().min(PATH_BYTES_MAX + NAME_BYTES_MAX)].to_vec().into();
+        let call = FindCall { glob: checked(glob)?, after, limit };
         let reply = self.ask(call).await.map_err(|error| named(error, glob.as_bytes()))?;
         let entries = reply.entries.into_iter().map(DirEntry::new).collect();
         Ok(Matches { entries, next: Some(reply.next).filter(|next| !next.is_empty()) })

@@ -1,0 +1,123 @@
+//! Read-write locks on the nodes of paths (§4.1), which make callers wait for a snapshot.
+//!
+//! An operation locks every directory on its paths for reading, and what it moves, removes or
+//! copies for writing. Locks go by file id and are taken in order of id, before any file's or
+//! chunk's. Every operation but a snapshot is one log entry, so the log alone keeps those apart,
+//! and they take no path locks while no snapshot is under way.
+//!
+//! Safety does not rest on these locks. The state refuses, with `Busy`, whatever slips past them
+//! because a path changed its meaning.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+
+use futures::FutureExt;
+use gfs_schema::FileId;
+use gfs_schema::master::{Change, NodeRef};
+
+use crate::leader::Leader;
+use crate::locks::{Held, Locks, Mode};
+use crate::state::{ROOT, State};
+
+/// What an operation concerns.
+#[derive(Clone, Copy)]
+pub enum Claim<'a> {
+    /// The last node is locked in this mode, and those above it for reading.
+    Path(&'a [u8], Mode),
+    /// The node and those above it are locked for reading.
+    Node(FileId),
+}
+
+#[derive(Default)]
+pub struct PathLocks {
+    locks: Locks<FileId>,
+    /// Those that are running or waiting.
+    snapshots: Cell<usize>,
+}
+
+/// Has all operations take their locks, until it is dropped.
+pub struct Announcement<'a>(&'a PathLocks);
+
+impl Drop for Announcement<'_> {
+    fn drop(&mut self) {
+        self.0.snapshots.update(|count| count - 1);
+    }
+}
+
+impl PathLocks {
+    pub fn announce_snapshot(&self) -> Announcement<'_> {
+        self.snapshots.update(|count| count + 1);
+        Announcement(self)
+    }
+}
+
+pub fn claims(change: &Change) -> Vec<Claim<'_>> {
+    let (read, write) =
+        (|path| Claim::Path(path, Mode::Shared), |path| Claim::Path(path, Mode::Exclusive));
+    match change {
+        Change::Draft { .. } | Change::Discard { .. } => Vec::new(),
+        Change::MakeDirectory { path, .. }
+        | Change::Create { path, .. }
+        | Change::Publish { path, .. }
+        | Change::PutTiny { path, .. }
+        | Change::SetGoal { path, .. }
+        | Change::SetQuota { path, .. }
+        | Change::SetAttributes { node: NodeRef::Path(path), .. } => vec![read(&path[..])],
+        Change::SetAttributes { node: NodeRef::Id(file), .. } | Change::WriteTiny { file, .. } => {
+            vec![Claim::Node(*file)]
+        }
+        Change::Undelete { path, to } => vec![read(if to.is_empty() { path } else { to })],
+        Change::Remove { path, .. } => vec![write(&path[..])],
+        Change::Rename { from, to, .. } => vec![write(from), write(to)],
+    }
+}
+
+/// The nodes of `claims` that exist, each with the strongest mode that is asked of it.
+pub fn nodes(state: &State, claims: &[Claim]) -> BTreeMap<FileId, Mode> {
+    let mut nodes = BTreeMap::new();
+    let mut add = |id, mode: Mode| {
+        nodes.entry(id).and_modify(|known| *known = mode.max(*known)).or_insert(mode);
+    };
+    for claim in claims {
+        match *claim {
+            Claim::Node(id) => state.ancestry(id).for_each(|id| add(id, Mode::Shared)),
+            Claim::Path(path, mode) => {
+                let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
+                let last = names.try_fold(ROOT, |parent, name| {
+                    add(parent, Mode::Shared);
+                    state.child(parent, name)
+                });
+                last.into_iter().for_each(|id| add(id, mode));
+            }
+        }
+    }
+    nodes
+}
+
+impl Leader {
+    pub async fn lock_paths(&self, claims: &[Claim<'_>]) -> Vec<Held<'_, FileId>> {
+        let mut held = Vec::new();
+        if self.path_locks.snapshots.get() == 0 {
+            return held;
+        }
+        let nodes = nodes(&self.log.state(), claims);
+        for (id, mode) in nodes {
+            let lock = || self.path_locks.locks.take(id, mode);
+            held.push(match lock().now_or_never() {
+                Some(lock) => lock,
+                None => {
+                    tracing::debug!(event = "waited_for_snapshot", node = %id);
+                    lock().await
+                }
+            });
+        }
+        held
+    }
+
+    /// The file's own lock, once no snapshot holds its path. Its holder may wait long for a
+    /// chunkserver, so the path is let go at once, and a snapshot waits for this lock instead.
+    pub async fn lock_file(&self, file: FileId, mode: Mode) -> Held<'_, FileId> {
+        let _path = self.lock_paths(&[Claim::Node(file)]).await;
+        self.file_locks.take(file, mode).await
+    }
+}

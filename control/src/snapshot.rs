@@ -1,0 +1,100 @@
+//! Snapshots (§3.4): close the open chunks, copy the metadata in slices, publish the copy by one
+//! log entry. The chunks are shared until `copy_on_write` parts them.
+
+use gfs_schema::log::{Action, BeginSnapshot, ContinueSnapshot};
+use gfs_schema::master::{RequestId, SnapshotCall, SnapshotReply};
+use gfs_schema::{ErrorCode, FileId, Result};
+
+use crate::leader::Leader;
+use crate::locks::Mode;
+use crate::path_locks::Claim;
+use crate::state::Applied;
+
+/// The nodes and chunks that one log entry copies. Other requests are served in between.
+const STEPS: u32 = 1024;
+/// How often an entry is proposed again after `Busy`, before the client is told to try later.
+const RETRIES_MAX: usize = 3;
+
+impl Leader {
+    pub async fn snapshot(&self, call: SnapshotCall) -> Result<SnapshotReply> {
+        self.check_writable().await?;
+        let replied = self.log.state().replied(call.request);
+        let copy = match replied {
+            Some(reply) => reply?.node,
+            None => self.take_snapshot(&call).await?,
+        };
+        Ok(SnapshotReply { info: self.changed_node(copy), position: self.log.state().position() })
+    }
+
+    async fn take_snapshot(&self, call: &SnapshotCall) -> Result<FileId> {
+        let _announcement = self.path_locks.announce_snapshot();
+        let destination = Claim::Path(&call.to, Mode::Shared);
+        let _paths = self.lock_paths(&[Claim::Path(&call.from, Mode::Exclusive), destination]).await;
+        let begun = self.begin_snapshot(call, destination).await?;
+        tracing::debug!(event = "snapshot_begun", copy = %begun.node);
+        if begun.pending
+            && let Err(error) = self.finish_snapshot(call.request, begun.node, destination).await
+        {
+            tracing::debug!(event = "snapshot_abandoned", copy = %begun.node, %error);
+            // If this fails too, the next leader gives the copy up.
+            let _ = self.propose(Action::AbandonSnapshot(begun.node)).await;
+            return Err(error);
+        }
+        tracing::debug!(event = "snapshot_published", copy = %begun.node);
+        Ok(begun.node)
+    }
+
+    /// A change that was in the log before the locks were taken can still bring in an open chunk.
+    async fn begin_snapshot(&self, call: &SnapshotCall, destination: Claim<'_>) -> Result<Applied> {
+        let begin = BeginSnapshot { from: call.from.clone(), to: call.to.clone(), steps: STEPS };
+        let mut retries = 0;
+        loop {
+            let source = {
+                let state = self.log.state();
+                // No writer is disturbed for a request that has its answer, or is about to fail.
+                let is_moot = state.replied(call.request).is_some()
+                    || (retries == 0 && state.resolve(&call.to).is_ok());
+                state.resolve(&call.from).ok().filter(|_| !is_moot)
+            };
+            if let Some(source) = source {
+                self.stop_writers(source).await?;
+            }
+            let begun = self.propose_once(Some(call.request), Action::BeginSnapshot(begin.clone()));
+            match self.making_room(&[destination], begun).await {
+                Err(error) if error.code == ErrorCode::Busy && retries < RETRIES_MAX => retries += 1,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Waits for the leases that are being granted under `source`, and takes them all away.
+    async fn stop_writers(&self, source: FileId) -> Result<()> {
+        for file in self.file_locks.taken() {
+            let is_inside = self.log.state().ancestry(file).any(|node| node == source);
+            if is_inside {
+                drop(self.file_locks.exclusive(file).await);
+            }
+        }
+        let open = self.log.state().writable_under(source).collect();
+        self.close_all(open).await
+    }
+
+    async fn finish_snapshot(
+        &self,
+        request: RequestId,
+        copy: FileId,
+        destination: Claim<'_>,
+    ) -> Result<()> {
+        let mut retries = 0;
+        loop {
+            tracing::debug!(event = "snapshot_continued", %copy);
+            let step = Action::ContinueSnapshot(ContinueSnapshot { copy, steps: STEPS });
+            match self.making_room(&[destination], self.propose_once(Some(request), step)).await {
+                Ok(Applied { pending: false, .. }) => return Ok(()),
+                Ok(_) => retries = 0,
+                Err(error) if error.code == ErrorCode::Busy && retries < RETRIES_MAX => retries += 1,
+                Err(error) => return Err(error),
+            }
+        }
+    }
+}
