@@ -1,0 +1,111 @@
+//! One copy of one of the ceiling's files: its data, and a log of its checksums.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use gfs_host::{ALIGNMENT, Buffer};
+use rustix::fs::{OFlags, fcntl_setfl};
+
+use super::{Checksums, verify, zeroed};
+use crate::pattern::UNIT;
+
+const LOG_BYTES: usize = 1 << 20;
+
+pub struct Replica {
+    data: File,
+    /// Where the next append goes.
+    end: AtomicU64,
+    table: Mutex<Table>,
+    /// Held during a commit, so that whoever waits for it shares the next one.
+    log: Mutex<Log>,
+}
+
+#[derive(Default)]
+struct Table {
+    checksums: BTreeMap<u64, Checksums>,
+    unlogged: Vec<u8>,
+    writes: u64,
+}
+
+struct Log {
+    file: File,
+    position: usize,
+    durable_writes: u64,
+}
+
+fn create_direct(path: &Path) -> io::Result<File> {
+    let file = File::create_new(path)?;
+    // Where this is refused, gfs buffers too.
+    let _ = fcntl_setfl(&file, OFlags::DIRECT);
+    Ok(file)
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Replica {
+    pub fn create(path: &Path) -> io::Result<Arc<Self>> {
+        let file = create_direct(&path.with_extension("log"))?;
+        // Written beforehand, so that syncing the log never waits for the file system's journal.
+        file.write_all_at(&zeroed(LOG_BYTES), 0)?;
+        file.sync_data()?;
+        Ok(Arc::new(Self {
+            data: create_direct(path)?,
+            end: AtomicU64::new(0),
+            table: Mutex::default(),
+            log: Mutex::new(Log { file, position: 0, durable_writes: 0 }),
+        }))
+    }
+
+    pub fn size(&self) -> io::Result<u64> {
+        Ok(self.data.metadata()?.len())
+    }
+
+    pub fn reserve_unit(&self) -> u64 {
+        self.end.fetch_add(UNIT, Ordering::Relaxed)
+    }
+
+    /// Returns the write's number, for [`Self::commit`].
+    pub fn write(&self, offset: u64, unit: &[u8], checksums: Checksums) -> io::Result<u64> {
+        self.data.write_all_at(unit, offset)?;
+        let mut table = lock(&self.table);
+        table.checksums.insert(offset, checksums);
+        table.unlogged.extend(offset.to_le_bytes().iter().chain(&checksums));
+        table.writes += 1;
+        Ok(table.writes)
+    }
+
+    /// Makes that write durable, and with it all that have finished: the data, then its checksums.
+    pub fn commit(&self, write: u64) -> io::Result<()> {
+        let mut log = lock(&self.log);
+        if log.durable_writes >= write {
+            return Ok(());
+        }
+        let mut table = lock(&self.table);
+        let (mut group, writes) = (Buffer::copy_of(&table.unlogged), table.writes);
+        table.unlogged.clear();
+        drop(table);
+        group.resize(group.len().next_multiple_of(ALIGNMENT));
+        let position = if log.position + group.len() > LOG_BYTES { 0 } else { log.position };
+
+        self.data.sync_data()?;
+        log.file.write_all_at(&group, position as u64)?;
+        log.file.sync_data()?;
+        (log.position, log.durable_writes) = (position + group.len(), writes);
+        Ok(())
+    }
+
+    /// Reads a unit and verifies it.
+    pub fn read(&self, offset: u64, unit: &mut [u8]) -> io::Result<Checksums> {
+        let checksums = lock(&self.table).checksums.get(&offset).copied();
+        let checksums = checksums.ok_or_else(|| io::Error::other("no such unit was written"))?;
+        self.data.read_exact_at(unit, offset)?;
+        verify(unit, &checksums).map(|()| checksums)
+    }
+}
