@@ -157,13 +157,6 @@ impl Disks {
             self.unmount(id).await;
             return Err(error);
         }
-        if !disk.is_direct() {
-            let path = path.display();
-            tracing::warn!(
-                event = "direct_io_refused",
-                "{path} refuses O_DIRECT; using the page cache"
-            );
-        }
         Ok(disk)
     }
 
