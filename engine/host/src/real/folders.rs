@@ -119,6 +119,11 @@ impl FileSystem for Folders {
     fn space(&self, path: &Path) -> Pending<Space> {
         on_worker(path, |path| {
             let status = statvfs(path)?;
+            // ramfs and some FUSE file systems state no size. They are not full until a write fails.
+            if status.f_blocks == 0 {
+                const ASSUMED_BYTES: u64 = 1 << 40;
+                return Ok(Space { capacity_bytes: ASSUMED_BYTES, available_bytes: ASSUMED_BYTES });
+            }
             Ok(Space {
                 capacity_bytes: status.f_blocks.saturating_mul(status.f_frsize),
                 available_bytes: status.f_bavail.saturating_mul(status.f_frsize),
