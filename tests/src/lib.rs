@@ -1,1 +1,4 @@
 //! Internal to gfs: the simulator and whole-system tests.
+
+pub mod cluster;
+pub mod sim;

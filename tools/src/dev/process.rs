@@ -13,7 +13,7 @@ use rustix::process::{self, Pid, Signal};
 
 /// How long a server may take to recover its folders.
 const START_LIMIT: Duration = Duration::from_secs(300);
-const LOG_LINES_QUOTED: usize = 10;
+const LOG_LINES_QUOTED: usize = 5;
 
 /// A child that is killed when this is dropped, or when this process dies in any way.
 #[derive(Debug)]
@@ -80,6 +80,8 @@ fn die_with_parent(command: &mut Command) {
 pub struct ServerProcess {
     pub process: Process,
     log: PathBuf,
+    /// The length that earlier runs left.
+    log_start: u64,
     announcement: mpsc::Receiver<String>,
 }
 
@@ -87,6 +89,7 @@ impl ServerProcess {
     pub fn spawn(mut command: Command, log: &Path) -> Result<Self> {
         let file = OpenOptions::new().create(true).append(true).open(log);
         let file = file.with_context(|| log.display().to_string())?;
+        let log_start = file.metadata()?.len();
         // In a group of its own, Ctrl-C at the terminal reaches the owner and not the server.
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(file).process_group(0);
         let program = command.get_program().display().to_string();
@@ -98,7 +101,7 @@ impl ServerProcess {
                 let _ = announce.send(line);
             }
         })?;
-        Ok(Self { process, log: log.into(), announcement })
+        Ok(Self { process, log: log.into(), log_start, announcement })
     }
 
     /// Waits for the line that a server prints once it listens. Call it once.
@@ -110,10 +113,10 @@ impl ServerProcess {
         Ok(())
     }
 
-    /// The end of the log, for an error message.
+    /// The end of what this run has logged, for an error message.
     pub fn last_words(&self) -> String {
         let log = std::fs::read(&self.log).unwrap_or_default();
-        let log = String::from_utf8_lossy(&log);
+        let log = String::from_utf8_lossy(log.get(self.log_start as usize..).unwrap_or(&log));
         let lines: Vec<&str> = log.lines().collect();
         let last = &lines[lines.len().saturating_sub(LOG_LINES_QUOTED)..];
         format!("{} ends with: {}", self.log.display(), last.join(" | "))
