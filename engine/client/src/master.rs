@@ -106,7 +106,10 @@ impl Master {
             let is_verdict = error.retry == Retry::Never
                 && !matches!(
                     error.code,
-                    ErrorCode::WrongCluster | ErrorCode::RolledBack | ErrorCode::Denied
+                    ErrorCode::WrongCluster
+                        | ErrorCode::RolledBack
+                        | ErrorCode::Denied
+                        | ErrorCode::NoSpace
                 );
             let error = crate::Error::from(error);
             if in_doubt && !is_verdict { error.leaving_doubt() } else { error }
