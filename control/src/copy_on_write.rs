@@ -46,7 +46,9 @@ impl Leader {
             Ok(new) => {
                 tracing::debug!(event = "copied_on_write", old = %old.handle, new = %new.chunk.handle)
             }
-            Err(error) => tracing::debug!(event = "copy_on_write_failed", old = %old.handle, %error),
+            Err(error) => {
+                tracing::debug!(event = "copy_on_write_failed", old = %old.handle, %error)
+            }
         }
         copied
     }

@@ -72,7 +72,8 @@ impl<'a> Walk<'a> {
         let foreign = || ErrorCode::Invalid.because("`after` is not from a search for this glob");
         let (rest, path) = (rest.ok_or_else(foreign)?, pattern.directory.to_vec());
         let mut walk = Self { state, pattern, levels: Vec::new(), path };
-        if let Some(id) = names(pattern.directory).try_fold(ROOT, |id, name| state.child(id, name)) {
+        if let Some(id) = names(pattern.directory).try_fold(ROOT, |id, name| state.child(id, name))
+        {
             walk.levels.push(Level { id, path_bytes: walk.path.len(), after: Bytes::new() });
         }
         for (depth, name) in names(rest).enumerate() {
@@ -138,7 +139,9 @@ impl Leader {
             return Ok(FindReply { entries: vec![entry(b"/", ROOT)?], next: Bytes::new() });
         }
         while entries.len() < call.limit.clamp(1, LIST_ENTRIES_MAX) as usize && work < WORK_MAX {
-            let Some(id) = walk.next() else { return Ok(FindReply { entries, next: Bytes::new() }) };
+            let Some(id) = walk.next() else {
+                return Ok(FindReply { entries, next: Bytes::new() });
+            };
             work += 1 + walk.path.len() / 64;
             if pattern.glob.is_match(OsStr::from_bytes(&walk.path)) {
                 entries.push(entry(&walk.path, id)?);

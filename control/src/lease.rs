@@ -75,16 +75,24 @@ impl Leader {
             match target {
                 Target::Chunk(handle) => self.lease_for_outcome(handle, bytes, failure).await,
                 Target::Offset(offset) => {
-                    self.lease_in(file, Waiting { offset: Some(offset), bytes }, ChunkHandle::NONE).await
+                    self.lease_in(file, Waiting { offset: Some(offset), bytes }, ChunkHandle::NONE)
+                        .await
                 }
-                Target::End(full) => self.lease_in(file, Waiting { offset: None, bytes }, full).await,
+                Target::End(full) => {
+                    self.lease_in(file, Waiting { offset: None, bytes }, full).await
+                }
             }
         };
         self.making_room(&[Claim::Node(file)], leased).await
     }
 
     /// `full` is a chunk that has refused an append.
-    async fn lease_in(&self, file: FileId, waiting: Waiting, full: ChunkHandle) -> Result<Location> {
+    async fn lease_in(
+        &self,
+        file: FileId,
+        waiting: Waiting,
+        full: ChunkHandle,
+    ) -> Result<Location> {
         {
             let _file = self.lock_file(file, Mode::Shared).await;
             if let Some((extent, false)) = self.existing(file, waiting, full)? {
@@ -132,14 +140,17 @@ impl Leader {
         bytes: u64,
         failure: Option<Failure>,
     ) -> Result<Location> {
-        let record = || self.record(handle).map_err(|error| ErrorCode::UnknownOutcome.because(error));
+        let record =
+            || self.record(handle).map_err(|error| ErrorCode::UnknownOutcome.because(error));
         let is_final = |record: ChunkRecord| record.sealed && !record.open;
         if !is_final(record()?) {
             let _file = self.lock_file(record()?.file, Mode::Shared).await;
             let _chunk = self.chunk_locks.exclusive(handle).await;
             if !is_final(record()?) {
                 match self.open(handle, Waiting { offset: None, bytes }).await {
-                    Err(error) if error.code == ErrorCode::QuotaExceeded => self.seal(handle).await?,
+                    Err(error) if error.code == ErrorCode::QuotaExceeded => {
+                        self.seal(handle).await?
+                    }
                     opened => return opened,
                 }
             }
@@ -151,7 +162,9 @@ impl Leader {
         }
         let first = gfs_host::random_below(location.replicas.len());
         location.replicas.rotate_left(first);
-        location.replicas.sort_by_key(|it| failure.is_some_and(|failure| failure.culprit == it.disk));
+        location
+            .replicas
+            .sort_by_key(|it| failure.is_some_and(|failure| failure.culprit == it.disk));
         Ok(location)
     }
 
@@ -159,7 +172,8 @@ impl Leader {
     async fn seal(&self, handle: ChunkHandle) -> Result<()> {
         self.close(handle).await?;
         let ChunkRecord { version, serial, length, .. } = self.record(handle)?;
-        let set = SetChunk { handle, prior: version, version, serial, length, ..Default::default() };
+        let set =
+            SetChunk { handle, prior: version, version, serial, length, ..Default::default() };
         self.propose(Action::SetChunk(SetChunk { sealed: true, ..set })).await.map(drop)
     }
 

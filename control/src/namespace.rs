@@ -4,8 +4,8 @@
 use gfs_schema::limits::LIST_ENTRIES_MAX;
 use gfs_schema::log::{Action, Truncate};
 use gfs_schema::master::{
-    Change, ChangeCall, ChangeReply, Entry, ListCall, ListReply, ListTrashCall, ListTrashReply, NodeInfo,
-    NodeRef, RequestId, TruncateCall,
+    Change, ChangeCall, ChangeReply, Entry, ListCall, ListReply, ListTrashCall, ListTrashReply,
+    NodeInfo, NodeRef, RequestId, TruncateCall,
 };
 use gfs_schema::{ChunkHandle, Error, ErrorCode, FileId, Result};
 
@@ -54,9 +54,9 @@ impl Leader {
             ));
         }
         let (children, more) = page(state.children(directory, &call.after), call.limit);
-        let entries = children.into_iter().map(|(name, id)| {
-            Ok::<_, Error>(Entry { name, info: self.node_info(id, true)? })
-        });
+        let entries = children
+            .into_iter()
+            .map(|(name, id)| Ok::<_, Error>(Entry { name, info: self.node_info(id, true)? }));
         Ok(ListReply { entries: entries.collect::<Result<_>>()?, more })
     }
 

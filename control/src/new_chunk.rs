@@ -74,7 +74,8 @@ impl Leader {
         }
         let hole = before.map_or(0, |before| before.end());
         let start = offset - (offset - hole) % self.log.chunk_bytes();
-        self.add_chunk(file, start..after.map_or(FILE_BYTES_MAX, |after| after.start), waiting).await
+        self.add_chunk(file, start..after.map_or(FILE_BYTES_MAX, |after| after.start), waiting)
+            .await
     }
 
     /// An open chunk is sealed by its primary, so that writes to it need not stop.
@@ -93,7 +94,12 @@ impl Leader {
     }
 
     /// An empty chunk at the start of `room`.
-    async fn add_chunk(&self, file: FileId, room: Range<u64>, waiting: Waiting) -> Result<Location> {
+    async fn add_chunk(
+        &self,
+        file: FileId,
+        room: Range<u64>,
+        waiting: Waiting,
+    ) -> Result<Location> {
         let (start, span_max) = (room.start, self.log.chunk_bytes().min(room.end - room.start));
         if span_max == 0 {
             return Err(too_large());

@@ -29,7 +29,8 @@ impl Leader {
     async fn take_snapshot(&self, call: &SnapshotCall) -> Result<FileId> {
         let _announcement = self.path_locks.announce_snapshot();
         let destination = Claim::Path(&call.to, Mode::Shared);
-        let _paths = self.lock_paths(&[Claim::Path(&call.from, Mode::Exclusive), destination]).await;
+        let _paths =
+            self.lock_paths(&[Claim::Path(&call.from, Mode::Exclusive), destination]).await;
         let begun = self.begin_snapshot(call, destination).await?;
         tracing::debug!(event = "snapshot_begun", copy = %begun.node);
         if begun.pending
@@ -61,7 +62,9 @@ impl Leader {
             }
             let begun = self.propose_once(Some(call.request), Action::BeginSnapshot(begin.clone()));
             match self.making_room(&[destination], begun).await {
-                Err(error) if error.code == ErrorCode::Busy && retries < RETRIES_MAX => retries += 1,
+                Err(error) if error.code == ErrorCode::Busy && retries < RETRIES_MAX => {
+                    retries += 1
+                }
                 outcome => return outcome,
             }
         }
@@ -92,7 +95,9 @@ impl Leader {
             match self.making_room(&[destination], self.propose_once(Some(request), step)).await {
                 Ok(Applied { pending: false, .. }) => return Ok(()),
                 Ok(_) => retries = 0,
-                Err(error) if error.code == ErrorCode::Busy && retries < RETRIES_MAX => retries += 1,
+                Err(error) if error.code == ErrorCode::Busy && retries < RETRIES_MAX => {
+                    retries += 1
+                }
                 Err(error) => return Err(error),
             }
         }

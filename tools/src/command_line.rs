@@ -58,10 +58,24 @@ enum Command {
     Ls(namespace::list::Ls),
     /// Describe a file or directory
     Stat(namespace::list::Stat),
+    /// Print the paths that match a glob
+    Find(namespace::find::Find),
+    /// Show how many bytes, files and directories a tree holds
+    Du(namespace::usage::Du),
+    /// Show the cluster's space
+    Df,
+    /// Show or set a directory's limits on bytes and files
+    Quota(namespace::usage::Quota),
     /// Make directories
     Mkdir(namespace::change::Mkdir),
     /// Move a file or directory in one step
     Mv(namespace::change::Mv),
+    /// Copy a file or tree as it is now, without copying its data
+    Snapshot(namespace::change::Snapshot),
+    /// Set the mode of files or directories
+    Chmod(namespace::attributes::Chmod),
+    /// Set the owner and group of files or directories
+    Chown(namespace::attributes::Chown),
     /// Move files or directories to the trash
     Rm(namespace::trash::Rm),
     /// Bring back what was removed or replaced
@@ -133,6 +147,13 @@ impl Command {
             Self::Tail(tail) => tail.run(&client()?, out),
             Self::Ls(ls) => ls.run(&client()?, out),
             Self::Stat(stat) => stat.run(&client()?, out),
+            Self::Find(find) => find.run(&client()?, out),
+            Self::Du(du) => du.run(&client()?, out),
+            Self::Df => health::space::run(&client()?, out),
+            Self::Quota(quota) => quota.run(&client()?, out),
+            Self::Snapshot(snapshot) => snapshot.run(&client()?),
+            Self::Chmod(chmod) => chmod.run(&client()?),
+            Self::Chown(chown) => chown.run(&client()?),
             Self::Mkdir(mkdir) => mkdir.run(&client()?),
             Self::Mv(mv) => mv.run(&client()?),
             Self::Rm(rm) => rm.run(&client()?),

@@ -33,6 +33,11 @@ impl GfsPath {
         Ok(Self { bytes, slash })
     }
 
+    /// One that the master gave.
+    pub fn from_cluster(bytes: &[u8]) -> Self {
+        Self { bytes: bytes.into(), slash: false }
+    }
+
     pub fn is_root(&self) -> bool {
         self.bytes == b"/"
     }

@@ -154,11 +154,7 @@ impl<'a> Sources<'a> {
         let handle = original(key, adopt);
         for _ in 0..replicas.len() {
             let source = &replicas[0];
-            match shard
-                .peers
-                .call(source, handle, Operation::Describe, Payload::default())
-                .await
-            {
+            match shard.peers.call(source, handle, Operation::Describe, Payload::default()).await {
                 Ok((Answer::Description(description), _))
                     if is_at(&description.state, adopt.target) && is_plausible(&description) =>
                 {

@@ -104,7 +104,8 @@ impl chunkserver::Server for Door {
         answer(params, results, |call: WriteCall| async move {
             let WriteCall { disk, chunk, sequence, offset, data, checksum } = call;
             let (version, push) = (chunk.version, PushId::NONE);
-            let mutate = Operation::Mutate(Mutate { version, sequence, append: false, offset, push });
+            let mutate =
+                Operation::Mutate(Mutate { version, sequence, append: false, offset, push });
             self.mutate((disk, chunk.handle), mutate, (data, checksum)).await?;
             Ok(WriteReply {})
         })

@@ -12,8 +12,8 @@ use gfs_schema::{Call, FileId, limits};
 use crate::budget::Budget;
 use crate::remote::Remote;
 use crate::{
-    Attributes, Config, DirEntry, Draft, Error, ErrorKind, File, FileCheck, Metadata, OpenOptions, Page,
-    RemoveOptions, Result, check, read,
+    Attributes, Config, DirEntry, Draft, Error, ErrorKind, File, FileCheck, Metadata, OpenOptions,
+    Page, RemoveOptions, Result, check, read,
 };
 
 /// A connection to a cluster. Clones share it, and work from any thread and any executor.
@@ -239,7 +239,11 @@ impl Client {
     }
 
     /// Changes the owner, the group, the mode or the times of a file or directory.
-    pub async fn set_attributes(&self, path: impl AsRef<[u8]>, attributes: Attributes) -> Result<()> {
+    pub async fn set_attributes(
+        &self,
+        path: impl AsRef<[u8]>,
+        attributes: Attributes,
+    ) -> Result<()> {
         let attributes = attributes.0;
         self.change_at(path, |path| Change::SetAttributes { node: NodeRef::Path(path), attributes })
             .await

@@ -82,7 +82,13 @@ impl File {
         Ok(Self::new(client, path, snapshot.id(), snapshot.is_tiny(), Some(snapshot)))
     }
 
-    pub(crate) fn new(client: &Client, path: Bytes, id: FileId, tiny: bool, first: Option<Snapshot>) -> Self {
+    pub(crate) fn new(
+        client: &Client,
+        path: Bytes,
+        id: FileId,
+        tiny: bool,
+        first: Option<Snapshot>,
+    ) -> Self {
         let tiny_bytes_max = if tiny { client.tiny_bytes_max() as u64 } else { 0 };
         let (remote, record_bytes_max) = (client.remote.clone(), client.record_bytes_max());
         let intake = Arc::new(Intake::new(path.clone(), record_bytes_max as u64));

@@ -41,7 +41,13 @@ impl From<Failed> for crate::Error {
 /// A verdict on a change itself is also the verdict on an earlier attempt.
 fn is_verdict(error: &Error) -> bool {
     error.retry == Retry::Never
-        && !matches!(error.code, ErrorCode::WrongCluster | ErrorCode::RolledBack | ErrorCode::Denied)
+        && !matches!(
+            error.code,
+            ErrorCode::WrongCluster
+                | ErrorCode::RolledBack
+                | ErrorCode::Denied
+                | ErrorCode::NoSpace
+        )
 }
 
 fn is_final(error: &Error) -> bool {
@@ -131,7 +137,12 @@ impl Master {
 
     /// Uses up the request id of a tiny write. Once this succeeds, that write has either taken
     /// effect or never will.
-    pub async fn void_tiny_write(&self, sequence: u64, file: FileId, deadline: Instant) -> Result<()> {
+    pub async fn void_tiny_write(
+        &self,
+        sequence: u64,
+        file: FileId,
+        deadline: Instant,
+    ) -> Result<()> {
         let change = Change::WriteTiny { file, offset: 0, data: Bytes::new() };
         let call = ChangeCall { request: self.request(sequence), change };
         let settles = |error: &Error| is_verdict(error) || error.code == ErrorCode::LayoutChanged;
@@ -173,7 +184,9 @@ impl Master {
         // The master cannot rule out an earlier attempt, since our position is so old. We can.
         tracing::debug!(event = "request_position_renewed");
         let status = self.call(&StatusCall {}, deadline).await;
-        self.notice(status.map_err(|error| Failed { error, in_doubt: false })?.status.cluster.position);
+        self.notice(
+            status.map_err(|error| Failed { error, in_doubt: false })?.status.cluster.position,
+        );
         self.persist(&call(self.request(sequence)), deadline, &ends).await
     }
 

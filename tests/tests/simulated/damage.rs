@@ -31,13 +31,14 @@ fn replica_whose_sync_failed_never_counts_for_the_write_and_is_replaced() {
 /// Stops a server, lets `harm` loose on its disk, and demands right bytes throughout and a repair.
 fn survives(harm: impl Fn(&Drive)) {
     scenario(Layout::default(), async |cluster, client| {
-        let (large, small) = (put(client, "/large", CHUNK).await, put(client, "/small", 900).await);
+        let (large, small) =
+            (put(client, "/large", CHUNK).await, put(client, "/small", SMALL).await);
         let server = &cluster.servers()[0];
         // A start moves what is in the journal to a checkpoint, and a later file is only in the journal.
         server.restart();
         await_whole(client, "/large").await;
         idle(1).await;
-        let late = put(client, "/late", 900).await;
+        let late = put(client, "/late", SMALL).await;
         server.kill();
         harm(&server.drive(0));
         server.start();

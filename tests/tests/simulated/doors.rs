@@ -23,7 +23,7 @@ async fn lease(cluster: &Cluster<'_>, path: &'static str) -> Location {
     let master = MasterLink::client(cluster.client_config().masters, PATIENCE);
     let file = master.call(&StatCall { node: NodeRef::Path(path.into()) }).await.unwrap().info.id;
     let target = Target::End(ChunkHandle::NONE);
-    master.call(&LeaseCall { file, target, failure: None }).await.unwrap().location
+    master.call(&LeaseCall { file, target, failure: None, bytes: 0 }).await.unwrap().location
 }
 
 async fn dial(address: &str) -> (Client, Task) {

@@ -54,8 +54,8 @@ fn interrupted_collection_takes_only_the_chunks_of_deleted_files() {
             client.create_dir("/doomed").await.unwrap();
             let mut kept = Vec::new();
             for number in 0..6 {
-                put(client, &format!("/doomed/{number}"), 100).await;
-                kept.push(put(client, &format!("/kept{number}"), 100).await);
+                put(client, &format!("/doomed/{number}"), SMALL).await;
+                kept.push(put(client, &format!("/kept{number}"), SMALL).await);
             }
             // A few steps into the removals, that chunkserver and the master lose power.
             let (server, master) = (cluster.servers().remove(0), cluster.master.clone());

@@ -1,12 +1,17 @@
 //! The shipped servers and client in the simulator: random seeds, and one script for each fault.
 
+mod copy_on_write;
 mod damage;
 mod disks;
 mod doors;
+mod find;
 mod garbage;
 mod master;
 mod power;
+mod quotas;
 mod repair;
 mod requests;
 mod rig;
 mod seeds;
+mod snapshots;
+mod tiny;

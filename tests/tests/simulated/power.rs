@@ -8,7 +8,7 @@ use crate::rig::*;
 /// Has a client on a machine of its own do `work`, and cuts the power of `victims` and of that
 /// machine after `steps` changes to one node's disk, or else once the work is done. Says whether
 /// it was.
-async fn cut_during(
+pub async fn cut_during(
     cluster: &Cluster<'_>,
     (watched, steps): (usize, u64),
     victims: &[usize],
@@ -30,7 +30,7 @@ async fn cut_during(
 }
 
 /// Tries each step of one node's disk under several seeds, up to the one that lets the work end.
-fn at_every_step(seeds: u64, script: impl AsyncFn(&Cluster, &Client, u64) -> bool) {
+pub fn at_every_step(seeds: u64, script: impl AsyncFn(&Cluster, &Client, u64) -> bool) {
     for steps in 1.. {
         let done = std::cell::Cell::new(true);
         for seed in 0..seeds {

@@ -98,7 +98,7 @@ fn abandoned_requests_leave_no_connection_or_memory_behind() {
 #[test]
 fn timed_out_write_never_lands_on_a_later_one() {
     scenario(Layout::default(), async |cluster, observer| {
-        put(observer, "/f", 3).await;
+        let bytes = put(observer, "/f", SMALL).await;
         let (machine, mut config) = (cluster.world.add_machine("writer"), cluster.client_config());
         config.deadline = Duration::from_secs(2);
         let servers = cluster.servers();
@@ -120,6 +120,6 @@ fn timed_out_write_never_lands_on_a_later_one() {
             idle(30).await;
         };
         machine.process("client").run(write_twice).await.unwrap();
-        assert_holds(observer, "/f", b"end").await;
+        assert_holds(observer, "/f", &patched(&bytes, 0, b"end")).await;
     });
 }

@@ -12,6 +12,9 @@ pub const KIB: usize = 1 << 10;
 /// That of the default layout: four checksum blocks.
 pub const CHUNK: usize = 256 * KIB;
 
+/// Just too much for a tiny file, so it takes a chunk.
+pub const SMALL: usize = 5 * KIB;
+
 /// Plays a script under a few seeds.
 pub fn scenario(layout: Layout, script: impl AsyncFn(&Cluster, &Client)) {
     (0..3).for_each(|seed| play(seed, &layout, &script));
@@ -73,6 +76,32 @@ pub async fn assert_holds(client: &Client, path: &str, bytes: &[u8]) {
         found.len(),
         bytes.len()
     );
+}
+
+/// Writes in place, and closes the file.
+pub async fn write(
+    client: &Client,
+    path: &str,
+    offset: usize,
+    bytes: &[u8],
+) -> gfs_client::Result<()> {
+    let file = client.open(path).await?;
+    file.write_at(offset as u64, bytes).await?;
+    file.close().await
+}
+
+pub fn patched(bytes: &[u8], offset: usize, patch: &[u8]) -> Vec<u8> {
+    let mut bytes = bytes.to_vec();
+    bytes.resize(bytes.len().max(offset + patch.len()), 0);
+    bytes[offset..][..patch.len()].copy_from_slice(patch);
+    bytes
+}
+
+/// Returns at the very moment when the event has been logged `count` times.
+pub async fn await_event(name: &str, count: u64) {
+    while events::count(name) < count {
+        events::next().await;
+    }
 }
 
 pub async fn first_chunk(client: &Client, path: &str) -> Location {

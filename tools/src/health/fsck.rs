@@ -1,10 +1,12 @@
 //! `gfs fsck`.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Mutex;
 
 use anyhow::{Result, bail};
 use gfs_client::blocking::Client;
+use gfs_client::cluster::ChunkHandle;
 use gfs_client::{ChunkCheck, FileCheck};
 use serde_json::{Value, json};
 
@@ -30,18 +32,40 @@ pub struct Fsck {
 
 struct Report<'a> {
     out: &'a mut Output,
+    tally: Tally,
+    problems: Vec<Value>,
+}
+
+/// A chunk counts once, however many files share it.
+#[derive(Default)]
+struct Tally {
     files: u64,
+    tiny_files: u64,
     chunks: u64,
+    shared: BTreeSet<ChunkHandle>,
     unhealthy: u64,
     unreadable: u64,
-    problems: Vec<Value>,
+    unhealthy_shared: BTreeSet<ChunkHandle>,
+}
+
+impl Tally {
+    fn add(&mut self, file: &FileCheck) {
+        self.files += 1;
+        self.tiny_files += u64::from(file.metadata.tiny);
+        for chunk in &file.chunks {
+            let (handle, is_own) = (chunk.location.chunk.handle, !chunk.location.shared);
+            self.chunks += u64::from(is_own || self.shared.insert(handle));
+            if !chunk.is_healthy() && (is_own || self.unhealthy_shared.insert(handle)) {
+                self.unhealthy += 1;
+                self.unreadable += u64::from(!chunk.unreadable.is_empty());
+            }
+        }
+    }
 }
 
 impl Fsck {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
-        let report =
-            Report { out, files: 0, chunks: 0, unhealthy: 0, unreadable: 0, problems: Vec::new() };
-        let report = Mutex::new(report);
+        let report = Mutex::new(Report { out, tally: Tally::default(), problems: Vec::new() });
         let entries = walk::tree(client, &self.path, walk::look_up(client, &self.path)?);
         let entries = entries.filter(walk::is_still_there);
         let checked = pool::for_each(FILES_AT_ONCE, entries, |(path, metadata)| {
@@ -61,11 +85,8 @@ impl Fsck {
 
 impl Report<'_> {
     fn add(&mut self, file: &FileCheck) -> Result<()> {
-        self.files += 1;
-        self.chunks += file.chunks.len() as u64;
+        self.tally.add(file);
         for chunk in file.chunks.iter().filter(|chunk| !chunk.is_healthy()) {
-            self.unhealthy += 1;
-            self.unreadable += u64::from(!chunk.unreadable.is_empty());
             if !self.out.wants_json() {
                 let (path, handle) = (Escaped(&file.path), chunk.location.chunk.handle);
                 for finding in findings(chunk) {
@@ -80,21 +101,29 @@ impl Report<'_> {
     }
 
     fn finish(self, fsck: &Fsck, below_goal: u64) -> Result<()> {
-        let Self { out, files, chunks, unhealthy, unreadable, problems } = self;
+        let Self { out, tally, problems } = self;
+        let Tally { files, tiny_files, chunks, shared, unhealthy, unreadable, .. } = tally;
         let unhealthy = unhealthy.max(below_goal);
         let printed = if out.wants_json() {
             out.json(&json!({
                 "healthy": unhealthy == 0,
                 "deep": fsck.deep,
                 "files": files,
+                "tiny_files": tiny_files,
                 "chunks": chunks,
+                "shared_chunks": shared.len(),
                 "unhealthy_chunks": unhealthy,
                 "unreadable_chunks": unreadable,
                 "problems": problems,
             }))
         } else {
             let verdict = if unhealthy == 0 { "healthy" } else { "NOT healthy" };
-            let (files, chunks) = (count(files, "file"), count(chunks, "chunk"));
+            let part = |number, kind| match number {
+                0 => String::new(),
+                _ => format!(" ({number} {kind})"),
+            };
+            let files = count(files, "file") + &part(tiny_files, "tiny");
+            let chunks = count(chunks, "chunk") + &part(shared.len() as u64, "shared");
             out.line(format_args!("{}: {files}, {chunks}: {verdict}", fsck.path))
                 .and_then(|()| out.flush())
         };

@@ -39,8 +39,9 @@ impl Locate {
         for location in &chunks {
             let Location { chunk, start, length, .. } = location;
             let length = if chunk.closed { format!("length {length}") } else { "open".into() };
+            let shared = if location.shared { "  shared" } else { "" };
             out.line(format_args!(
-                "chunk {}  version {}  offset {start}  {length}",
+                "chunk {}  version {}  offset {start}  {length}{shared}",
                 chunk.handle, chunk.version
             ))?;
             let (current, others) = copies(location, &folders);
@@ -100,6 +101,7 @@ fn to_json(location: &Location, folders: &BTreeMap<DiskId, &Path>) -> Value {
         "offset": location.start,
         "length": location.length,
         "open": !location.chunk.closed,
+        "shared": location.shared,
         "replicas": list(current),
         "others": list(others),
     })

@@ -1,4 +1,4 @@
-//! `gfs mkdir`, `gfs mv` and `gfs setrep`.
+//! `gfs mkdir`, `gfs mv`, `gfs snapshot` and `gfs setrep`.
 
 use anyhow::Result;
 use gfs_client::blocking::Client;
@@ -9,7 +9,7 @@ use crate::output::warn;
 use crate::path::GfsPath;
 use crate::{pool, walk};
 
-const CHANGES_AT_ONCE: usize = 32;
+pub(super) const CHANGES_AT_ONCE: usize = 32;
 
 #[derive(clap::Args)]
 pub struct Mkdir {
@@ -34,6 +34,9 @@ pub struct Mv {
     /// Fail rather than replace anything
     #[arg(short, long)]
     no_clobber: bool,
+    /// Take TO as the new path even if it is a directory, which is replaced if it is empty
+    #[arg(short = 'T', long)]
+    no_target_directory: bool,
     /// A file or directory in the cluster
     from: GfsPath,
     /// Its new path, or a directory to move it into. A file that is replaced goes to the trash
@@ -42,12 +45,32 @@ pub struct Mv {
 
 impl Mv {
     pub fn run(self, client: &Client) -> Result<()> {
-        let to = self.to.destination(client, self.from.name().unwrap_or_default())?;
+        let to = match self.no_target_directory {
+            true => self.to,
+            false => self.to.destination(client, self.from.name().unwrap_or_default())?,
+        };
         Ok(if self.no_clobber {
             client.rename_new(&self.from, to)
         } else {
             client.rename(&self.from, to)
         }?)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Snapshot {
+    /// A file or directory in the cluster
+    #[arg(value_name = "SRC")]
+    from: GfsPath,
+    /// The copy, which must not exist. End it with / to copy into a directory
+    #[arg(value_name = "DST")]
+    to: GfsPath,
+}
+
+impl Snapshot {
+    pub fn run(self, client: &Client) -> Result<()> {
+        let name = self.from.name().filter(|_| self.to.slash).unwrap_or_default();
+        Ok(client.snapshot(&self.from, self.to.join(name))?)
     }
 }
 

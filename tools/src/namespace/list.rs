@@ -5,6 +5,7 @@ use gfs_client::Metadata;
 use gfs_client::blocking::Client;
 use serde_json::{Value, json};
 
+use super::attributes::show_mode;
 use super::kind_name;
 use crate::escape::Escaped;
 use crate::output::{Output, with_name};
@@ -14,7 +15,7 @@ use crate::walk::{Walk, has_vanished, is_still_there, look_up};
 
 #[derive(clap::Args)]
 pub struct Ls {
-    /// Also show each entry's kind, copies, size and time
+    /// Also show each entry's kind, mode, copies, owner, group, size and time
     #[arg(short, long)]
     long: bool,
     /// List the whole tree, with full paths
@@ -28,19 +29,29 @@ pub struct Ls {
 impl Ls {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
         let metadata = look_up(client, &self.path)?;
+        let style = Style { long: self.long, whole_path: self.recursive || metadata.is_file() };
         if metadata.is_file() {
-            self.show(client, &self.path, metadata, out)?;
+            style.show(client, &self.path, metadata, out)?;
         } else {
             for entry in Walk::new(client, &self.path, self.recursive).filter(is_still_there) {
                 let (path, metadata) = entry?;
-                self.show(client, &path, metadata, out)?;
+                style.show(client, &path, metadata, out)?;
             }
         }
         if out.wants_json() { out.end_list() } else { Ok(()) }
     }
+}
 
-    fn show(
-        &self,
+/// How entries are printed.
+#[derive(Clone, Copy)]
+pub struct Style {
+    pub long: bool,
+    pub whole_path: bool,
+}
+
+impl Style {
+    pub fn show(
+        self,
         client: &Client,
         path: &GfsPath,
         mut metadata: Metadata,
@@ -55,14 +66,15 @@ impl Ls {
         if out.wants_json() {
             return out.list_item(&to_json(path, &metadata));
         }
-        let whole = self.recursive || *path == self.path;
-        let name = Escaped(path.name().filter(|_| !whole).unwrap_or(path.as_ref()));
+        let name = Escaped(path.name().filter(|_| !self.whole_path).unwrap_or(path.as_ref()));
         if !self.long {
             return out.line(name);
         }
         let (kind, time) =
             (if metadata.is_dir() { 'd' } else { '-' }, show_time(metadata.modified));
-        out.line(format_args!("{kind} {} {:>14} {time} {name}", metadata.goal, metadata.size))
+        let (Metadata { goal, owner, group, size, .. }, mode) =
+            (&metadata, show_mode(metadata.mode));
+        out.line(format_args!("{kind}{mode} {goal} {owner:>5} {group:>5} {size:>14} {time} {name}"))
     }
 }
 
@@ -84,9 +96,15 @@ impl Stat {
             ("size", format!("{} ({})", metadata.size, show_size(metadata.size))),
             ("goal", metadata.goal.to_string()),
             ("chunks", metadata.chunk_count.to_string()),
+            ("tiny", if metadata.tiny { "yes" } else { "no" }.into()),
+            ("mode", format!("{:04o} ({})", metadata.mode, show_mode(metadata.mode))),
+            ("owner", metadata.owner.to_string()),
+            ("group", metadata.group.to_string()),
             ("id", metadata.id.to_string()),
             ("created", show_time(metadata.created)),
             ("modified", show_time(metadata.modified)),
+            ("accessed", show_time(metadata.accessed)),
+            ("changed", show_time(metadata.changed)),
         ];
         rows.iter().try_for_each(|(label, value)| out.line(format_args!("{label:10}{value}")))
     }
@@ -98,9 +116,15 @@ fn to_json(path: &GfsPath, metadata: &Metadata) -> Value {
         "size": metadata.size,
         "goal": metadata.goal,
         "chunks": metadata.chunk_count,
+        "tiny": metadata.tiny,
+        "mode": format!("{:04o}", metadata.mode),
+        "owner": metadata.owner,
+        "group": metadata.group,
         "id": metadata.id.0,
         "created": show_time(metadata.created),
         "modified": show_time(metadata.modified),
+        "accessed": show_time(metadata.accessed),
+        "changed": show_time(metadata.changed),
     });
     with_name(with_name(object, "path", path.as_ref()), "name", path.name().unwrap_or_default())
 }

@@ -1,8 +1,11 @@
 //! The commands that read and change names.
 
+pub mod attributes;
 pub mod change;
+pub mod find;
 pub mod list;
 pub mod trash;
+pub mod usage;
 
 use gfs_client::cluster::NodeKind;
 

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use gfs_client::blocking::Client;
 use walkdir::{DirEntry, WalkDir};
 
@@ -99,12 +99,24 @@ fn put_file(client: &Client, local: &Path, path: &GfsPath, progress: &Progress) 
 
 fn store(
     client: &Client,
-    source: impl Read,
+    mut source: impl Read,
     name: &str,
     path: &GfsPath,
     progress: &Progress,
 ) -> Result<()> {
-    let draft = client.draft(path)?;
+    let (mut start, tiny_bytes_max) = (Vec::new(), client.tiny_bytes_max());
+    source
+        .by_ref()
+        .take(tiny_bytes_max as u64 + 1)
+        .read_to_end(&mut start)
+        .context(name.to_owned())?;
+    if start.len() <= tiny_bytes_max {
+        client.put(path, &start)?;
+        progress.add_bytes(start.len() as u64);
+        progress.add_file();
+        return Ok(());
+    }
+    let (source, draft) = (start.chain(source), client.draft(path)?);
     if let Err(error) = upload(source, name, &draft, 0, progress).and_then(|()| Ok(draft.sync()?)) {
         // Dropping it would do the same, but the process may end first.
         let _ = draft.discard();

@@ -2,7 +2,10 @@
 
 use super::{Draft, File, block_on};
 use crate::cluster::{ClusterInfo, FileId, Location, Order, Quota, Status, TrashEntry, Usage};
-use crate::{Attributes, Config, DirEntry, FileCheck, Matches, Metadata, OpenOptions, Page, RemoveOptions, Result};
+use crate::{
+    Attributes, Config, DirEntry, FileCheck, Matches, Metadata, OpenOptions, Page, RemoveOptions,
+    Result,
+};
 
 /// A connection to a cluster. Clones share it, and work from any thread.
 #[derive(Clone, Debug)]

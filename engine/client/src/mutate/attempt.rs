@@ -180,7 +180,8 @@ impl Attempt<'_> {
         assert!(number - settled < PRODUCER_WINDOW, "unanswered numbers are consecutive");
         let mutation = &mut backlog[index];
         mutation.in_doubt = true;
-        *sent_to = Some(SentTo { chunk: location.chunk, start: location.start, span: location.span });
+        *sent_to =
+            Some(SentTo { chunk: location.chunk, start: location.start, span: location.span });
         let mutate = Mutate {
             version: location.chunk.version,
             sequence: Sequence { producer: producer.id, number, settled },
@@ -201,8 +202,7 @@ impl Attempt<'_> {
             }
         };
         let (disk, handle) = (location.replicas[0].disk, location.chunk.handle);
-        let answer =
-            self.primary.call(disk, handle, operation, inline.unwrap_or_default());
+        let answer = self.primary.call(disk, handle, operation, inline.unwrap_or_default());
         self.legs[index].stage = Stage::Sent(answer.boxed_local());
     }
 
