@@ -240,7 +240,8 @@ struct Change {
     }
     writeTiny :group {
       # Writes to a tiny file, within its first 4 KiB and the first quarter of a chunk. Otherwise
-      # it has no effect and answers `layoutChanged`: the write needs a lease.
+      # it has no effect and answers `layoutChanged`: the write needs a lease. Empty data
+      # always succeeds and changes nothing.
       file @26 :UInt64 $id("FileId");
       offset @27 :UInt64;
       data @28 :Data;

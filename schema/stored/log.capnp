@@ -88,7 +88,8 @@ struct CutSpan {
 
 struct ReplaceChunk {
   # Puts an open, sealed copy in the place of a shared chunk, provided that the file still has
-  # `old` at that very start and span. `old` moves to a nameless file, as after a truncation.
+  # `old` at that start. The span may be shorter than it was, down to the bytes that the file had of
+  # `old`, which moves to a nameless file as after a truncation.
 
   old @0 :UInt64 $id("ChunkHandle");
   chunk @1 :AddChunk;

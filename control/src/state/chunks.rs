@@ -1,72 +1,13 @@
-//! The chunk table, and how chunks make up files.
+//! Adding, opening, closing and replacing chunks.
 
-use std::ops::Bound;
-
-use gfs_schema::checkpoint::Reason;
 use gfs_schema::limits::FILE_BYTES_MAX;
-use gfs_schema::log::{AddChunk, SetChunk};
-use gfs_schema::master::NodeKind;
-use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, Result, Serial, Version};
+use gfs_schema::log::{AddChunk, CutSpan, ReplaceChunk, SetChunk};
+use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, Result, Serial};
 
-use super::{Extent, Node, Stamp, State};
-
-/// What the log says about a chunk.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ChunkRecord {
-    pub file: FileId,
-    /// Its offset in that file.
-    pub start: u64,
-    pub version: Version,
-    pub serial: Serial,
-    /// At most its span. Exact if it is closed, else a lower bound.
-    pub length: u64,
-    pub sealed: bool,
-    pub open: bool,
-    /// The primary first. None if it is closed, or if they were all forgotten.
-    pub members: Vec<DiskId>,
-}
+use super::{ChunkRecord, Extent, Node, Stamp, State};
 
 impl State {
-    pub fn chunk(&self, handle: ChunkHandle) -> Option<&ChunkRecord> {
-        self.chunks.get(&handle)
-    }
-
-    pub fn extent_of(&self, handle: ChunkHandle) -> Option<Extent> {
-        let chunk = self.chunks.get(&handle)?;
-        Some(self.nodes[&chunk.file].extents_from(chunk.start)[0])
-    }
-
-    /// In order of handle.
-    pub fn open_chunks(&self) -> impl Iterator<Item = (ChunkHandle, &ChunkRecord)> {
-        self.open.iter().map(|handle| (*handle, &self.chunks[handle]))
-    }
-
-    /// In order of handle.
-    pub fn chunks_after(
-        &self,
-        after: ChunkHandle,
-    ) -> impl Iterator<Item = (ChunkHandle, &ChunkRecord)> {
-        let range = self.chunks.range((Bound::Excluded(after), Bound::Unbounded));
-        range.map(|(handle, chunk)| (*handle, chunk))
-    }
-
-    /// Exact unless the last chunk is open. 0 for a directory and for an unknown id.
-    pub fn size(&self, id: FileId) -> u64 {
-        let Some(node) = self.nodes.get(&id) else { return 0 };
-        let end = node.extents.last().map(|last| last.start + self.chunks[&last.handle].length);
-        node.size_min.max(end.unwrap_or(0))
-    }
-
-    fn usable_file(&self, id: FileId) -> Result<&Node> {
-        match self.usable(id)? {
-            node if node.is_directory() => {
-                Err(self.error_about(id, ErrorCode::IsDirectory, "is a directory"))
-            }
-            node => Ok(node),
-        }
-    }
-
-    fn too_large(&self, id: FileId) -> Error {
+    pub(super) fn too_large(&self, id: FileId) -> Error {
         let why = format!("a file is at most {FILE_BYTES_MAX} bytes long");
         self.error_about(id, ErrorCode::TooLarge, &why)
     }
@@ -75,49 +16,9 @@ impl State {
         (1..self.numbers_end).contains(&number)
     }
 
-    fn chunk_mut(&mut self, handle: ChunkHandle) -> &mut ChunkRecord {
-        self.touched.insert(handle);
-        self.chunks.get_mut(&handle).expect("the chunk was looked up before")
-    }
-
-    pub(super) fn add_chunk(&mut self, add: &AddChunk, stamp: Stamp) -> Result<FileId> {
-        let mut place = self.place_for(add)?;
-        let extents = &self.nodes[&add.file].extents;
-        // Appends go to the end of the file, so a chunk that begins anywhere else takes none.
-        let sealed = place < extents.len() || add.start < self.size(add.file);
-        if let Some(before) = extents[..place].last() {
-            if before.start == add.start {
-                place -= 1;
-                self.set_aside(add.file, place, stamp);
-            } else {
-                self.seal_and_cut(add.file, place - 1, add.start);
-            }
-        }
-        let node = self.node_mut(add.file);
-        // Most files have one chunk, and a `Vec` would start with room for four.
-        node.extents.reserve_exact(usize::from(node.extents.is_empty()));
-        node.extents.insert(place, Extent { start: add.start, span: add.span, handle: add.handle });
-        node.modified_ns = stamp.wall_ns;
-        let chunk = ChunkRecord {
-            file: add.file,
-            start: add.start,
-            version: add.version,
-            serial: Serial::NONE,
-            length: 0,
-            sealed,
-            open: true,
-            members: add.members.clone(),
-        };
-        self.chunks.insert(add.handle, chunk);
-        self.open.insert(add.handle);
-        self.touched.insert(add.handle);
-        self.renew_draft(add.file, stamp);
-        Ok(add.file)
-    }
-
-    /// Checks a new chunk, and finds where among its file's extents it goes.
-    fn place_for(&self, add: &AddChunk) -> Result<usize> {
-        let extents = &self.usable_file(add.file)?.extents;
+    /// Checks all of a new chunk but its place, and returns its file.
+    pub(super) fn check_new_chunk(&self, add: &AddChunk) -> Result<Node> {
+        let node = self.file(add.file)?;
         let refuse = |code, why| Err(self.error_about(add.file, code, why));
         if !(1..=self.chunk_bytes).contains(&add.span) {
             return refuse(ErrorCode::Invalid, "a span is from one byte to the chunk size");
@@ -127,34 +28,144 @@ impl State {
         }
         if !self.is_reserved(add.handle.0)
             || !self.is_reserved(add.version.0)
-            || self.chunks.contains_key(&add.handle)
+            || self.chunk(add.handle).is_some()
         {
             return refuse(ErrorCode::Invalid, "a new chunk takes reserved, unused numbers");
         }
         if add.members.is_empty() || !are_distinct_disks(&add.members) {
             return refuse(ErrorCode::Invalid, "a new chunk takes distinct members");
         }
-        let place = extents.partition_point(|extent| extent.start <= add.start);
-        let clear_before = extents[..place].last().is_none_or(|before| {
-            let chunk = &self.chunks[&before.handle];
-            // A chunk at the very same start gives way only if it is last, empty and sealed.
-            let may_go = before.start < add.start || (chunk.sealed && place == extents.len());
-            before.end() <= add.start
-                || (!chunk.open && before.start + chunk.length <= add.start && may_go)
-        });
-        let clear_after = extents.get(place).is_none_or(|next| add.start + add.span <= next.start);
-        if !(clear_before && clear_after) {
-            return refuse(ErrorCode::LayoutChanged, "another chunk holds that part of the file");
+        if self.chores.cuts.contains_key(&add.file) {
+            return refuse(ErrorCode::Busy, "is still being truncated");
         }
-        Ok(place)
+        Ok(node)
+    }
+
+    /// Stores a new, open chunk and its extent. The caller sees to the node.
+    pub(super) fn insert_chunk(
+        &mut self,
+        add: &AddChunk,
+        node: &Node,
+        serial: Serial,
+        length: u64,
+        sealed: bool,
+    ) {
+        let AddChunk { file, start, span, version, .. } = *add;
+        let members = add.members.clone();
+        let open = ChunkRecord { open: true, members, ..ChunkRecord::default() };
+        let mut record = ChunkRecord { file, start, span, version, serial, length, sealed, ..open };
+        *record.sharers_of(node.goal) = 1;
+        self.put_extent(file, Extent::of(add));
+        self.put_chunk(add.handle, &record);
+        self.chunks += 1;
+    }
+
+    pub(super) fn add_chunk(&mut self, add: &AddChunk, stamp: Stamp) -> Result<FileId> {
+        let (file, old) = (add.file, self.check_new_chunk(add)?);
+        let before = self.check_place(add, &old)?;
+        let displaced = before.filter(|before| before.start == add.start);
+        let mut new = old.with_chunk(Extent::of(add), 0, stamp);
+        new.chunk_count -= u64::from(displaced.is_some());
+        self.check_update(file, &old, &new)?;
+        if let Some(displaced) = displaced {
+            self.set_aside(file, &[displaced], stamp);
+        } else if let Some(before) = before {
+            self.seal_and_cut(file, before, add.start);
+        }
+        self.update(file, &old, &new);
+        // Appends go to the end of the file, so a chunk that begins anywhere else takes none.
+        let sealed = new.tail > Some(add.start) || add.start < old.size;
+        self.insert_chunk(add, &new, Serial::NONE, 0, sealed);
+        self.renew(file, &new);
+        Ok(file)
+    }
+
+    /// Checks that a new chunk's part of the file is free, and returns the extent before it.
+    fn check_place(&self, add: &AddChunk, node: &Node) -> Result<Option<Extent>> {
+        let refuse = |why| Err(self.error_about(add.file, ErrorCode::LayoutChanged, why));
+        if node.tiny && !self.tiny_bytes(add.file).is_empty() {
+            return refuse("its bytes must move into its first chunk");
+        }
+        let before = self.extent_up_to(add.file, node.tail, add.start);
+        let after = self.extents_starting(add.file, node.tail, add.start + 1).next();
+        let clear_before = before.filter(|before| before.end() > add.start).is_none_or(|before| {
+            let chunk = self.known_chunk(before.handle);
+            // A chunk at the very same start gives way only if it is last, empty and sealed.
+            let may_go = before.start < add.start || (chunk.sealed && after.is_none());
+            !chunk.is_writable() && before.start + chunk.length <= add.start && may_go
+        });
+        if !clear_before || after.is_some_and(|after| after.start < add.start + add.span) {
+            return refuse("another chunk holds that part of the file");
+        }
+        Ok(before)
+    }
+
+    /// Copy on write (§3.4).
+    pub(super) fn replace_chunk(&mut self, order: &ReplaceChunk, stamp: Stamp) -> Result<FileId> {
+        let add = &order.chunk;
+        let (file, old) = (add.file, self.check_new_chunk(add)?);
+        let extent = self.extent_at(file, add.start).filter(|extent| extent.handle == order.old);
+        let found = extent.map(|extent| (extent, self.known_chunk(extent.handle)));
+        let fits = |(extent, record): &(Extent, ChunkRecord)| {
+            record.shared && (record.length.min(extent.span)..=extent.span).contains(&add.span)
+        };
+        let Some((extent, record)) = found.filter(fits) else {
+            let why = "no longer has the chunk that was copied";
+            return Err(self.error_about(file, ErrorCode::LayoutChanged, why));
+        };
+        let length = record.length.min(extent.span);
+        let mut new = old.with_chunk(Extent::of(add), length, stamp);
+        (new.chunk_count, new.truncations) = (old.chunk_count, old.truncations + 1);
+        self.check_update(file, &old, &new)?;
+        self.set_aside(file, &[extent], stamp);
+        self.update(file, &old, &new);
+        self.insert_chunk(add, &new, order.serial, length, true);
+        Ok(file)
+    }
+
+    fn chunk_or_error(&self, handle: ChunkHandle) -> Result<ChunkRecord> {
+        let missing = || ErrorCode::NotFound.because(format_args!("no chunk {handle}"));
+        self.chunk(handle).ok_or_else(missing)
     }
 
     pub(super) fn set_chunk(&mut self, set: &SetChunk, stamp: Stamp) -> Result<FileId> {
-        let (Some(old), Some(extent)) = (self.chunk(set.handle), self.extent_of(set.handle)) else {
-            return Err(ErrorCode::NotFound.because(format_args!("no chunk {}", set.handle)));
+        let old = self.chunk_or_error(set.handle)?;
+        self.check_set(set, &old)?;
+        let open = !set.members.is_empty();
+        let read_only = open && set.read_only;
+        let limit = if old.is_writable() { old.span } else { old.length };
+        let new = ChunkRecord {
+            version: set.version,
+            serial: set.serial,
+            length: set.length.clamp(old.length, limit),
+            sealed: old.sealed || set.sealed || read_only,
+            open,
+            read_only,
+            members: set.members.clone(),
+            ..old
         };
-        let (file, open) = (old.file, !set.members.is_empty());
+        if old.is_writable() || new.is_writable() {
+            let extent = Extent { start: new.start, span: new.span, handle: set.handle };
+            let before = self.known(new.file);
+            let mut after = before;
+            after.follow(extent, new.length, new.is_writable());
+            if new.is_writable() {
+                after.modify(stamp.wall_ns);
+            }
+            // A chunk that is open already has its room, whatever has become of the quota.
+            if !old.is_writable() {
+                self.check_update(new.file, &before, &after)?;
+            }
+            self.update(new.file, &before, &after);
+        }
+        self.put_chunk(set.handle, &new);
+        Ok(new.file)
+    }
+
+    fn check_set(&self, set: &SetChunk, old: &ChunkRecord) -> Result<()> {
+        let open = !set.members.is_empty();
         let refuse = |code, why: &str| {
+            let file = self.sharers(set.handle).next().unwrap_or_default();
             Err(self.error_about(file, code, &format!("chunk {} {why}", set.handle)))
         };
         if old.version != set.prior {
@@ -172,76 +183,32 @@ impl State {
         if !are_distinct_disks(&set.members) {
             return refuse(ErrorCode::Invalid, "needs distinct members");
         }
-        let chunk = self.chunk_mut(set.handle);
-        (chunk.version, chunk.serial, chunk.open) = (set.version, set.serial, open);
-        chunk.length = set.length.clamp(chunk.length, extent.span);
-        chunk.sealed |= set.sealed;
-        chunk.members = set.members.clone();
-        if open {
-            self.open.insert(set.handle);
-            self.node_mut(file).modified_ns = stamp.wall_ns;
-        } else {
-            self.open.remove(&set.handle);
+        if old.shared && open && !set.read_only {
+            return refuse(ErrorCode::LayoutChanged, "is shared, and must be copied to be written");
         }
+        Ok(())
+    }
+
+    pub(super) fn cut_span(&mut self, cut: &CutSpan) -> Result<FileId> {
+        let CutSpan { handle, span } = *cut;
+        let record = self.chunk_or_error(handle)?;
+        if record.shared || record.is_writable() || span < record.length.max(1) {
+            let why = format_args!("chunk {handle} is shared, open or longer than that");
+            return Err(ErrorCode::LayoutChanged.because(why));
+        }
+        self.check_thawed(record.file)?;
+        let (file, span) = (record.file, span.min(record.span));
+        self.put_extent(file, Extent { start: record.start, span, handle });
+        self.put_chunk(handle, &ChunkRecord { span, ..record });
         Ok(file)
-    }
-
-    pub(super) fn truncate(&mut self, file: FileId, size: u64, stamp: Stamp) -> Result<FileId> {
-        let node = self.usable_file(file)?;
-        if size > FILE_BYTES_MAX {
-            return Err(self.too_large(file));
-        }
-        let mut concerned = node.extents_from(size).iter().chain(node.extents.last());
-        if concerned.any(|extent| self.open.contains(&extent.handle)) {
-            return Err(self.error_about(file, ErrorCode::Busy, "is being written"));
-        }
-        let end = if size < self.size(file) { size } else { FILE_BYTES_MAX };
-        let kept = node.extents.partition_point(|extent| extent.start < size);
-        if kept < node.extents.len() {
-            self.set_aside(file, kept, stamp);
-        }
-        if let Some(last) = kept.checked_sub(1) {
-            self.seal_and_cut(file, last, end);
-        }
-        let node = self.node_mut(file);
-        (node.size_min, node.modified_ns) = (size, stamp.wall_ns);
-        node.truncations += 1;
-        Ok(file)
-    }
-
-    /// Seals the chunk at `place` in a file, and has its span end at `end` at the latest.
-    fn seal_and_cut(&mut self, file: FileId, place: usize, end: u64) {
-        let extent = &mut self.node_mut(file).extents[place];
-        extent.span = extent.span.min(end - extent.start);
-        let Extent { handle, span, .. } = *extent;
-        let chunk = self.chunk_mut(handle);
-        chunk.sealed = true;
-        chunk.length = chunk.length.min(span);
-    }
-
-    /// Moves a file's chunks from `place` on to a nameless file.
-    fn set_aside(&mut self, file: FileId, place: usize, stamp: Stamp) {
-        let extents = self.node_mut(file).extents.split_off(place);
-        let nameless = self.make_node(NodeKind::File, self.nodes[&file].goal, stamp);
-        for extent in &extents {
-            let chunk = self.chunk_mut(extent.handle);
-            (chunk.file, chunk.sealed) = (nameless, true);
-        }
-        self.node_mut(nameless).extents = extents;
-        self.detach(nameless, Reason::Truncated, self.path_of(file).unwrap_or_default(), stamp);
-    }
-
-    pub(super) fn drop_chunk(&mut self, handle: ChunkHandle) {
-        self.chunks.remove(&handle);
-        self.open.remove(&handle);
-        self.touched.insert(handle);
     }
 
     pub(super) fn forget_disk(&mut self, disk: DiskId) {
         self.disks.remove(&disk);
         let holding = self.open_chunks().filter(|(_, chunk)| chunk.members.contains(&disk));
-        for handle in holding.map(|(handle, _)| handle).collect::<Vec<_>>() {
-            self.chunk_mut(handle).members.retain(|member| *member != disk);
+        for (handle, mut record) in holding.collect::<Vec<_>>() {
+            record.members.retain(|member| *member != disk);
+            self.put_chunk(handle, &record);
         }
     }
 }

@@ -1,143 +1,167 @@
-//! Nodes that are in no directory (the trash, drafts and truncated chunks), and reclaiming them
-//! when their time is up (§4.4).
-
-use std::ops::Bound;
+//! Nodes that are in no directory: the trash, drafts, truncated chunks and unfinished snapshots.
+//! Each has a time at which it is reclaimed (§4.4).
 
 use bytes::Bytes;
-use gfs_schema::FileId;
-use gfs_schema::checkpoint::{Detached, Reason};
+use gfs_schema::checkpoint::Detached;
 use gfs_schema::master::TrashEntry;
+use gfs_schema::{ErrorCode, FileId, Message, Result};
 
+use super::packing::{Packer, Unpacker};
 use super::path::Path;
-use super::{Stamp, State};
+use super::{Node, Stamp, State, keys};
 
 /// How long a draft lasts after it was made or last gained a chunk.
 pub const DRAFT_KEEP_MS: u64 = 24 * 60 * 60 * 1000;
 /// How long chunks that were truncated away can still tell their appends' outcomes.
 pub const TRUNCATED_KEEP_MS: u64 = 10 * 60 * 1000;
+/// How long a snapshot that makes no step keeps its source frozen.
+pub const COPY_KEEP_MS: u64 = 60 * 1000;
+/// The removals of directories that one undeletion looks into.
+const REMOVALS_SEARCHED_MAX: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reason {
+    Trashed = 1,
+    Draft = 2,
+    /// It holds chunks that a truncation dropped, or that copies replaced.
+    Truncated = 3,
+    /// It cannot come back, and may be partly reclaimed.
+    Purged = 4,
+    /// A snapshot that is not whole yet.
+    Copy = 5,
+}
+
+impl Reason {
+    pub fn from_byte(byte: u8) -> Option<Self> {
+        let all = [Self::Trashed, Self::Draft, Self::Truncated, Self::Purged, Self::Copy];
+        byte.checked_sub(1).map(|place| all[usize::from(place)])
+    }
+
+    /// The trash has a range of its own, to be listed.
+    fn key(self, id: FileId) -> Vec<u8> {
+        keys::numbered(if self == Self::Trashed { keys::TRASHED } else { keys::DETACHED }, &[id.0])
+    }
+}
+
+fn decode(value: &[u8]) -> Detached {
+    Detached::decode(value).expect("a stored value is whole")
+}
 
 impl State {
     /// The time on the cluster's clock from which `Action::Reclaim` has work to do.
     pub fn next_expiry_ms(&self) -> Option<u64> {
-        self.expiries.first().map(|(expires_ms, _)| *expires_ms)
+        if self.chores.is_empty() { self.first_expiry().map(|(at_ms, _)| at_ms) } else { Some(0) }
     }
 
     /// The trash in order of id, with the time that remains when the cluster's clock is `now_ms`.
     pub fn trash_after(&self, after: FileId, now_ms: u64) -> impl Iterator<Item = TrashEntry> {
-        self.detached
-            .range((Bound::Excluded(after), Bound::Unbounded))
-            .filter(|(_, detached)| detached.reason == Reason::Trashed)
-            .map(move |(id, detached)| TrashEntry {
-                id: *id,
-                path: detached.path.clone(),
-                kind: self.nodes[id].kind,
-                removed_ns: detached.wall_ns,
-                remaining_ms: detached.expires_ms.saturating_sub(now_ms),
-            })
+        self.scan(vec![keys::TRASHED], after.0.saturating_add(1)).map(move |(id, value)| {
+            let Detached { path, wall_ns, expires_ms, .. } = decode(value);
+            let (id, remaining_ms) = (FileId(id), expires_ms.saturating_sub(now_ms));
+            TrashEntry { id, path, kind: self.known(id).kind, removed_ns: wall_ns, remaining_ms }
+        })
     }
 
-    pub(super) fn is_draft(&self, id: FileId) -> bool {
-        self.detached.get(&id).is_some_and(|detached| detached.reason == Reason::Draft)
+    pub(super) fn detached(&self, id: FileId, reason: Reason) -> Detached {
+        decode(self.table.get(&reason.key(id)).expect("a detached node has its record"))
     }
 
-    /// Starts the time of a node that has no parent.
-    pub(super) fn detach(&mut self, id: FileId, reason: Reason, path: Bytes, stamp: Stamp) {
-        let keep_ms = match reason {
-            Reason::Trashed => stamp.keep_ms,
-            Reason::Draft => DRAFT_KEEP_MS,
-            Reason::Truncated => TRUNCATED_KEEP_MS,
-            Reason::Purged => 0,
-        };
-        let (position, wall_ns) = (self.position, stamp.wall_ns);
+    /// Stores a node with no parent, and starts its time.
+    pub(super) fn detach(&mut self, id: FileId, node: Node, why: Reason, path: Bytes, at: Stamp) {
+        let keep_ms = if why == Reason::Trashed { at.keep_ms } else { keep_ms(why) };
+        let (position, wall_ns) = (self.position, at.wall_ns);
         let expires_ms = self.clock_ms.saturating_add(keep_ms);
-        self.put_detached(id, Detached { reason, path, position, wall_ns, expires_ms });
+        self.put_node(id, &Node { parent: FileId::NONE, detached: Some(why), ..node });
+        self.put_detached(id, why, &Detached { path, position, wall_ns, expires_ms });
     }
 
-    pub(super) fn put_detached(&mut self, id: FileId, detached: Detached) {
-        self.expiries.insert((detached.expires_ms, id));
-        if detached.reason == Reason::Trashed {
-            self.trash.insert((detached.path.clone(), detached.position), id);
+    fn put_detached(&mut self, id: FileId, reason: Reason, detached: &Detached) {
+        self.table.put(&reason.key(id), &detached.encode());
+        self.table.put(&keys::expiry(detached.expires_ms, id), &[]);
+        if reason == Reason::Trashed {
+            let mut value = Packer::new();
+            value.number(id.0);
+            self.table.put(&keys::removal(&detached.path, detached.position), &value.0);
+            self.trash_entries += 1;
         }
-        self.detached.insert(id, detached);
     }
 
-    pub(super) fn take_detached(&mut self, id: FileId) -> Option<Detached> {
-        let detached = self.detached.remove(&id)?;
-        self.expiries.remove(&(detached.expires_ms, id));
-        if detached.reason == Reason::Trashed {
-            self.trash.remove(&(detached.path.clone(), detached.position));
+    /// The caller must link, detach or drop the node.
+    pub(super) fn take_detached(&mut self, id: FileId, reason: Reason) -> Detached {
+        let detached = self.detached(id, reason);
+        self.table.delete(&reason.key(id));
+        self.table.delete(&keys::expiry(detached.expires_ms, id));
+        if reason == Reason::Trashed {
+            self.table.delete(&keys::removal(&detached.path, detached.position));
+            self.trash_entries -= 1;
         }
-        Some(detached)
+        detached
     }
 
-    /// Gives a draft its full time again. Any other file is left alone.
-    pub(super) fn renew_draft(&mut self, id: FileId, stamp: Stamp) {
-        if self.is_draft(id)
-            && let Some(draft) = self.take_detached(id)
-        {
-            self.detach(id, Reason::Draft, draft.path, stamp);
+    pub(super) fn first_expiry(&self) -> Option<(u64, FileId)> {
+        let (key, _) = self.table.from(&[keys::EXPIRIES]).next()?;
+        let (expires_ms, rest) = keys::split_number(key.strip_prefix(&[keys::EXPIRIES])?)?;
+        Some((expires_ms, FileId(keys::split_number(rest)?.0)))
+    }
+
+    /// Gives a draft or an unfinished snapshot its full time again. Any other node is left alone.
+    pub(super) fn renew(&mut self, id: FileId, node: &Node) {
+        if let Some(reason @ (Reason::Draft | Reason::Copy)) = node.detached {
+            let expires_ms = self.clock_ms.saturating_add(keep_ms(reason));
+            let detached = self.take_detached(id, reason);
+            self.put_detached(id, reason, &Detached { expires_ms, ..detached });
         }
     }
 
     /// Ends a detached node's time, for good.
     pub(super) fn purge(&mut self, id: FileId) {
-        let detached = self.take_detached(id).expect("only a detached node is purged");
+        let node = self.known(id);
+        let detached = self.take_detached(id, node.detached.expect("the node is detached"));
         let expires_ms = detached.expires_ms.min(self.clock_ms);
-        self.put_detached(id, Detached { reason: Reason::Purged, expires_ms, ..detached });
+        self.put_node(id, &Node { detached: Some(Reason::Purged), ..node });
+        self.put_detached(id, Reason::Purged, &Detached { expires_ms, ..detached });
+        self.snapshots.remove(&id);
+        self.touch_first_chunks(id);
     }
 
     /// What was last removed from `path`, alone or inside a directory.
-    pub(super) fn last_trashed(&self, path: &Path) -> Option<FileId> {
-        let last_at = |depth: usize| {
-            let prefix = path.prefix(depth);
-            let removals = self.trash.range((prefix.clone(), 0)..=(prefix, u64::MAX));
-            removals.rev().find_map(|((_, position), top)| {
+    pub(super) fn last_trashed(&self, path: &Path) -> Result<FileId> {
+        let (mut latest, mut searched) = (None::<(u64, FileId)>, 0);
+        for depth in (1..=path.names.len()).rev() {
+            for (position, top) in self.removals(&path.prefix(depth)) {
+                if latest.is_some_and(|(latest, _)| latest > position) {
+                    break;
+                }
+                searched += 1;
+                if searched > REMOVALS_SEARCHED_MAX {
+                    let why = "too many removed directories could hold it: undelete one of them";
+                    return Err(path.error(ErrorCode::TooLarge, why));
+                }
                 let mut inside = path.names[depth..].iter();
-                Some((*position, inside.try_fold(*top, |id, name| self.child(id, name))?))
-            })
-        };
-        (1..=path.names.len()).filter_map(last_at).max().map(|(_, id)| id)
-    }
-
-    /// Each step drops one chunk or one node, so a tree or a file of any size goes in slices.
-    pub(super) fn reclaim(&mut self, steps: u32) {
-        let mut descent = Vec::new();
-        for _ in 0..steps {
-            if descent.is_empty() {
-                match self.expiries.first() {
-                    Some(&(expires_ms, top)) if expires_ms <= self.clock_ms => {
-                        self.abandon(top);
-                        descent.push(top);
-                    }
-                    _ => return,
-                }
-            }
-            let mut id = descent[descent.len() - 1];
-            while let Some((_, child)) = self.children(id, b"").next() {
-                id = child;
-                descent.push(id);
-            }
-            match self.node_mut(id).extents.pop() {
-                Some(extent) => self.drop_chunk(extent.handle),
-                None => {
-                    self.drop_node(id);
-                    descent.pop();
+                if let Some(id) = inside.try_fold(top, |id, name| self.child(id, name)) {
+                    latest = Some((position, id));
+                    break;
                 }
             }
         }
+        latest.map(|(_, id)| id).ok_or_else(|| path.error(ErrorCode::NotFound, "not in the trash"))
     }
 
-    /// Once part of a tree is gone, the rest must not be brought back or published as if whole.
-    fn abandon(&mut self, top: FileId) {
-        if self.is_draft(top) {
-            self.touch_tree(top);
-        }
-        self.purge(top);
+    /// What the trash has from this very path, with the positions, the latest first.
+    fn removals(&self, path: &[u8]) -> impl Iterator<Item = (u64, FileId)> + use<'_> {
+        let prefix = keys::removals(path);
+        self.table.from(&prefix).map_while(move |(key, value)| {
+            let position = !u64::from_be_bytes(key.strip_prefix(&prefix[..])?.try_into().ok()?);
+            Some((position, FileId(Unpacker(value).number())))
+        })
     }
+}
 
-    fn drop_node(&mut self, id: FileId) {
-        self.take_detached(id);
-        let node = self.nodes.remove(&id).expect("the node was looked up before");
-        self.entries.remove(&(node.parent, node.name));
+fn keep_ms(reason: Reason) -> u64 {
+    match reason {
+        Reason::Draft => DRAFT_KEEP_MS,
+        Reason::Truncated => TRUNCATED_KEEP_MS,
+        Reason::Copy => COPY_KEEP_MS,
+        Reason::Trashed | Reason::Purged => 0,
     }
 }

@@ -2,37 +2,53 @@
 //!
 //! It is plain synchronous code with no I/O, clock or randomness. Each command checks all its
 //! preconditions before it changes anything, so one that is refused leaves no trace but its reply.
+//! Whatever grows with the namespace lies in one [`Table`]. A command's work is bounded by the depth
+//! of its paths and by the steps that it is given, never by the size of a tree or of a file.
 
-mod checkpoint;
+mod chores;
 mod chunks;
 mod expiry;
+mod extents;
 mod history;
+mod keys;
 mod namespace;
 mod node;
+mod open;
+mod packing;
 mod path;
+mod reclaim;
+mod record;
 mod replies;
+mod sharing;
+mod snapshot;
+mod summary;
 #[cfg(test)]
 mod tests;
+mod tiny;
 mod tree;
+mod truncate;
+mod usage;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use bytes::Bytes;
-use gfs_schema::checkpoint::Detached;
+use gfs_schema::checkpoint::Snapshot;
 use gfs_schema::common::Mark;
-use gfs_schema::limits::GOAL_DEFAULT;
 use gfs_schema::log::{Action, Command, KnownDisk};
 use gfs_schema::master::{CloneLimits, NodeKind, RequestId};
 use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Retry};
 
-pub use checkpoint::Cursor;
-pub use chunks::ChunkRecord;
-pub use expiry::{DRAFT_KEEP_MS, TRUNCATED_KEEP_MS};
+use crate::table::Table;
+use chores::Chores;
+pub use expiry::{COPY_KEEP_MS, DRAFT_KEEP_MS, TRUNCATED_KEEP_MS};
+pub use extents::Extent;
 use history::History;
-pub use node::{Extent, Node};
+pub use node::Node;
+use open::Open;
+pub use record::ChunkRecord;
 pub use replies::REPLIES_MAX;
 use replies::Replies;
+pub use snapshot::SNAPSHOTS_MAX;
 
 pub const ROOT: FileId = FileId(1);
 
@@ -46,6 +62,8 @@ pub struct Applied {
     pub node: FileId,
     /// The numbers that `Action::Reserve` set aside.
     pub reserved: Range<u64>,
+    /// `node` is a snapshot that needs `Action::ContinueSnapshot`.
+    pub pending: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -66,55 +84,54 @@ struct Stamp {
     keep_ms: u64,
 }
 
-#[derive(Debug, PartialEq, Eq)]
 pub struct State {
+    table: Table,
+
+    // These go into the table's summary.
     chunk_bytes: u64,
     position: u64,
     clock_ms: u64,
     next_file: FileId,
     numbers_end: u64,
+    chunks: u64,
+    trash_entries: u64,
     history: History,
     replies: Replies,
     disks: BTreeMap<DiskId, KnownDisk>,
     clone_limits: CloneLimits,
-    nodes: BTreeMap<FileId, Node>,
-    /// The nodes other than the root that have no parent.
-    detached: BTreeMap<FileId, Detached>,
-    chunks: BTreeMap<ChunkHandle, ChunkRecord>,
+    open: Open,
+    /// The unfinished ones, by the id of the copy.
+    snapshots: BTreeMap<FileId, Snapshot>,
+    chores: Chores,
 
-    // The rest follows from the above, and is not stored.
-    entries: BTreeMap<(FileId, Bytes), FileId>,
-    expiries: BTreeSet<(u64, FileId)>,
-    /// By the path and the position of the removal.
-    trash: BTreeMap<(Bytes, u64), FileId>,
-    open: BTreeSet<ChunkHandle>,
-    files: u64,
-    directories: u64,
     touched: BTreeSet<ChunkHandle>,
 }
 
 impl State {
     /// An empty root directory.
     pub fn new(chunk_bytes: u64) -> Self {
+        let mut state = Self::blank(chunk_bytes);
+        state.put_node(ROOT, &Node::new(NodeKind::Directory, 0));
+        state
+    }
+
+    fn blank(chunk_bytes: u64) -> Self {
         Self {
+            table: Table::default(),
             chunk_bytes,
             position: 0,
             clock_ms: 0,
             next_file: FileId(ROOT.0 + 1),
             numbers_end: 1,
+            chunks: 0,
+            trash_entries: 0,
             history: History::default(),
             replies: Replies::default(),
             disks: BTreeMap::new(),
             clone_limits: CLONE_LIMITS_DEFAULT,
-            nodes: BTreeMap::from([(ROOT, Node::new(NodeKind::Directory, GOAL_DEFAULT, 0))]),
-            detached: BTreeMap::new(),
-            chunks: BTreeMap::new(),
-            entries: BTreeMap::new(),
-            expiries: BTreeSet::new(),
-            trash: BTreeMap::new(),
-            open: BTreeSet::new(),
-            files: 0,
-            directories: 0,
+            open: Open::default(),
+            snapshots: BTreeMap::new(),
+            chores: Chores::default(),
             touched: BTreeSet::new(),
         }
     }
@@ -122,7 +139,8 @@ impl State {
     /// Carries out the command at `index` of the log.
     ///
     /// An error that invites a retry (`Busy`, `LayoutChanged`, `NotLeader`) is not remembered under
-    /// the command's request id, so that the retry can succeed. All other replies are.
+    /// the command's request id, so that the retry can succeed. Nor is the reply to a snapshot that
+    /// is still pending. All other replies are.
     pub fn apply(&mut self, index: u64, command: &Command) -> Result<Applied> {
         assert!(index > self.position, "entry {index} is applied after {}", self.position);
         self.position = index;
@@ -132,39 +150,56 @@ impl State {
         }
         self.clock_ms = self.clock_ms.max(command.clock_ms);
         let Some(request) = command.request else { return self.act(command) };
-        if let Some(reply) = self.replied(request) {
+        if let Some(reply) = self.answer_repeated(request, &command.action) {
             return reply;
         }
         let reply = self.act(command);
-        if reply.as_ref().err().is_none_or(|error| error.retry == Retry::Never) {
-            self.replies.remember(request, index, reply.clone());
+        if reply.as_ref().map_or_else(|error| error.retry == Retry::Never, |done| !done.pending) {
+            self.remember(request, &reply);
         }
         reply
+    }
+
+    fn answer_repeated(&mut self, request: RequestId, action: &Action) -> Option<Result<Applied>> {
+        let Action::ContinueSnapshot(next) = action else { return self.replied(request) };
+        // The request was still new at the snapshot's last step, however long ago it was sent.
+        let last_step = self.snapshots.get(&next.copy).map_or(0, |snapshot| snapshot.position);
+        let reply = self.replied(RequestId { since: request.since.max(last_step), ..request })?;
+        self.abandon_snapshot(next.copy);
+        Some(reply)
     }
 
     fn act(&mut self, command: &Command) -> Result<Applied> {
         let stamp = Stamp { wall_ns: command.wall_ns, keep_ms: command.keep_ms };
         let mut applied = Applied::default();
         match &command.action {
-            Action::BeginEra(_) => self.date_root(stamp),
+            Action::BeginEra(_) => self.begin_era(stamp),
             Action::Reserve(count) => applied.reserved = self.reserve(*count)?,
             Action::Change(change) => applied.node = self.change(change, stamp)?,
             Action::AddChunk(add) => applied.node = self.add_chunk(add, stamp)?,
             Action::SetChunk(set) => applied.node = self.set_chunk(set, stamp)?,
             Action::Truncate(cut) => applied.node = self.truncate(cut.file, cut.size, stamp)?,
-            Action::Reclaim(limit) => self.reclaim(*limit),
+            Action::Reclaim(limit) => self.reclaim(*limit, stamp),
             Action::SetDisk(disk) => self.set_disk(disk)?,
             Action::ForgetDisk(disk) => self.forget_disk(*disk),
             Action::LimitClones(limits) => self.clone_limits = *limits,
+            Action::BeginSnapshot(begin) => applied = self.begin_snapshot(begin, stamp)?,
+            Action::ContinueSnapshot(next) => applied = self.continue_snapshot(next, stamp)?,
+            Action::AbandonSnapshot(copy) => self.abandon_snapshot(*copy),
+            Action::ReplaceChunk(order) => applied.node = self.replace_chunk(order, stamp)?,
+            Action::MoveTiny(order) => applied.node = self.move_tiny(order, stamp)?,
+            Action::CutSpan(cut) => applied.node = self.cut_span(cut)?,
         }
         Ok(applied)
     }
 
-    /// The root is as old as the first leader.
-    fn date_root(&mut self, stamp: Stamp) {
-        let root = self.node_mut(ROOT);
+    fn begin_era(&mut self, stamp: Stamp) {
+        self.abandon_all_snapshots();
+        // The root is as old as the first leader.
+        let mut root = self.known(ROOT);
         if root.created_ns == 0 {
-            (root.created_ns, root.modified_ns) = (stamp.wall_ns, stamp.wall_ns);
+            root.date(stamp.wall_ns);
+            self.put_node(ROOT, &root);
         }
     }
 
@@ -209,12 +244,6 @@ impl State {
         self.history.contains(mark)
     }
 
-    /// What a command with this id would answer without being carried out: the first reply, or
-    /// `UnknownOutcome` if that may have been forgotten. `None` if the request is new.
-    pub fn replied(&self, request: RequestId) -> Option<Result<Applied>> {
-        self.replies.find(request)
-    }
-
     /// In order of id.
     pub fn disks(&self) -> impl Iterator<Item = &KnownDisk> {
         self.disks.values()
@@ -229,16 +258,18 @@ impl State {
     }
 
     pub fn counts(&self) -> Counts {
+        let below = self.known(ROOT).below;
         Counts {
-            files: self.files,
-            directories: self.directories,
-            trash_entries: self.trash.len() as u64,
-            chunks: self.chunks.len() as u64,
-            open_chunks: self.open.len() as u64,
+            files: below.files,
+            directories: below.directories,
+            trash_entries: self.trash_entries,
+            chunks: self.chunks,
+            open_chunks: self.open.chunks.len() as u64,
         }
     }
 
-    /// The chunks that came, went, or changed their record, goal or liveness since the last call.
+    /// The chunks that came, went or changed their record since the last call. A change of liveness
+    /// is reported only for the first chunks of a single file, and never for a tree.
     pub fn take_touched(&mut self) -> BTreeSet<ChunkHandle> {
         std::mem::take(&mut self.touched)
     }

@@ -1,21 +1,26 @@
 //! The changes that clients make to the namespace (§4.1).
 
-use gfs_schema::checkpoint::Reason;
 use gfs_schema::limits::GOAL_MAX;
-use gfs_schema::master::{Change, NodeKind};
+use gfs_schema::master::{Attributes, Change, NodeKind, NodeRef, Quota};
 use gfs_schema::{ErrorCode, FileId, Result};
 
+use super::expiry::Reason;
 use super::path::Path;
 use super::tree::{Reached, Slot};
-use super::{ROOT, Stamp, State};
+use super::usage::Sums;
+use super::{Node, ROOT, Stamp, State};
 
 impl State {
     pub(super) fn change(&mut self, change: &Change, stamp: Stamp) -> Result<FileId> {
         let parse = Path::parse;
         match change {
-            Change::MakeDirectory { path, parents } => self.mkdir(&parse(path)?, *parents, stamp),
-            Change::Create { path, exclusive } => self.create(&parse(path)?, *exclusive, stamp),
-            Change::Draft { path } => self.draft(&parse(path)?, stamp),
+            Change::MakeDirectory { path, parents, attributes } => {
+                self.mkdir(&parse(path)?, *parents, attributes, stamp)
+            }
+            Change::Create { path, exclusive, attributes } => {
+                self.create(&parse(path)?, *exclusive, attributes, stamp)
+            }
+            Change::Draft { path, attributes } => self.draft(&parse(path)?, attributes, stamp),
             Change::Publish { file, path, replace } => {
                 self.publish(*file, &parse(path)?, *replace, stamp)
             }
@@ -32,56 +37,122 @@ impl State {
                 self.undelete(&parse(path)?, &parse(to)?, stamp)
             }
             Change::SetGoal { path, goal } => self.set_goal(&parse(path)?, *goal),
+            Change::SetAttributes { node, attributes } => {
+                self.set_attributes(node, attributes, stamp)
+            }
+            Change::SetQuota { path, quota } => self.set_quota(&parse(path)?, *quota),
+            Change::WriteTiny { file, offset, data } => {
+                self.write_tiny(*file, *offset, data, stamp)
+            }
+            Change::PutTiny { path, data, replace, attributes } => {
+                self.put_tiny(&parse(path)?, data, *replace, attributes, stamp)
+            }
         }
     }
 
-    fn mkdir(&mut self, path: &Path, parents: bool, stamp: Stamp) -> Result<FileId> {
+    fn mkdir(
+        &mut self,
+        path: &Path,
+        parents: bool,
+        attributes: &Attributes,
+        stamp: Stamp,
+    ) -> Result<FileId> {
         if !parents && self.slot(path)?.occupant.is_some() {
             return Err(path.exists());
         }
-        let Reached { node, depth } = self.walk(path)?;
-        if !self.nodes[&node].is_directory() {
+        let Reached { node: top, depth, .. } = self.walk(path)?;
+        let above = self.known(top);
+        if !above.is_directory() {
             return Err(path.exists());
         }
-        Ok(self.make_directories(node, &path.names[depth..], stamp))
+        let Some((name, missing)) = path.names[depth..].split_last() else { return Ok(top) };
+        let node = above.offspring(NodeKind::Directory, stamp.wall_ns).with(attributes)?;
+        self.check_thawed(top)?;
+        self.check_room(top, Sums::directories(missing.len() + 1), Sums::NONE)?;
+        let parent = self.make_directories(top, missing, &node, stamp);
+        let id = self.fresh_id();
+        self.link(id, node, (parent, name), stamp);
+        Ok(id)
     }
 
-    fn create(&mut self, path: &Path, exclusive: bool, stamp: Stamp) -> Result<FileId> {
+    /// Makes a chain of directories that take after `like`, and returns the last.
+    fn make_directories(
+        &mut self,
+        top: FileId,
+        names: &[&[u8]],
+        like: &Node,
+        stamp: Stamp,
+    ) -> FileId {
+        let (Some(first), count) = (names.first(), names.len()) else { return top };
+        let ids: Vec<FileId> = names.iter().map(|_| self.fresh_id()).collect();
+        let empty = like.offspring(NodeKind::Directory, stamp.wall_ns);
+        let holding = |depth: usize| Node { below: Sums::directories(count - 1 - depth), ..empty };
+        // The chain is linked whole, so that the sums above it change once and not at each level.
+        for depth in 1..count {
+            self.put_entry(ids[depth - 1], names[depth], ids[depth]);
+            self.put_node(ids[depth], &Node { parent: ids[depth - 1], ..holding(depth) });
+        }
+        self.link(ids[0], holding(0), (top, first), stamp);
+        ids[count - 1]
+    }
+
+    fn create(
+        &mut self,
+        path: &Path,
+        exclusive: bool,
+        attributes: &Attributes,
+        stamp: Stamp,
+    ) -> Result<FileId> {
         let slot = self.slot(path)?;
         match slot.occupant {
-            None => Ok(self.make_child(slot.parent, slot.name, NodeKind::File, stamp)),
+            None => {
+                let node = self.new_file(slot, attributes, stamp)?;
+                self.check_occupy(slot, &node)?;
+                let id = self.fresh_id();
+                self.occupy(slot, id, node, path, stamp);
+                Ok(id)
+            }
             Some(_) if exclusive => Err(path.exists()),
-            Some(id) if self.nodes[&id].is_directory() => Err(path.is_directory()),
+            Some(id) if self.known(id).is_directory() => Err(path.is_directory()),
             Some(id) => Ok(id),
         }
     }
 
-    fn draft(&mut self, path: &Path, stamp: Stamp) -> Result<FileId> {
-        let slot = self.slot_for(NodeKind::File, path, true)?;
-        let goal = self.nodes[&slot.occupant.unwrap_or(slot.parent)].goal;
-        let id = self.make_node(NodeKind::File, goal, stamp);
-        self.detach(id, Reason::Draft, path.canonical(), stamp);
+    /// An empty file that takes after the one in the slot, or else after the directory.
+    pub(super) fn new_file(&self, slot: Slot, given: &Attributes, stamp: Stamp) -> Result<Node> {
+        let like = self.known(slot.occupant.unwrap_or(slot.parent));
+        let node = like.offspring(NodeKind::File, stamp.wall_ns);
+        Node { mode: if like.is_directory() { node.mode } else { like.mode }, ..node }.with(given)
+    }
+
+    fn draft(&mut self, path: &Path, attributes: &Attributes, stamp: Stamp) -> Result<FileId> {
+        let node = self.new_file(self.slot_for(NodeKind::File, path, true)?, attributes, stamp)?;
+        let id = self.fresh_id();
+        self.detach(id, node, Reason::Draft, path.canonical(), stamp);
         Ok(id)
     }
 
+    fn as_draft(&self, id: FileId) -> Option<Node> {
+        self.node(id).filter(|node| node.detached == Some(Reason::Draft))
+    }
+
     fn publish(&mut self, id: FileId, path: &Path, replace: bool, stamp: Stamp) -> Result<FileId> {
-        if !self.is_draft(id) {
+        let Some(node) = self.as_draft(id) else {
             let why = "its draft is gone: it was published, discarded, or left idle for a day";
             return Err(path.error(ErrorCode::NotFound, why));
-        }
+        };
         let slot = self.slot_for(NodeKind::File, path, replace)?;
-        self.take_detached(id);
-        self.occupy(slot, id, path, stamp);
-        self.count_in(id);
+        self.check_occupy(slot, &node)?;
+        self.take_detached(id, Reason::Draft);
+        self.occupy(slot, id, node, path, stamp);
         Ok(id)
     }
 
     fn discard(&mut self, id: FileId) -> Result<FileId> {
-        if !self.is_draft(id) {
+        if self.as_draft(id).is_none() {
             return Err(self.error_about(id, ErrorCode::NotFound, "not a draft"));
         }
         self.purge(id);
-        self.touch_tree(id);
         Ok(id)
     }
 
@@ -97,36 +168,58 @@ impl State {
         if self.ancestry(target.parent).any(|above| above == id) {
             return Err(to.error(ErrorCode::Invalid, "a directory cannot be moved into itself"));
         }
-        let slot = self.slot_for(self.nodes[&id].kind, to, replace)?;
-        self.unlink(id, stamp);
-        self.occupy(slot, id, to, stamp);
+        let node = self.known(id);
+        let slot = self.slot_for(node.kind, to, replace)?;
+        self.check_movable(id)?;
+        let replaced = self.check_vacate(slot)?;
+        self.check_room_for_move(node.parent, slot.parent, node.weight(), replaced)?;
+        self.unlink(id, from.last(), stamp);
+        self.occupy(slot, id, node, to, stamp);
         Ok(id)
     }
 
     /// The slot at `path`, if a node of this kind may take it.
-    fn slot_for<'a>(&self, kind: NodeKind, path: &Path<'a>, replace: bool) -> Result<Slot<'a>> {
+    pub(super) fn slot_for<'a>(
+        &self,
+        kind: NodeKind,
+        path: &Path<'a>,
+        replace: bool,
+    ) -> Result<Slot<'a>> {
         let slot = self.slot(path)?;
-        let Some(occupant) = slot.occupant else { return Ok(slot) };
-        match (kind, self.nodes[&occupant].kind) {
+        let Some(occupant) = slot.occupant.map(|id| self.known(id)) else { return Ok(slot) };
+        match (kind, occupant.kind) {
             _ if !replace => Err(path.exists()),
             (NodeKind::File, NodeKind::Directory) => Err(path.is_directory()),
             (NodeKind::Directory, NodeKind::File) => Err(path.not_directory(path.names.len())),
-            _ if self.has_children(occupant) => Err(path.not_empty()),
+            _ if occupant.below.nodes() > 0 => Err(path.not_empty()),
             _ => Ok(slot),
         }
     }
 
-    fn occupy(&mut self, slot: Slot, id: FileId, path: &Path, stamp: Stamp) {
+    /// Whether the slot may change, and the weight of what is in it.
+    fn check_vacate(&self, slot: Slot) -> Result<Sums> {
+        match slot.occupant {
+            Some(occupant) => self.check_movable(occupant).map(|()| self.known(occupant).weight()),
+            None => self.check_thawed(slot.parent).map(|()| Sums::NONE),
+        }
+    }
+
+    /// Whether a node that has no path may take the slot.
+    pub(super) fn check_occupy(&self, slot: Slot, node: &Node) -> Result<()> {
+        self.check_room(slot.parent, node.weight(), self.check_vacate(slot)?)
+    }
+
+    pub(super) fn occupy(&mut self, slot: Slot, id: FileId, node: Node, path: &Path, stamp: Stamp) {
         if let Some(occupant) = slot.occupant {
             self.evict(occupant, Reason::Trashed, path, stamp);
         }
-        self.link(id, slot.parent, slot.name, stamp);
+        self.link(id, node, (slot.parent, slot.name), stamp);
     }
 
     fn evict(&mut self, id: FileId, reason: Reason, path: &Path, stamp: Stamp) {
-        self.unlink(id, stamp);
-        self.count_out(id);
-        self.detach(id, reason, path.canonical(), stamp);
+        let node = self.unlink(id, path.last(), stamp);
+        self.detach(id, node, reason, path.canonical(), stamp);
+        self.touch_first_chunks(id);
     }
 
     fn remove(
@@ -140,27 +233,32 @@ impl State {
         if id == ROOT {
             return Err(path.error(ErrorCode::Invalid, "the root cannot be removed"));
         }
-        if !recursive && self.has_children(id) {
+        if !recursive && self.known(id).below.nodes() > 0 {
             return Err(path.not_empty());
         }
+        self.check_movable(id)?;
         self.evict(id, reason, path, stamp);
         Ok(id)
     }
 
     fn undelete(&mut self, path: &Path, to: &Path, stamp: Stamp) -> Result<FileId> {
-        let id = self
-            .last_trashed(path)
-            .ok_or_else(|| path.error(ErrorCode::NotFound, "not in the trash"))?;
-        let Reached { node, depth } = self.walk(to)?;
+        let id = self.last_trashed(path)?;
+        let Reached { node: top, depth, .. } = self.walk(to)?;
         let Some((name, missing)) = to.names[depth..].split_last() else {
             return Err(to.exists());
         };
-        if self.take_detached(id).is_none() {
-            self.unlink(id, stamp);
+        let node = self.known(id);
+        self.check_thawed(top)?;
+        let gain = node.weight().changed(Sums::directories(missing.len()), Sums::NONE);
+        self.check_room(top, gain, Sums::NONE)?;
+        if let Some(reason) = node.detached {
+            self.take_detached(id, reason);
+        } else {
+            self.unlink(id, path.last(), stamp);
         }
-        let parent = self.make_directories(node, missing, stamp);
-        self.link(id, parent, name, stamp);
-        self.count_in(id);
+        let parent = self.make_directories(top, missing, &self.known(top), stamp);
+        self.link(id, node, (parent, name), stamp);
+        self.touch_first_chunks(id);
         Ok(id)
     }
 
@@ -170,8 +268,28 @@ impl State {
             return Err(path.error(ErrorCode::Invalid, why));
         }
         let id = self.find(path)?;
-        self.node_mut(id).goal = goal;
-        self.touched.extend(self.nodes[&id].extents.iter().map(|extent| extent.handle));
+        self.check_thawed(id)?;
+        self.put_node(id, &Node { goal, ..self.known(id) });
+        self.begin_new_goal(id);
+        Ok(id)
+    }
+
+    fn set_attributes(&mut self, of: &NodeRef, given: &Attributes, stamp: Stamp) -> Result<FileId> {
+        let id = self.resolve_ref(of)?;
+        let node = self.known(id).with(given)?;
+        self.check_thawed(id)?;
+        self.put_node(id, &Node { changed_ns: stamp.wall_ns, ..node });
+        Ok(id)
+    }
+
+    fn set_quota(&mut self, path: &Path, quota: Quota) -> Result<FileId> {
+        let id = self.find(path)?;
+        let node = self.known(id);
+        if !node.is_directory() {
+            return Err(path.not_directory(path.names.len()));
+        }
+        self.check_thawed(id)?;
+        self.put_node(id, &Node { quota, ..node });
         Ok(id)
     }
 }

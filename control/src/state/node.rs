@@ -1,84 +1,198 @@
-//! A file or a directory.
+//! A file or a directory, and how it is packed.
 
-use bytes::Bytes;
-use gfs_schema::master::NodeKind;
-use gfs_schema::{ChunkHandle, FileId};
+use gfs_schema::limits::{GOAL_DEFAULT, MODE_MAX};
+use gfs_schema::master::{Attributes, NodeInfo, NodeKind, Quota};
+use gfs_schema::{ErrorCode, FileId, Result};
 
-/// The bytes of a file that belong to one chunk.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Extent {
-    pub start: u64,
-    /// Never 0.
-    pub span: u64,
-    pub handle: ChunkHandle,
-}
+use super::expiry::Reason;
+use super::packing::{Packer, Unpacker, flag};
+use super::usage::Sums;
+use super::{State, keys};
 
-impl Extent {
-    pub fn end(&self) -> u64 {
-        self.start + self.span
-    }
-}
+// The first byte: the goal less one in three bits, the kind in two, and these. The last is spare.
+const KIND_SHIFT: u8 = 3;
+const TINY: u8 = 1 << 5;
+/// Some of the numbers that are 0 in most nodes follow.
+const RARE: u8 = 1 << 6;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Node {
+    pub kind: NodeKind,
+    pub goal: u8,
+    /// Exact unless the last chunk is open.
+    pub size: u64,
+    pub chunk_count: u64,
+    /// How often locations of its chunks became outdated.
+    pub truncations: u64,
+    pub created_ns: u64,
+    pub modified_ns: u64,
+    pub accessed_ns: u64,
+    pub changed_ns: u64,
+    pub owner: u32,
+    pub group: u32,
+    pub mode: u16,
+    /// A file that has never had a chunk.
+    pub tiny: bool,
+    pub quota: Quota,
     pub(super) parent: FileId,
-    pub(super) name: Bytes,
-    pub(super) kind: NodeKind,
-    pub(super) goal: u8,
-    /// The size that the file was last truncated to.
-    pub(super) size_min: u64,
-    pub(super) truncations: u64,
-    pub(super) created_ns: u64,
-    pub(super) modified_ns: u64,
-    pub(super) extents: Vec<Extent>,
+    /// Why it has no parent, unless it is the root.
+    pub(super) detached: Option<Reason>,
+    /// Where the last chunk starts. Extents beyond it have been truncated away.
+    pub(super) tail: Option<u64>,
+    /// How far its open last chunk reaches beyond `size`.
+    pub(super) reserved: u64,
+    /// Of a directory. Not kept up once it is purged.
+    pub(super) below: Sums,
 }
 
 impl Node {
-    pub(super) fn new(kind: NodeKind, goal: u8, wall_ns: u64) -> Self {
-        Self {
-            parent: FileId::NONE,
-            name: Bytes::new(),
-            kind,
-            goal,
-            size_min: 0,
-            truncations: 0,
-            created_ns: wall_ns,
-            modified_ns: wall_ns,
-            extents: Vec::new(),
-        }
+    pub(super) fn new(kind: NodeKind, wall_ns: u64) -> Self {
+        let tiny = kind == NodeKind::File;
+        let mode = if tiny { 0o644 } else { 0o755 };
+        let mut node = Self { kind, goal: GOAL_DEFAULT, tiny, mode, ..Self::default() };
+        node.date(wall_ns);
+        node
     }
 
-    pub fn kind(&self) -> NodeKind {
-        self.kind
+    /// A new node that takes after this directory.
+    pub(super) fn offspring(&self, kind: NodeKind, wall_ns: u64) -> Self {
+        Self { goal: self.goal, owner: self.owner, group: self.group, ..Self::new(kind, wall_ns) }
     }
 
     pub fn is_directory(&self) -> bool {
         self.kind == NodeKind::Directory
     }
 
-    pub fn goal(&self) -> u8 {
-        self.goal
+    pub(super) fn date(&mut self, wall_ns: u64) {
+        (self.created_ns, self.accessed_ns) = (wall_ns, wall_ns);
+        self.modify(wall_ns);
     }
 
-    pub fn truncations(&self) -> u64 {
-        self.truncations
+    pub(super) fn modify(&mut self, wall_ns: u64) {
+        (self.modified_ns, self.changed_ns) = (wall_ns, wall_ns);
     }
 
-    pub fn created_ns(&self) -> u64 {
-        self.created_ns
+    pub(super) fn with(self, given: &Attributes) -> Result<Self> {
+        if given.has_mode && given.mode > MODE_MAX {
+            let why = format_args!("a mode is at most {MODE_MAX:o}, not {:o}", given.mode);
+            return Err(ErrorCode::Invalid.because(why));
+        }
+        Ok(Self {
+            owner: if given.has_owner { given.owner } else { self.owner },
+            group: if given.has_group { given.group } else { self.group },
+            mode: if given.has_mode { given.mode } else { self.mode },
+            modified_ns: if given.has_modified { given.modified_ns } else { self.modified_ns },
+            accessed_ns: if given.has_accessed { given.accessed_ns } else { self.accessed_ns },
+            ..self
+        })
     }
 
-    pub fn modified_ns(&self) -> u64 {
-        self.modified_ns
+    fn pack(&self) -> Vec<u8> {
+        let rare = (self.accessed_ns, self.changed_ns, self.truncations, self.reserved)
+            != (self.created_ns, self.modified_ns, 0, 0);
+        let kind = u8::from(self.is_directory()) << KIND_SHIFT;
+        let mut out = Packer::new();
+        out.byte((self.goal - 1) | kind | flag(TINY, self.tiny) | flag(RARE, rare));
+        out.number(self.parent.0);
+        if self.parent == FileId::NONE {
+            out.byte(self.detached.map_or(0, |reason| reason as u8));
+        }
+        out.number(self.mode);
+        out.number(self.owner);
+        out.number(self.group);
+        out.fixed(self.created_ns);
+        out.near(self.created_ns, self.modified_ns);
+        if rare {
+            out.near(self.created_ns, self.accessed_ns);
+            out.near(self.modified_ns, self.changed_ns);
+            out.number(self.truncations);
+            out.number(self.reserved);
+        }
+        if self.is_directory() {
+            self.below.pack(&mut out);
+            out.number(self.quota.bytes);
+            out.number(self.quota.files);
+        } else {
+            out.number(self.size);
+            out.number(self.chunk_count);
+            out.number(self.tail.map_or(0, |start| start + 1));
+        }
+        out.0
     }
 
-    /// In order, and never overlapping.
-    pub fn extents(&self) -> &[Extent] {
-        &self.extents
+    fn unpack(value: &[u8]) -> Self {
+        let mut from = Unpacker(value);
+        let flags = from.byte();
+        let kind = [NodeKind::File, NodeKind::Directory][usize::from(flags >> KIND_SHIFT & 3)];
+        let (goal, tiny, parent) = ((flags & 7) + 1, flags & TINY != 0, FileId(from.number()));
+        let mut node = Self { kind, goal, tiny, parent, ..Self::default() };
+        if parent == FileId::NONE {
+            node.detached = Reason::from_byte(from.byte());
+        }
+        node.mode = from.number() as u16;
+        (node.owner, node.group) = (from.number() as u32, from.number() as u32);
+        node.date(from.fixed());
+        node.modify(from.near(node.created_ns));
+        if flags & RARE != 0 {
+            node.accessed_ns = from.near(node.created_ns);
+            node.changed_ns = from.near(node.modified_ns);
+            (node.truncations, node.reserved) = (from.number(), from.number());
+        }
+        if node.is_directory() {
+            node.below = Sums::unpack(&mut from);
+            node.quota = Quota { bytes: from.number(), files: from.number() };
+        } else {
+            (node.size, node.chunk_count) = (from.number(), from.number());
+            node.tail = from.number().checked_sub(1);
+        }
+        node
+    }
+}
+
+impl State {
+    pub fn node(&self, id: FileId) -> Option<Node> {
+        self.table.get(&keys::node(id)).map(Node::unpack)
     }
 
-    /// The extents from the first that ends after `offset`.
-    pub fn extents_from(&self, offset: u64) -> &[Extent] {
-        &self.extents[self.extents.partition_point(|extent| extent.end() <= offset)..]
+    /// All but `open_tail`, for which the log does not know enough.
+    pub fn info(&self, id: FileId) -> Option<NodeInfo> {
+        let node = self.node(id)?;
+        Some(NodeInfo {
+            id,
+            kind: node.kind,
+            size: node.size,
+            open_tail: None,
+            goal: node.goal,
+            chunk_count: node.chunk_count,
+            truncations: node.truncations,
+            created_ns: node.created_ns,
+            modified_ns: node.modified_ns,
+            accessed_ns: node.accessed_ns,
+            changed_ns: node.changed_ns,
+            owner: node.owner,
+            group: node.group,
+            mode: node.mode,
+            tiny: node.tiny,
+        })
+    }
+
+    /// Exact unless the last chunk is open. 0 for a directory and for an unknown id.
+    pub fn size(&self, id: FileId) -> u64 {
+        self.node(id).map_or(0, |node| node.size)
+    }
+
+    pub(super) fn known(&self, id: FileId) -> Node {
+        self.node(id).expect("the state names only nodes that it holds")
+    }
+
+    /// The caller sees to the sums above it.
+    pub(super) fn put_node(&mut self, id: FileId, node: &Node) {
+        self.table.put(&keys::node(id), &node.pack());
+    }
+
+    pub(super) fn fresh_id(&mut self) -> FileId {
+        let id = self.next_file;
+        self.next_file = FileId(id.0 + 1);
+        id
     }
 }

@@ -44,6 +44,11 @@ impl<'a> Path<'a> {
         join(self.names[..depth].iter().copied())
     }
 
+    /// Empty for the root.
+    pub fn last(&self) -> &'a [u8] {
+        self.names.last().copied().unwrap_or_default()
+    }
+
     pub fn canonical(&self) -> Bytes {
         self.prefix(self.names.len())
     }

@@ -1,77 +1,91 @@
-//! The latest replies by request id, which make a retried change take effect once.
+//! The latest replies by request id, which make a retried change take effect once. They lie in a
+//! ring of keys, so that remembering one and forgetting the oldest is one write.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
-use gfs_schema::checkpoint::StoredReply;
-use gfs_schema::common::Range;
 use gfs_schema::master::RequestId;
-use gfs_schema::{ErrorCode, Result};
+use gfs_schema::{Error, ErrorCode, FileId, Message, Result};
 
-use super::Applied;
+use super::packing::{Packer, Unpacker};
+use super::{Applied, State, keys};
 
 pub const REPLIES_MAX: usize = 65_536;
 
 /// A client and its sequence number.
-type Key = (u64, u64);
+type Request = (u64, u64);
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Replies {
-    by_request: BTreeMap<Key, Result<Applied>>,
-    /// With their positions, the oldest first.
-    order: VecDeque<(u64, Key)>,
+    /// How many were ever remembered.
+    pub count: u64,
     /// The position of the latest reply that was dropped.
     pub forgotten: u64,
+    /// It follows from the ring, and is held in memory only.
+    slots: BTreeMap<Request, u64>,
 }
 
-impl Replies {
-    pub fn find(&self, request: RequestId) -> Option<Result<Applied>> {
+fn key(slot: u64) -> Vec<u8> {
+    keys::numbered(keys::REPLIES, &[slot])
+}
+
+/// The request, its position, and the rest of the value.
+fn unpack_head(value: &[u8]) -> (Request, u64, Unpacker<'_>) {
+    let mut from = Unpacker(value);
+    ((from.fixed(), from.number()), from.number(), from)
+}
+
+fn unpack_reply(value: &[u8]) -> Result<Applied> {
+    let (_, _, mut from) = unpack_head(value);
+    if from.byte() == 1 {
+        return Err(Error::decode(from.0).expect("a stored value is whole"));
+    }
+    let (node, reserved) = (FileId(from.number()), from.number()..from.number());
+    Ok(Applied { node, reserved, pending: false })
+}
+
+impl State {
+    /// What a command with this id would answer without being carried out: the first reply, or
+    /// `UnknownOutcome` if that may have been forgotten. `None` if the request is new.
+    pub fn replied(&self, request: RequestId) -> Option<Result<Applied>> {
         if request.client == 0 {
             return Some(Err(ErrorCode::Invalid.because("a request's client id cannot be 0")));
         }
-        let known = self.by_request.get(&(request.client, request.sequence)).cloned();
-        known.or_else(|| {
-            (request.since < self.forgotten).then(|| {
-                Err(ErrorCode::UnknownOutcome.because(
-                    "the master no longer remembers whether this change was made: \
-                     look before trying again",
-                ))
-            })
-        })
-    }
-
-    pub fn remember(&mut self, request: RequestId, position: u64, reply: Result<Applied>) {
-        let key = (request.client, request.sequence);
-        self.by_request.insert(key, reply);
-        self.order.push_back((position, key));
-        if self.order.len() > REPLIES_MAX
-            && let Some((position, oldest)) = self.order.pop_front()
-        {
-            self.by_request.remove(&oldest);
-            self.forgotten = position;
+        if let Some(slot) = self.replies.slots.get(&(request.client, request.sequence)) {
+            return Some(unpack_reply(self.table.get(&key(*slot)).expect("the slot is in use")));
         }
-    }
-
-    /// Those that came after `position`, the oldest first.
-    pub fn stored_after(&self, position: u64) -> impl Iterator<Item = StoredReply> {
-        let first = self.order.partition_point(|(at, _)| *at <= position);
-        self.order.range(first..).map(|&(position, key @ (client, sequence))| {
-            let stored = StoredReply { client, sequence, position, ..StoredReply::default() };
-            match &self.by_request[&key] {
-                Ok(Applied { node, reserved }) => StoredReply {
-                    node: *node,
-                    reserved: (reserved.end > 0)
-                        .then_some(Range { start: reserved.start, end: reserved.end }),
-                    ..stored
-                },
-                Err(error) => StoredReply { error: Some(error.clone()), ..stored },
-            }
+        (request.since < self.replies.forgotten).then(|| {
+            Err(ErrorCode::UnknownOutcome.because(
+                "the master no longer remembers whether this change was made: \
+                 look before trying again",
+            ))
         })
     }
 
-    pub fn restore(&mut self, stored: StoredReply) {
-        let request = RequestId { client: stored.client, sequence: stored.sequence, since: 0 };
-        let Range { start, end } = stored.reserved.unwrap_or_default();
-        let applied = Applied { node: stored.node, reserved: start..end };
-        self.remember(request, stored.position, stored.error.map_or(Ok(applied), Err));
+    pub(super) fn remember(&mut self, request: RequestId, reply: &Result<Applied>) {
+        let slot = self.replies.count % REPLIES_MAX as u64;
+        let key = key(slot);
+        if let Some((oldest, position, _)) = self.table.get(&key).map(unpack_head) {
+            self.replies.slots.remove(&oldest);
+            self.replies.forgotten = position;
+        }
+        let mut out = Packer::new();
+        out.fixed(request.client);
+        out.number(request.sequence);
+        out.number(self.position);
+        out.byte(reply.is_err().into());
+        match reply {
+            Ok(Applied { node, reserved, .. }) => {
+                [node.0, reserved.start, reserved.end].into_iter().for_each(|it| out.number(it))
+            }
+            Err(error) => out.0.extend(error.encode()),
+        }
+        self.table.put(&key, &out.0);
+        self.replies.slots.insert((request.client, request.sequence), slot);
+        self.replies.count += 1;
+    }
+
+    pub(super) fn index_replies(&mut self) {
+        let ring = self.scan(vec![keys::REPLIES], 0);
+        self.replies.slots = ring.map(|(slot, value)| (unpack_head(value).0, slot)).collect();
     }
 }
