@@ -23,6 +23,7 @@ mod rpc;
 mod servers;
 pub mod state;
 mod status;
+pub mod table;
 mod version;
 mod witness;
 

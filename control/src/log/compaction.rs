@@ -16,6 +16,14 @@ use super::store::Reader;
 
 const RETRY_FIRST: Duration = Duration::from_millis(500);
 const RETRY_MAX: Duration = Duration::from_secs(30);
+/// A start replays the entries since the checkpoint, and their writes to the table. These limits
+/// keep that short however large the state is.
+const REPLAY_ENTRIES_MAX: u64 = 64 << 10;
+const REPLAY_WRITES_MAX: u64 = 512 << 10;
+/// Within these, changes in memory may take a sixteenth of the checkpoint's size.
+const DELTA_BYTES: (u64, u64) = (8 << 20, 64 << 20);
+/// A large state waits for more log than is configured, but not for more than this.
+const STRETCHED_LOG_BYTES_MAX: u64 = 128 << 20;
 
 pub struct Compaction {
     pub raft: Raft,
@@ -45,18 +53,21 @@ impl Compaction {
     }
 
     fn is_due(&self, saved_at_bytes: u64) -> bool {
-        let last = self.machine.checkpoint();
-        // A large state is saved less often, so that saving stays in proportion to logging.
-        let interval_bytes = self.log_bytes.max(last.as_ref().map_or(0, |last| last.bytes / 2));
-        let is_behind =
-            last.and_then(|last| last.coverage.last_log_id) < self.machine.last_applied();
-        is_behind && self.log.written_bytes() - saved_at_bytes >= interval_bytes
+        let saved_bytes = self.machine.checkpoint().map_or(0, |last| last.bytes().len() as u64);
+        let log_bytes = self.log_bytes.max(STRETCHED_LOG_BYTES_MAX.min(saved_bytes / 2));
+        let delta_bytes = (saved_bytes / 16).clamp(DELTA_BYTES.0, DELTA_BYTES.1);
+        let (entries, state) = (self.machine.unsaved_entries(), self.machine.0.state.borrow());
+        entries > 0
+            && (self.log.written_bytes() - saved_at_bytes >= log_bytes
+                || entries >= REPLAY_ENTRIES_MAX
+                || state.table().writes() >= REPLAY_WRITES_MAX
+                || state.table().delta_bytes() >= delta_bytes)
     }
 
     async fn try_once(&self) -> bool {
         match self.save().await {
             Ok(checkpoint) => {
-                tracing::info!(event = "master_checkpoint_saved", bytes = checkpoint.bytes);
+                tracing::info!(event = "master_checkpoint_saved", bytes = checkpoint.bytes().len());
                 self.health.checkpoint.take();
                 // Raft takes note of it and purges the log. If Raft has stopped, that is reported.
                 self.raft.trigger().snapshot().await.ok();

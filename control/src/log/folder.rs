@@ -4,11 +4,13 @@ use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use gfs_host::fs::{self, File, Lock, OpenMode};
 use gfs_schema::raft::Label;
 use gfs_schema::{Error, ErrorCode, Message, Result};
+use tokio::sync::Mutex;
 
 /// Of everything in the folder.
 pub const FORMAT_VERSION: u32 = 1;
@@ -26,6 +28,8 @@ const LOCK_PAUSE: Duration = Duration::from_millis(20);
 pub struct Folder {
     dir: PathBuf,
     pub label: Label,
+    /// Held by whoever receives a checkpoint.
+    pub incoming: Arc<Mutex<()>>,
     _lock: Lock,
 }
 
@@ -34,7 +38,8 @@ impl Folder {
     pub async fn create(dir: &Path, label: Label) -> Result<Self> {
         let failed = |error| io_error(dir, &error);
         fs::create_dir(dir).await.map_err(failed)?;
-        let folder = Self { dir: dir.to_owned(), label, _lock: lock(dir).await? };
+        let folder =
+            Self { dir: dir.to_owned(), label, incoming: Arc::default(), _lock: lock(dir).await? };
         if let Some(name) = folder.names().await?.iter().find(|name| *name != "lost+found") {
             let why = format!("holds `{name}`, and only an empty folder can be formatted");
             return Err(ErrorCode::Exists.because(why).about(dir.display()));
@@ -81,7 +86,7 @@ impl Folder {
             }
             Err(error) => return Err(io_error(&path, &error)),
         };
-        Ok(Self { dir: dir.to_owned(), label, _lock: lock(dir).await? })
+        Ok(Self { dir: dir.to_owned(), label, incoming: Arc::default(), _lock: lock(dir).await? })
     }
 
     pub async fn names(&self) -> Result<Vec<String>> {
@@ -116,7 +121,7 @@ impl Folder {
         fs::remove(&self.dir.join(name)).await
     }
 
-    fn unfinished(&self, kind: &str) -> PathBuf {
+    pub fn unfinished(&self, kind: &str) -> PathBuf {
         self.dir.join(format!("{kind}{UNFINISHED}"))
     }
 

@@ -5,16 +5,17 @@ use std::io;
 use std::rc::Rc;
 
 use futures::{Stream, TryStreamExt};
-use gfs_schema::{Message, Result};
+use gfs_schema::Result;
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotOf, StoredMembershipOf};
-use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot, StoredMembership};
+use openraft::{EntryPayload, LogIdOptionExt, RaftSnapshotBuilder, Snapshot, StoredMembership};
 use tokio::sync::{Mutex, Notify};
 
-use super::checkpoint::Checkpoint;
+use super::checkpoint::{self, Checkpoint};
 use super::folder::Folder;
 use super::types::{Coverage, Entry, EntryId, Types};
-use crate::state::{Applied, Cursor, State};
+use crate::state::{Applied, State};
+use crate::table::Frozen;
 
 /// Other tasks get a turn after this many entries.
 const ENTRIES_PER_TURN: u64 = 1024;
@@ -29,8 +30,8 @@ pub struct Shared {
     coverage: RefCell<Coverage>,
     checkpoint: RefCell<Option<Checkpoint>>,
     folder: Rc<Folder>,
-    /// Held to change the state, and to keep it still.
-    changing: Mutex<()>,
+    /// What was set aside for a checkpoint that has not been written yet.
+    frozen: RefCell<Option<(Coverage, Frozen)>>,
     /// Held while a checkpoint is made, so that they land in order.
     saving: Mutex<()>,
 }
@@ -46,7 +47,7 @@ impl Machine {
             coverage: RefCell::new(coverage.unwrap_or_default()),
             checkpoint: RefCell::new(checkpoint),
             folder,
-            changing: Mutex::new(()),
+            frozen: RefCell::default(),
             saving: Mutex::new(()),
         })))
     }
@@ -55,25 +56,48 @@ impl Machine {
         self.0.coverage.borrow().last_log_id
     }
 
+    /// How many entries have been applied that the checkpoint lacks.
+    pub fn unsaved_entries(&self) -> u64 {
+        let saved = self.0.checkpoint.borrow().as_ref().and_then(|it| it.coverage.last_log_id);
+        self.last_applied().next_index().saturating_sub(saved.next_index())
+    }
+
     pub fn checkpoint(&self) -> Option<Checkpoint> {
         self.0.checkpoint.borrow().clone()
     }
 
-    /// Makes a checkpoint. Entries wait while the state is encoded, but not for the disk.
+    /// Makes a checkpoint of all that has been applied. Nothing waits for it.
     pub async fn save(&self) -> Result<Checkpoint> {
         let _saving = self.0.saving.lock().await;
-        let still = self.0.changing.lock().await;
-        let coverage = self.0.coverage.borrow().clone();
-        let (mut cursor, mut parts) = (Cursor::default(), Vec::new());
-        let mut next_part = || self.0.state.borrow().next_part(&mut cursor);
-        while let Some(part) = next_part() {
-            parts.push(part.encode());
-            gfs_host::yield_now().await;
+        if self.0.frozen.borrow().is_some() {
+            self.save_frozen().await?;
         }
-        drop(still);
-        let checkpoint = Checkpoint::write(&self.0.folder, coverage, parts).await?;
-        self.0.checkpoint.replace(Some(checkpoint.clone()));
-        Ok(checkpoint)
+        let table = self.0.state.borrow_mut().table_mut().freeze();
+        self.0.frozen.replace(Some((self.0.coverage.borrow().clone(), table)));
+        self.save_frozen().await
+    }
+
+    /// After a failure the table stays frozen, for the next attempt.
+    async fn save_frozen(&self) -> Result<Checkpoint> {
+        let (coverage, table) = self.0.frozen.borrow().clone().expect("the table is frozen");
+        let saved = Checkpoint::write(&self.0.folder, &coverage, table).await?;
+        let old = self.0.state.borrow_mut().table_mut().rebase(saved.base.clone());
+        self.0.frozen.take();
+        self.0.checkpoint.replace(Some(saved.clone()));
+        checkpoint::discard(old);
+        Ok(saved)
+    }
+
+    /// Replaces the checkpoint, durably, and then the state.
+    pub async fn install(&self, other: Checkpoint) -> Result<()> {
+        let _saving = self.0.saving.lock().await;
+        let adopted = other.adopt(&self.0.folder).await?;
+        let mut old = self.0.state.replace(adopted.state()?);
+        self.0.coverage.replace(adopted.coverage.clone());
+        self.0.frozen.take();
+        self.0.checkpoint.replace(Some(adopted));
+        checkpoint::discard(std::mem::take(old.table_mut()));
+        Ok(())
     }
 
     fn apply_entry(&self, Entry { log_id, payload }: Entry) -> Result<Applied> {
@@ -125,7 +149,6 @@ impl RaftStateMachine<Types> for Machine {
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin,
     {
-        let _changing = self.0.changing.lock().await;
         while let Some((entry, responder)) = entries.try_next().await? {
             let index = entry.log_id.index;
             let reply = self.apply_entry(entry);
@@ -155,12 +178,7 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn install_snapshot(&mut self, _: &Coverage, other: Checkpoint) -> io::Result<()> {
-        let state = other.load(&self.0.folder).await.map_err(io::Error::other)?;
-        let changing = self.0.changing.lock().await;
-        self.0.state.replace(state);
-        self.0.coverage.replace(other.coverage);
-        drop(changing);
-        self.save().await.map(drop).map_err(io::Error::other)
+        self.install(other).await.map_err(io::Error::other)
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Checkpoint>>> {

@@ -55,8 +55,8 @@ struct Running {
 
 impl Log {
     /// Returns once this master leads and has applied its whole log. A checkpoint is made each
-    /// time that the log has grown by `checkpoint_log_bytes`, or by half the last checkpoint if
-    /// that is more.
+    /// time that the log has grown by `checkpoint_log_bytes`, and whenever there is much to
+    /// replay.
     pub async fn open(dir: &Path, checkpoint_log_bytes: u64) -> Result<Self> {
         let folder = Rc::new(Folder::open(dir).await?);
         let (label, health) = (folder.label, Rc::new(Health::default()));

@@ -51,6 +51,7 @@ pub async fn recover(folder: Rc<Folder>, health: Rc<Health>) -> Result<(Store, M
         return Err(folder.damaged(&generation.name(), "it ends before the checkpoint does"));
     }
     folder.abandon(checkpoint::NAME).await.ok();
+    folder.abandon(checkpoint::INCOMING).await.ok();
     // The old file is not added to: after a failed sync, what was just read from it may exist only
     // in the page cache.
     let file = Successor::write(&folder, generation, &contents.records()).await?.install().await?;

@@ -176,3 +176,33 @@ fn slice<T>(items: impl Iterator<Item = T>) -> Vec<T> {
 fn inconsistent(id: FileId) -> Error {
     ErrorCode::Corrupt.because(format_args!("it contradicts itself about file {id}"))
 }
+
+/// The table holds the chunk size under the empty key, and the parts under their numbers.
+impl State {
+    pub fn from_table(table: crate::table::Table) -> Result<Self> {
+        use gfs_schema::Message;
+        let chunk_bytes = table.get(&[]).and_then(|bytes| bytes.try_into().ok());
+        let parts = table.from(&[0]).map(|(_, part)| {
+            Part::decode(part).map_err(|why| gfs_schema::ErrorCode::Corrupt.because(why))
+        });
+        let state = Self::restore(chunk_bytes.map_or(0, u64::from_le_bytes), parts)?;
+        Ok(Self { table, ..state })
+    }
+
+    pub fn table(&self) -> &crate::table::Table {
+        &self.table
+    }
+
+    pub fn table_mut(&mut self) -> &mut crate::table::Table {
+        use gfs_schema::Message;
+        let old: Vec<_> = self.table.from(&[]).map(|(key, _)| key).collect();
+        old.iter().for_each(|key| self.table.delete(key));
+        self.table.put(&[], &self.chunk_bytes.to_le_bytes());
+        let (mut cursor, mut number) = (Cursor::default(), 0u64);
+        while let Some(part) = self.next_part(&mut cursor) {
+            self.table.put(&number.to_be_bytes(), &part.encode());
+            number += 1;
+        }
+        &mut self.table
+    }
+}

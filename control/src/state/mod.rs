@@ -91,6 +91,7 @@ pub struct State {
     files: u64,
     directories: u64,
     touched: BTreeSet<ChunkHandle>,
+    table: crate::table::Table,
 }
 
 impl State {
@@ -116,6 +117,7 @@ impl State {
             files: 0,
             directories: 0,
             touched: BTreeSet::new(),
+            table: Default::default(),
         }
     }
 

@@ -61,6 +61,10 @@ pub trait File {
     fn set_length(&self, length: u64) -> Pending<()>;
     /// Reserves space for the first `length` bytes, growing the file with zeros if it is shorter.
     fn allocate(&self, length: u64) -> Pending<()>;
+    /// The whole file, which must never be written again, mapped into memory. All of it is read
+    /// first, so an unreadable part is an error here. The bytes outlive the file and its name, and
+    /// dropping them never blocks.
+    fn map(&self) -> Pending<Bytes>;
 }
 
 pub fn open(path: &Path, mode: OpenMode) -> Pending<Rc<dyn File>> {

@@ -137,4 +137,8 @@ impl File for TimedFile {
     fn allocate(&self, length: u64) -> Pending<()> {
         self.device.run(self.file.allocate(length))
     }
+
+    fn map(&self) -> Pending<Bytes> {
+        self.device.run(self.file.map())
+    }
 }

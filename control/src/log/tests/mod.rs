@@ -1,5 +1,6 @@
 //! Tests of the log on a simulated machine, and the rig that they share.
 
+mod checkpoints;
 mod damage;
 mod faults;
 mod running;

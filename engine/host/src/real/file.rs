@@ -142,4 +142,8 @@ impl File for RealFile {
     fn allocate(&self, length: u64) -> Pending<()> {
         self.on_worker(move |file| allocate(file, length))
     }
+
+    fn map(&self) -> Pending<Bytes> {
+        self.on_worker(super::mapping::map)
+    }
 }

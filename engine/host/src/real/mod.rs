@@ -10,6 +10,7 @@ mod executor;
 mod file;
 mod folders;
 mod host;
+mod mapping;
 mod probe;
 mod process;
 mod readiness;

@@ -54,7 +54,8 @@ impl Workers {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn queue(&'static self, job: Box<dyn FnOnce() + Send>) -> io::Result<()> {
+    /// Runs `job` on a worker, with nobody waiting for it.
+    pub fn queue(&'static self, job: Box<dyn FnOnce() + Send>) -> io::Result<()> {
         let mut state = self.state();
         if state.jobs.len() >= state.idle && state.threads < self.threads_max {
             let thread = std::thread::Builder::new().name(self.name.to_owned());

@@ -203,4 +203,12 @@ impl File for OpenFile {
             had_room(content.allocate(length, disk.free_pages()))
         })
     }
+
+    fn map(&self) -> Pending<Bytes> {
+        self.perform(Access::Read, |_, content| {
+            let mut copy = Vec::new();
+            content.read(0, content.length() as usize, |bytes| copy.extend_from_slice(bytes));
+            Ok(copy.into())
+        })
+    }
 }

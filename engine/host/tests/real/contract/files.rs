@@ -163,3 +163,17 @@ fn a_folder_has_one_lock_at_a_time() {
         fs::lock(folder.path()).await.unwrap();
     });
 }
+
+#[test]
+fn a_mapping_holds_the_whole_file_and_outlives_it() {
+    on_host(async {
+        for length in [0, 1, 9 << 20] {
+            let folder = scratch();
+            let file = create(folder.path(), false).await;
+            file.write_at(0, vec![pattern(1, length)]).await.unwrap();
+            let mapped = file.map().await.unwrap();
+            drop((file, folder));
+            assert!(mapped == pattern(1, length));
+        }
+    });
+}

@@ -1,0 +1,145 @@
+//! The bytes of a checkpoint, read as they lie. docs/master-format.md gives the layout: blocks that
+//! each end in a checksum, their index, a note of the log's, and a footer.
+
+use std::ops::Range;
+
+use bytes::{Buf, Bytes};
+
+use super::block::{Block, Entries, take_varint};
+use super::{Entry, Layers};
+
+pub const MAGIC: &[u8; 8] = b"GFSTABLE";
+pub const CHECKSUM_BYTES: usize = 4;
+/// Where the index and the note start, the salt, the magic and a checksum.
+const FOOTER_BYTES: usize = 8 + 8 + 4 + MAGIC.len() + CHECKSUM_BYTES;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Damage {
+    #[error("its end is damaged or missing")]
+    End,
+    #[error("it is damaged in the block at byte {0}")]
+    Block(usize),
+}
+
+/// Ties a block to its file and its place, so that a misplaced or outdated one does not pass.
+pub fn block_checksum(salt: u32, offset: usize, block: &[u8]) -> [u8; CHECKSUM_BYTES] {
+    crc32c::crc32c_append(salt ^ offset as u32, block).to_le_bytes()
+}
+
+/// Mapped bytes can change under us, as when the kernel reads a page again from a failing disk. So
+/// the index is copied out once it is checked, and a block is checked each time that it is used.
+#[derive(Default)]
+pub struct Base {
+    bytes: Bytes,
+    salt: u32,
+    note: Vec<u8>,
+    blocks: Vec<Indexed>,
+    floors: Vec<u8>,
+}
+
+struct Indexed {
+    end: usize,
+    /// Where in `floors` the key is that no key of this block is below, and all earlier ones are.
+    floor: Range<u32>,
+}
+
+impl Base {
+    /// Checks every byte.
+    pub fn open(bytes: Bytes) -> Result<Self, Damage> {
+        let base = Self::read_end(bytes).ok_or(Damage::End)?;
+        (0..base.block_count()).try_for_each(|number| base.try_block(number).map(drop))?;
+        Ok(base)
+    }
+
+    fn read_end(bytes: Bytes) -> Option<Self> {
+        let footer_start = bytes.len().checked_sub(FOOTER_BYTES)?;
+        let mut footer = &bytes[footer_start..];
+        let index_start = usize::try_from(footer.get_u64_le()).ok()?;
+        let note_start = usize::try_from(footer.get_u64_le()).ok()?;
+        let salt = footer.get_u32_le();
+        let checked = bytes.get(index_start..bytes.len() - CHECKSUM_BYTES)?;
+        if footer.strip_prefix(MAGIC)? != crc32c::crc32c(checked).to_le_bytes() {
+            return None;
+        }
+        let mut index = bytes.get(index_start..note_start)?;
+        let (mut blocks, mut floors, mut end) = (Vec::new(), Vec::new(), 0);
+        while !index.is_empty() {
+            end += take_varint(&mut index)? + CHECKSUM_BYTES;
+            let (floor_start, floor_bytes) = (floors.len() as u32, take_varint(&mut index)?);
+            floors.extend_from_slice(index.split_off(..floor_bytes)?);
+            blocks.push(Indexed { end, floor: floor_start..floors.len().try_into().ok()? });
+        }
+        blocks.shrink_to_fit();
+        floors.shrink_to_fit();
+        let note = bytes.get(note_start..footer_start)?.to_vec();
+        (end == index_start).then_some(Self { bytes, salt, note, blocks, floors })
+    }
+
+    pub fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    /// What the merge that made it was given to keep.
+    pub fn note(&self) -> &[u8] {
+        &self.note
+    }
+
+    pub(super) fn block_count(&self) -> usize {
+        self.blocks.len()
+    }
+
+    fn floor_of(&self, block: &Indexed) -> &[u8] {
+        &self.floors[block.floor.start as usize..block.floor.end as usize]
+    }
+
+    pub(super) fn floor(&self, number: usize) -> Option<&[u8]> {
+        self.blocks.get(number).map(|block| self.floor_of(block))
+    }
+
+    fn try_block(&self, number: usize) -> Result<&[u8], Damage> {
+        let start = number.checked_sub(1).map_or(0, |previous| self.blocks[previous].end);
+        match self.bytes[start..self.blocks[number].end].split_last_chunk() {
+            Some((block, sum)) if *sum == block_checksum(self.salt, start, block) => Ok(block),
+            _ => Err(Damage::Block(start)),
+        }
+    }
+
+    /// A master whose state has decayed can neither answer nor apply anything, so it ends.
+    pub(super) fn block_bytes(&self, number: usize) -> &[u8] {
+        self.try_block(number).unwrap_or_else(|damage| {
+            panic!("the master's file `checkpoint` has changed since it was opened: {damage}")
+        })
+    }
+
+    fn block(&self, number: usize) -> Block<'_> {
+        Block::new(self.block_bytes(number))
+    }
+
+    /// How many blocks may hold `key` or something below it.
+    fn blocks_through(&self, key: &[u8]) -> usize {
+        self.blocks.partition_point(|block| self.floor_of(block) <= key)
+    }
+}
+
+impl<'a> Layers<'a> for &'a Base {
+    fn get(self, key: &[u8]) -> Option<&'a [u8]> {
+        self.block(self.blocks_through(key).checked_sub(1)?).get(key)
+    }
+
+    fn from(self, key: &[u8]) -> impl Iterator<Item = Entry<'a>> + use<'a> {
+        let mut next = self.blocks_through(key);
+        let mut entries =
+            next.checked_sub(1).map_or_else(Entries::default, |first| self.block(first).from(key));
+        std::iter::from_fn(move || {
+            entries.next().or_else(|| {
+                entries = (next < self.block_count()).then(|| self.block(next))?.entries();
+                next += 1;
+                entries.next()
+            })
+        })
+    }
+
+    fn before(self, key: &[u8]) -> Option<Entry<'a>> {
+        (0..self.blocks_through(key)).rev().find_map(|number| self.block(number).before(key))
+    }
+}

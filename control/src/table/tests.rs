@@ -1,0 +1,133 @@
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::{Base, Damage, Frozen, Merge, Table};
+
+type Model = BTreeMap<Vec<u8>, Vec<u8>>;
+
+fn merged(frozen: Frozen, salt: u32) -> Vec<u8> {
+    Merge::new(frozen, salt, b"note".to_vec()).collect::<Vec<_>>().concat()
+}
+
+fn numbered(count: u32, value_bytes: usize) -> Table {
+    let mut table = Table::default();
+    (0..count).for_each(|n| table.put(&n.to_be_bytes(), &vec![n as u8; value_bytes]));
+    table
+}
+
+/// Few letters, so that keys repeat and are prefixes of each other.
+fn random_key(rng: &mut Rng) -> Vec<u8> {
+    let mut key = vec![1; if rng.u8(..20) == 0 { 200 } else { 0 }];
+    key.extend((0..rng.usize(..7)).map(|_| [0, 1, 2, 255][rng.usize(..4)]));
+    key
+}
+
+fn assert_agree_at(table: &Table, model: &Model, key: &[u8], count: usize) {
+    let plain = |(key, value): (super::Key, &[u8])| (key.to_vec(), value.to_vec());
+    let owned = |(key, value): (&Vec<u8>, &Vec<u8>)| (key.clone(), value.clone());
+    assert_eq!(table.get(key), model.get(key).map(Vec::as_slice));
+    assert_eq!(table.before(key).map(plain), model.range(..key.to_vec()).next_back().map(owned));
+    let expected: Vec<_> = model.range(key.to_vec()..).take(count).map(owned).collect();
+    assert_eq!(table.from(key).take(count).map(plain).collect::<Vec<_>>(), expected);
+}
+
+#[test]
+fn table_agrees_with_a_plain_map_across_freezes_and_merges() {
+    for seed in 0..40 {
+        let mut rng = Rng::with_seed(seed);
+        let (mut table, mut model, mut frozen) = (Table::default(), Model::new(), None);
+        let value_bytes_max = [2, 40, 300, 5000][seed as usize % 4];
+        for _ in 0..4000 {
+            let key = random_key(&mut rng);
+            match rng.u32(..200) {
+                0..130 => {
+                    let value = vec![rng.u8(..); rng.usize(..value_bytes_max)];
+                    table.put(&key, &value);
+                    model.insert(key, value);
+                }
+                130..194 => {
+                    table.delete(&key);
+                    model.remove(&key);
+                }
+                194..197 => {
+                    let mut run: Vec<_> = model.range(key..).map(|(key, _)| key.clone()).collect();
+                    run.truncate(rng.usize(..40));
+                    rng.shuffle(&mut run);
+                    for key in run {
+                        table.delete(&key);
+                        model.remove(&key);
+                    }
+                }
+                _ => match frozen.take() {
+                    None => frozen = Some((table.freeze(), model.clone())),
+                    Some((frozen, then)) => {
+                        let base = Arc::new(Base::open(merged(frozen, 7).into()).unwrap());
+                        assert_agree_at(&Table::on(base.clone()), &then, &[], usize::MAX);
+                        table.rebase(base);
+                    }
+                },
+            }
+            assert_agree_at(&table, &model, &random_key(&mut rng), 5);
+        }
+        assert_agree_at(&table, &model, &[], usize::MAX);
+    }
+}
+
+#[test]
+fn merge_of_many_pieces_keeps_every_entry() {
+    let mut table = numbered(40_000, 100);
+    for round in 0..3u32 {
+        let before = table.clone();
+        table.compact();
+        assert!(table == before);
+        assert!(before.from(&[]).all(|(key, value)| table.get(&key) == Some(value)));
+        for n in 0..20_000u32 {
+            table.put(&[(round * 9000).to_be_bytes(), n.to_be_bytes()].concat(), &[1; 100]);
+        }
+    }
+}
+
+#[test]
+fn run_of_deleted_keys_takes_no_more_memory_than_one() {
+    let mut table = numbered(10_000, 8);
+    table.compact();
+    table.delete(&0u32.to_be_bytes());
+    let one = table.delta_bytes();
+    let mut rest: Vec<u32> = (1..9_999).collect();
+    Rng::with_seed(1).shuffle(&mut rest);
+    rest.iter().for_each(|n| table.delete(&n.to_be_bytes()));
+    assert_eq!(table.delta_bytes(), one);
+    assert_eq!(table.from(&[]).count(), 1);
+}
+
+#[test]
+fn blocks_that_shrink_are_joined() {
+    let mut table = numbered(20_000, 20);
+    table.compact();
+    let blocks = table.frozen.base.block_count();
+    (0..20_000u32).filter(|n| n % 50 != 0).for_each(|n| table.delete(&n.to_be_bytes()));
+    table.compact();
+    assert!(table.frozen.base.block_count() <= blocks / 25);
+}
+
+#[test]
+fn any_changed_byte_or_other_length_is_refused() {
+    let bytes = merged(numbered(300, 20).freeze(), 7);
+    assert_eq!(Base::open(bytes.clone().into()).unwrap().note(), b"note");
+    for at in 0..bytes.len() {
+        let mut damaged = bytes.clone();
+        damaged[at] ^= 1 << (at % 8);
+        assert!(Base::open(damaged.into()).is_err(), "byte {at}");
+        assert!(Base::open(bytes[..at].to_vec().into()).is_err(), "cut at {at}");
+    }
+    assert!(Base::open([&bytes[..], &[0]].concat().into()).is_err());
+}
+
+#[test]
+fn blocks_of_another_checkpoint_are_refused() {
+    let [mut bytes, other] = [7, 8].map(|salt| merged(numbered(300, 20).freeze(), salt));
+    bytes[..4096].copy_from_slice(&other[..4096]);
+    assert_eq!(Base::open(bytes.into()).err(), Some(Damage::Block(0)));
+}

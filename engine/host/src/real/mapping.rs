@@ -1,0 +1,59 @@
+//! A file mapped into memory, for reading.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use bytes::Bytes;
+use memmap2::{Advice, Mmap, UncheckedAdvice};
+
+use super::workers::DISKS;
+
+/// While the kernel works on a mapping, other threads cannot grow the heap. So it gets this much
+/// at a time.
+const SLICE_BYTES: usize = 4 << 20;
+
+/// The map is present until it is dropped.
+struct Mapping(Option<Mmap>);
+
+fn slices(map: &Mmap) -> impl Iterator<Item = (usize, usize)> {
+    (0..map.len()).step_by(SLICE_BYTES).map(|start| (start, SLICE_BYTES.min(map.len() - start)))
+}
+
+/// Blocks until the whole file is in memory.
+pub fn map(file: &File) -> io::Result<Bytes> {
+    // SAFETY: callers of `File::map` never write to the file again.
+    let map = unsafe { Mmap::map(file) }?;
+    let mut scratch = Vec::new();
+    for (start, length) in slices(&map) {
+        // Touching a page that cannot be read would be a SIGBUS. A read says what is wrong, and
+        // also serves kernels that lack this advice.
+        if map.advise_range(Advice::PopulateRead, start, length).is_err() {
+            scratch.resize(length, 0);
+            file.read_exact_at(&mut scratch, start as u64)?;
+        }
+    }
+    Ok(Bytes::from_owner(Mapping(Some(map))))
+}
+
+impl AsRef<[u8]> for Mapping {
+    fn as_ref(&self) -> &[u8] {
+        self.0.as_deref().unwrap_or_default()
+    }
+}
+
+impl Drop for Mapping {
+    /// Unmapping takes long, and longer if it frees a file that was removed.
+    fn drop(&mut self) {
+        let Some(map) = self.0.take() else { return };
+        // If no thread can be had, the job is dropped here, which unmaps it too.
+        let _ = DISKS.queue(Box::new(move || {
+            for (start, length) in slices(&map) {
+                // SAFETY: nothing borrows the map any more.
+                let _ =
+                    unsafe { map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, length) };
+            }
+        }));
+    }
+}
