@@ -28,6 +28,7 @@ mod servers;
 mod snapshot;
 pub mod state;
 mod status;
+pub mod table;
 mod tiny;
 mod version;
 mod witness;
