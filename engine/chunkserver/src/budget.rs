@@ -1,4 +1,4 @@
-//! The memory that requests may hold, across all shards.
+//! Divides the server's memory, and counts what requests hold of it across all shards.
 //!
 //! Each use has a pool of its own, and no holder waits for more from the same pool, so servers that
 //! wait for each other cannot deadlock.
@@ -10,7 +10,9 @@ use gfs_schema::{ErrorCode, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// What a request costs besides its data.
-const OVERHEAD_BYTES: u64 = 512;
+const OVERHEAD_BYTES: u64 = 1 << 10;
+/// A connection's buffer, tasks and queues.
+const CONNECTION_BYTES: u64 = 24 << 10;
 /// The largest capnp-rpc message: a mutation, and room for the call around it.
 pub const RPC_MESSAGE_BYTES_MAX: usize = MUTATION_BYTES_MAX as usize + (64 << 10);
 
@@ -57,6 +59,7 @@ impl Pool {
 
 #[derive(Clone)]
 pub struct Budget {
+    bytes: u64,
     /// Clients' data, from its arrival until its commit.
     pub mutations: Pool,
     /// Data that primaries send with their batches.
@@ -65,23 +68,47 @@ pub struct Budget {
     pub reads: Pool,
     /// Data that is being copied from other replicas.
     pub copies: Pool,
+    /// Reads that have been accepted, and may be waiting for room.
+    pub readers: Pool,
     /// Large capnp-rpc messages.
     pub rpc: Pool,
 }
 
 impl Budget {
+    /// Enough for journals of 4 MiB at least.
+    pub fn default_bytes(volumes: u64) -> u64 {
+        (volumes * (64 << 20)).max(512 << 20)
+    }
+
+    /// Half of `bytes` is for requests. The rest is for connections, journals and idle buffers.
     pub fn new(bytes: u64) -> Self {
         Self {
-            mutations: Pool::new(bytes / 2),
-            reads: Pool::new(bytes / 4),
-            batches: Pool::new(bytes / 8),
-            copies: Pool::new(bytes / 16),
-            rpc: Pool::new((bytes / 16).max(RPC_MESSAGE_BYTES_MAX as u64)),
+            bytes,
+            mutations: Pool::new(bytes / 4),
+            reads: Pool::new(bytes / 8),
+            batches: Pool::new(bytes / 16),
+            copies: Pool::new(bytes / 32),
+            readers: Pool::new((bytes / 64).max(1 << 20)),
+            rpc: Pool::new((bytes / 64).max(RPC_MESSAGE_BYTES_MAX as u64)),
         }
     }
 
+    pub fn connections_max(&self) -> usize {
+        (self.bytes / 4 / CONNECTION_BYTES).max(256) as usize
+    }
+
+    /// A volume keeps the data of both its journals in memory.
+    pub fn journal_bytes(&self, volumes: u64) -> u64 {
+        ((self.bytes / 8 / (2 * volumes)) >> 20).max(1) << 20
+    }
+
+    pub fn idle_bytes(&self) -> usize {
+        (self.bytes / 8) as usize
+    }
+
     pub fn used_bytes(&self) -> u64 {
-        let pools = [&self.mutations, &self.batches, &self.reads, &self.copies, &self.rpc];
+        let pools =
+            [&self.mutations, &self.batches, &self.reads, &self.copies, &self.readers, &self.rpc];
         pools.into_iter().map(Pool::used_bytes).sum()
     }
 }

@@ -66,6 +66,7 @@ fn admit(
     match &request.operation {
         Operation::Push(push) => shard.admit_push(key, push, bytes, origin).map(|()| None),
         Operation::Mutate(_) => budget.mutations.try_take(bytes).map(Some),
+        Operation::Read(_) if bytes == 0 => budget.readers.try_take(0).map(Some),
         _ if bytes == 0 => Ok(None),
         Operation::Apply(_) => budget.batches.try_take(bytes).map(Some),
         _ => Err(ErrorCode::Invalid.because("this request takes no payload")),

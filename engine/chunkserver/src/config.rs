@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use gfs_schema::{ErrorCode, Result};
 
+use crate::budget::Budget;
+
 /// Descriptors for the standard streams, the listener and the master.
 const DESCRIPTORS_RESERVED: usize = 12;
 /// For a shard's rings and wake-ups.
@@ -23,8 +25,8 @@ pub struct Config {
     pub rack: String,
     /// By default, one for each core that the process may use.
     pub shards: Option<usize>,
-    /// For the data of all requests under way.
-    pub memory_bytes: u64,
+    /// For everything but the disks' metadata. By default it follows from the shards and disks.
+    pub memory_bytes: Option<u64>,
     pub connections_max: usize,
     /// For each disk. 0 turns scrubbing off.
     pub scrub_bytes_per_second: u64,
@@ -42,7 +44,7 @@ impl Config {
             disks,
             rack: String::new(),
             shards: None,
-            memory_bytes: 512 << 20,
+            memory_bytes: None,
             connections_max: 4096,
             scrub_bytes_per_second: 16 << 20,
             scrub_interval: Duration::from_secs(7 * 24 * 3600),
@@ -50,9 +52,9 @@ impl Config {
         }
     }
 
-    /// Checks the settings, and fits them to the host's cores and descriptors. Returns the number
-    /// of shards.
-    pub(crate) fn fit_to_host(&mut self) -> Result<usize> {
+    /// Checks the settings, and fits them to the host's cores and descriptors and to the memory
+    /// budget. Returns the number of shards, and the budget.
+    pub(crate) fn fit_to_host(&mut self) -> Result<(usize, Budget)> {
         let facts = gfs_host::facts();
         let shards = self.shards.unwrap_or(facts.cores.min(SHARDS_MAX));
         if self.masters.is_empty() || self.disks.is_empty() {
@@ -69,7 +71,11 @@ impl Config {
         let per_volume = spare / 4 / (shards * self.disks.len());
         self.store.open_files = self.store.open_files.min(per_volume.max(1));
         self.connections_max = self.connections_max.min((spare / 2).max(4 * shards));
-        Ok(shards)
+        let volumes = (shards * self.disks.len()) as u64;
+        let budget = Budget::new(self.memory_bytes.unwrap_or(Budget::default_bytes(volumes)));
+        self.store.journal_bytes = self.store.journal_bytes.min(budget.journal_bytes(volumes));
+        self.connections_max = self.connections_max.min(budget.connections_max());
+        Ok((shards, budget))
     }
 
     /// The address to advertise, given the one that was bound.

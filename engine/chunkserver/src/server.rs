@@ -10,7 +10,6 @@ use gfs_schema::{Error, ErrorCode, Result};
 use gfs_wire::bulk::{Opening, opening};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::budget::Budget;
 use crate::config::own_address;
 use crate::disks::Disks;
 use crate::heartbeat::Heartbeat;
@@ -28,7 +27,7 @@ impl Chunkserver {
     /// Listens, and opens the disks. It fails only if no disk can be used and none is merely
     /// missing.
     pub async fn start(mut config: Config) -> Result<Self> {
-        let shard_count = config.fit_to_host()?;
+        let (shard_count, budget) = config.fit_to_host()?;
         let listener = net::listen(&config.listen).map_err(|error| {
             ErrorCode::Io.because(format!("cannot listen on {}: {error}", config.listen))
         })?;
@@ -38,7 +37,7 @@ impl Chunkserver {
         let (disk_orders, orders) = mpsc::unbounded();
         let process = Arc::new(Process {
             shards: shard_count,
-            budget: Budget::new(config.memory_bytes),
+            budget,
             own_address: own_address(&listener.address()),
             disk_orders,
             config,

@@ -3,25 +3,37 @@
 
 use std::alloc::{self, Layout};
 use std::ops::{Deref, DerefMut};
-use std::ptr::NonNull;
+use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 
 /// The sector size that all direct I/O assumes.
 pub const ALIGNMENT: usize = 4096;
 
 /// Sizes are powers of two from 4 KiB; those up to 4 MiB are pooled.
 const POOLED_CLASSES: usize = 11;
-/// What one thread's pool may keep idle.
+/// What one thread's pool may keep idle, and the least that this can be lowered to.
 const IDLE_BYTES_MAX: usize = 32 << 20;
+const IDLE_BYTES_MIN: usize = 4 << 20;
+/// From this size memory comes straight from the kernel, and goes back to it. The allocator would
+/// keep freed aligned blocks, and soon hold more than any budget allows.
+const MAPPED_BYTES_MIN: usize = 128 << 10;
 
 static BYTES_IN_USE: AtomicUsize = AtomicUsize::new(0);
 
 /// The capacity of all live buffers of the process.
 pub fn buffer_bytes_in_use() -> usize {
     BYTES_IN_USE.load(Ordering::Relaxed)
+}
+
+/// Has this thread keep no more idle buffers than `bytes`, within 4 to 32 MiB.
+pub fn limit_idle_buffers(bytes: usize) {
+    POOL.with(|pool| {
+        pool.idle().forgone = IDLE_BYTES_MAX - bytes.clamp(IDLE_BYTES_MIN, IDLE_BYTES_MAX)
+    });
 }
 
 /// Whether `bytes` can go to an O_DIRECT file as they lie.
@@ -43,8 +55,15 @@ unsafe impl Sync for Memory {}
 impl Memory {
     fn allocate(size: usize) -> Self {
         let layout = Layout::from_size_align(size, ALIGNMENT).expect("buffer sizes are bounded");
-        // SAFETY: callers ask for at least ALIGNMENT bytes, so the size is not zero.
-        let start = unsafe { alloc::alloc(layout) };
+        let start = if size >= MAPPED_BYTES_MIN {
+            let access = ProtFlags::READ | ProtFlags::WRITE;
+            // SAFETY: a new anonymous mapping overlaps nothing. Pages are multiples of ALIGNMENT.
+            let mapped = unsafe { mmap_anonymous(null_mut(), size, access, MapFlags::PRIVATE) };
+            mapped.map_or(null_mut(), <*mut _>::cast)
+        } else {
+            // SAFETY: callers ask for at least ALIGNMENT bytes, so the size is not zero.
+            unsafe { alloc::alloc(layout) }
+        };
         Self {
             start: NonNull::new(start).unwrap_or_else(|| alloc::handle_alloc_error(layout)),
             layout,
@@ -54,8 +73,13 @@ impl Memory {
 
 impl Drop for Memory {
     fn drop(&mut self) {
-        // SAFETY: `start` came from `alloc` with this layout.
-        unsafe { alloc::dealloc(self.start.as_ptr(), self.layout) }
+        if self.layout.size() >= MAPPED_BYTES_MIN {
+            // SAFETY: `start` is a mapping of this size, and nothing refers to it any more.
+            let _ = unsafe { munmap(self.start.as_ptr().cast(), self.layout.size()) };
+        } else {
+            // SAFETY: `start` came from `alloc` with this layout.
+            unsafe { alloc::dealloc(self.start.as_ptr(), self.layout) }
+        }
     }
 }
 
@@ -63,6 +87,8 @@ impl Drop for Memory {
 struct Idle {
     by_class: [Vec<Memory>; POOLED_CLASSES],
     bytes: usize,
+    /// By how much the limit has been lowered.
+    forgone: usize,
 }
 
 /// One thread's idle memory. A buffer returns to the pool that it came from, whoever drops it.
@@ -102,10 +128,17 @@ impl Pool {
         let size = memory.layout.size();
         let class = Self::class(size);
         let mut idle = self.idle();
-        if class < POOLED_CLASSES && idle.bytes + size <= IDLE_BYTES_MAX {
-            idle.bytes += size;
-            idle.by_class[class].push(memory);
+        if class >= POOLED_CLASSES {
+            return;
         }
+        // Other sizes make room, or those of an earlier workload would stay for ever.
+        while idle.bytes + size > IDLE_BYTES_MAX - idle.forgone {
+            let mut others = (0..POOLED_CLASSES).rev().filter(|&other| other != class);
+            let Some(evicted) = others.find_map(|other| idle.by_class[other].pop()) else { return };
+            idle.bytes -= evicted.layout.size();
+        }
+        idle.bytes += size;
+        idle.by_class[class].push(memory);
     }
 }
 

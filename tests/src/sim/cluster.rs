@@ -213,7 +213,7 @@ fn server_node(world: &World, layout: &Layout, index: usize, master: String) -> 
         let mut config = gfs_chunkserver::Config::new(node.address(), vec![master.clone()], disks);
         config.rack = node.rack.clone();
         config.store = layout.store.clone();
-        config.memory_bytes = layout.server_memory_bytes;
+        config.memory_bytes = Some(layout.server_memory_bytes);
         config.scrub_bytes_per_second = layout.scrub_bytes_per_second;
         config.scrub_interval = layout.scrub_interval;
         Box::pin(async move { Err(Chunkserver::start(config).await?.run().await) }) as _
