@@ -27,7 +27,7 @@ pub struct Options {
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// How long clients start new operations in a round
-    #[arg(long, value_name = "TIME", default_value = "1500ms", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = humantime::parse_duration)]
     pub time: Duration,
     /// The most to write in a round, or into the file to be read [default: 512MiB, or what fits]
     #[arg(long, value_name = "SIZE")]

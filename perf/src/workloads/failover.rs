@@ -68,9 +68,13 @@ struct Progress {
 fn round(cluster: &mut Cluster, file: u64, clients: usize) -> Result<f64> {
     let (producers, progress) = (append::open(cluster, file, clients)?, Progress::default());
     let (kill, produced) = std::thread::scope(|scope| {
-        let produce = |index, mut client: Box<dyn Client>| produce(index, &mut *client, &progress);
+        let produce = |index, mut client: Box<dyn Client>| {
+            // A client that failed will never be warm, and the round must end all the same.
+            let end_wait = |_: &_| progress.warm_clients.store(clients, SeqCst);
+            produce(index, &mut *client, &progress).inspect_err(end_wait)
+        };
         let producing = scope.spawn(move || in_parallel(producers, produce));
-        let warm = || Ok(progress.warm_clients.load(SeqCst) == clients);
+        let warm = || Ok(progress.warm_clients.load(SeqCst) >= clients);
         let kill = wait_for("appends", WAIT_LIMIT, warm).and_then(|()| kill_primary(cluster, file));
         progress.primary_is_dead.store(true, SeqCst);
         (kill, producing.join().expect("a client panicked"))
