@@ -14,7 +14,7 @@ use gfs_schema::limits::{MUTATION_BYTES_MAX, record_bytes_max};
 use gfs_schema::log::{Action, SetChunk};
 use gfs_schema::master::{Failure, LeaseCall, Location, Target};
 use gfs_schema::replica::ReplicaState;
-use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Version};
+use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, Result, Version};
 
 use crate::leader::Leader;
 use crate::locks::Mode;
@@ -148,7 +148,8 @@ impl Leader {
             let _chunk = self.chunk_locks.exclusive(handle).await;
             if !is_final(record()?) {
                 match self.open(handle, Waiting { offset: None, bytes }).await {
-                    Err(error) if error.code == ErrorCode::QuotaExceeded => {
+                    // There is no room to open it, or no file.
+                    Err(Error { code: ErrorCode::QuotaExceeded | ErrorCode::NotFound, .. }) => {
                         self.seal(handle).await?
                     }
                     opened => return opened,
