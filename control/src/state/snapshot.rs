@@ -35,7 +35,11 @@ impl State {
         Err(self.error_about(source, ErrorCode::Busy, "a snapshot of it is being taken"))
     }
 
-    pub(super) fn begin_snapshot(&mut self, begin: &BeginSnapshot, stamp: Stamp) -> Result<Applied> {
+    pub(super) fn begin_snapshot(
+        &mut self,
+        begin: &BeginSnapshot,
+        stamp: Stamp,
+    ) -> Result<Applied> {
         let (from, to) = (Path::parse(&begin.from)?, Path::parse(&begin.to)?);
         let source = self.find(&from)?;
         let node = self.known(source);

@@ -94,7 +94,9 @@ impl State {
     /// Whether a node has a path, or is a draft or a snapshot that is about to get one.
     pub fn is_live(&self, id: FileId) -> bool {
         let top = self.lineage(id).last();
-        top.is_some_and(|(_, top)| matches!(top.detached, None | Some(Reason::Draft | Reason::Copy)))
+        top.is_some_and(|(_, top)| {
+            matches!(top.detached, None | Some(Reason::Draft | Reason::Copy))
+        })
     }
 
     /// The node, its parent, and so on up to the root or a detached node.

@@ -102,7 +102,7 @@ impl From<gfs_schema::Error> for Error {
             Code::IsDirectory => ErrorKind::IsADirectory,
             Code::NotEmpty => ErrorKind::DirectoryNotEmpty,
             Code::TooLarge => ErrorKind::TooLarge,
-            Code::NoSpace => ErrorKind::NoSpace,
+            Code::NoSpace | Code::QuotaExceeded => ErrorKind::NoSpace,
             Code::Denied => ErrorKind::PermissionDenied,
             Code::Corrupt => ErrorKind::Corrupt,
             Code::UnknownOutcome => ErrorKind::UnknownOutcome,
