@@ -172,15 +172,12 @@ impl Leader {
     }
 
     pub fn record(&self, handle: ChunkHandle) -> Result<ChunkRecord> {
-        self.log.state().chunk(handle).cloned().ok_or_else(|| reclaimed(handle))
+        self.log.state().chunk(handle).ok_or_else(|| reclaimed(handle))
     }
 
-    /// The goal of the chunk's file, and the chunk's span.
+    /// The highest goal among the chunk's files, and the chunk's span.
     pub fn goal_and_span(&self, handle: ChunkHandle) -> Result<(u8, u64)> {
-        let state = self.log.state();
-        let node = state.chunk(handle).and_then(|record| state.node(record.file));
-        let found = node.zip(state.extent_of(handle)).ok_or_else(|| reclaimed(handle))?;
-        Ok((found.0.goal(), found.1.span))
+        self.record(handle).map(|record| (record.goal(), record.span))
     }
 
     pub fn replicas(&self, disks: impl IntoIterator<Item = DiskId>) -> Vec<Replica> {

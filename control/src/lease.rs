@@ -319,7 +319,8 @@ impl Leader {
         }
         let (prior, version, members) = (record.version, record.version, Vec::new());
         let ReplicaState { serial, length, sealed, .. } = shared;
-        let set = SetChunk { handle, prior, version, serial, length, sealed, members };
+        let read_only = false;
+        let set = SetChunk { handle, prior, version, serial, length, sealed, members, read_only };
         tracing::debug!(event = "lease_released", %handle);
         self.propose(Action::SetChunk(set)).await.map(drop)
     }
@@ -333,8 +334,8 @@ impl Leader {
         }
         // A member that is away would be left behind, and copied for nothing.
         let awaited = |handle: ChunkHandle| {
-            let mut members = state.chunk(handle).into_iter().flat_map(|record| &record.members);
-            members.any(|&disk| servers.standing(disk) == Standing::Away)
+            let mut members = state.chunk(handle).into_iter().flat_map(|record| record.members);
+            members.any(|disk| servers.standing(disk) == Standing::Away)
         };
         let room = IDLE_CLOSES_MAX.saturating_sub(leases.values().filter(|it| it.closing).count());
         let idle = leases.iter_mut().filter(|(handle, lease)| {

@@ -121,8 +121,8 @@ impl Leader {
     ) -> Option<T> {
         let (state, servers, locations) =
             (self.log.state(), self.servers.borrow(), self.locations.borrow());
-        let record = state.chunk(handle)?;
-        let goal = state.node(record.file)?.goal().into();
+        let record = &state.chunk(handle)?;
+        let goal = record.goal().into();
         Some(look(&Chunk { record, goal, holdings: locations.of(handle), servers: &servers }))
     }
 
@@ -149,7 +149,7 @@ impl Leader {
 
 #[cfg(test)]
 mod tests {
-    use gfs_schema::{FileId, Serial};
+    use gfs_schema::Serial;
 
     use super::*;
     use crate::placement::tests::cluster;
@@ -164,17 +164,8 @@ mod tests {
     }
 
     fn need(servers: &Servers, holdings: &[Holding]) -> Need {
-        let (file, version, serial, members) = (FileId(2), Version(5), Serial(9), Vec::new());
-        let record = ChunkRecord {
-            file,
-            start: 0,
-            version,
-            serial,
-            length: 1,
-            sealed: true,
-            open: false,
-            members,
-        };
+        let (version, serial) = (Version(5), Serial(9));
+        let record = ChunkRecord { version, serial, length: 1, sealed: true, ..Default::default() };
         Chunk { record: &record, goal: 2, holdings, servers }.assess().need
     }
 

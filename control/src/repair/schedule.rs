@@ -113,9 +113,8 @@ impl Leader {
             trouble.since = clock;
         }
         (trouble.below_goal, trouble.unavailable) = (missing > 0, unavailable);
-        let record = state.chunk(handle);
         // Most writers soon finish with a chunk, and closing it would make them wait.
-        let spare_writers = record.is_some_and(|record| record.open)
+        let spare_writers = state.is_open(handle)
             && (missing == 0 || sound > 1)
             && !trouble.boosted
             && clock < trouble.since + self.timers.lease;
@@ -137,7 +136,7 @@ impl Leader {
                 let priority = Priority {
                     blocks_nobody: !trouble.boosted,
                     only_tidying: !matches!(need, Need::Copy { .. }),
-                    deleted: !record.is_some_and(|record| state.is_live(record.file)),
+                    deleted: !state.is_chunk_live(handle),
                     missing: Reverse(missing),
                     sound,
                 };

@@ -6,8 +6,9 @@ use gfs_schema::FileId;
 
 use super::{Extent, Stamp, State};
 
-/// The chunks that a command sees to by itself. `Action::Reclaim` does the rest.
-pub(super) const FIRST_SLICE: usize = 256;
+/// The chunks that a command sees to by itself. `Action::Reclaim` does the rest. Tests take few,
+/// so that their small files leave a rest too.
+const FIRST_SLICE: usize = if cfg!(test) { 2 } else { 256 };
 
 /// Each file with the offset from which its chunks are left.
 #[derive(Debug, Default, PartialEq, Eq)]

@@ -88,14 +88,17 @@ async fn lead(checkpoint_log_bytes: u64) -> Result<Log> {
 }
 
 fn create(log: &Log, number: u32) -> impl Future<Output = Result<Applied>> + use<> {
-    let action =
-        Action::Change(Change::Create { path: format!("/{number:06}").into(), exclusive: true });
+    let action = Action::Change(Change::Create {
+        path: format!("/{number:06}").into(),
+        exclusive: true,
+        attributes: Default::default(),
+    });
     log.propose(Command { action, era: log.state().mark().era, ..Command::default() })
 }
 
 fn numbers(log: &Log) -> Vec<u32> {
     let number = |name: &[u8]| std::str::from_utf8(name).unwrap().parse().unwrap();
-    log.state().children(ROOT, b"").map(|(name, _)| number(name)).collect()
+    log.state().children(ROOT, b"").map(|(name, _)| number(&name)).collect()
 }
 
 fn first(count: u32) -> Vec<u32> {

@@ -1,18 +1,25 @@
 //! Tests of the state, and the driver that they share.
 
+mod audit;
 mod chunks;
+mod commands;
+mod costs;
 mod model;
 mod namespace;
+mod quotas;
 mod random;
 mod requests;
+mod snapshots;
+mod tiny;
 
 use bytes::Bytes;
-use gfs_schema::checkpoint::Part;
-use gfs_schema::log::{Action, AddChunk, Command, SetChunk};
-use gfs_schema::master::{Change, RequestId};
-use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Message, Result, Version};
+use gfs_schema::log::{
+    Action, AddChunk, BeginSnapshot, Command, ContinueSnapshot, SetChunk, Truncate,
+};
+use gfs_schema::master::{Attributes, Change, RequestId};
+use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Version};
 
-use super::{Applied, Cursor, State};
+use super::{Applied, State};
 
 const CHUNK_BYTES: u64 = 100;
 const TRASH_MS: u64 = 1000;
@@ -45,7 +52,7 @@ impl Driver {
     }
 
     fn mkdir(&mut self, path: &str) -> FileId {
-        self.change(Change::MakeDirectory { path: bytes(path), parents: true }).unwrap()
+        self.change(mkdir(path)).unwrap()
     }
 
     fn create(&mut self, path: &str) -> FileId {
@@ -92,16 +99,48 @@ impl Driver {
         handle
     }
 
-    fn parts(&self) -> Vec<Part> {
-        let mut cursor = Cursor::default();
-        std::iter::from_fn(|| self.state.next_part(&mut cursor)).collect()
+    fn opening(&mut self, handle: ChunkHandle) -> SetChunk {
+        let (version, members) = (Version(self.number()), vec![DiskId(1)]);
+        SetChunk { version, members, ..self.closing(handle, 0) }
     }
 
-    /// Also checks all that the state derives, since restoring derives it afresh.
+    fn truncate(&mut self, file: FileId, size: u64) -> Result<FileId> {
+        self.act(Action::Truncate(Truncate { file, size }))
+    }
+
+    fn rename(&mut self, from: &str, to: &str) -> Result<FileId> {
+        self.change(Change::Rename { from: bytes(from), to: bytes(to), replace: true })
+    }
+
+    fn write_tiny(&mut self, file: FileId, offset: u64, data: &str) -> Result<FileId> {
+        self.change(Change::WriteTiny { file, offset, data: bytes(data) })
+    }
+
+    fn layout(&self, file: FileId) -> Vec<(u64, u64)> {
+        self.state.extents_from(file, 0).map(|extent| (extent.start, extent.span)).collect()
+    }
+
+    /// A whole snapshot, in the smallest steps.
+    fn snapshot(&mut self, from: &str, to: &str) -> Result<FileId> {
+        let begun = self.send(None, begin(from, to))?;
+        self.finish(None, begun)
+    }
+
+    fn finish(&mut self, request: Option<RequestId>, mut applied: Applied) -> Result<FileId> {
+        while applied.pending {
+            applied = self.send(request, step(applied.node))?;
+        }
+        Ok(applied.node)
+    }
+
+    /// Goes on from a checkpoint, which must give all that the state holds beside its table.
     fn assert_survives_a_checkpoint(&mut self) {
-        self.state.take_touched();
-        let parts = self.parts().into_iter().map(|part| Ok(Part::decode(&part.encode()).unwrap()));
-        assert!(State::restore(CHUNK_BYTES, parts).unwrap() == self.state);
+        let mut table = self.state.table_mut().clone();
+        table.compact();
+        let (old, new) = (&self.state, State::from_table(table).unwrap());
+        assert!(new.table == old.table && new.replies == old.replies);
+        assert_eq!((new.summary(), &new.open), (old.summary(), &old.open));
+        self.state = new;
     }
 }
 
@@ -110,7 +149,28 @@ fn bytes(text: &str) -> Bytes {
 }
 
 fn create(path: &str) -> Change {
-    Change::Create { path: bytes(path), exclusive: true }
+    Change::Create { path: bytes(path), exclusive: true, attributes: Attributes::default() }
+}
+
+fn mkdir(path: &str) -> Change {
+    Change::MakeDirectory { path: bytes(path), parents: true, attributes: Attributes::default() }
+}
+
+fn draft(path: &str) -> Change {
+    Change::Draft { path: bytes(path), attributes: Attributes::default() }
+}
+
+fn put(path: &str, data: &str) -> Change {
+    let attributes = Attributes::default();
+    Change::PutTiny { path: bytes(path), data: bytes(data), replace: true, attributes }
+}
+
+fn begin(from: &str, to: &str) -> Action {
+    Action::BeginSnapshot(BeginSnapshot { from: bytes(from), to: bytes(to), steps: 1 })
+}
+
+fn step(copy: FileId) -> Action {
+    Action::ContinueSnapshot(ContinueSnapshot { copy, steps: 1 })
 }
 
 fn refusal<T: std::fmt::Debug>(outcome: Result<T>) -> ErrorCode {

@@ -66,14 +66,14 @@ impl Model {
 
     fn try_change(&mut self, change: &Change) -> Outcome<FileId> {
         match change {
-            Change::MakeDirectory { path, parents: true } => self.make_all(text(path)),
+            Change::MakeDirectory { path, parents: true, .. } => self.make_all(text(path)),
             Change::MakeDirectory { path, .. } => self.make(text(path), true),
-            Change::Create { path, exclusive } => match self.at(text(path))? {
+            Change::Create { path, exclusive, .. } => match self.at(text(path))? {
                 Some(item) if !exclusive && item.directory => Err(IsDirectory),
                 Some(item) if !exclusive => Ok(item.id),
                 _ => self.make(text(path), false),
             },
-            Change::Draft { path } => self.draft(text(path)),
+            Change::Draft { path, .. } => self.draft(text(path)),
             Change::Publish { file, path, replace } => {
                 let (_, item) = self.drafts.remove(file).ok_or(NotFound)?;
                 self.clear(text(path), item, *replace)?;
@@ -94,7 +94,27 @@ impl Model {
                 self.live.insert(text(path).into(), Item { goal: *goal, ..item });
                 Ok(item.id)
             }
+            Change::PutTiny { path, replace, .. } => {
+                if !replace && self.at(text(path))?.is_some() {
+                    return Err(Exists);
+                }
+                let file = self.draft(text(path))?;
+                self.try_change(&Change::Publish { file, path: path.clone(), replace: *replace })
+            }
+            _ => panic!("{change:?} changes no path"),
         }
+    }
+
+    pub fn snapshot(&mut self, from: &str, to: &str) -> Outcome<FileId> {
+        let (from, to) = (text(from.as_bytes()), text(to.as_bytes()));
+        self.at(from)?.ok_or(NotFound)?;
+        if self.at(to)?.is_some() {
+            return Err(Exists);
+        }
+        let mut tree = cut(&mut self.live.clone(), from);
+        tree.values_mut().for_each(|item| *item = self.item(item.directory, item.goal));
+        self.graft(tree, from, to);
+        Ok(self.live[to].id)
     }
 
     fn at(&self, path: &str) -> Outcome<Option<Item>> {

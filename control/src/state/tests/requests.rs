@@ -1,14 +1,13 @@
 //! Request ids, eras and checkpoints.
 
+use gfs_schema::DiskId;
 use gfs_schema::ErrorCode::{Busy, Corrupt, Exists, NotLeader, UnknownOutcome};
-use gfs_schema::checkpoint::Part;
 use gfs_schema::common::Mark;
 use gfs_schema::log::{Action, Command, KnownDisk, Truncate};
 use gfs_schema::master::{CloneLimits, RequestId};
-use gfs_schema::{DiskId, FileId};
 
-use super::{CHUNK_BYTES, Driver, create, refusal};
-use crate::state::{REPLIES_MAX, State};
+use super::{Driver, create, refusal};
+use crate::state::{REPLIES_MAX, ROOT, State, keys};
 
 fn id(sequence: u64, since: u64) -> Option<RequestId> {
     Some(RequestId { client: 9, sequence, since })
@@ -80,7 +79,7 @@ fn an_old_copy_never_contains_the_marks_that_it_missed_however_far_it_goes() {
 }
 
 #[test]
-fn a_state_of_many_parts_survives_a_checkpoint() {
+fn a_large_state_survives_a_checkpoint() {
     let mut driver = Driver::new();
     for number in 0..2500 {
         let action = Action::Change(create(&format!("/{}", number % 2400)));
@@ -95,13 +94,13 @@ fn a_state_of_many_parts_survives_a_checkpoint() {
 }
 
 #[test]
-fn a_checkpoint_that_is_cut_short_or_has_an_orphan_is_refused() {
+fn a_table_without_its_summary_its_root_or_an_open_chunk_is_refused() {
     let mut driver = Driver::new();
-    driver.mkdir("/a/b");
-    let restore = |parts: Vec<Part>| State::restore(CHUNK_BYTES, parts.into_iter().map(Ok));
-    let mut parts = driver.parts();
-    assert_eq!(refusal(restore(parts[..parts.len() - 1].to_vec())), Corrupt);
-    let Part::Nodes(nodes) = &mut parts[1] else { panic!("the nodes come second") };
-    nodes[1].parent = FileId(3);
-    assert_eq!(refusal(restore(parts)), Corrupt);
+    let file = driver.create("/f");
+    let handle = driver.add(file, 0).unwrap();
+    for key in [keys::SUMMARY.to_vec(), keys::node(ROOT), keys::chunk(handle)] {
+        let mut table = driver.state.table_mut().clone();
+        table.delete(&key);
+        assert_eq!(refusal(State::from_table(table).map(drop)), Corrupt);
+    }
 }
