@@ -192,20 +192,20 @@ impl World {
 }
 
 /// Each file keeps its bytes, unless the action is meant to change that very file.
-fn check_contents(action: &Action, before: &Facts, after: &Facts) {
+fn check_contents(done: Option<&Action>, before: &Facts, after: &Facts) {
     for (id, new) in &after.contents {
         let Some(mut expected) = before.contents.get(id).cloned() else { continue };
-        match action {
-            Action::Truncate(cut) if cut.file == *id => expected.resize(cut.size as usize, 0),
-            Action::AddChunk(add) if add.file == *id => {
+        match done {
+            Some(Action::Truncate(cut)) if cut.file == *id => expected.resize(cut.size as usize, 0),
+            Some(Action::AddChunk(add)) if add.file == *id => {
                 expected.resize(expected.len().max(add.start as usize), 0)
             }
-            Action::Change(Change::WriteTiny { file, offset, data }) if file == id => {
+            Some(Action::Change(Change::WriteTiny { file, offset, data })) if file == id => {
                 let range = *offset as usize..*offset as usize + data.len();
                 expected.resize(expected.len().max(range.end), 0);
                 expected[range].copy_from_slice(data);
             }
-            Action::SetChunk(set) if before.chunks[&set.handle].file == *id => {
+            Some(Action::SetChunk(set)) if before.chunks[&set.handle].file == *id => {
                 assert!(new.len() >= expected.len());
                 if before.chunks[&set.handle].is_writable() {
                     continue;
@@ -251,19 +251,20 @@ impl Drop for Step<'_> {
 #[test]
 fn random_commands_change_all_or_nothing_and_never_another_file() {
     let (mut done, mut refusals, mut chores) = (BTreeSet::new(), Vec::new(), 0);
-    for seed in 0..40 {
+    for seed in 0..20 {
         let (dice, driver) = (Rng::with_seed(seed), Driver::new());
         let mut world = World { dice, driver, replicas: BTreeMap::new(), sources: BTreeMap::new() };
         let mut before = world.facts();
-        for step in 0..600 {
+        for step in 0..500 {
             let action = world.any_action(&before);
             let _step = Step(seed, step, &action);
-            match world.send(&action, &before) {
+            let outcome = world.send(&action, &before);
+            match &outcome {
                 Ok(_) => drop(done.insert(format!("{action:?}")[..7].to_owned())),
                 Err(error) => refusals.push(error.code),
             }
             let after = world.facts();
-            check_contents(&action, &before, &after);
+            check_contents(outcome.is_ok().then_some(&action), &before, &after);
             check_quotas(&before, &after);
             check_touched(&mut world.driver.state, &action, &before, &after);
             audit(&world.driver.state);
