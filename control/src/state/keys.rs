@@ -1,4 +1,4 @@
-//! The keys of the table. docs/master-format.md lists them with their values.
+//! The keys of the table. docs/master-state.md lists them with their values.
 //!
 //! A number in a key is its length in bytes and then those bytes, the highest first, so that keys
 //! sort as their numbers do.
