@@ -7,7 +7,7 @@ use gfs_tests::cluster::{Running, Setup, until};
 use gfs_tools::dev::{Port, Role, Server, ServerProcess};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::{PROGRAM, setup};
+use crate::{PROGRAM, SMALL, setup};
 
 fn start(setup: &Setup, flags: &str) -> (Running, Vec<Server>) {
     let mut dev = setup.gfs(&format!("dev --dir d {flags}")).spawn();
@@ -25,7 +25,7 @@ fn dev_keeps_data_and_ports_and_takes_its_servers_with_it() {
     let setup = setup();
     let gfs = |words| setup.gfs(words).env("GFS_CONFIG", "d/client.toml");
     let (mut dev, servers) = start(&setup, "--port 0 --chunk-size 1MiB");
-    gfs("put - /file --deadline 10s").input("kept").ok();
+    gfs("put - /file --deadline 10s").input("kept".repeat(SMALL)).ok();
     dev.wait_for_line("  gfs status");
     let roles: Vec<_> = servers.iter().map(|server| server.role).collect();
     assert_eq!(roles, [Role::Master, Role::Chunkserver, Role::Chunkserver, Role::Chunkserver]);
@@ -39,7 +39,7 @@ fn dev_keeps_data_and_ports_and_takes_its_servers_with_it() {
     setup.gfs("dev --dir d --port 0 --chunkservers 2").fails(1, &["3 chunkservers"]);
     let (dev, again) = start(&setup, "--port 0 --chunkservers 4");
     assert!(again.len() == 5 && again.iter().zip(&servers).all(|(new, old)| new.addr == old.addr));
-    assert_eq!(gfs("cat /file").text(), "kept");
+    assert_eq!(gfs("cat /file").text(), "kept".repeat(SMALL));
     drop(dev);
     until("the servers follow a killed `gfs dev`", || !again.iter().any(runs));
 }
@@ -49,7 +49,7 @@ fn dev_leaves_a_dead_server_dead_and_records_how_to_start_it() {
     let setup = setup();
     let (mut dev, servers) = start(&setup, "--port 0 --chunkservers 1");
     let gfs = |words| setup.gfs(words).env("GFS_CONFIG", "d/client.toml");
-    gfs("put - /file").input("kept").ok();
+    gfs("put - /file").input("kept".repeat(SMALL)).ok();
     let victim = &servers[1];
     kill_process(Pid::from_raw(victim.pid as i32).unwrap(), Signal::KILL).unwrap();
     until("`gfs dev` tells of it", || dev.stderr().contains(&format!("{} ended", victim.addr)));
@@ -58,7 +58,7 @@ fn dev_leaves_a_dead_server_dead_and_records_how_to_start_it() {
     command.args(&victim.command[1..]);
     let mut revived = ServerProcess::spawn(command, &setup.local("revived.log")).unwrap();
     revived.wait_until_listening().unwrap();
-    assert_eq!(gfs("cat /file").text(), "kept");
+    assert_eq!(gfs("cat /file").text(), "kept".repeat(SMALL));
     dev.assert_running();
 }
 

@@ -97,7 +97,7 @@ fn an_empty_folder_and_a_new_cluster_are_refused_and_remove_no_chunk() {
     });
     let problem = client.status().unwrap().servers[0].disks[0].info.problem.clone();
     assert!(problem.contains(&client.cluster().id.to_string()), "{problem}");
-    cluster.gfs("put - /new --deadline 1s").input("x").fails(1, &["/new"]);
+    cluster.gfs("put - /new --deadline 1s").input([7; SMALL]).fails(1, &["/new"]);
     assert_eq!(all_chunk_files(&cluster), files);
 
     swap_folder(&mut cluster, "other");

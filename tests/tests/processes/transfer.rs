@@ -12,7 +12,7 @@ use rustix::fs::{CWD, FileType, Mode, mknodat};
 use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
 use serde_json::json;
 
-use crate::{KIB, MIB, PROGRAM, copy_tree, setup};
+use crate::{KIB, MIB, PROGRAM, SMALL, copy_tree, setup};
 
 #[test]
 fn a_real_tree_makes_the_round_trip_with_three_copies() {
@@ -69,7 +69,7 @@ fn memory_stays_under_256_mib_for_a_larger_file() {
 #[test]
 fn put_replaces_in_one_step_and_leaves_nothing_when_killed() {
     let cluster = setup().start();
-    let (old, new) = (cluster.put_random("/file", 100), random_bytes(3, 3 * MIB));
+    let (old, new) = (cluster.put_random("/file", SMALL), random_bytes(3, 3 * MIB));
     let mut puts =
         ["put - /file", "put - /file", "put - /absent"].map(|put| cluster.gfs(put).spawn());
     let inputs = puts.each_mut().map(|put| put.stdin());
@@ -92,7 +92,7 @@ fn a_failed_put_or_get_leaves_what_was_there() {
     let mut cluster = setup().start();
     let bytes = cluster.put_random("/file", 2 * MIB);
     fs::create_dir(cluster.local("out")).unwrap();
-    fs::write(cluster.local("out/old"), "old").unwrap();
+    fs::write(cluster.local("out/old"), [7; SMALL]).unwrap();
     let before = read_tree(&cluster.local("out"));
     let last = cluster.chunks("/file")[1].chunk.handle;
     for server in cluster.chunkservers() {

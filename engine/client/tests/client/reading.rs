@@ -91,7 +91,7 @@ fn a_block_that_is_bad_everywhere_fails_alone_and_is_named() {
 #[test]
 fn with_every_chunkserver_down_the_error_names_the_path_and_each_address() {
     simulate(5, MIB, async |scene| {
-        put(&scene.client, "/f", b"data").await;
+        put(&scene.client, "/f", &pattern(5, 5 * KIB)).await;
         let file = scene.client.open("/f").await.unwrap();
         scene.cluster.servers().iter().for_each(|server| server.kill());
         let error = read(&file, 0, 4).await.unwrap_err();

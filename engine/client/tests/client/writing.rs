@@ -104,8 +104,8 @@ fn a_write_that_timed_out_is_reported_and_never_lands_on_a_later_one() {
             let client = client.unwrap().unwrap();
             let version = async || client.locate("/f").await.unwrap()[0].chunk.version;
             let file = open(&client, "/f").await;
-            file.write_at(0, b"first").await.unwrap();
-            file.flush().await.unwrap();
+            // An append gives it a chunk.
+            file.append(b"first").await.unwrap();
             let abandoned = version().await;
             scene.home.isolate();
             file.write_at(0, b"stale").await.unwrap();
