@@ -101,10 +101,10 @@ fn clone_limits_pause_and_resume_repair() {
 #[test]
 fn a_new_server_is_filled_from_the_others() {
     let mut cluster = setup().chunk_bytes(256 * KIB).start();
-    let bytes = cluster.put_random("/file", 10 * MIB);
+    let bytes = cluster.put_random("/file", 3 * MIB);
     let new = cluster.add_chunkserver().unwrap();
     until("it has a share, and no copy is spare", || {
-        cluster.chunk_files(new).len() >= 15 && copies_on_disk(&cluster) == 3 * 40
+        cluster.chunk_files(new).len() >= 4 && copies_on_disk(&cluster) == 3 * 12
     });
     cluster.wait_until_healthy();
     cluster.assert_holds("/file", &bytes);

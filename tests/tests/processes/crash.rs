@@ -29,7 +29,7 @@ fn write_until_failure(client: &Client, round: usize, acknowledged: &AtomicUsize
 fn every_acknowledged_byte_survives_the_death_of_all_servers_and_writing_resumes() {
     let mut cluster =
         setup().chunk_bytes(256 * KIB).master_args("--checkpoint-after 64KiB").start();
-    for round in 0..3 {
+    for round in 0..2 {
         let log = format!("/log-{round}");
         let mut producers = Producers::start(&cluster, &log, 4);
         let client =

@@ -81,6 +81,10 @@ fn a_wildcard_cannot_be_advertised_but_another_address_can() {
         assert!(refusal.contains(wildcard) && refusal.contains("advertise"), "{refusal}");
     }
     cluster.restart_with(1, &format!("--advertise localhost:{port}"));
+    until("the disk is at the advertised address", || {
+        let status = cluster.gfs("status").text();
+        status.lines().any(|line| line.contains("localhost") && line.contains("serving"))
+    });
     let bytes = cluster.put_random("/file", KIB);
     assert_eq!(cluster.chunks("/file")[0].replicas[0].address, format!("localhost:{port}"));
     cluster.assert_holds("/file", &bytes);

@@ -67,6 +67,33 @@ fn memory_stays_under_256_mib_for_a_larger_file() {
 }
 
 #[test]
+fn memory_stays_under_256_mib_for_many_large_files_at_once() {
+    let cluster = setup().chunkservers(1).chunk_bytes(64 * MIB).start();
+    fs::create_dir(cluster.local("tree")).unwrap();
+    fs::write(cluster.local("file"), random_bytes(9, 10 * MIB)).unwrap();
+    for number in 0..32 {
+        fs::hard_link(cluster.local("file"), cluster.local(format!("tree/{number}"))).unwrap();
+    }
+    for command in ["put -r tree /tree", "get -r /tree back"] {
+        // A full pipe keeps it from ending before it has been measured.
+        let (mut output, mut sink) = std::io::pipe().unwrap();
+        rustix::io::ioctl_fionbio(&sink, true).unwrap();
+        while sink.write(&[b' '; 4096]).is_ok() {}
+        let mut running = cluster.gfs(command).arg("--json").stdout(sink).spawn();
+        until("all files are copied", || {
+            running.assert_running();
+            let local = fs::read_dir(cluster.local("back")).map_or(0, Iterator::count);
+            let remote = cluster.client().list("/tree").map_or(0, |entries| entries.len());
+            remote == 32 && (local == 32 || command.starts_with("put"))
+        });
+        let peak_bytes = proc_status_bytes(running.pid(), "VmHWM");
+        assert!(peak_bytes < 256 << 20, "{command}: {peak_bytes}");
+        output.read_to_end(&mut Vec::new()).unwrap();
+        running.finish().expect(0);
+    }
+}
+
+#[test]
 fn put_replaces_in_one_step_and_leaves_nothing_when_killed() {
     let cluster = setup().start();
     let (old, new) = (cluster.put_random("/file", 100), random_bytes(3, 3 * MIB));

@@ -1,6 +1,7 @@
 //! The commands that move file data.
 
 pub mod append;
+mod buffer;
 pub mod cat;
 pub mod get;
 mod local_draft;
@@ -13,12 +14,14 @@ use std::io::{BufRead, Read, Seek, SeekFrom};
 use std::ops::Range;
 
 use anyhow::{Context, Result};
+use buffer::Buffer;
+use gfs_client::Bytes;
 use gfs_client::blocking::File;
 use progress::Progress;
 
 /// How many files `-r` moves at once. Small files spend their time waiting for syncs.
 const FILES_AT_ONCE: usize = 32;
-const UPLOAD_STEP_BYTES: u64 = 1 << 20;
+const UPLOAD_STEP_BYTES: u64 = buffer::CAPACITY_BYTES as u64;
 
 /// Queues all of `source`, which errors call `name`, as writes from `offset` on.
 fn upload(
@@ -28,14 +31,16 @@ fn upload(
     mut offset: u64,
     progress: &Progress,
 ) -> Result<()> {
-    let mut buffer = Vec::new();
     loop {
         // Ending each step on a multiple keeps the writes aligned with checksum blocks.
         let wanted = UPLOAD_STEP_BYTES - offset % UPLOAD_STEP_BYTES;
-        buffer.clear();
+        let mut buffer = Buffer::empty();
         let count =
-            source.by_ref().take(wanted).read_to_end(&mut buffer).context(name.to_owned())? as u64;
-        file.write_at(offset, &buffer)?;
+            source.by_ref().take(wanted).read_to_end(&mut buffer.0).context(name.to_owned())?
+                as u64;
+        // A write is refused after an earlier one has failed, and `sync` tells why that did.
+        file.write_bytes_at(offset, Bytes::from_owner(buffer))
+            .or_else(|refusal| file.sync().and(Err(refusal)))?;
         progress.add_bytes(count);
         offset += count;
         if count < wanted {
