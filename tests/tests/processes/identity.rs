@@ -7,7 +7,7 @@ use gfs_client::cluster::DiskState;
 use gfs_tests::cluster::{read_tree, until};
 use gfs_tools::dev::Port;
 
-use crate::{MIB, SMALL, copy_tree, setup};
+use crate::{KIB, MIB, SMALL, copy_tree, setup};
 
 #[test]
 fn an_unmounted_disk_stays_empty_and_is_shown_as_missing_while_the_others_serve() {
