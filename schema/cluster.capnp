@@ -1,5 +1,5 @@
 @0xd6ba1c6d9a772c82;
-# What chunkservers tell the master. Clients need none of this.
+# What chunkservers tell each master. Clients need none of this.
 
 using Common = import "common.capnp";
 using Common.id;
@@ -12,8 +12,10 @@ interface ServerSession {
 
   heartbeat @1 (ticket :UInt64, sequence :UInt64, load :Load, disks :List(DiskReport), leases :List(LeaseUse))
       -> (error :Error, mark :Common.Mark $optional, extended :List(LeaseUse), garbage :List(Garbage),
-          refused :List(Refusal));
-  # `leases` are those used since the last heartbeat, and `extended` those of them that go on.
+          refused :List(Refusal), leading :Bool, masters :List(Text));
+  # `leases` are those used since the last heartbeat, and `extended` those of them that go on. Only a
+  # master that a quorum has just confirmed as `leading` gives `mark`, `extended` and `garbage`.
+  # `masters` are all that want reports, or none in a group of one.
 }
 
 struct ServerTimers {

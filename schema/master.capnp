@@ -14,7 +14,29 @@ interface Master {
 
   login @0 () -> (error :Error, session :Session, cluster :ClusterInfo);
   loginServer @1 () -> (error :Error, session :Cluster.ServerSession);
-  # For chunkservers.
+  # For chunkservers, which report to every master.
+  loginShadow @2 () -> (error :Error, session :Session, cluster :ClusterInfo);
+  # `login` succeeds only at the leader. This does at any member, also without a quorum. Its session
+  # changes nothing, and what it reads may be out of date.
+  loginPeer @3 () -> (error :Error, session :AnyPointer);
+  # For masters: a `PeerSession` of peer.capnp.
+
+  describe @4 () -> (error :Error, group :Group);
+  # Answered at once, so it also serves as a ping.
+}
+
+struct Group {
+  # One master, and what it knows of the others.
+
+  cluster @0 :ClusterInfo;
+  member @1 :UInt64 $id("MemberId");
+  address @2 :Text;
+  leader @3 :Text;
+  # An address, or empty.
+  addresses @4 :List(Text);
+  # Of all members. Empty in a group of one.
+  spare @5 :Bool;
+  # It has never been a member of any group.
 }
 
 struct ClusterInfo {
@@ -234,6 +256,21 @@ struct Order {
       path @4 :Text;
     }
     limitClones @5 :CloneLimits;
+    addMaster :group {
+      # Adds the spare master at `address`, and lets it vote once it has caught up. For one that is a
+      # member already, it changes its address or whether it votes.
+      address @6 :Text;
+      voter @7 :Bool;
+    }
+    removeMaster @8 :UInt64 $id("MemberId");
+    # Does nothing if it is no member.
+    replaceMaster :group {
+      # Adds one master in the role of another, and then removes that.
+      old @9 :UInt64 $id("MemberId");
+      address @10 :Text;
+    }
+    handOver @11 :UInt64 $id("MemberId");
+    # Makes this voter the leader.
   }
 }
 
@@ -267,6 +304,24 @@ struct Status {
   clonesDone @14 :UInt64;
   deletionsOrdered @15 :UInt64;
   # This and `clonesDone` count from when the leader took office.
+  masters @16 :List(MasterStatus);
+}
+
+enum Role {
+  follower @0;
+  leader @1;
+  nonVoting @2;
+}
+
+struct MasterStatus {
+  id @0 :UInt64 $id("MemberId");
+  address @1 :Text;
+  role @2 :Role;
+  reachable @3 :Bool;
+  # From the master that answers.
+  lag @4 :UInt64;
+  # The log entries that it is behind the master that answers.
+  problem @5 :Text;
 }
 
 struct Waiting {

@@ -18,6 +18,10 @@ impl Leader {
             Order::Drain { disks, draining } => self.drain(&disks, draining).await?,
             Order::Forget { disks } => self.forget(&disks).await?,
             Order::AddDisk { server, path } => self.add_disk(&server, path).await?,
+            Order::AddMaster { address, voter } => self.log.add_master(&address, voter).await?,
+            Order::RemoveMaster(member) => self.log.remove_master(member).await?,
+            Order::ReplaceMaster { old, address } => self.log.replace_master(old, &address).await?,
+            Order::HandOver(member) => self.log.hand_over(member).await?,
             Order::LimitClones(limits) => {
                 if limits.server == 0 {
                     let rule = "the limit for each server is at least 1; a cluster limit of 0 pauses copying";
@@ -57,10 +61,7 @@ impl Leader {
             self.check_not_last_member(id)?;
             self.break_leases_on(id);
             self.propose(Action::ForgetDisk(id)).await?;
-            self.servers.borrow_mut().disks.remove(&id);
-            let mut locations = self.locations.borrow_mut();
-            locations.begin_report(id);
-            self.repairs.review(locations.end_report(id));
+            self.drop_disk(id);
         }
         Ok(())
     }

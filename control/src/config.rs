@@ -5,11 +5,17 @@ use std::time::Duration;
 
 use gfs_schema::{ErrorCode, Result};
 
+pub const ELECTION_TIMEOUT: Duration = Duration::from_millis(400);
+
 #[derive(Clone, Debug)]
 pub struct Config {
     /// A formatted folder.
     pub dir: PathBuf,
     pub listen: String,
+    /// Where other masters and their callers reach this one, if not at `listen`.
+    pub advertise: Option<String>,
+    /// A follower stands for election when the leader has been silent for three to four times this.
+    pub election_timeout: Duration,
     pub timers: Timers,
     /// How much log there may be before a checkpoint replaces it.
     pub checkpoint_log_bytes: u64,
@@ -17,7 +23,18 @@ pub struct Config {
 
 impl Config {
     pub fn new(dir: PathBuf, listen: String) -> Self {
-        Self { dir, listen, timers: Timers::default(), checkpoint_log_bytes: 64 << 20 }
+        Self { dir, listen, advertise: None, election_timeout: ELECTION_TIMEOUT, timers: Timers::default(), checkpoint_log_bytes: 64 << 20 }
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        if !(Duration::from_millis(30)..=Duration::from_secs(60)).contains(&self.election_timeout) {
+            return Err(ErrorCode::Invalid.because("the election timeout runs from 30 ms to 60 s"));
+        }
+        if let Some(address) = self.advertise.as_ref().filter(|it| gfs_wire::is_wildcard(it)) {
+            let rule = "a wildcard address cannot be advertised, since nobody could call it";
+            return Err(ErrorCode::Invalid.because(rule).about(address));
+        }
+        self.timers.check()
     }
 }
 
@@ -63,7 +80,7 @@ impl Timers {
         }
     }
 
-    pub(crate) fn check(&self) -> Result<()> {
+    fn check(&self) -> Result<()> {
         let sane = Duration::from_millis(10)..=Duration::from_secs(24 * 3600);
         let all = [self.heartbeat, self.dead_after, self.lease, self.peer_timeout];
         if !all.iter().all(|timer| sane.contains(timer)) || self.repair_delay > 365 * *sane.end() {

@@ -45,6 +45,7 @@ impl Leader {
         Ok(RegisterReply { ticket, timers })
     }
 
+    /// If this master leads, a quorum must have confirmed that since the call arrived.
     pub fn heartbeat(&self, call: HeartbeatCall) -> Result<HeartbeatReply> {
         let address = self.hear(&call)?;
         let (mut reply, mut unusable, mut listed) =
@@ -64,6 +65,7 @@ impl Leader {
         }
         self.note_unlisted(&address, &listed, unusable);
         self.review_grace();
+        (reply.leading, reply.masters) = (self.leads(), self.log.addresses());
         reply.extended = call.leases.into_iter().filter(|lease| self.extend_lease(lease)).collect();
         if self.trusts_own_history() {
             // Before now, a mark of ours could overwrite the one that would expose a rollback.
@@ -78,7 +80,7 @@ impl Leader {
         let mut servers = self.servers.borrow_mut();
         let mut all = servers.by_address.iter_mut();
         let Some((address, server)) =
-            all.find(|(_, it)| it.ticket == call.ticket && it.ticket != 0)
+            all.find(|(_, it)| it.ticket == call.ticket && it.ticket != 0 && !it.outdated)
         else {
             return Err(ErrorCode::Unregistered.because("the master does not know this ticket"));
         };
@@ -98,13 +100,8 @@ impl Leader {
                 report.cluster
             )));
         }
-        if !self.log.state().contains(report.mark) && self.hold.borrow().is_none() {
-            let rollback = ErrorCode::RolledBack.because(format!(
-                "the master was rolled back: disk {id} at {address} has seen later metadata, so \
-                 writes and deletions are held. Stop the master and start it from its newest folder"
-            ));
-            tracing::error!(event = "rollback_detected", "{rollback}");
-            self.hold.replace(Some(rollback));
+        if self.leads() {
+            self.check_mark(id, address, report.mark);
         }
         // A disk that has moved is taken over as soon as its old server has stopped reporting it.
         if let Some(disk) = self.servers.borrow().disks.get(&id)
@@ -132,16 +129,16 @@ impl Leader {
             locations.begin_report(id);
         }
         (disk.info, disk.heard, disk.seems_down) = (report.info, clock, false);
+        (disk.mark, disk.fresh) = (report.mark, true);
         if disk.info.state == DiskState::Serving {
             disk.last_serving = clock;
         }
         report.changed.iter().for_each(|&replica| locations.report(id, replica));
         report.removed.iter().for_each(|&handle| locations.remove(id, handle));
-        self.repairs
-            .review(report.changed.iter().map(|replica| replica.handle).chain(report.removed));
+        self.review_if_leading(report.changed.iter().map(|replica| replica.handle).chain(report.removed));
         if report.complete && !disk.complete {
             (disk.complete, disk.known_whole) = (true, true);
-            self.repairs.review(locations.end_report(id));
+            self.review_if_leading(locations.end_report(id));
         }
         drop((servers, locations));
         self.review_disk(id);
@@ -191,8 +188,36 @@ impl Leader {
                 tracing::warn!(event = "disk_lost", %id, address, path, "a disk is lost")
             }
         }
-        self.repairs.review(self.locations.borrow().on(id, ChunkHandle::NONE));
+        self.review_if_leading(self.locations.borrow().on(id, ChunkHandle::NONE));
         self.repairs.circumstances_changed();
+    }
+
+    /// Only a leader repairs, and a new one looks at everything.
+    fn review_if_leading(&self, handles: impl IntoIterator<Item = ChunkHandle>) {
+        if self.leads() {
+            self.repairs.review(handles);
+        }
+    }
+
+    /// Takes in what another leader has logged about disks.
+    pub fn follow_log(&self) {
+        self.log.take_touched();
+        let (mut servers, state) = (self.servers.borrow_mut(), self.log.state());
+        state.disks().for_each(|known| servers.expect(known));
+        let forgotten = servers.disks.iter().filter(|(id, it)| it.logged && state.disk(**id).is_none());
+        let forgotten: Vec<DiskId> = forgotten.map(|(id, _)| *id).collect();
+        drop((servers, state));
+        forgotten.into_iter().for_each(|id| self.drop_disk(id));
+    }
+
+    pub fn drop_disk(&self, id: DiskId) {
+        let (mut servers, mut locations) = (self.servers.borrow_mut(), self.locations.borrow_mut());
+        let disk = servers.disks.remove(&id).filter(|disk| disk.info.state != DiskState::Missing);
+        if let Some(server) = disk.and_then(|disk| servers.by_address.get_mut(&disk.address)) {
+            server.outdated = true;
+        }
+        locations.begin_report(id);
+        self.review_if_leading(locations.end_report(id));
     }
 
     /// Logs where each disk is, so that the next leader knows whom to wait for.

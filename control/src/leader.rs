@@ -1,4 +1,7 @@
 //! What one leader knows and shares between its tasks, for the length of its era.
+//!
+//! Each master also has a standby: a `Leader` with no era, which takes reports and answers reads
+//! from its own state, and can change nothing. Leaders share its knowledge of chunkservers.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -26,15 +29,13 @@ use crate::state::{Applied, ChunkRecord};
 
 /// Handles and versions that one log entry sets aside.
 const NUMBERS_RESERVED: u64 = 4096;
-/// The longest that a new leader holds requests back for the known disks to report.
-const GRACE_MAX: Duration = Duration::from_secs(2);
 
 pub struct Leader {
     pub log: Log,
     pub timers: Timers,
     pub peers: Peers,
-    pub servers: RefCell<Servers>,
-    pub locations: RefCell<Locations>,
+    pub servers: Rc<RefCell<Servers>>,
+    pub locations: Rc<RefCell<Locations>>,
     pub leases: RefCell<BTreeMap<ChunkHandle, Lease>>,
     pub repairs: Repairs,
     /// Chunks whose replicas are being made, and that are not in the log yet.
@@ -46,26 +47,46 @@ pub struct Leader {
     pub disk_entries: Mutex<()>,
     /// Why this master must change nothing.
     pub hold: RefCell<Option<Error>>,
-    era: u64,
+    /// 0 for the standby.
+    pub era: u64,
     /// The cluster's clock when this era began.
     first_clock_ms: u64,
-    clock: Cell<Duration>,
-    in_grace: Cell<bool>,
-    grace_ended: Notify,
+    /// The master's clock then.
+    began: Duration,
+    clock: Rc<Cell<Duration>>,
+    pub in_grace: Cell<bool>,
+    pub grace_ended: Notify,
+    pub resigned: Cell<bool>,
+    pub resignation: Notify,
     numbers: Mutex<Range<u64>>,
 }
 
 impl Leader {
-    pub async fn take_office(log: Log, timers: Timers) -> Result<Rc<Self>> {
-        let (servers, first_clock_ms) = {
-            let state = log.state();
-            (Servers::new(timers, state.disks()), state.clock_ms())
-        };
-        let leader = Rc::new(Self {
+    pub fn standby(log: &Log, timers: Timers) -> Rc<Self> {
+        let servers = Rc::new(RefCell::new(Servers::new(timers, log.state().disks())));
+        Rc::new(Self::new(log.shadow(), timers, servers, Rc::default(), Rc::default()))
+    }
+
+    /// One with a new era, which it has yet to begin.
+    pub fn successor(&self, log: Log) -> Rc<Self> {
+        let (servers, locations) = (self.servers.clone(), self.locations.clone());
+        let standby = Self::new(log, self.timers, servers, locations, self.clock.clone());
+        Rc::new(Self { era: gfs_host::random().max(1), ..standby })
+    }
+
+    fn new(
+        log: Log,
+        timers: Timers,
+        servers: Rc<RefCell<Servers>>,
+        locations: Rc<RefCell<Locations>>,
+        clock: Rc<Cell<Duration>>,
+    ) -> Self {
+        let first_clock_ms = log.state().clock_ms();
+        Self {
             timers,
             peers: Peers::new(timers.peer_timeout),
-            servers: RefCell::new(servers),
-            locations: RefCell::default(),
+            servers,
+            locations,
             leases: RefCell::default(),
             repairs: Repairs::default(),
             unborn: RefCell::default(),
@@ -73,60 +94,39 @@ impl Leader {
             chunk_locks: Locks::default(),
             disk_entries: Mutex::new(()),
             hold: RefCell::new(None),
-            era: gfs_host::random().max(1),
+            era: 0,
             first_clock_ms,
-            clock: Cell::default(),
+            began: clock.get(),
+            clock,
             in_grace: Cell::new(true),
             grace_ended: Notify::new(),
+            resigned: Cell::new(false),
+            resignation: Notify::new(),
             numbers: Mutex::new(0..0),
             log,
-        });
-        leader.propose(Action::BeginEra(leader.era)).await?;
-        leader.inherit_leases();
-        leader.repairs.review(leader.log.state().chunks_after(ChunkHandle::NONE).map(|it| it.0));
-        leader.review_grace();
-        Ok(leader)
+        }
     }
 
-    /// How long this leader has been at work.
+    /// How long this master has been at work.
     pub fn clock(&self) -> Duration {
         self.clock.get()
     }
 
+    pub fn time_in_office(&self) -> Duration {
+        self.clock() - self.began
+    }
+
     pub fn cluster_clock_ms(&self) -> u64 {
-        self.first_clock_ms + self.clock().as_millis() as u64
+        match self.leads() {
+            true => self.first_clock_ms + self.time_in_office().as_millis() as u64,
+            false => self.log.state().clock_ms(),
+        }
     }
 
     pub fn advance_clock(&self, span: Duration) {
         self.clock.update(|clock| clock + span);
         self.servers.borrow_mut().set_clock(self.clock());
         self.review_grace();
-    }
-
-    pub fn review_grace(&self) {
-        let over = || self.clock() >= self.timers.dead_after.min(GRACE_MAX);
-        if self.in_grace.get() && (over() || self.servers.borrow().all_have_reported()) {
-            self.in_grace.set(false);
-            self.grace_ended.notify_waiters();
-        }
-    }
-
-    /// Waits until the disks have had their chance to say where chunks are, and to show that this
-    /// master's history is not the latest.
-    pub async fn wait_for_reports(&self) {
-        if self.in_grace.get() {
-            self.grace_ended.notified().await;
-        }
-    }
-
-    pub async fn check_writable(&self) -> Result<()> {
-        self.wait_for_reports().await;
-        self.hold.borrow().clone().map_or(Ok(()), Err)
-    }
-
-    /// Whether every live disk has had time to show its mark, and none has shown a rollback.
-    pub fn trusts_own_history(&self) -> bool {
-        self.clock() >= self.timers.dead_after && self.hold.borrow().is_none()
     }
 
     pub fn cluster_info(&self) -> ClusterInfo {
@@ -147,6 +147,7 @@ impl Leader {
         request: Option<RequestId>,
         action: Action,
     ) -> Result<Applied> {
+        self.check_leading()?;
         self.hold.borrow().clone().map_or(Ok(()), Err)?;
         let command = Command {
             request,
@@ -156,7 +157,12 @@ impl Leader {
             action,
             era: self.era,
         };
-        self.log.propose(command).await
+        let outcome = self.log.propose(command).await;
+        if let Err(Error { code: ErrorCode::NotLeader | ErrorCode::Unavailable, .. }) = outcome {
+            // The command may yet be committed, so nothing may be concluded from its absence.
+            self.resign();
+        }
+        outcome
     }
 
     /// A number that no handle or version has had, above all that this leader gave before.
@@ -192,6 +198,7 @@ impl Leader {
         handle: ChunkHandle,
         order: Operation,
     ) -> Result<Answer> {
+        self.check_leading()?;
         let replica = self.servers.borrow().replica(disk);
         let unknown = || ErrorCode::Unavailable.because(format!("no server has disk {disk}"));
         let answer =

@@ -41,11 +41,11 @@ pub struct Lease {
 
 impl Leader {
     pub fn inherit_leases(&self) {
-        let state = self.log.state();
+        let (state, expires) = (self.log.state(), self.clock() + self.timers.lease);
         let inherited = state.open_chunks().map(|(handle, record)| {
             (
                 handle,
-                Lease { version: record.version, expires: self.timers.lease, ..Lease::default() },
+                Lease { version: record.version, expires, ..Lease::default() },
             )
         });
         self.leases.borrow_mut().extend(inherited);
@@ -250,7 +250,7 @@ impl Leader {
         for (&handle, lease) in idle.take(room) {
             lease.closing = true;
             let (leader, version) = (self.clone(), lease.version);
-            gfs_host::spawn(async move {
+            self.spawn(async move {
                 tracing::debug!(event = "idle_chunk_closed", %handle);
                 let _ = leader.release(handle, version).await;
                 if let Some(lease) = leader.leases.borrow_mut().get_mut(&handle) {

@@ -1,7 +1,7 @@
 //! The master: the namespace, the chunk table, leases, placement and repair. It never touches chunk
 //! data. docs/replication.md describes the protocol.
 //!
-//! [`state`] is what [`log`] makes durable. Everything else is a leader's knowledge of the moment,
+//! [`state`] is what [`log`] makes durable. Everything else is a master's knowledge of the moment,
 //! and is rebuilt from heartbeats. Internal to gfs: no stability is promised.
 
 mod admin;
@@ -17,9 +17,11 @@ pub mod log;
 mod master;
 mod namespace;
 mod new_chunk;
+mod office;
 mod placement;
 mod repair;
 mod rpc;
+mod seat;
 mod servers;
 pub mod state;
 mod status;
@@ -27,5 +29,5 @@ mod version;
 mod witness;
 
 pub use config::{Config, Timers};
-pub use log::format;
+pub use log::{format, format_spare};
 pub use master::Master;

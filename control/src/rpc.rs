@@ -1,4 +1,4 @@
-//! The master's capnp-rpc interfaces, as schema/master.capnp and cluster.capnp describe them.
+//! The master's capnp-rpc interfaces, as schema/{master,cluster,peer}.capnp describe them.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,11 +9,14 @@ use gfs_schema::cluster_capnp::server_session;
 use gfs_schema::limits::HEADER_BYTES_MAX;
 use gfs_schema::master::*;
 use gfs_schema::master_capnp::{master, session};
+use gfs_schema::peer::{AppendCall, HandOverCall, HandOverReply, SendCheckpointCall, VoteCall};
+use gfs_schema::peer_capnp::peer_session;
 use gfs_schema::{ErrorCode, Message, Result};
 use gfs_wire::rpc::{Bounds, Transport, answer};
 use tokio::sync::Semaphore;
 
 use crate::leader::Leader;
+use crate::seat::Seat;
 
 /// Clients' calls under way, over all connections. A call goes on even if its caller has left.
 const CALLS_MAX: usize = 32_768;
@@ -22,32 +25,42 @@ const MESSAGE_BUDGET_BYTES: usize = 64 << 20;
 
 #[derive(Clone)]
 pub struct Service {
-    leader: Rc<Leader>,
+    seat: Rc<Seat>,
+    /// Its session is for shadow reads.
+    shadow: bool,
     calls: Rc<Semaphore>,
     bounds: Bounds,
 }
 
 /// One connection's bootstrap capability. Every login gives it the same sessions.
 struct Entrance {
-    leader: Rc<Leader>,
+    seat: Rc<Seat>,
     session: session::Client,
+    shadow_session: session::Client,
     server_session: server_session::Client,
+    peer_session: peer_session::Client,
 }
 
 impl Service {
-    pub fn new(leader: Rc<Leader>) -> Self {
+    pub fn new(seat: Rc<Seat>) -> Self {
         let budget = Some(Arc::new(Semaphore::new(MESSAGE_BUDGET_BYTES)));
         let bounds = Bounds { message_bytes: HEADER_BYTES_MAX, budget };
-        Self { leader, calls: Rc::new(Semaphore::new(CALLS_MAX)), bounds }
+        Self { seat, shadow: false, calls: Rc::new(Semaphore::new(CALLS_MAX)), bounds }
     }
 
     pub async fn serve(self, stream: Box<dyn Stream>) {
         let entrance: master::Client = capnp_rpc::new_client(Entrance {
-            leader: self.leader.clone(),
+            seat: self.seat.clone(),
             session: capnp_rpc::new_client(self.clone()),
+            shadow_session: capnp_rpc::new_client(Self { shadow: true, ..self.clone() }),
             server_session: capnp_rpc::new_client(self.clone()),
+            peer_session: capnp_rpc::new_client(self.clone()),
         });
         Transport::accepted(stream, &[], self.bounds).serve(entrance.client).await;
+    }
+
+    fn leader(&self) -> Result<Rc<Leader>> {
+        if self.shadow { self.seat.shadow() } else { self.seat.leader() }
     }
 
     async fn admit<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -63,8 +76,46 @@ impl master::Server for Entrance {
         _: master::LoginParams,
         mut results: master::LoginResults,
     ) -> capnp::Result<()> {
-        results.get().set_session(self.session.clone());
-        self.leader.cluster_info().write(results.get().init_cluster());
+        match self.seat.leader() {
+            Ok(leader) => {
+                results.get().set_session(self.session.clone());
+                leader.cluster_info().write(results.get().init_cluster());
+            }
+            Err(refusal) => refusal.write(results.get().init_error()),
+        }
+        Ok(())
+    }
+
+    async fn login_shadow(
+        self: Rc<Self>,
+        _: master::LoginShadowParams,
+        mut results: master::LoginShadowResults,
+    ) -> capnp::Result<()> {
+        match self.seat.shadow() {
+            Ok(standby) => {
+                results.get().set_session(self.shadow_session.clone());
+                standby.cluster_info().write(results.get().init_cluster());
+            }
+            Err(refusal) => refusal.write(results.get().init_error()),
+        }
+        Ok(())
+    }
+
+    async fn login_peer(
+        self: Rc<Self>,
+        _: master::LoginPeerParams,
+        mut results: master::LoginPeerResults,
+    ) -> capnp::Result<()> {
+        results.get().init_session().set_as_capability(self.peer_session.client.hook.add_ref());
+        Ok(())
+    }
+
+    async fn describe(
+        self: Rc<Self>,
+        _: master::DescribeParams,
+        mut results: master::DescribeResults,
+    ) -> capnp::Result<()> {
+        DescribeReply { group: self.seat.describe() }.write(results.get());
         Ok(())
     }
 
@@ -87,8 +138,8 @@ macro_rules! methods {
             results: session::$results,
         ) -> capnp::Result<()> {
             answer(params, results, |$call: $kind| async move {
-                let $leader = &self.leader;
-                self.admit(async { $body }).await
+                let $leader = &self.leader()?;
+                self.admit($leader.while_in_office(async { $body })).await
             })
             .await
         }
@@ -120,14 +171,14 @@ impl session::Server for Service {
     }
 }
 
-/// These wait for nothing, so however many clients call, no server is taken for dead.
+/// These take no place among the calls of clients, so however many clients call, no server is taken for dead.
 impl server_session::Server for Service {
     async fn register(
         self: Rc<Self>,
         params: server_session::RegisterParams,
         results: server_session::RegisterResults,
     ) -> capnp::Result<()> {
-        answer(params, results, |call: RegisterCall| async move { self.leader.register(call) })
+        answer(params, results, |call: RegisterCall| async move { self.seat.current().register(call) })
             .await
     }
 
@@ -136,7 +187,34 @@ impl server_session::Server for Service {
         params: server_session::HeartbeatParams,
         results: server_session::HeartbeatResults,
     ) -> capnp::Result<()> {
-        answer(params, results, |call: HeartbeatCall| async move { self.leader.heartbeat(call) })
+        answer(params, results, |call: HeartbeatCall| async move { self.seat.heartbeat(call).await })
             .await
+    }
+}
+
+/// Writes each method of `PeerSession` as `name(its params, its results) |log, call| body`.
+macro_rules! peer_methods {
+    ($($name:ident($params:ident, $results:ident) |$log:ident, $call:ident: $kind:ty| $body:expr;)*) => {$(
+        async fn $name(
+            self: Rc<Self>,
+            params: peer_session::$params,
+            results: peer_session::$results,
+        ) -> capnp::Result<()> {
+            let $log = self.seat.log.clone();
+            answer(params, results, |$call: $kind| async move { $body }).await
+        }
+    )*};
+}
+
+impl peer_session::Server for Service {
+    peer_methods! {
+        append(AppendParams, AppendResults) |log, call: AppendCall|
+            log.append(call).await;
+        vote(VoteParams, VoteResults) |log, call: VoteCall|
+            log.vote(call).await;
+        hand_over(HandOverParams, HandOverResults) |log, call: HandOverCall|
+            log.take_over(call).await.map(|()| HandOverReply {});
+        send_checkpoint(SendCheckpointParams, SendCheckpointResults) |log, call: SendCheckpointCall|
+            log.receive_checkpoint(call).await;
     }
 }

@@ -1,7 +1,7 @@
 //! The chunkservers and their disks, as heartbeats show them. No I/O.
 //!
 //! A server is known by its address and a disk by its label, so a disk keeps its identity when it
-//! moves. Durations are times on the leader's clock.
+//! moves. Durations are times on the master's clock.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use gfs_host::Instant;
 use gfs_schema::DiskId;
 use gfs_schema::cluster::{DiskInfo, DiskState, HostInfo, Load};
-use gfs_schema::common::Replica;
+use gfs_schema::common::{Mark, Replica};
 use gfs_schema::log::KnownDisk;
 
 use crate::Timers;
@@ -27,6 +27,8 @@ pub struct Server {
     pub unusable: Vec<DiskInfo>,
     /// New replicas placed on it, fading with time.
     pub recent: f64,
+    /// One of its disks was forgotten, so it must register and report everything again.
+    pub outdated: bool,
 }
 
 pub struct Disk {
@@ -48,6 +50,12 @@ pub struct Disk {
     pub seems_down: bool,
     /// As last noticed, so that each change is acted on once.
     pub standing: Standing,
+    /// The last that it showed.
+    pub mark: Mark,
+    /// It has reported since this master last took office.
+    pub fresh: bool,
+    /// It has been seen in the log, so if it is no longer there it was forgotten.
+    pub logged: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,6 +91,9 @@ impl Disk {
             shunned_until: Duration::ZERO,
             seems_down: false,
             standing: Standing::Away,
+            mark: Mark::default(),
+            fresh: false,
+            logged: false,
         }
     }
 
@@ -102,15 +113,23 @@ impl Disk {
 
 impl Servers {
     pub fn new<'a>(timers: Timers, known: impl Iterator<Item = &'a KnownDisk>) -> Self {
-        let (mut by_address, mut disks) = (BTreeMap::new(), BTreeMap::new());
-        for KnownDisk { id, address, rack, path, draining } in known.cloned() {
+        let (by_address, disks, clock, last_return) = Default::default();
+        let mut servers = Self { timers, clock, by_address, disks, last_return, racks_in_service: 0 };
+        known.for_each(|disk| servers.expect(disk));
+        servers
+    }
+
+    /// Takes in what the log says about a disk.
+    pub fn expect(&mut self, known: &KnownDisk) {
+        let disk = self.disks.entry(known.id).or_insert_with(|| {
+            let KnownDisk { id, address, rack, path, .. } = known.clone();
             let problem = "it has not reported to this master".into();
             let info = DiskInfo { id, path, problem, ..DiskInfo::default() };
-            by_address.insert(address.clone(), Server { rack, ..Server::default() });
-            disks.insert(id, Disk { draining, ..Disk::new(address, info) });
-        }
-        let (clock, last_return) = (Duration::ZERO, Duration::ZERO);
-        Self { timers, clock, by_address, disks, last_return, racks_in_service: 0 }
+            let server = Server { rack, heard: self.clock, ..Server::default() };
+            self.by_address.entry(address.clone()).or_insert(server);
+            Disk { last_serving: self.clock, ..Disk::new(address, info) }
+        });
+        (disk.draining, disk.logged) = (known.draining, true);
     }
 
     pub fn set_clock(&mut self, clock: Duration) {
@@ -187,10 +206,6 @@ impl Servers {
         let unused = |address: &&String| self.disks.values().all(|disk| disk.address != **address);
         let gone: Vec<String> = dead.map(|(address, _)| address).filter(unused).cloned().collect();
         gone.iter().for_each(|address| drop(self.by_address.remove(address)));
-    }
-
-    pub fn all_have_reported(&self) -> bool {
-        self.disks.values().all(|disk| disk.known_whole)
     }
 
     /// Whether what is missing now is really missing, and not just about to be reported.

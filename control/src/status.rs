@@ -13,7 +13,9 @@ impl Leader {
     pub async fn status(&self) -> Result<Status> {
         self.wait_for_reports().await;
         self.log.confirm().await?;
-        self.review_all().await;
+        if self.leads() {
+            self.review_all().await;
+        }
         let (state, servers) = (self.log.state(), self.servers.borrow());
         let counts = state.counts();
         let listed = servers
@@ -31,6 +33,7 @@ impl Leader {
                 .chain(refusals(&listed))
                 .collect(),
             servers: listed,
+            masters: self.log.masters(),
             files: counts.files,
             directories: counts.directories,
             trash_entries: counts.trash_entries,
@@ -45,6 +48,10 @@ impl Leader {
 
     /// Why a new file could not be written.
     fn hindrance(&self, servers: &Servers) -> Option<String> {
+        if !self.leads() {
+            let note = "this is one master's shadow view: it may lag, and it does not judge chunks";
+            return Some(note.into());
+        }
         if let Some(hold) = &*self.hold.borrow() {
             return Some(hold.to_string());
         }

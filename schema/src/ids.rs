@@ -42,6 +42,8 @@ ids! {
     ClusterId: "{:016x}", 16;
     /// Drawn at random when a disk is formatted.
     DiskId: "{:016x}", 16;
+    /// A master. Drawn at random when its folder is formatted.
+    MemberId: "{:016x}", 16;
     /// A file or directory. Never reused.
     FileId: "{}", 10;
     /// Never reused.

@@ -24,6 +24,10 @@ pub const WRITERS_PER_CHUNK_MAX: usize = 256;
 /// A bulk frame's header, and a capnp-rpc message to a master.
 pub const HEADER_BYTES_MAX: usize = 1 << 20;
 
+/// The masters of a cluster, and those of them that vote.
+pub const MASTERS_MAX: usize = 16;
+pub const VOTERS_MAX: usize = 7;
+
 pub const NAME_BYTES_MAX: usize = 255;
 pub const PATH_BYTES_MAX: usize = 4096;
 pub const GOAL_DEFAULT: u8 = 3;

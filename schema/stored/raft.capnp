@@ -10,7 +10,7 @@ struct Label {
   cluster @0 :UInt64 $id("ClusterId");
   chunkSize @1 :UInt64;
   member @2 :UInt64;
-  # This master's number in its Raft group.
+  # This master's id in its Raft group. Random, so that formatting never makes the same one again.
   salt @3 :UInt64;
   # Random. It is mixed into the log's checksums, so that no path can pass for a piece of the log.
 }
@@ -23,6 +23,8 @@ struct Record {
     # Takes back the entries from this index on.
     purge @3 :EntryId;
     # A checkpoint holds the entries up to and including this one.
+    commit @4 :EntryId;
+    # This entry is committed. With it, a master that starts without a quorum can serve shadow reads.
   }
 }
 

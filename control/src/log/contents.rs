@@ -13,6 +13,8 @@ use super::types::{self, Entry, EntryId, Vote};
 pub struct Contents {
     pub vote: Option<Vote>,
     pub purged: Option<EntryId>,
+    /// An entry that is known to be committed.
+    pub committed: Option<EntryId>,
     /// In order of index.
     entries: VecDeque<Entry>,
 }
@@ -63,6 +65,7 @@ impl Contents {
             Record::Entry(entry) => self.push(types::load_entry(entry)?),
             Record::Vote(vote) => self.vote = Some(types::load_vote(vote)),
             Record::Truncate(from) => self.truncate(from),
+            Record::Commit(id) => self.committed = Some(types::load_id(id)),
             Record::Purge(through) => self.purge(types::load_id(through)),
         }
         Ok(())
@@ -73,6 +76,7 @@ impl Contents {
         let vote = self.vote.map(types::store_vote).map(Record::Vote);
         let purge = self.purged.map(types::store_id).map(Record::Purge);
         let entries = self.entries.iter().map(types::store_entry).map(Record::Entry);
-        vote.into_iter().chain(purge).chain(entries).map(|record| record.encode()).collect()
+        let commit = self.committed.map(types::store_id).map(Record::Commit);
+        vote.into_iter().chain(purge).chain(entries).chain(commit).map(|record| record.encode()).collect()
     }
 }

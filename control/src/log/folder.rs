@@ -75,7 +75,8 @@ impl Folder {
             Ok(bytes) => parse_label(&bytes).map_err(|error| error.about(path.display()))?,
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 let why = "holds no master's metadata. If the cluster has files, mount the \
-                    master's disk or put its folder back from a copy. Run `gfs format` only for a \
+                    master's disk or put its folder back from a copy, or in a group of masters see \
+                    `gfs admin replace-master`. Run `gfs format` without --join only for a \
                     new cluster: the old one's chunkservers will not join it";
                 return Err(ErrorCode::NotFound.because(why).about(dir.display()));
             }
@@ -133,7 +134,8 @@ impl Folder {
 fn damaged(why: impl Display) -> Error {
     tracing::error!(event = "master_metadata_damaged", %why);
     ErrorCode::Corrupt.because(format_args!(
-        "{why}. Nothing was changed: put the master's whole folder back from a copy"
+        "{why}. Nothing was changed. In a group of masters, see `gfs admin replace-master`; \
+         otherwise put the master's whole folder back from a copy, or see `gfs admin restore`"
     ))
 }
 

@@ -1,5 +1,5 @@
-//! The master's operation log (§2.6.3): a Raft group of one that makes commands durable, applies
-//! them to the [`State`] and checkpoints it. docs/master-format.md describes its files.
+//! The master's operation log (§2.6.3): a member of a Raft group, which makes commands durable,
+//! applies them to the [`State`] and checkpoints it. docs/master-format.md describes its files.
 
 mod checkpoint;
 mod compaction;
@@ -8,10 +8,13 @@ mod file;
 mod folder;
 mod health;
 mod machine;
+mod members;
 mod network;
+mod peer;
 mod recovery;
 mod requests;
 mod runtime;
+mod standing;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -22,20 +25,24 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use gfs_host::Task;
 use gfs_schema::log::Command;
 use gfs_schema::raft::Label;
-use gfs_schema::{ChunkHandle, ClusterId, Error, ErrorCode, Result};
+use gfs_schema::{ChunkHandle, ClusterId, Error, ErrorCode, MemberId, Result};
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ServerState, SnapshotPolicy};
+use tokio::sync::Mutex;
 
+use crate::config::ELECTION_TIMEOUT;
 use crate::state::{Applied, State};
 use compaction::Compaction;
 use folder::Folder;
 use health::Health;
 use machine::Machine;
-pub use recovery::format;
+use network::Network;
+pub use recovery::{format, format_spare};
 pub use requests::PROPOSALS_MAX;
 use requests::Requests;
 
@@ -43,47 +50,108 @@ type Raft = openraft::Raft<types::Types, Machine>;
 
 /// Dropping the last clone ends its tasks, and unlocks the folder once no write is under way.
 #[derive(Clone)]
-pub struct Log(Rc<Running>);
+pub struct Log(Rc<Running>, Reads);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reads {
+    Confirmed,
+    Shadow,
+}
+
+pub struct Settings {
+    pub checkpoint_log_bytes: u64,
+    pub election_timeout: Duration,
+    /// Where this master says that it is.
+    pub address: String,
+}
 
 struct Running {
     label: Label,
     machine: Machine,
     requests: Requests,
     health: Rc<Health>,
-    _tasks: [Task; 2],
+    settings: Settings,
+    folder: Rc<Folder>,
+    raft: Raft,
+    reader: store::Reader,
+    network: Network,
+    transfer: Mutex<Option<peer::Transfer>>,
+    /// Held by an order that changes the members.
+    membership_turn: Mutex<()>,
+    _tasks: [Task; 3],
 }
 
 impl Log {
-    /// Returns once this master leads and has applied its whole log. A checkpoint is made each
+    /// The only voter returns once it leads and has applied its log. A checkpoint is made each
     /// time that the log has grown by `checkpoint_log_bytes`, or by half the last checkpoint if
     /// that is more.
     pub async fn open(dir: &Path, checkpoint_log_bytes: u64) -> Result<Self> {
+        let (election_timeout, address) = (ELECTION_TIMEOUT, String::new());
+        Self::open_with(dir, Settings { checkpoint_log_bytes, election_timeout, address }).await
+    }
+
+    pub async fn open_with(dir: &Path, settings: Settings) -> Result<Self> {
         let folder = Rc::new(Folder::open(dir).await?);
         let (label, health) = (folder.label, Rc::new(Health::default()));
-        let (store, machine) = recovery::recover(folder, health.clone()).await?;
+        let (store, machine) = recovery::recover(folder.clone(), health.clone()).await?;
         let reader = store.reader();
         let refused = |why: &dyn std::fmt::Display| {
             health.failure().unwrap_or_else(|| ErrorCode::Io.because(why).about(dir.display()))
         };
-        let raft = Raft::new(label.member, raft_config(), network::Alone, store, machine.clone());
+        let network = Network::new(label.cluster, 4 * settings.election_timeout);
+        let config = raft_config(&settings);
+        let raft = Raft::new(label.member, config, network.clone(), store, machine.clone());
         let raft = raft.await.map_err(|why| refused(&why))?;
-        take_office(&raft).await.map_err(|why| refused(&why))?;
         let requests = Requests::start(&raft, health.clone());
-        requests.confirm().await.map_err(|why| refused(&why))?;
+        lead_if_sole_voter(&raft, &requests).await.map_err(|why| refused(&why))?;
         machine.0.state.borrow_mut().take_touched();
         let compaction = Compaction {
             raft: raft.clone(),
             machine: machine.clone(),
-            log: reader,
+            log: reader.clone(),
             health: health.clone(),
-            log_bytes: checkpoint_log_bytes,
+            log_bytes: settings.checkpoint_log_bytes,
         };
-        let _tasks = [Task::spawn(compaction.run()), Task::spawn(watch(raft, health.clone()))];
-        Ok(Self(Rc::new(Running { label, machine, requests, health, _tasks })))
+        let address = settings.address.clone();
+        let following =
+            standing::follow_membership(raft.clone(), network.clone(), reader.clone(), address);
+        let _tasks = [
+            Task::spawn(compaction.run()),
+            Task::spawn(watch(raft.clone(), health.clone())),
+            Task::spawn(following),
+        ];
+        let running = Running {
+            label,
+            machine,
+            requests,
+            health,
+            settings,
+            folder,
+            raft,
+            reader,
+            network,
+            transfer: Mutex::default(),
+            membership_turn: Mutex::default(),
+            _tasks,
+        };
+        Ok(Self(Rc::new(running), Reads::Confirmed))
     }
 
     pub fn cluster(&self) -> ClusterId {
         self.0.label.cluster
+    }
+
+    pub fn member(&self) -> MemberId {
+        MemberId(self.0.label.member)
+    }
+
+    pub fn address(&self) -> &str {
+        &self.0.settings.address
+    }
+
+    /// The same log, for reads that may be out of date: [`Self::confirm`] returns at once.
+    pub fn shadow(&self) -> Self {
+        Self(self.0.clone(), Reads::Shadow)
     }
 
     pub fn chunk_bytes(&self) -> u64 {
@@ -104,14 +172,17 @@ impl Log {
     ///
     /// The command is queued at once, so commands take effect in the order of the calls, even if
     /// the future is dropped. Beyond [`PROPOSALS_MAX`] under way it answers `Busy` and has no
-    /// effect. After `Unavailable` it may have had one.
+    /// effect. After `Unavailable` or `NotLeader` it may have had one.
     pub fn propose(&self, command: Command) -> impl Future<Output = Result<Applied>> + use<> {
         self.0.requests.propose(command)
     }
 
     /// Returns once the state holds all that was committed before the call, as a quorum confirms.
     pub async fn confirm(&self) -> Result<()> {
-        self.0.requests.confirm().await
+        match self.1 {
+            Reads::Confirmed => self.0.requests.confirm().await,
+            Reads::Shadow => Ok(()),
+        }
     }
 
     /// What an operator should know about a log that still works.
@@ -125,12 +196,24 @@ impl Log {
     }
 }
 
-fn raft_config() -> Arc<openraft::Config> {
+fn raft_config(settings: &Settings) -> Arc<openraft::Config> {
+    let timeout_ms = settings.election_timeout.as_millis() as u64;
     let config = openraft::Config {
         cluster_name: "gfs".into(),
+        election_timeout_min: timeout_ms,
+        election_timeout_max: 2 * timeout_ms,
+        heartbeat_interval: timeout_ms / 3,
+        enable_pre_vote: Some(true),
+        // A leader that can send but not hear falls silent, so that the others can elect.
+        quorum_loss_probe_interval: Some(5 * timeout_ms),
+        backoff: format!("{}ms ...{}ms", timeout_ms / 8, timeout_ms / 2),
+        max_payload_entries: 1024,
         snapshot_policy: SnapshotPolicy::Never,
-        max_in_snapshot_log_to_keep: 0,
-        // A group of one has no heartbeats to send, and holds one election, at the start.
+        // A follower that is a moment behind should not need the whole checkpoint.
+        max_in_snapshot_log_to_keep: (settings.checkpoint_log_bytes >> 14).min(4096),
+        // A follower that was started from an old copy of its folder is brought up to date.
+        allow_log_reversion: Some(true),
+        // `follow_membership` starts the timers.
         enable_tick: false,
         // A new term keeps the ids of entries that were torn off from being used again.
         enable_leader_restore: Some(false),
@@ -139,13 +222,19 @@ fn raft_config() -> Arc<openraft::Config> {
     Arc::new(config.validate().expect("these settings are valid"))
 }
 
-async fn take_office(raft: &Raft) -> Result<()> {
+async fn lead_if_sole_voter(raft: &Raft, requests: &Requests) -> Result<()> {
     let failed = |why: &dyn std::fmt::Display| ErrorCode::Unavailable.because(why);
+    // Once Raft has answered anything, it has published who the members are.
+    raft.is_initialized().await.map_err(|why| failed(&why))?;
+    if !raft.voter_ids().eq([*raft.node_id()]) {
+        return Ok(());
+    }
     raft.trigger().elect(false).await.map_err(|why| failed(&why))?;
     let mut metrics = raft.metrics();
     let settled =
         metrics.wait_until(|now| now.state == ServerState::Leader || now.running_state.is_err());
-    settled.await.map_err(|why| failed(&why))?.running_state.map_err(|why| failed(&why))
+    settled.await.map_err(|why| failed(&why))?.running_state.map_err(|why| failed(&why))?;
+    requests.confirm().await
 }
 
 /// Reports it if Raft stops by itself.

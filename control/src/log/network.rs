@@ -1,58 +1,231 @@
-//! The network of a group of one, in which no other member can be reached.
+//! Calling the other masters: openraft's network, on capnp-rpc.
 
-use std::io;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::Duration;
 
+use bytes::Bytes;
+use futures::future::{Either, select};
+use gfs_host::{Instant, now};
+use gfs_schema::peer::{AppendCall, Envelope, HandOverCall, SendCheckpointCall, VoteCall};
+use gfs_schema::{Call, ClusterId, Error, ErrorCode, MemberId, Message, Result};
+use gfs_wire::MasterLink;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
 
 use super::checkpoint::Checkpoint;
-use super::types::{Types, Vote};
+use super::runtime::Runtime;
+use super::types::{Types, Vote, load_id, load_vote, store_entry, store_id, store_vote};
 
-pub struct Alone;
+/// A message takes no further entry once it has this much. With the largest entry on top, it is
+/// still within what a master accepts.
+const PIECE_BYTES: usize = 512 << 10;
+/// Raft gives up on a heartbeat long before a silent master is given up, so calls could pile up.
+const CALLS_MAX: usize = 32;
 
-fn unreachable() -> Unreachable<Types> {
-    Unreachable::new(&io::Error::other("this master runs alone"))
+type Answer<T> = std::result::Result<T, RPCError<Types>>;
+
+/// This master's one connection to another, and how that has gone lately.
+pub struct Contact {
+    address: String,
+    link: MasterLink,
+    calls: Cell<usize>,
+    pub heard: Cell<Option<Instant>>,
+    /// Why the last call failed, or what the other master is alarmed about.
+    pub problem: RefCell<String>,
 }
 
-impl RaftNetworkFactory<Types> for Alone {
-    type Network = Self;
+#[derive(Clone)]
+pub struct Network {
+    cluster: ClusterId,
+    patience: Duration,
+    contacts: Rc<RefCell<BTreeMap<u64, Rc<Contact>>>>,
+}
 
-    async fn new_client(&mut self, _: u64, _: &BasicNode) -> Self {
-        Self
+impl Network {
+    pub fn new(cluster: ClusterId, patience: Duration) -> Self {
+        Self { cluster, patience, contacts: Rc::default() }
+    }
+
+    pub fn contact(&self, member: u64) -> Option<Rc<Contact>> {
+        self.contacts.borrow().get(&member).cloned()
+    }
+
+    /// For a master that may not be a member.
+    pub fn link_to(&self, address: &str) -> MasterLink {
+        MasterLink::peer(address.into(), self.patience)
+    }
+
+    pub fn set_members(&self, addresses: BTreeMap<u64, String>) {
+        self.contacts.borrow_mut().retain(|member, _| addresses.contains_key(member));
+        addresses.into_iter().for_each(|(member, address)| self.set_address(member, address));
+    }
+
+    fn set_address(&self, member: u64, address: String) {
+        if self.contact(member).is_none_or(|known| known.address != address) {
+            let (link, (calls, heard, problem)) = (self.link_to(&address), Default::default());
+            let contact = Contact { address, link, calls, heard, problem };
+            self.contacts.borrow_mut().insert(member, Rc::new(contact));
+        }
     }
 }
 
-impl RaftNetworkV2<Types> for Alone {
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Peer;
+
+    async fn new_client(&mut self, member: u64, node: &BasicNode) -> Peer {
+        if self.contact(member).is_none() {
+            self.set_address(member, node.addr.clone());
+        }
+        let to = Envelope { cluster: self.cluster, member: MemberId(member) };
+        Peer { network: self.clone(), to }
+    }
+}
+
+pub struct Peer {
+    network: Network,
+    to: Envelope,
+}
+
+fn unreachable(error: Error) -> Unreachable<Types> {
+    Unreachable::new(&error)
+}
+
+impl Peer {
+    /// The call goes on if Raft drops it, so that a connection that has gone silent is noticed.
+    async fn call<C: Call>(&self, call: C) -> Result<C::Reply> {
+        let contact = self.network.contact(self.to.member.0);
+        let contact = contact.ok_or_else(|| ErrorCode::NotFound.because("it is no member"))?;
+        if contact.calls.get() >= CALLS_MAX {
+            return Err(ErrorCode::Busy.because("it has too many calls to answer"));
+        }
+        contact.calls.update(|calls| calls + 1);
+        let reply = <Runtime as openraft::AsyncRuntime>::spawn(async move {
+            let reply = contact.link.call(&call).await;
+            contact.calls.update(|calls| calls - 1);
+            match &reply {
+                Ok(_) => contact.heard.set(Some(now())),
+                Err(error) => drop(contact.problem.replace(error.to_string())),
+            }
+            reply
+        });
+        reply.await.map_err(|gone| ErrorCode::Unavailable.because(gone))?
+    }
+
+    /// Sends the entries in as many messages as their size takes.
+    async fn append(&self, rpc: AppendEntriesRequest<Types>) -> Result<AppendEntriesResponse<Types>> {
+        let (mut previous, mut rest) = (rpc.prev_log_id, rpc.entries.as_slice());
+        loop {
+            let mut call = AppendCall {
+                to: self.to,
+                vote: store_vote(rpc.vote),
+                previous: previous.map(store_id),
+                entries: Vec::new(),
+                committed: rpc.leader_commit.map(store_id),
+            };
+            let mut bytes = 0;
+            while bytes < PIECE_BYTES
+                && let Some(entry) = rest.split_off_first()
+            {
+                let encoded = store_entry(entry).encode();
+                (bytes, previous) = (bytes + encoded.len(), Some(entry.log_id));
+                call.entries.push(encoded.into());
+            }
+            let reply = self.call(call).await?;
+            if let Some(contact) = self.network.contact(self.to.member.0) {
+                contact.problem.replace(reply.alarm);
+            }
+            match reply.higher {
+                Some(vote) => return Ok(AppendEntriesResponse::HigherVote(load_vote(vote))),
+                None if reply.conflict => return Ok(AppendEntriesResponse::Conflict),
+                None if rest.is_empty() => return Ok(AppendEntriesResponse::Success),
+                None => {}
+            }
+        }
+    }
+
+    async fn canvass(&self, rpc: VoteRequest<Types>, trial: bool) -> Answer<VoteResponse<Types>> {
+        let (vote, last) = (store_vote(rpc.vote), rpc.last_log_id.map(store_id));
+        let call = VoteCall { to: self.to, vote, last, trial, handed_over: rpc.leadership_transfer };
+        let reply = self.call(call).await.map_err(unreachable)?;
+        Ok(VoteResponse::new(load_vote(reply.vote), reply.last.map(load_id), reply.granted))
+    }
+
+    /// Returns the other master's vote.
+    async fn send_checkpoint(&self, vote: Vote, mut rest: Bytes) -> Result<Vote> {
+        tracing::info!(event = "master_checkpoint_sent", to = %self.to.member, bytes = rest.len());
+        let (to, transfer, mut offset) = (self.to, gfs_host::random(), 0);
+        loop {
+            let data = rest.split_to(PIECE_BYTES.min(rest.len()));
+            let (length, last) = (data.len() as u64, rest.is_empty());
+            let call =
+                SendCheckpointCall { to, vote: store_vote(vote), transfer, offset, data, last };
+            let theirs = load_vote(self.call(call).await?.vote);
+            if last || theirs > vote {
+                return Ok(theirs);
+            }
+            offset += length;
+        }
+    }
+}
+
+impl RaftNetworkV2<Types> for Peer {
     type SnapshotData = Checkpoint;
 
     async fn append_entries(
         &mut self,
-        _: AppendEntriesRequest<Types>,
+        rpc: AppendEntriesRequest<Types>,
         _: RPCOption,
-    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        Err(unreachable().into())
+    ) -> Answer<AppendEntriesResponse<Types>> {
+        Ok(self.append(rpc).await.map_err(unreachable)?)
     }
 
-    async fn vote(
+    async fn vote(&mut self, rpc: VoteRequest<Types>, _: RPCOption) -> Answer<VoteResponse<Types>> {
+        self.canvass(rpc, false).await
+    }
+
+    async fn pre_vote(
         &mut self,
-        _: VoteRequest<Types>,
+        rpc: VoteRequest<Types>,
         _: RPCOption,
-    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        Err(unreachable().into())
+    ) -> Answer<VoteResponse<Types>> {
+        self.canvass(rpc, true).await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        rpc: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Answer<TransferLeaderResponse<Types>> {
+        let call = HandOverCall {
+            to: self.to,
+            vote: store_vote(*rpc.from_leader()),
+            successor: MemberId(*rpc.to_node_id()),
+            last: rpc.last_log_id().copied().map(store_id),
+        };
+        self.call(call).await.map_err(unreachable)?;
+        Ok(Ok(()))
     }
 
     async fn full_snapshot(
         &mut self,
-        _: Vote,
-        _: SnapshotOf<Types, Checkpoint>,
-        _: impl Future<Output = ReplicationClosed> + 'static,
+        vote: Vote,
+        snapshot: SnapshotOf<Types, Checkpoint>,
+        cancel: impl Future<Output = ReplicationClosed> + 'static,
         _: RPCOption,
-    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        Err(unreachable().into())
+    ) -> std::result::Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let sending = self.send_checkpoint(vote, snapshot.snapshot.bytes().clone());
+        match select(pin!(cancel), pin!(sending)).await {
+            Either::Left((closed, _)) => Err(closed.into()),
+            Either::Right((sent, _)) => Ok(SnapshotResponse::new(sent.map_err(unreachable)?)),
+        }
     }
 }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use gfs_schema::limits::{CHUNK_BYTES_MAX, CHUNK_BYTES_MIN};
 use gfs_schema::raft::{Content, Entry, EntryId, Label, Member, Membership, Record, Voters};
-use gfs_schema::{ClusterId, ErrorCode, Message, Result};
+use gfs_schema::{ClusterId, ErrorCode, MemberId, Message, Result};
 
 use super::checkpoint;
 use super::file::{self, Generation, Successor};
@@ -17,6 +17,22 @@ use super::store::Store;
 
 /// Makes `dir`, which must be empty or absent, the only master of a new cluster.
 pub async fn format(dir: &Path, chunk_bytes: u64) -> Result<ClusterId> {
+    let cluster = ClusterId(gfs_host::random().max(1));
+    let folder = claim(dir, cluster, chunk_bytes).await?;
+    let id = EntryId { term: 0, leader: folder.label.member, index: 0 };
+    let first = Record::Entry(Entry { id, content: Content::Membership(alone(&folder)) });
+    finish(&folder, &[first]).await?;
+    Ok(cluster)
+}
+
+/// Makes `dir`, which must be empty or absent, a master that waits to be added to `cluster`.
+pub async fn format_spare(dir: &Path, cluster: ClusterId, chunk_bytes: u64) -> Result<MemberId> {
+    let folder = claim(dir, cluster, chunk_bytes).await?;
+    finish(&folder, &[]).await?;
+    Ok(MemberId(folder.label.member))
+}
+
+pub async fn claim(dir: &Path, cluster: ClusterId, chunk_bytes: u64) -> Result<Rc<Folder>> {
     if !(CHUNK_BYTES_MIN..=CHUNK_BYTES_MAX).contains(&chunk_bytes)
         || !chunk_bytes.is_multiple_of(CHUNK_BYTES_MIN)
     {
@@ -26,18 +42,24 @@ pub async fn format(dir: &Path, chunk_bytes: u64) -> Result<ClusterId> {
              {max_mib} MiB, not {chunk_bytes} bytes"
         )));
     }
-    let cluster = ClusterId(gfs_host::random().max(1));
-    let label = Label { cluster, chunk_size: chunk_bytes, member: 1, salt: gfs_host::random() };
-    let folder = Rc::new(Folder::create(dir, label).await?);
-    let alone = Membership {
-        quorums: vec![Voters { ids: vec![label.member] }],
-        members: vec![Member { id: label.member, address: String::new() }],
-    };
-    let id = EntryId { term: 0, leader: label.member, index: 0 };
-    let first = Record::Entry(Entry { id, content: Content::Membership(alone) }).encode();
-    Successor::write(&folder, Generation::default(), &[first]).await?.install().await?;
-    folder.write_label().await?;
-    Ok(cluster)
+    let (member, salt) = (gfs_host::random().max(1), gfs_host::random());
+    Ok(Rc::new(Folder::create(dir, Label { cluster, chunk_size: chunk_bytes, member, salt }).await?))
+}
+
+/// The address is logged when a second master is added.
+pub fn alone(folder: &Folder) -> Membership {
+    let id = folder.label.member;
+    Membership {
+        quorums: vec![Voters { ids: vec![id] }],
+        members: vec![Member { id, address: String::new() }],
+    }
+}
+
+/// Writes the log, and then the label that makes the folder a master's.
+pub async fn finish(folder: &Rc<Folder>, records: &[Record]) -> Result<()> {
+    let records: Vec<_> = records.iter().map(Record::encode).collect();
+    Successor::write(folder, Generation::default(), &records).await?.install().await?;
+    folder.write_label().await
 }
 
 /// Checks everything in the folder before it changes anything.
@@ -47,7 +69,11 @@ pub async fn recover(folder: Rc<Folder>, health: Rc<Health>) -> Result<(Store, M
     if machine.last_applied() < contents.purged {
         return Err(folder.damaged(checkpoint::NAME, "it is missing, or older than the log needs"));
     }
-    if contents.last() < machine.last_applied() {
+    // In a group, a checkpoint may come from the leader, or hold what only others had made durable.
+    let is_alone = machine.checkpoint().is_some_and(|checkpoint| {
+        checkpoint.coverage.last_membership.voter_ids().eq([folder.label.member])
+    });
+    if is_alone && contents.last() < machine.last_applied() {
         return Err(folder.damaged(&generation.name(), "it ends before the checkpoint does"));
     }
     folder.abandon(checkpoint::NAME).await.ok();

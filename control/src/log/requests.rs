@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use gfs_host::Task;
 use gfs_schema::log::Command;
-use gfs_schema::{Error, ErrorCode, Result};
+use gfs_schema::{Error, ErrorCode, Message, Result};
 use openraft::ReadPolicy;
 use openraft::errors::RaftError;
 use openraft::raft::ClientWriteResult;
@@ -18,6 +18,8 @@ use crate::state::Applied;
 
 /// Proposed and not yet applied.
 pub const PROPOSALS_MAX: usize = 16_384;
+/// An entry must fit in a message to a follower.
+const COMMAND_BYTES_MAX: usize = 256 << 10;
 /// The callers that one confirmation answers.
 const CONFIRMATIONS_MAX: usize = 4096;
 
@@ -58,17 +60,24 @@ impl Requests {
     }
 
     pub fn propose(&self, command: Command) -> impl Future<Output = Result<Applied>> + use<> {
-        let queued = self.places.clone().try_acquire_owned().map(|_place| {
+        let place = match command.encode().len() {
+            ..=COMMAND_BYTES_MAX => self.places.clone().try_acquire_owned().map_err(|_| {
+                ErrorCode::Busy.because("too many changes wait for the master's disk")
+            }),
+            bytes => Err(ErrorCode::Invalid.because(format_args!(
+                "the change takes {bytes} bytes, and the limit is {COMMAND_BYTES_MAX}"
+            ))),
+        };
+        let queued = place.map(|_place| {
             let (answer, answered) = oneshot::channel();
             self.proposals.send((Proposal(Rc::new(command)), Responder { answer, _place })).ok();
             answered
         });
         let health = self.health.clone();
         async move {
-            let full = |_| ErrorCode::Busy.because("too many changes wait for the master's disk");
-            match queued.map_err(full)?.await {
+            match queued?.await {
                 Ok(Ok(written)) => written.data,
-                Ok(Err(refusal)) => Err(ErrorCode::NotLeader.because(refusal)),
+                Ok(Err(_)) => Err(deposed()),
                 Err(_) => Err(unavailable(&health)),
             }
         }
@@ -82,6 +91,10 @@ impl Requests {
             _ => Err(unavailable(&self.health)),
         }
     }
+}
+
+fn deposed() -> Error {
+    ErrorCode::NotLeader.because("the master has lost its majority")
 }
 
 /// Whatever stopped the log, a caller's change may have reached the disk, and can be sent again.
@@ -105,7 +118,7 @@ async fn keep_confirming(raft: Raft, mut queue: mpsc::Receiver<Confirmed>) {
     while queue.recv_many(&mut callers, CONFIRMATIONS_MAX).await > 0 {
         let outcome = match raft.ensure_linearizable(ReadPolicy::ReadIndex).await {
             Ok(_) => Ok(()),
-            Err(RaftError::APIError(refusal)) => Err(ErrorCode::NotLeader.because(refusal)),
+            Err(RaftError::APIError(_)) => Err(deposed()),
             Err(RaftError::Fatal(fatal)) => Err(ErrorCode::Unavailable.because(fatal)),
         };
         for caller in callers.drain(..) {

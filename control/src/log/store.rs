@@ -8,6 +8,7 @@ use std::ops::RangeBounds;
 use std::rc::Rc;
 use std::time::Duration;
 
+use gfs_host::Instant;
 use gfs_schema::raft::Record;
 use gfs_schema::{Message, Result};
 use openraft::storage::{IOFlushed, RaftLogStorage};
@@ -36,6 +37,11 @@ struct Shared {
     contents: RefCell<Contents>,
     unwritten: RefCell<Unwritten>,
     written_bytes: Cell<u64>,
+    /// When the write that is under way began.
+    writing_since: Cell<Option<Instant>>,
+    keeps_commits: Cell<bool>,
+    /// A later `Contents::committed` than the file has.
+    commit_due: Cell<bool>,
     closed: Cell<bool>,
     wake: Notify,
     health: Rc<Health>,
@@ -53,6 +59,9 @@ impl Store {
             contents: RefCell::new(contents),
             unwritten: RefCell::default(),
             written_bytes: Cell::new(file.bytes()),
+            writing_since: Cell::default(),
+            keeps_commits: Cell::default(),
+            commit_due: Cell::default(),
             closed: Cell::new(false),
             wake: Notify::new(),
             health,
@@ -109,9 +118,12 @@ impl Shared {
             if !self.unwritten.borrow().waiters.is_empty() {
                 self.write_once(file).await?;
                 vouched = false;
-            } else if vouched {
+            } else if vouched && !self.commit_due.get() {
                 self.wake.notified().await;
             } else if gfs_host::timeout(VOUCH_AFTER, self.wake.notified()).await.is_err() {
+                if self.commit_due.get() {
+                    self.write_once(file).await?;
+                }
                 file.vouch().await?;
                 vouched = true;
             }
@@ -120,11 +132,15 @@ impl Shared {
     }
 
     async fn write_once(&self, file: &mut LogFile) -> Result<()> {
-        let Unwritten { records, waiters, shorten } = self.unwritten.take();
+        let Unwritten { mut records, waiters, shorten } = self.unwritten.take();
+        let commit = self.contents.borrow().committed.filter(|_| self.commit_due.take());
+        records.extend(commit.map(|id| Record::Commit(types::store_id(id)).encode()));
         // Taken now, while memory holds just what the file is about to.
         let remaining = shorten.then(|| self.contents.borrow().records());
         let bytes_before = file.bytes();
+        self.writing_since.set(Some(gfs_host::now()));
         let written = file.append(&records).await;
+        self.writing_since.set(None);
         complete(waiters, &written);
         written?;
         self.written_bytes.update(|bytes| bytes + file.bytes() - bytes_before);
@@ -153,6 +169,20 @@ impl Reader {
     /// The file's size at the start, and all the changes that were added since.
     pub fn written_bytes(&self) -> u64 {
         self.0.written_bytes.get()
+    }
+
+    pub fn last(&self) -> Option<EntryId> {
+        self.0.contents.borrow().last()
+    }
+
+    /// How long the disk has been at the current write.
+    pub fn stall(&self) -> Duration {
+        self.0.writing_since.get().map_or(Duration::ZERO, Instant::elapsed)
+    }
+
+    /// A group of one has no use for them: it commits its whole log as it starts.
+    pub fn keep_commits(&self, keep: bool) {
+        self.0.keeps_commits.set(keep);
     }
 }
 
@@ -184,6 +214,23 @@ impl RaftLogStorage<Types> for Store {
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
         self.0.contents.borrow_mut().vote = Some(*vote);
         self.write(&Record::Vote(types::store_vote(*vote))).await
+    }
+
+    /// It goes with the next write, or once the log is idle.
+    async fn save_committed(&mut self, committed: Option<EntryId>) -> io::Result<()> {
+        if self.0.keeps_commits.get() {
+            self.0.contents.borrow_mut().committed = committed;
+            if !self.0.commit_due.replace(true) {
+                self.0.wake.notify_one();
+            }
+        }
+        Ok(())
+    }
+
+    async fn read_committed(&mut self) -> io::Result<Option<EntryId>> {
+        let contents = self.0.contents.borrow();
+        let is_here = |id: &EntryId| contents.range(id.index..=id.index).iter().any(|it| it.log_id == *id);
+        Ok(contents.committed.filter(is_here))
     }
 
     async fn append<I>(&mut self, entries: I, waiter: IOFlushed<Types>) -> io::Result<()>

@@ -45,7 +45,7 @@ impl Leader {
         queue.running.insert(handle, running);
         queue.put(handle, Place::Nowhere);
         let leader = self.clone();
-        gfs_host::spawn(async move {
+        self.spawn(async move {
             let outcome = leader.run(handle, job).await;
             leader.finish(handle, outcome);
         });

@@ -80,19 +80,13 @@ impl Config {
             let rule = "the advertised address must be HOST:PORT, with a port other than 0";
             return Err(ErrorCode::Invalid.because(rule).about(address));
         }
-        if is_wildcard(address) {
+        if gfs_wire::is_wildcard(address) {
             let rule = "a wildcard address cannot be advertised, since no client could call it; \
                         give this machine's own address with --advertise HOST:PORT";
             return Err(ErrorCode::Invalid.because(rule).about(address));
         }
         Ok(address.to_owned())
     }
-}
-
-fn is_wildcard(address: &str) -> bool {
-    address.starts_with("0:")
-        || address.starts_with("*:")
-        || address.parse::<SocketAddr>().is_ok_and(|it| it.ip().to_canonical().is_unspecified())
 }
 
 /// An address at which this process reaches its own listener.

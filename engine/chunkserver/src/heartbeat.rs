@@ -1,10 +1,9 @@
-//! Keeps the master informed: every replica after registering, and from then on the changes.
+//! Keeps one master informed: every replica after registering, and from then on the changes.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::try_join_all;
@@ -16,15 +15,17 @@ use gfs_schema::common::Mark;
 use gfs_schema::{DiskId, Error, ErrorCode, Result};
 use gfs_store::{Disk, Health};
 use gfs_wire::MasterLink;
-use tokio::sync::Semaphore;
 
-use crate::disks::{Condition, Disks};
-use crate::report::VolumeReport;
-use crate::shard::{FIRST_PEER_TIMEOUT, Process, ShardHandle};
+use crate::disks::Condition;
+use crate::masters::Masters;
+use crate::report::{Reporter, VolumeReport};
+use crate::shard::{FIRST_PEER_TIMEOUT, ShardHandle};
 
 /// Replicas in one heartbeat, which keeps it well inside the master's limit on a message.
 const REPLICAS_MAX: usize = 16 << 10;
 const RETRY_FIRST: Duration = Duration::from_millis(20);
+/// After this many failures in a row no changes are kept for the master. It gets a full report.
+const FAILURES_MAX: u32 = 128;
 
 /// How far one disk's report has got under the current ticket.
 #[derive(Default)]
@@ -36,11 +37,11 @@ struct Progress {
 }
 
 pub struct Heartbeat {
-    process: Arc<Process>,
-    address: String,
+    masters: Rc<Masters>,
     shards: Rc<[ShardHandle]>,
-    disks: Rc<Disks>,
-    slots: Arc<Semaphore>,
+    id: Reporter,
+    /// The master's.
+    address: String,
     master: MasterLink,
     interval: Duration,
     ticket: Option<u64>,
@@ -51,32 +52,30 @@ pub struct Heartbeat {
 /// The inner error is the master's, and is retried. The outer one ends the server.
 type Attempt<T> = Result<Result<T>>;
 
+impl Drop for Heartbeat {
+    fn drop(&mut self) {
+        self.masters.lose(self.id);
+        self.forget_registration();
+    }
+}
+
 impl Heartbeat {
-    pub fn new(
-        process: Arc<Process>,
-        address: String,
-        shards: Rc<[ShardHandle]>,
-        disks: Rc<Disks>,
-        slots: Arc<Semaphore>,
-    ) -> Self {
-        let master = MasterLink::server(process.config.masters.clone(), FIRST_PEER_TIMEOUT);
-        let (interval, progress) = (Duration::from_millis(250), BTreeMap::new());
+    pub fn new(masters: Rc<Masters>, id: Reporter, address: String) -> Self {
         Self {
-            process,
+            shards: masters.shards.clone(),
+            masters,
+            id,
+            master: MasterLink::server(vec![address.clone()], FIRST_PEER_TIMEOUT),
             address,
-            shards,
-            disks,
-            slots,
-            master,
-            interval,
+            interval: Duration::from_millis(250),
             ticket: None,
             sequence: 0,
-            progress,
+            progress: BTreeMap::new(),
         }
     }
 
     pub async fn run(mut self) -> Error {
-        let mut backoff: Option<Backoff> = None;
+        let (mut backoff, mut failures): (Option<Backoff>, u32) = (None, 0);
         loop {
             let attempt = match self.ticket {
                 Some(ticket) => self.beat(ticket).await,
@@ -85,19 +84,24 @@ impl Heartbeat {
             match attempt {
                 Err(fatal) => return fatal,
                 Ok(Ok(pause)) => {
-                    backoff = None;
-                    sleep(pause).await;
+                    (backoff, failures) = (None, 0);
+                    self.masters.pause(pause).await;
                 }
                 Ok(Err(error))
                     if error.code == ErrorCode::Unregistered && self.ticket.is_some() =>
                 {
-                    self.ticket = None;
+                    self.forget_registration();
                     // Two servers that advertise one address take turns; this keeps that slow.
                     sleep(RETRY_FIRST).await;
                 }
                 Ok(Err(error)) => {
-                    if backoff.is_none() {
+                    if failures == 0 {
                         tracing::warn!(event = "master_unreachable", "{error}; trying on");
+                    }
+                    self.masters.lose(self.id);
+                    failures = failures.saturating_add(1);
+                    if failures == FAILURES_MAX {
+                        self.forget_registration();
                     }
                     backoff.get_or_insert(Backoff::new(RETRY_FIRST, self.interval)).pause().await;
                 }
@@ -105,17 +109,29 @@ impl Heartbeat {
         }
     }
 
+    fn forget_registration(&mut self) {
+        let id = self.id;
+        self.ticket = None;
+        for shard in self.shards.iter() {
+            shard.spawn(move |shard| async move { shard.backlogs.close(id) });
+        }
+    }
+
     /// Like [`Self::beat`], returns how long to pause.
     async fn register(&mut self) -> Result<Duration> {
+        let member = self.master.group().await?.member;
+        if !self.masters.claim(self.id, member) {
+            return Ok(self.interval);
+        }
         let facts = gfs_host::facts();
         let host = HostInfo {
             backend: facts.backend.into(),
             fallback: facts.fallback.unwrap_or_default(),
             shards: self.shards.len() as u32,
         };
-        let (address, rack) = (self.address.clone(), self.process.config.rack.clone());
+        let (address, rack) = (self.masters.address.clone(), self.masters.process.config.rack.clone());
         let reply = self.master.call(&RegisterCall { address, rack, host }).await?;
-        tracing::info!(event = "registered", address = self.address, "registered with the master");
+        tracing::info!(event = "registered", master = self.address, "registered with a master");
         let patience = Duration::from_millis(reply.timers.peer_timeout_ms.max(1));
         self.master.set_timeout(patience);
         for shard in self.shards.iter() {
@@ -128,16 +144,20 @@ impl Heartbeat {
     }
 
     async fn beat(&mut self, ticket: u64) -> Attempt<Duration> {
-        let folders = self.disks.folders();
+        let folders = self.masters.disks.folders();
         let open = folders.iter().filter_map(|(_, condition)| match condition {
             Condition::Open(disk) => Some(disk.clone()),
             _ => None,
         });
         let open: Vec<Disk> = open.collect();
         let limits = self.limits(&open).await?;
+        let (id, leading) = (self.id, self.masters.is_leader(self.id));
         let reports = self.shards.iter().map(|shard| {
             let limits = limits.clone();
-            shard.run(|shard| async move { shard.report(&limits) })
+            shard.run(move |shard| async move {
+                let leases = if leading { shard.take_used_leases() } else { Vec::new() };
+                (shard.report(id, &limits), leases)
+            })
         });
         let (volumes, leases): (Vec<_>, Vec<_>) = try_join_all(reports).await?.into_iter().unzip();
         let disks =
@@ -150,12 +170,13 @@ impl Heartbeat {
             Ok(reply) => reply,
             Err(error) => {
                 for (shard, reports) in self.shards.iter().zip(volumes) {
-                    shard.spawn(|shard| async move { shard.report_again(reports) });
+                    shard.spawn(move |shard| async move { shard.report_again(id, reports) });
                 }
                 return Ok(Err(error));
             }
         };
         self.note_progress(&call, &reply);
+        self.masters.hear(id, &self.address, &reply);
         open.into_iter().for_each(|disk| self.tend(disk, reply.mark));
         let backlog = volumes.iter().flatten().any(|volume| {
             !volume.drained && self.progress.get(&volume.disk).is_none_or(|it| it.refusal.is_none())
@@ -167,17 +188,11 @@ impl Heartbeat {
     /// How many changes to take from each volume. A disk that is new to this ticket starts over.
     async fn limits(&mut self, open: &[Disk]) -> Result<Vec<(DiskId, usize)>> {
         let each = (REPLICAS_MAX / (self.shards.len() * open.len().max(1))).max(1);
-        let mut limits = Vec::new();
+        let (mut limits, reporter) = (Vec::new(), self.id);
         for id in open.iter().map(Disk::id) {
             if !self.progress.contains_key(&id) {
                 let restarts = self.shards.iter().map(|shard| {
-                    shard.run(move |shard| async move {
-                        shard
-                            .disks
-                            .borrow()
-                            .get(&id)
-                            .inspect(|disk| disk.volume.mark_all_changed());
-                    })
+                    shard.run(move |shard| async move { shard.report_everything(reporter, id) })
                 });
                 try_join_all(restarts).await?;
             }
@@ -188,10 +203,10 @@ impl Heartbeat {
     }
 
     fn load(&self) -> Load {
-        let connections = self.process.config.connections_max - self.slots.available_permits();
+        let connections = self.masters.process.config.connections_max - self.masters.slots.available_permits();
         // The listener holds the slot of the next connection.
         let connections = connections.saturating_sub(1) as u64;
-        Load { connections, request_bytes: self.process.budget.used_bytes() }
+        Load { connections, request_bytes: self.masters.process.budget.used_bytes() }
     }
 
     fn describe(

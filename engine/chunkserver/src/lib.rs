@@ -15,6 +15,7 @@ mod copy;
 mod disks;
 mod heartbeat;
 mod lease;
+mod masters;
 mod push;
 mod read;
 mod report;

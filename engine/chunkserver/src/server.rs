@@ -13,14 +13,14 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use crate::budget::Budget;
 use crate::config::own_address;
 use crate::disks::Disks;
-use crate::heartbeat::Heartbeat;
+use crate::masters::Masters;
 use crate::shard::{Process, ShardHandle};
 use crate::{Config, bulk_door, rpc_door};
 
 /// A running chunkserver. It stops when dropped, and needs no clean shutdown.
 pub struct Chunkserver {
     address: String,
-    heartbeat: Heartbeat,
+    masters: Rc<Masters>,
     _tasks: [Task; 2],
 }
 
@@ -55,8 +55,8 @@ impl Chunkserver {
             gfs_host::spawn(route(stream, slot, routes.clone(), next_shard));
         });
         let tasks = [Task::spawn(accepting), Task::spawn(disks.clone().tend(orders))];
-        let heartbeat = Heartbeat::new(process, address.clone(), shards, disks, slots);
-        Ok(Self { address, heartbeat, _tasks: tasks })
+        let masters = Masters::new(process, address.clone(), shards, disks, slots);
+        Ok(Self { address, masters, _tasks: tasks })
     }
 
     /// The advertised address.
@@ -64,10 +64,10 @@ impl Chunkserver {
         &self.address
     }
 
-    /// Reports to the master and serves, until a fault that stops the whole process.
+    /// Reports to the masters and serves, until a fault that stops the whole process.
     pub async fn run(self) -> Error {
-        let Self { heartbeat, _tasks, .. } = self;
-        heartbeat.run().await
+        let Self { masters, _tasks, .. } = self;
+        masters.report_for_ever().await
     }
 }
 

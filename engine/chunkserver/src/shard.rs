@@ -20,6 +20,7 @@ use crate::commits::Commits;
 use crate::disks::DiskOrder;
 use crate::lease::Lease;
 use crate::push::Pushes;
+use crate::report::Backlogs;
 
 /// Until the master has said how long to wait for a peer.
 pub const FIRST_PEER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -63,6 +64,7 @@ pub struct Shard {
     pub pushes: Pushes,
     pub leases: RefCell<BTreeMap<Key, Rc<Lease>>>,
     pub commits: Commits,
+    pub backlogs: Backlogs,
     /// The ticket of the latest copy to each replica. An earlier one gives up.
     pub copies: RefCell<BTreeMap<Key, u64>>,
 }
@@ -147,7 +149,8 @@ impl ShardHandle {
                 disks: RefCell::default(),
                 pushes: Pushes::default(),
                 leases: RefCell::default(),
-                commits: Commits::default(),
+                backlogs: Backlogs::default(),
+        commits: Commits::default(),
                 copies: RefCell::default(),
             });
             while let Some(job) = jobs.next().await {

@@ -13,7 +13,7 @@ const MEMORY_BYTES_MIN: u64 = 64 << 10;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
-    /// The `host:port` of each master.
+    /// The `host:port` of some of the masters, or a name for several. The others are learned.
     pub masters: Vec<String>,
     /// How long an operation is retried without progress before it fails. 60 s by default.
     pub deadline: Duration,
@@ -23,6 +23,9 @@ pub struct Config {
     pub rack: String,
     /// The budget for file data on its way, over all open files. 96 MiB by default.
     pub memory_bytes: u64,
+    /// Look files up at any master, also while none leads. What is found may be out of date, even
+    /// after this client's own changes, which still go to the leader. Off by default.
+    pub shadow: bool,
 }
 
 /// The form of client.toml.
@@ -34,6 +37,7 @@ struct ConfigFile {
     connect_timeout_ms: Option<u64>,
     rack: Option<String>,
     memory_bytes: Option<u64>,
+    shadow: Option<bool>,
 }
 
 impl Default for Config {
@@ -54,6 +58,7 @@ impl Config {
             connect_timeout: Duration::from_secs(3),
             rack: String::new(),
             memory_bytes: 96 << 20,
+            shadow: false,
         }
     }
 
@@ -71,7 +76,7 @@ impl Config {
     }
 
     /// Reads a client.toml: `masters = ["host:port"]`, and optionally `deadline_ms`,
-    /// `connect_timeout_ms`, `rack` and `memory_bytes`.
+    /// `connect_timeout_ms`, `rack`, `memory_bytes` and `shadow`.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         std::fs::read_to_string(path)
@@ -98,6 +103,12 @@ impl Config {
         Self { memory_bytes, ..self }
     }
 
+    /// Sets [`Self::shadow`].
+    #[must_use]
+    pub fn with_shadow(self, shadow: bool) -> Self {
+        Self { shadow, ..self }
+    }
+
     fn from_toml(text: &str) -> Result<Self> {
         let file: ConfigFile = toml::from_str(text).map_err(invalid)?;
         let base = Self::new(file.masters);
@@ -108,6 +119,7 @@ impl Config {
                 .map_or(base.connect_timeout, Duration::from_millis),
             rack: file.rack.unwrap_or(base.rack),
             memory_bytes: file.memory_bytes.unwrap_or(base.memory_bytes),
+            shadow: file.shadow.unwrap_or(base.shadow),
             masters: base.masters,
         };
         config.validate()?;

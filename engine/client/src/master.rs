@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use gfs_host::{Backoff, Instant, now, timeout_at};
 use gfs_schema::master::{
-    Change, ChangeCall, ClusterInfo, NodeInfo, RequestId, StatusCall, TruncateCall,
+    AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, ReleaseCall, NodeInfo, RequestId, StatusCall, TruncateCall,
 };
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry};
 use gfs_wire::MasterLink;
@@ -15,6 +15,8 @@ use crate::session::backoff;
 
 pub struct Master {
     link: MasterLink,
+    /// Where look-ups go: the same link, unless shadow reads were asked for.
+    reads: MasterLink,
     addresses: String,
     cluster: Cell<ClusterId>,
     client: u64,
@@ -36,8 +38,11 @@ pub async fn pause(backoff: &mut Backoff, deadline: Instant) -> bool {
 
 impl Master {
     pub fn new(config: &Config) -> Self {
+        let link = MasterLink::client(config.masters.clone(), config.connect_timeout);
+        let shadow = || MasterLink::shadow(config.masters.clone(), config.connect_timeout);
         Self {
-            link: MasterLink::client(config.masters.clone(), config.connect_timeout),
+            reads: if config.shadow { shadow() } else { link.clone() },
+            link,
             addresses: config.masters.join(", "),
             cluster: Cell::default(),
             client: gfs_host::random().max(1),
@@ -48,13 +53,14 @@ impl Master {
 
     pub fn set_timeout(&self, timeout: Duration) {
         self.link.set_timeout(timeout);
+        self.reads.set_timeout(timeout);
     }
 
     /// Waits only for a master that has answered that it is not ready.
     pub async fn log_in(&self, deadline: Instant) -> Result<ClusterInfo> {
         let (mut backoff, mut reached) = (backoff(), false);
         loop {
-            let error = match self.link.cluster().await {
+            let error = match self.reads.cluster().await {
                 Ok(cluster) => {
                     self.cluster.set(cluster.id);
                     self.position.set(cluster.position);
@@ -71,7 +77,9 @@ impl Master {
 
     /// For calls that can be repeated freely.
     pub async fn call<C: Call>(&self, call: &C, deadline: Instant) -> Result<C::Reply> {
-        self.persist(call, deadline).await.map_err(|failed| failed.error)
+        let changes = [LeaseCall::METHOD, ReleaseCall::METHOD, AdministerCall::METHOD];
+        let link = if changes.contains(&C::METHOD) { &self.link } else { &self.reads };
+        self.persist(link, call, deadline).await.map_err(|failed| failed.error)
     }
 
     pub async fn change(&self, change: Change, deadline: Instant) -> crate::Result<NodeInfo> {
@@ -93,13 +101,13 @@ impl Master {
         self.sequence.update(|sequence| sequence + 1);
         let (client, sequence) = (self.client, self.sequence.get());
         let request = || RequestId { client, sequence, since: self.position.get() };
-        let mut outcome = self.persist(&call(request()), deadline).await;
+        let mut outcome = self.persist(&self.link, &call(request()), deadline).await;
         let forgotten = |failed: &Failed| failed.error.code == ErrorCode::UnknownOutcome;
         if outcome.as_ref().is_err_and(|failed| forgotten(failed) && !failed.in_doubt) {
             // The master cannot rule out an earlier attempt, since our position is so old. We can.
             tracing::debug!(event = "request_position_renewed");
             self.notice(self.call(&StatusCall {}, deadline).await?.status.cluster.position);
-            outcome = self.persist(&call(request()), deadline).await;
+            outcome = self.persist(&self.link, &call(request()), deadline).await;
         }
         outcome.map_err(|Failed { error, in_doubt }| {
             // A verdict on the change itself would also be the verdict on an earlier attempt.
@@ -115,6 +123,7 @@ impl Master {
 
     async fn persist<C: Call>(
         &self,
+        link: &MasterLink,
         call: &C,
         deadline: Instant,
     ) -> std::result::Result<C::Reply, Failed> {
@@ -122,9 +131,9 @@ impl Master {
         loop {
             let sent = Cell::new(false);
             let attempt = timeout_at(deadline, async {
-                self.check_cluster().await?;
+                self.check_cluster(link).await?;
                 sent.set(true);
-                self.link.call(call).await
+                link.call(call).await
             });
             let error = match attempt.await {
                 Ok(Ok(reply)) => return Ok(reply),
@@ -147,8 +156,8 @@ impl Master {
     }
 
     /// File ids mean nothing in a cluster that was formatted anew at the same address.
-    async fn check_cluster(&self) -> Result<()> {
-        let (found, expected) = (self.link.cluster().await?, self.cluster.get());
+    async fn check_cluster(&self, link: &MasterLink) -> Result<()> {
+        let (found, expected) = (link.cluster().await?, self.cluster.get());
         if found.id != expected {
             let cause = format!("it now serves cluster {}, not {expected}", found.id);
             return Err(ErrorCode::WrongCluster.because(cause).about(self.name()));

@@ -11,6 +11,8 @@ pub trait Network {
     /// Fails if another socket listens on `address`.
     fn listen(&self, address: &str) -> io::Result<Box<dyn Listener>>;
     fn connect(&self, address: &str) -> LocalBoxFuture<'static, io::Result<Box<dyn Stream>>>;
+    /// The addresses that `address` stands for.
+    fn resolve(&self, address: &str) -> LocalBoxFuture<'static, io::Result<Vec<String>>>;
 }
 
 pub trait Listener {
@@ -45,4 +47,8 @@ pub fn listen(address: &str) -> io::Result<Box<dyn Listener>> {
 
 pub fn connect(address: &str) -> LocalBoxFuture<'static, io::Result<Box<dyn Stream>>> {
     crate::current().network().connect(address)
+}
+
+pub fn resolve(address: &str) -> LocalBoxFuture<'static, io::Result<Vec<String>>> {
+    crate::current().network().resolve(address)
 }

@@ -3,6 +3,7 @@
 //! Nothing here knows what a request means. Internal to gfs: no stability is promised.
 
 mod accept;
+mod address;
 pub mod bulk;
 mod inbox;
 mod master_link;
@@ -12,6 +13,7 @@ pub mod rpc;
 use std::time::Duration;
 
 pub use accept::accept_for_ever;
+pub use address::{is_wildcard, resolve};
 pub use bulk::{Connection, Peers, unexpected};
 pub use master_link::MasterLink;
 

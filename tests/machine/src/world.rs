@@ -99,6 +99,11 @@ impl World {
         self.universe.fabric.options.replace(options);
     }
 
+    /// Has `address` resolve to `addresses`, like a DNS name with several records.
+    pub fn set_name(&self, address: &str, addresses: Vec<String>) {
+        self.universe.fabric.names.borrow_mut().insert(address.to_owned(), addresses);
+    }
+
     /// Ends all partitions.
     pub fn heal_network(&self) {
         self.universe.fabric.unblock(|_, _| true);

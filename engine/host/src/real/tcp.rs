@@ -50,10 +50,7 @@ impl Network for Tcp {
     fn connect(&self, address: &str) -> LocalBoxFuture<'static, io::Result<Box<dyn Stream>>> {
         let address = address.to_owned();
         Box::pin(async move {
-            let candidates = match address.parse() {
-                Ok(literal) => vec![literal],
-                Err(_) => NAMES.run(move || Ok(address.to_socket_addrs()?.collect())).await?,
-            };
+            let candidates = look_up(address).await?;
             let mut outcome = Err(no_address());
             for candidate in candidates {
                 outcome = connect(candidate).await;
@@ -63,6 +60,18 @@ impl Network for Tcp {
             }
             outcome
         })
+    }
+
+    fn resolve(&self, address: &str) -> LocalBoxFuture<'static, io::Result<Vec<String>>> {
+        let found = look_up(address.to_owned());
+        Box::pin(async move { Ok(found.await?.iter().map(SocketAddr::to_string).collect()) })
+    }
+}
+
+async fn look_up(address: String) -> io::Result<Vec<SocketAddr>> {
+    match address.parse() {
+        Ok(literal) => Ok(vec![literal]),
+        Err(_) => NAMES.run(move || Ok(address.to_socket_addrs()?.collect())).await,
     }
 }
 

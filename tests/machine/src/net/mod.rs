@@ -36,6 +36,8 @@ impl Default for NetworkOptions {
 #[derive(Default)]
 pub(crate) struct Fabric {
     pub options: RefCell<NetworkOptions>,
+    /// Addresses that stand for several others.
+    pub names: RefCell<BTreeMap<String, Vec<String>>>,
     /// By machine and port.
     listeners: RefCell<BTreeMap<(u64, u16), Rc<Backlog>>>,
     /// Those with an open end.

@@ -64,6 +64,12 @@ impl Network for Process {
     fn connect(&self, address: &str) -> LocalBoxFuture<'static, io::Result<Box<dyn Stream>>> {
         Box::pin(connect(self.clone(), address.to_owned()))
     }
+
+    fn resolve(&self, address: &str) -> LocalBoxFuture<'static, io::Result<Vec<String>>> {
+        let names = self.universe().fabric.names.borrow();
+        let found = names.get(address).cloned().unwrap_or_else(|| vec![address.to_owned()]);
+        Box::pin(std::future::ready(Ok(found)))
+    }
 }
 
 async fn connect(process: Process, address: String) -> io::Result<Box<dyn Stream>> {

@@ -1,0 +1,146 @@
+//! Answering the other masters, as schema/peer.capnp describes.
+
+use std::fmt::Display;
+
+use gfs_schema::peer::{
+    AppendCall, AppendReply, Envelope, HandOverCall, SendCheckpointCall, SendCheckpointReply,
+    VoteCall, VoteReply,
+};
+use gfs_schema::{Error, ErrorCode, Message, Result, raft};
+use openraft::async_runtime::WatchReceiver;
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest,
+};
+use openraft::{LogIdOptionExt, Snapshot};
+
+use super::Log;
+use super::checkpoint::Incoming;
+use super::types::{EntryId, Vote, load_entry, load_id, load_vote, store_id, store_vote};
+
+/// A checkpoint that is on its way here.
+pub struct Transfer {
+    id: u64,
+    received_bytes: u64,
+    file: Incoming,
+}
+
+fn stopped(why: impl Display) -> Error {
+    ErrorCode::Unavailable.because(why)
+}
+
+fn invalid(why: impl Display) -> Error {
+    ErrorCode::Invalid.because(why)
+}
+
+impl Log {
+    pub async fn append(&self, call: AppendCall) -> Result<AppendReply> {
+        self.check_envelope(call.to)?;
+        let (vote, prev_log_id) = (load_vote(call.vote), call.previous.map(load_id));
+        let decode = |bytes| load_entry(raft::Entry::decode(bytes).map_err(invalid)?);
+        let entries = call.entries.iter().map(|bytes| decode(bytes)).collect::<Result<Vec<_>>>()?;
+        let mut last = prev_log_id;
+        self.check_history(vote, last)?;
+        for id in entries.iter().map(|entry| entry.log_id) {
+            if id.index != last.next_index() || Some(id) < last {
+                return Err(invalid("the entries are out of order"));
+            }
+            last = Some(id);
+            self.check_history(vote, last)?;
+        }
+        let leader_commit = call.committed.map(load_id);
+        let request = AppendEntriesRequest { vote, prev_log_id, entries, leader_commit };
+        let mut reply = AppendReply { alarm: self.alarm().unwrap_or_default(), ..Default::default() };
+        match self.0.raft.append_entries(request).await.map_err(stopped)? {
+            AppendEntriesResponse::Success => {}
+            AppendEntriesResponse::Conflict => reply.conflict = true,
+            AppendEntriesResponse::HigherVote(vote) => reply.higher = Some(store_vote(vote)),
+            AppendEntriesResponse::PartialSuccess(_) => return Err(stopped("it took only a part")),
+        }
+        Ok(reply)
+    }
+
+    pub async fn vote(&self, call: VoteCall) -> Result<VoteReply> {
+        self.check_envelope(call.to)?;
+        let request = VoteRequest {
+            vote: load_vote(raft::Vote { granted: false, ..call.vote }),
+            last_log_id: call.last.map(load_id),
+            leadership_transfer: call.handed_over,
+        };
+        let raft = &self.0.raft;
+        let response = if call.trial { raft.pre_vote(request).await } else { raft.vote(request).await };
+        let response = response.map_err(stopped)?;
+        let (vote, last) = (store_vote(response.vote), response.last_log_id.map(store_id));
+        Ok(VoteReply { vote, last, granted: response.vote_granted })
+    }
+
+    pub async fn take_over(&self, call: HandOverCall) -> Result<()> {
+        self.check_envelope(call.to)?;
+        let (vote, last) = (load_vote(call.vote), call.last.map(load_id));
+        let request = TransferLeaderRequest::new(vote, call.successor.0, last);
+        self.0.raft.handle_transfer_leader(request).await.map_err(stopped)?.map_err(stopped)
+    }
+
+    pub async fn receive_checkpoint(&self, call: SendCheckpointCall) -> Result<SendCheckpointReply> {
+        self.check_envelope(call.to)?;
+        let (vote, own) = (load_vote(call.vote), self.0.raft.server_metrics().borrow_watched().vote);
+        let reply = |vote| SendCheckpointReply { vote: store_vote(vote) };
+        if own > vote {
+            return Ok(reply(own));
+        }
+        let busy = |_| ErrorCode::Busy.because("it is still storing the last checkpoint");
+        let mut slot = self.0.transfer.try_lock().map_err(busy)?;
+        if call.offset == 0 {
+            *slot = None;
+            let file = Incoming::begin(self.0.folder.clone()).await?;
+            *slot = Some(Transfer { id: call.transfer, received_bytes: 0, file });
+        }
+        let expected = slot.take_if(|it| (it.id, it.received_bytes) == (call.transfer, call.offset));
+        let mut transfer = expected.ok_or_else(|| invalid("the transfer was interrupted"))?;
+        transfer.received_bytes += call.data.len() as u64;
+        transfer.file.write(call.data).await?;
+        if !call.last {
+            *slot = Some(transfer);
+            return Ok(reply(own));
+        }
+        let checkpoint = transfer.file.finish().await?;
+        self.check_history(vote, checkpoint.coverage.last_log_id)?;
+        let snapshot = Snapshot { meta: checkpoint.coverage.clone(), snapshot: checkpoint };
+        let installed = self.0.raft.install_full_snapshot(vote, snapshot).await.map_err(stopped)?;
+        tracing::info!(event = "master_checkpoint_received");
+        Ok(reply(installed.vote))
+    }
+
+    fn check_envelope(&self, to: Envelope) -> Result<()> {
+        if to.cluster != self.cluster() {
+            let why = format_args!("the master there belongs to cluster {}", self.cluster());
+            return Err(ErrorCode::WrongCluster.because(why));
+        }
+        if to.member != self.member() {
+            tracing::debug!(event = "master_mistaken_for_another");
+            return Err(ErrorCode::NotFound.because(format_args!(
+                "the master there is {}. If that has taken its place, run `gfs admin \
+                 replace-master`",
+                self.member()
+            )));
+        }
+        Ok(())
+    }
+
+    /// Refuses an entry that would take the place of a committed one. Raft sends none, unless a
+    /// majority was started from old copies, and then this folder may be the only one up to date.
+    fn check_history(&self, vote: Vote, entry: Option<EntryId>) -> Result<()> {
+        if !vote.committed || entry.is_some_and(|entry| entry.leader_id > vote.leader_id) {
+            return Err(invalid("no leader could have sent this"));
+        }
+        match entry.zip(self.0.machine.last_applied()) {
+            Some((entry, applied)) if entry > applied && entry.index <= applied.index => {
+                tracing::debug!(event = "master_history_contradicted");
+                Err(ErrorCode::RolledBack.because(
+                    "it has committed changes that the leader lacks, so it keeps them and does \
+                     not follow. Start the others from their newest folders",
+                ))
+            }
+            _ => Ok(()),
+        }
+    }
+}

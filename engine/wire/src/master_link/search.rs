@@ -1,0 +1,146 @@
+//! Finding a master: among those that were named, those that they name, and by their hints.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use gfs_host::{now, timeout, timeout_at};
+use gfs_schema::limits::MASTERS_MAX;
+use gfs_schema::master::Group;
+use gfs_schema::{ClusterId, Error, ErrorCode, Result};
+
+use super::session::{Door, Session, unavailable};
+
+/// How long one address has to itself before the next is tried as well.
+const HEAD_START: Duration = Duration::from_millis(100);
+/// The addresses that one search tries.
+const TRIES_MAX: usize = 64;
+
+/// What masters have said about their group.
+#[derive(Default)]
+pub struct Hearsay {
+    /// Of the last master that was logged in to.
+    cluster: ClusterId,
+    members: Vec<String>,
+    leader: String,
+}
+
+impl Hearsay {
+    /// Takes in what the master at `address` says.
+    pub fn learn(&mut self, address: &str, group: Group) {
+        if group.spare || ![ClusterId::NONE, group.cluster.id].contains(&self.cluster) {
+            return;
+        }
+        (self.members, self.leader) = (group.addresses, group.leader);
+        self.members.truncate(MASTERS_MAX);
+        if self.members.is_empty() {
+            self.members.push(address.into());
+        }
+    }
+}
+
+pub struct Search {
+    named: Vec<String>,
+    door: Door,
+    hearsay: Rc<RefCell<Hearsay>>,
+    /// The address that failed last, which is tried last.
+    left: RefCell<String>,
+    /// Searches in a row that did not wait for every address.
+    cut_short: Cell<u32>,
+}
+
+impl Search {
+    pub fn new(named: Vec<String>, door: Door) -> Self {
+        let (hearsay, left, cut_short) = Default::default();
+        Self { named, door, hearsay, left, cut_short }
+    }
+
+    pub fn move_on(&self, from: &str, leader: &str) {
+        self.left.replace(from.into());
+        self.hearsay.borrow_mut().leader = leader.into();
+    }
+
+    /// Tries each address once. The error names them all.
+    pub async fn log_in(&self, patience: Duration) -> Result<Session> {
+        let named = match self.door.roams() {
+            true => crate::resolve(&self.named).await,
+            false => self.named.clone(),
+        };
+        let (mut tried, mut attempts) = (BTreeSet::new(), FuturesUnordered::new());
+        let (mut failure, mut limit) = (None, now() + Duration::MAX);
+        loop {
+            let next = self.next(&named, &tried);
+            let until = if next.is_some() { now() + HEAD_START } else { limit };
+            if let Some(address) = next {
+                tried.insert(address.clone());
+                let is_named = named.contains(&address);
+                attempts.push(self.try_one(address, is_named, patience));
+            }
+            let outcome = match failure.as_ref().is_some_and(is_hint) || until < limit {
+                true => timeout_at(until, attempts.next()).await,
+                false => Ok(attempts.next().await),
+            };
+            match outcome {
+                Ok(Some(Ok(session))) => {
+                    self.cut_short.set(0);
+                    self.hearsay.borrow_mut().cluster = session.cluster.id;
+                    return Ok(session);
+                }
+                Ok(Some(Err(error))) => {
+                    if is_hint(&error) {
+                        // An election is under way, or will be: a silent master is most likely the
+                        // old leader. It may be a slow one, so each search waits longer.
+                        limit = now() + patience / 8 * (1 << self.cut_short.get().min(3));
+                    }
+                    failure = Some(combine(failure, error));
+                }
+                Ok(None) => break,
+                Err(_) if until == limit => break self.cut_short.update(|count| count + 1),
+                Err(_) => {}
+            }
+        }
+        Err(failure.unwrap_or_else(|| ErrorCode::Invalid.because("no master address was given")))
+    }
+
+    /// The most promising address that has not been tried.
+    fn next(&self, named: &[String], tried: &BTreeSet<String>) -> Option<String> {
+        let (hearsay, left) = (self.hearsay.borrow(), self.left.borrow());
+        let learned = hearsay.members.iter().chain([&hearsay.leader]).filter(|_| self.door.roams());
+        let mut all: Vec<&String> = named.iter().chain(learned).collect();
+        all.retain(|address| !address.is_empty() && !tried.contains(*address));
+        let shadow = self.door == Door::Shadow;
+        if shadow && all.len() > 1 {
+            let first = gfs_host::random_below(all.len());
+            all.rotate_left(first);
+        }
+        // Shadow reads are meant to spare the leader.
+        let rank = |address: &&String| (**address == *left, (**address == hearsay.leader) == shadow);
+        all.into_iter().min_by_key(rank).filter(|_| tried.len() < TRIES_MAX).cloned()
+    }
+
+    async fn try_one(&self, address: String, is_named: bool, patience: Duration) -> Result<Session> {
+        let login = Session::log_in(&address, self.door, self.hearsay.clone());
+        let silent = |_| unavailable(&address, format_args!("no answer for {patience:?}"));
+        let session = timeout(patience, login).await.map_err(silent)??;
+        // The address of a former member may have passed to another cluster.
+        let expected = self.hearsay.borrow().cluster;
+        if !is_named && ![ClusterId::NONE, session.cluster.id].contains(&expected) {
+            return Err(unavailable(&address, "it serves another cluster"));
+        }
+        Ok(session)
+    }
+}
+
+fn is_hint(error: &Error) -> bool {
+    error.code == ErrorCode::NotLeader
+}
+
+/// A master that answers says more than one that does not.
+fn combine(earlier: Option<Error>, later: Error) -> Error {
+    let Some(earlier) = earlier else { return later };
+    let message = format!("{earlier}; {later}");
+    Error { message, ..if later.code == ErrorCode::Unavailable { earlier } else { later } }
+}
