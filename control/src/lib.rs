@@ -25,6 +25,7 @@ mod seat;
 mod servers;
 pub mod state;
 mod status;
+pub mod table;
 mod version;
 mod witness;
 

@@ -83,8 +83,8 @@ struct Running {
 
 impl Log {
     /// The only voter returns once it leads and has applied its log. A checkpoint is made each
-    /// time that the log has grown by `checkpoint_log_bytes`, or by half the last checkpoint if
-    /// that is more.
+    /// time that the log has grown by `checkpoint_log_bytes`, and whenever there is much to
+    /// replay.
     pub async fn open(dir: &Path, checkpoint_log_bytes: u64) -> Result<Self> {
         let (election_timeout, address) = (ELECTION_TIMEOUT, String::new());
         Self::open_with(dir, Settings { checkpoint_log_bytes, election_timeout, address }).await
