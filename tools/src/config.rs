@@ -15,12 +15,15 @@ pub struct ClusterFlags {
     /// A client.toml that names the cluster [env: GFS_CONFIG]
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The master's address [env: GFS_MASTER] [default: that of `gfs dev`]
+    /// Some of the masters, or one name for several [env: GFS_MASTER] [default: that of `gfs dev`]
     #[arg(long, global = true, value_name = "ADDR,…", value_delimiter = ',', value_parser = parse_address)]
     master: Vec<String>,
     /// How long to retry an operation that makes no progress [default: 60s]
     #[arg(long, global = true, value_name = "TIME", value_parser = parse_interval)]
     deadline: Option<Duration>,
+    /// Read from any master, also while none leads; the answer may be out of date
+    #[arg(long, global = true)]
+    shadow: bool,
 }
 
 impl ClusterFlags {
@@ -31,6 +34,7 @@ impl ClusterFlags {
             None => Config::new(&self.master),
         };
         config.deadline = self.deadline.unwrap_or(config.deadline);
+        config.shadow |= self.shadow;
         Ok(config)
     }
 

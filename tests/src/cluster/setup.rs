@@ -31,6 +31,11 @@ impl Setup {
             .chunkserver_args("--shards 2 --journal-size 2MiB")
     }
 
+    pub fn masters(mut self, count: usize) -> Self {
+        self.options.masters = Some(count);
+        self
+    }
+
     pub fn chunkservers(mut self, count: usize) -> Self {
         self.options.chunkservers = Some(count);
         self
@@ -84,7 +89,7 @@ impl Cluster {
     }
 
     pub fn config(&self) -> Config {
-        Config::new([self.master_address()])
+        Config::new(self.master_addresses())
     }
 
     pub fn client(&self) -> Client {

@@ -1,4 +1,4 @@
-//! A master and chunkservers, as shipped, on simulated machines.
+//! Masters and chunkservers, as shipped, on simulated machines.
 
 use std::cell::RefCell;
 use std::path::{Path, PathBuf};
@@ -7,18 +7,19 @@ use std::time::Duration;
 
 use gfs_chunkserver::Chunkserver;
 use gfs_client::Client;
-use gfs_control::{Master, Timers};
+use gfs_control::Timers;
 use gfs_machine::World;
 use gfs_schema::{ClusterId, DiskId};
 
+use super::masters::{MASTER_FOLDER, master_node};
 use super::{Drive, Node};
 
-const MASTER_FOLDER: &str = "/master";
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// What a cluster is made of. The default is three servers with short timers and tiny chunks.
 #[derive(Clone, Debug)]
 pub struct Layout {
+    pub masters: usize,
     pub servers: usize,
     pub disks_per_server: usize,
     /// Servers take the racks in turn. 0 gives them no label.
@@ -26,6 +27,7 @@ pub struct Layout {
     pub disk_bytes: u64,
     pub chunk_bytes: u64,
     pub timers: Timers,
+    pub election_timeout: Duration,
     pub checkpoint_log_bytes: u64,
     pub store: gfs_store::Options,
     pub server_memory_bytes: u64,
@@ -52,12 +54,14 @@ impl Default for Layout {
             ..Default::default()
         };
         Self {
+            masters: 1,
             servers: 3,
             disks_per_server: 1,
             racks: 0,
             disk_bytes: 1 << 30,
             chunk_bytes: 256 << 10,
             timers,
+            election_timeout: Duration::from_millis(200),
             checkpoint_log_bytes: 16 << 10,
             store,
             server_memory_bytes: 64 << 20,
@@ -71,21 +75,27 @@ impl Default for Layout {
 pub struct Cluster<'a> {
     pub world: &'a World,
     pub layout: Layout,
+    /// The first of the masters.
     pub master: Rc<Node>,
-    id: ClusterId,
+    pub(super) id: ClusterId,
+    pub(super) masters: RefCell<Vec<Rc<Node>>>,
     servers: RefCell<Vec<Rc<Node>>>,
 }
 
 impl<'a> Cluster<'a> {
     /// Formats and starts everything, and waits until the master knows every server.
     pub async fn start(world: &'a World, layout: Layout) -> Self {
-        let master = master_node(world, &layout);
+        let master = master_node(world, &layout, 0);
         let chunk_bytes = layout.chunk_bytes;
         let format =
             async move { gfs_control::format(Path::new(MASTER_FOLDER), chunk_bytes).await };
         let id = run_once(&master, format).await.expect("a new disk can be formatted");
         master.start();
-        let cluster = Self { world, layout, master, id, servers: RefCell::default() };
+        let masters = RefCell::new(vec![master.clone()]);
+        let cluster = Self { world, layout, master, id, masters, servers: RefCell::default() };
+        for _ in 1..cluster.layout.masters {
+            cluster.add_master(true).await;
+        }
         for _ in 0..cluster.layout.servers {
             cluster.add_server().await;
         }
@@ -97,9 +107,9 @@ impl<'a> Cluster<'a> {
         self.servers.borrow().clone()
     }
 
-    /// The master, then the chunkservers.
+    /// The masters, then the chunkservers.
     pub fn nodes(&self) -> Vec<Rc<Node>> {
-        [vec![self.master.clone()], self.servers()].concat()
+        [self.masters(), self.servers()].concat()
     }
 
     /// The chunkservers' disks.
@@ -118,7 +128,7 @@ impl<'a> Cluster<'a> {
 
     pub async fn add_server(&self) -> Rc<Node> {
         let server =
-            server_node(self.world, &self.layout, self.servers().len(), self.master.address());
+            server_node(self.world, &self.layout, self.servers().len(), self.client_config().masters);
         self.servers.borrow_mut().push(server.clone());
         for _ in 0..self.layout.disks_per_server {
             self.add_drive(&server).await.expect("a new disk can be formatted");
@@ -141,7 +151,7 @@ impl<'a> Cluster<'a> {
     }
 
     pub fn client_config(&self) -> gfs_client::Config {
-        gfs_client::Config::new([self.master.address()])
+        gfs_client::Config::new(self.masters().iter().map(|master| master.address()))
     }
 
     /// A client on the current machine. Waits for the master to come up.
@@ -178,7 +188,7 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
 }
 
 /// Runs a command on a node's machine.
-async fn run_once<T: 'static>(
+pub(super) async fn run_once<T: 'static>(
     node: &Node,
     command: impl Future<Output = gfs_schema::Result<T>> + 'static,
 ) -> Option<T> {
@@ -188,29 +198,12 @@ async fn run_once<T: 'static>(
     outcome?.ok()
 }
 
-fn master_node(world: &World, layout: &Layout) -> Rc<Node> {
-    let machine = world.add_machine("master");
-    let disk = machine.add_disk(MASTER_FOLDER, layout.disk_bytes.max(1 << 30));
-    let drive =
-        Drive { machine: machine.clone(), path: MASTER_FOLDER.into(), disk, id: DiskId::NONE };
-    let layout = layout.clone();
-    let program = move |node: &Node| {
-        let mut config = gfs_control::Config::new(MASTER_FOLDER.into(), node.address());
-        config.timers = layout.timers;
-        config.checkpoint_log_bytes = layout.checkpoint_log_bytes;
-        Box::pin(async move { Err(Master::start(config).await?.run().await) }) as _
-    };
-    let node = Node::new(machine, String::new(), Box::new(program));
-    node.drives.borrow_mut().push(drive);
-    node
-}
-
-fn server_node(world: &World, layout: &Layout, index: usize, master: String) -> Rc<Node> {
+fn server_node(world: &World, layout: &Layout, index: usize, masters: Vec<String>) -> Rc<Node> {
     let rack = index.checked_rem(layout.racks).map(|rack| format!("rack{rack}"));
     let layout = layout.clone();
     let program = move |node: &Node| {
         let disks = node.drives.borrow().iter().map(|drive| drive.path.clone()).collect();
-        let mut config = gfs_chunkserver::Config::new(node.address(), vec![master.clone()], disks);
+        let mut config = gfs_chunkserver::Config::new(node.address(), masters.clone(), disks);
         config.rack = node.rack.clone();
         config.store = layout.store.clone();
         config.memory_bytes = Some(layout.server_memory_bytes);

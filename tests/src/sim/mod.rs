@@ -9,6 +9,7 @@ mod cluster;
 mod dice;
 pub mod events;
 mod faults;
+mod masters;
 mod model;
 mod node;
 mod plan;

@@ -20,7 +20,7 @@ fn wrong_usage_exits_with_2() {
         ("write /a", "--offset"),
         ("setrep 0 /a", "1..=8"),
         ("ls --master nowhere", "host:port"),
-        ("dev --port 0 --masters 3", "exactly one master"),
+        ("dev --port 0 --masters 2", "1, 3 or 5"),
         ("dev --port 0 --chunk-size 1MB", "multiple of 4KiB"),
     ] {
         setup.gfs(words).env("GFS_MASTER", nowhere.address()).fails(2, &[phrase]);

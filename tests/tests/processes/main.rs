@@ -15,6 +15,7 @@ mod host;
 mod identity;
 mod library;
 mod master;
+mod masters;
 mod model;
 mod namespace;
 mod streams;

@@ -3,8 +3,10 @@
 mod damage;
 mod disks;
 mod doors;
+mod failover;
 mod garbage;
 mod master;
+mod members;
 mod power;
 mod repair;
 mod requests;

@@ -9,19 +9,19 @@ use gfs_client::Config;
 use gfs_client::blocking::Client;
 use gfs_schema::ClusterId;
 use gfs_schema::limits::GOAL_DEFAULT;
-use gfs_schema::master::Status;
+use gfs_schema::master::{self, Order, Status};
 use rustix::process::Signal;
 
 use super::folder::Folder;
 use super::launch::command_of;
-use super::{DevOptions, Port, Server, ServerProcess};
+use super::{DevOptions, Port, Role, Server, ServerProcess};
 
 const CHUNKSERVERS_DEFAULT: usize = 3;
 const READY_LIMIT: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
-/// Servers are named by their index in [`Self::servers`]: the master is 0, and the chunkservers
-/// follow. All are killed when this is dropped, or when this process dies.
+/// Servers are named by their index in [`Self::servers`]: the masters from 0, and then the
+/// chunkservers. All are killed when this is dropped, or when this process dies.
 pub struct DevCluster {
     processes: Vec<ServerProcess>,
     servers: Vec<Server>,
@@ -43,24 +43,25 @@ impl DevCluster {
     }
 
     /// Like [`Self::start`], but returns as soon as the servers listen, with the errors of the
-    /// chunkservers that did not start.
+    /// servers that did not start.
     pub(super) fn launch(options: DevOptions) -> Result<(Self, Vec<Error>)> {
         let folder = Folder::lock(&options.dir)?;
         let earlier = folder.load()?;
         let chunkservers = count_chunkservers(&options, &earlier)?;
-        let port = options.port_of(Self::MASTER, &earlier)?;
-        let master = options.master(folder.server_dir(Self::MASTER), port.address());
-        let new = earlier.is_empty() && is_blank(&master.dir);
+        let masters = count_masters(&options, &earlier)?;
+        let ports = (0..masters).map(|index| options.port_of(index, &earlier));
+        let ports = ports.collect::<Result<Vec<_>>>()?;
+        let describe = |index| options.master(folder.server_dir(index, masters), ports[index].address());
+        let mut servers: Vec<Server> = (0..masters).map(describe).collect();
+        let new = earlier.is_empty() && is_blank(&servers[Self::MASTER].dir);
         if new {
-            options.format_master(&master.dir)?;
+            options.format_masters(&servers)?;
         }
-        let mut process = ServerProcess::spawn(command_of(&master.command), &master.log())?;
-        process
-            .wait_until_listening()
-            .context("cannot start the master (if another cluster has its port, try `--port 0`)")?;
-        let client = Client::connect(Config::new([&master.addr]))?;
-        let master = Server { pid: process.process.child.id(), ..master };
-        let (processes, servers, ports) = (vec![process], vec![master], vec![port]);
+        let (processes, mut failures) = start_masters(&mut servers)?;
+        let client = Client::connect(Config::new(servers.iter().map(|master| &master.addr)))?;
+        for spare in servers[1..].iter().filter(|_| earlier.is_empty()) {
+            client.administer(Order::AddMaster { address: spare.addr.clone(), voter: true })?;
+        }
         let mut cluster = Self { processes, servers, ports, options, client, folder };
         if new && chunkservers < usize::from(GOAL_DEFAULT) {
             cluster.client.set_goal("/", chunkservers as u8)?;
@@ -69,8 +70,8 @@ impl DevCluster {
         for _ in 0..chunkservers {
             cluster.spawn_chunkserver(id, &earlier)?;
         }
-        let started = cluster.processes[1..].iter_mut().map(ServerProcess::wait_until_listening);
-        let failures = started.filter_map(Result::err).collect();
+        let started = cluster.processes[masters..].iter_mut().map(ServerProcess::wait_until_listening);
+        failures.extend(started.filter_map(Result::err));
         cluster.folder.save(&cluster.servers)?;
         Ok((cluster, failures))
     }
@@ -90,12 +91,12 @@ impl DevCluster {
 
     fn spawn_chunkserver(&mut self, cluster: ClusterId, earlier: &[Server]) -> Result<()> {
         let index = self.servers.len();
-        let (dir, port) = (self.folder.server_dir(index), self.options.port_of(index, earlier)?);
+        let (dir, port) = (self.folder.server_dir(index, self.masters().len()), self.options.port_of(index, earlier)?);
         // The empty folder of a known server is a disk that is missing, and stays as it is.
         if index >= earlier.len() && is_blank(&dir) {
             self.options.format_disk(&dir, cluster)?;
         }
-        let server = self.options.chunkserver(dir, port.address(), self.master_address());
+        let server = self.options.chunkserver(dir, port.address(), &self.master_addresses().join(","));
         let process = ServerProcess::spawn(command_of(&server.command), &server.log())?;
         self.servers.push(Server { pid: process.process.child.id(), ..server });
         self.processes.push(process);
@@ -116,15 +117,31 @@ impl DevCluster {
         &self.servers
     }
 
+    /// The indexes of the masters.
+    pub fn masters(&self) -> std::ops::Range<usize> {
+        0..self.servers.partition_point(|server| server.role == Role::Master)
+    }
+
+    /// Waits until a master leads, and returns its index.
+    pub fn leader(&self) -> Result<usize> {
+        let leader = self.status()?.masters.into_iter().find(|it| it.role == master::Role::Leader);
+        leader.and_then(|it| self.index_of(&it.address)).context("none of these masters leads")
+    }
+
+    pub fn master_addresses(&self) -> Vec<&str> {
+        self.servers[self.masters()].iter().map(|master| master.addr.as_str()).collect()
+    }
+
     /// The indexes of the chunkservers.
     pub fn chunkservers(&self) -> std::ops::Range<usize> {
-        1..self.servers.len()
+        self.masters().end..self.servers.len()
     }
 
     pub fn index_of(&self, address: &str) -> Option<usize> {
         self.servers.iter().position(|server| server.addr == address)
     }
 
+    /// The first master's.
     pub fn master_address(&self) -> &str {
         &self.servers[Self::MASTER].addr
     }
@@ -191,7 +208,7 @@ impl DevCluster {
 
     /// Why the cluster is not ready, if it is not.
     pub(super) fn obstacle(&mut self) -> Result<Option<String>> {
-        if let Some(end) = self.ended(Self::MASTER) {
+        if let Some(end) = self.ended(Self::MASTER).filter(|_| self.masters().len() == 1) {
             bail!("the master ended ({end}). {}", self.processes[Self::MASTER].last_words());
         }
         let status = self.status()?;
@@ -212,8 +229,43 @@ impl DevCluster {
     }
 }
 
+/// Fails unless a majority starts. Returns the errors of the others too.
+fn start_masters(masters: &mut [Server]) -> Result<(Vec<ServerProcess>, Vec<Error>)> {
+    let mut processes = Vec::new();
+    for master in masters {
+        let process = ServerProcess::spawn(command_of(&master.command), &master.log())?;
+        master.pid = process.process.child.id();
+        processes.push(process);
+    }
+    let started = processes.iter_mut().map(ServerProcess::wait_until_listening);
+    let mut failures: Vec<Error> = started.filter_map(Result::err).collect();
+    if 2 * failures.len() > processes.len() {
+        let advice = "cannot start the master (if another cluster has its port, try `--port 0`)";
+        return Err(failures.remove(0).context(advice));
+    }
+    Ok((processes, failures))
+}
+
+fn count_masters(options: &DevOptions, earlier: &[Server]) -> Result<usize> {
+    let known = earlier.iter().filter(|server| server.role == Role::Master).count();
+    if known == 0 {
+        return Ok(options.masters.unwrap_or(1));
+    }
+    let (dir, masters) = (options.dir.display(), crate::output::count(known as u64, "master"));
+    ensure!(
+        options.masters.is_none_or(|count| count == known),
+        "{dir}: this cluster has {masters}: leave out --masters, or choose another --dir"
+    );
+    ensure!(
+        known == 1 || options.port.is_none_or(|port| port == 0 || Some(port) == earlier[0].port()),
+        "{dir}: its {masters} know each other by their ports: leave out --port, or choose another \
+         --dir"
+    );
+    Ok(known)
+}
+
 fn count_chunkservers(options: &DevOptions, earlier: &[Server]) -> Result<usize> {
-    let known = earlier.len().saturating_sub(1);
+    let known = earlier.iter().filter(|server| server.role == Role::Chunkserver).count();
     match options.chunkservers {
         None if known == 0 => Ok(CHUNKSERVERS_DEFAULT),
         None => Ok(known),

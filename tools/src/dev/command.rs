@@ -28,16 +28,16 @@ pub struct Dev {
     /// Where the cluster keeps its data, ports and logs across restarts
     #[arg(long, value_name = "D", default_value = "gfs-dev")]
     dir: PathBuf,
-    /// The number of masters, which must be 1
-    #[arg(long, value_name = "N", default_value = "1", value_parser = parse_masters)]
-    masters: u8,
+    /// The number of masters in a new cluster: 1, 3 or 5 [default: as last time, or 1]
+    #[arg(long, value_name = "N", value_parser = parse_masters)]
+    masters: Option<usize>,
     /// The number of chunkservers [default: as last time, or 3]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
     chunkservers: Option<u8>,
     /// The chunk size of a new cluster [default: 64MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_chunk_size)]
     chunk_size: Option<u64>,
-    /// The master's port, which the chunkservers' follow; 0 picks free ones [default: as last time, or 7700]
+    /// The first master's port, which the other servers' follow; 0 picks free ones [default: as last time, or 7700]
     #[arg(long)]
     port: Option<u16>,
     /// Run this with GFS_CONFIG set, then stop the cluster and exit with its status
@@ -45,8 +45,8 @@ pub struct Dev {
     command: Vec<OsString>,
 }
 
-fn parse_masters(text: &str) -> Result<u8, &'static str> {
-    if text == "1" { Ok(1) } else { Err("this version of gfs runs exactly one master") }
+fn parse_masters(text: &str) -> Result<usize, &'static str> {
+    text.parse().ok().filter(|count| [1, 3, 5].contains(count)).ok_or("expected 1, 3 or 5")
 }
 
 /// The last signal that asked this process to stop.
@@ -70,6 +70,7 @@ impl Dev {
     pub fn run(self) -> Result<ExitCode> {
         let program = std::env::current_exe().context("cannot find the gfs program")?;
         let (mut cluster, failures) = DevCluster::launch(DevOptions {
+            masters: self.masters,
             chunkservers: self.chunkservers.map(usize::from),
             chunk_bytes: self.chunk_size,
             port: self.port,
@@ -160,8 +161,9 @@ fn wait_until_ready(
 
 fn ready_line(cluster: &DevCluster) -> String {
     format!(
-        "ready: a master at {} and {}, with data and logs in {}",
-        cluster.master_address(),
+        "ready: {} at {} and {}, with data and logs in {}",
+        if cluster.masters().len() == 1 { "a master" } else { "masters" },
+        cluster.master_addresses().join(","),
         count(cluster.chunkservers().len() as u64, "chunkserver"),
         Escaped::local(cluster.dir())
     )
@@ -195,7 +197,7 @@ fn advice(cluster: &DevCluster, program: &Path) -> String {
     if let Some(dir) = program.parent().filter(|_| found.as_deref() != Some(program)) {
         lines.push(format!("export PATH={}:\"$PATH\"", quoted(dir)));
     }
-    if cluster.master_address() != gfs_client::Config::DEV_MASTER {
+    if cluster.master_addresses() != [gfs_client::Config::DEV_MASTER] {
         lines.push(format!("export GFS_CONFIG={}", quoted(&cluster.config_path())));
     }
     let examples = [

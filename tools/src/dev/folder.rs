@@ -62,12 +62,13 @@ impl Folder {
         }
     }
 
-    /// The folder of the master, for index 0, or of a chunkserver.
-    pub fn server_dir(&self, index: usize) -> PathBuf {
-        match index {
-            0 => self.path.join("master"),
-            _ => self.path.join(format!("chunkserver-{index}")),
-        }
+    /// The folder of a server, in a cluster whose first `masters` servers are masters.
+    pub fn server_dir(&self, index: usize, masters: usize) -> PathBuf {
+        self.path.join(match index {
+            0 => "master".into(),
+            _ if index < masters => format!("master-{}", index + 1),
+            _ => format!("chunkserver-{}", index + 1 - masters),
+        })
     }
 
     pub fn config_path(&self) -> PathBuf {
@@ -87,7 +88,9 @@ impl Folder {
     }
 
     pub fn save(&self, servers: &[Server]) -> Result<()> {
-        replace(&self.config_path(), &format!("masters = [\"{}\"]\n", servers[0].addr))?;
+        let masters = servers.iter().filter(|server| server.role == Role::Master);
+        let masters: Vec<_> = masters.map(|master| &master.addr).collect();
+        replace(&self.config_path(), &format!("masters = {masters:?}\n"))?;
         replace(&self.path.join("cluster.json"), &(serde_json::to_string_pretty(servers)? + "\n"))
     }
 }

@@ -17,11 +17,13 @@ pub struct DevOptions {
     pub program: PathBuf,
     pub prefix: Vec<String>,
     pub dir: PathBuf,
+    /// `None` is as many as last time, or 1.
+    pub masters: Option<usize>,
     /// `None` is as many as last time, or 3.
     pub chunkservers: Option<usize>,
     /// `None` is what it was formatted with, or 64 MiB.
     pub chunk_bytes: Option<u64>,
-    /// The master's port, which those of the chunkservers follow. `Some(0)` is the ports of last
+    /// The first master's port, which the others follow. `Some(0)` is the ports of last
     /// time or free ones, and `None` the ports of last time or 7700.
     pub port: Option<u16>,
     /// More flags for `gfs master`.
@@ -37,6 +39,7 @@ impl DevOptions {
             program: program.into(),
             prefix: Vec::new(),
             dir: dir.into(),
+            masters: None,
             chunkservers: None,
             chunk_bytes: None,
             port: Some(0),
@@ -79,13 +82,19 @@ impl DevOptions {
         Server { role: Role::Chunkserver, addr, http: None, pid: 0, dir, command }
     }
 
-    pub(super) fn format_master(&self, dir: &Path) -> Result<()> {
+    /// The first makes the cluster, and the others are its spares.
+    pub(super) fn format_masters(&self, masters: &[Server]) -> Result<()> {
         let size = self.chunk_bytes.unwrap_or(CHUNK_BYTES_DEFAULT).to_string();
-        self.run(&["format", "master", text(dir), "--chunk-size", &size])
+        let format = |master: &Server, more: &[&str]| {
+            self.run(&[&["format", "master", text(&master.dir), "--chunk-size", &size], more].concat())
+        };
+        let made: serde_json::Value = serde_json::from_slice(&format(&masters[0], &["--json"])?)?;
+        let cluster = made["cluster"].as_str().context("`gfs format` named no cluster")?;
+        masters[1..].iter().try_for_each(|spare| format(spare, &["--cluster", cluster]).map(drop))
     }
 
     pub(super) fn format_disk(&self, dir: &Path, cluster: ClusterId) -> Result<()> {
-        self.run(&["format", "disk", text(dir), "--cluster", &cluster.to_string()])
+        self.run(&["format", "disk", text(dir), "--cluster", &cluster.to_string()]).map(drop)
     }
 
     fn argv(&self, args: &[&str]) -> Vec<String> {
@@ -93,7 +102,7 @@ impl DevOptions {
         start.chain(args.iter().map(|&arg| arg.into())).collect()
     }
 
-    fn run(&self, args: &[&str]) -> Result<()> {
+    fn run(&self, args: &[&str]) -> Result<Vec<u8>> {
         let output = command_of(&self.argv(args)).output();
         let output = output.with_context(|| self.program.display().to_string())?;
         if !output.status.success() {
@@ -101,7 +110,7 @@ impl DevOptions {
             let last = errors.lines().last().unwrap_or("formatting failed");
             bail!("{}", last.trim_start_matches("gfs: "));
         }
-        Ok(())
+        Ok(output.stdout)
     }
 }
 

@@ -40,6 +40,8 @@ pub enum Admin {
     },
     /// Show or change the limits on copying for repair and rebalancing
     Clones(Clones),
+    #[command(flatten)]
+    Masters(super::masters::Masters),
 }
 
 #[derive(clap::Args)]
@@ -84,6 +86,7 @@ impl Admin {
             }
             Self::AddDisk { server, dir } => add_disk(client, server, dir, out),
             Self::Clones(clones) => clones.run(client, out),
+            Self::Masters(masters) => masters.run(client, out),
         }
     }
 }

@@ -3,6 +3,7 @@
 pub mod admin;
 pub mod fsck;
 pub mod locate;
+pub mod masters;
 pub mod status;
 
 use gfs_client::cluster::{DiskStatus, ServerStatus, Status};

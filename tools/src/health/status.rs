@@ -16,6 +16,8 @@ pub fn run(client: &Client, out: &mut Output) -> Result<()> {
     }
     show_summary(&status, out)?;
     out.line("")?;
+    super::masters::show(&status.masters, out)?;
+    out.line("")?;
     show_servers(&status, out)?;
     out.line("")?;
     show_disks(&status, out)
@@ -25,6 +27,7 @@ fn is_healthy(status: &Status) -> bool {
     status.writable
         && status.alarms.is_empty()
         && status.below_goal + status.unavailable == 0
+        && status.masters.iter().all(|master| master.reachable && master.problem.is_empty())
         && status.servers.iter().all(|server| server.alive)
         && disks(status).all(|(_, disk)| disk.info.state == DiskState::Serving)
 }
@@ -116,7 +119,7 @@ fn show_disks(status: &Status, out: &mut Output) -> Result<()> {
     out.table(&rows)
 }
 
-fn remarked(text: &str, remark: &str) -> String {
+pub fn remarked(text: &str, remark: &str) -> String {
     if remark.is_empty() { text.into() } else { format!("{text} ({remark})") }
 }
 
@@ -153,6 +156,7 @@ fn to_json(status: &Status) -> Value {
         "clones_running": status.clones_running,
         "clones_done": status.clones_done,
         "deletions_ordered": status.deletions_ordered,
+        "masters": super::masters::to_json(&status.masters),
         "chunkservers": status.servers.iter().map(server_json).collect::<Vec<_>>(),
     })
 }

@@ -1,6 +1,6 @@
 //! `gfs format`: the only way that a folder becomes a master's or a disk.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use gfs_schema::ClusterId;
@@ -20,12 +20,18 @@ pub struct Format {
 
 #[derive(clap::Subcommand)]
 enum Target {
-    /// Make a new cluster, with its master's data in an empty folder
+    /// Make a new cluster, with its first master's data in an empty folder; or one more master
     Master {
         dir: PathBuf,
         /// The size of every chunk, which cannot be changed later
         #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = parse_chunk_size)]
         chunk_size: u64,
+        /// Make one more master for a running cluster, to be added by `gfs admin add-master`
+        #[arg(long, conflicts_with_all = ["chunk_size", "cluster"])]
+        join: bool,
+        /// Like --join, without asking the cluster: give its id, and its --chunk-size
+        #[arg(long, value_name = "ID")]
+        cluster: Option<ClusterId>,
     },
     /// Make an empty folder a disk of a cluster
     Disk {
@@ -39,7 +45,14 @@ enum Target {
 impl Format {
     pub fn run(self, flags: &ClusterFlags, out: &mut Output) -> Result<()> {
         match self.target {
-            Target::Master { dir, chunk_size } => {
+            Target::Master { dir, join: true, .. } => {
+                let cluster = *flags.connect()?.cluster();
+                format_spare(&dir, cluster.id, cluster.chunk_size, out)
+            }
+            Target::Master { dir, chunk_size, cluster: Some(cluster), .. } => {
+                format_spare(&dir, cluster, chunk_size, out)
+            }
+            Target::Master { dir, chunk_size, .. } => {
                 let cluster = on_host(async { Ok(gfs_control::format(&dir, chunk_size).await?) })?;
                 if out.wants_json() {
                     return out.json(
@@ -72,4 +85,16 @@ impl Format {
             }
         }
     }
+}
+
+fn format_spare(dir: &Path, cluster: ClusterId, chunk_size: u64, out: &mut Output) -> Result<()> {
+    let member = on_host(async { Ok(gfs_control::format_spare(dir, cluster, chunk_size).await?) })?;
+    if out.wants_json() {
+        let (cluster, master) = (cluster.to_string(), member.to_string());
+        return out.json(&json!({ "cluster": cluster, "chunk_size": chunk_size, "master": master }));
+    }
+    let dir = Escaped::local(dir);
+    out.line(format_args!("{dir} is the master {member}, not yet a member of the cluster {cluster}"))?;
+    out.line(format_args!("Next: gfs master --dir {dir} --listen ADDR"))?;
+    out.line("Then: gfs admin add-master ADDR, or gfs admin replace-master OLD ADDR")
 }

@@ -17,6 +17,12 @@ pub struct Master {
     /// The address to listen on
     #[arg(long, value_name = "ADDR", default_value = gfs_client::Config::DEV_MASTER, value_parser = parse_address)]
     listen: String,
+    /// Where others reach this master [default: the address that it listens on]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    advertise: Option<String>,
+    /// A leader that is silent for three to four times this is replaced [default: 400ms]
+    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    election_timeout: Option<Duration>,
     /// Write a checkpoint whenever the log has grown by this much
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     checkpoint_after: Option<u64>,
@@ -47,6 +53,8 @@ impl Master {
     pub fn run(self) -> Result<()> {
         let mut config = Config::new(self.dir.clone(), self.listen.clone());
         config.timers = self.timers();
+        config.advertise = self.advertise.clone();
+        config.election_timeout = self.election_timeout.unwrap_or(config.election_timeout);
         config.checkpoint_log_bytes = self.checkpoint_after.unwrap_or(config.checkpoint_log_bytes);
         super::serve(&self.listen, async {
             let master = gfs_control::Master::start(config).await?;

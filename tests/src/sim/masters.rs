@@ -1,0 +1,101 @@
+//! The masters of a simulated cluster, and what an operator does to their group.
+
+use std::path::Path;
+use std::rc::Rc;
+
+use gfs_client::cluster::{MasterStatus, Order, Role};
+use gfs_control::Master;
+use gfs_machine::World;
+use gfs_schema::{DiskId, MemberId};
+
+use super::cluster::run_once;
+use super::{Cluster, Drive, Layout, Node, eventually};
+
+pub const MASTER_FOLDER: &str = "/master";
+
+impl Cluster<'_> {
+    /// Every machine that was made for a master, whether or not that is still a member.
+    pub fn masters(&self) -> Vec<Rc<Node>> {
+        self.masters.borrow().clone()
+    }
+
+    /// The members as the leader sees them. Waits for there to be one.
+    pub async fn members(&self) -> Vec<MasterStatus> {
+        let client = self.client().await;
+        eventually("a master leads", async || client.status().await.ok()).await.masters
+    }
+
+    pub async fn leader(&self) -> Rc<Node> {
+        let members = self.members().await;
+        let leads = |node: &Rc<Node>| {
+            members.iter().any(|it| it.role == Role::Leader && it.address == node.address())
+        };
+        eventually("the leader is known", async || self.masters().into_iter().find(leads)).await
+    }
+
+    /// The id of the member at a master's address.
+    pub async fn member_id(&self, master: &Node) -> Option<MemberId> {
+        self.members().await.iter().find(|it| it.address == master.address()).map(|it| it.id)
+    }
+
+    /// Starts a master on a new machine, and does not add it to the group.
+    pub async fn add_spare(&self) -> Rc<Node> {
+        let master = master_node(self.world, &self.layout, self.masters().len());
+        self.masters.borrow_mut().push(master.clone());
+        self.make_spare(&master).await.expect("a new disk can be formatted");
+        master
+    }
+
+    /// Empties a master's folder, formats it anew and starts it. Fails if the machine does.
+    pub async fn make_spare(&self, master: &Node) -> Option<MemberId> {
+        master.kill();
+        master.machine.power_on();
+        master.machine.remove_all(MASTER_FOLDER);
+        let (cluster, chunk_bytes) = (self.id, self.layout.chunk_bytes);
+        let format = gfs_control::format_spare(Path::new(MASTER_FOLDER), cluster, chunk_bytes);
+        let id = run_once(master, format).await?;
+        master.start();
+        Some(id)
+    }
+
+    pub async fn add_master(&self, voter: bool) -> Rc<Node> {
+        let master = self.add_spare().await;
+        self.insist(Order::AddMaster { address: master.address(), voter }).await;
+        master
+    }
+
+    /// Wipes a master, and puts a new member at its address in its place.
+    pub async fn replace_master(&self, master: &Node) {
+        let old = self.member_id(master).await.expect("it is a member");
+        eventually("the folder is formatted", async || self.make_spare(master).await).await;
+        self.insist(Order::ReplaceMaster { old, address: master.address() }).await;
+    }
+
+    async fn insist(&self, order: Order) {
+        let client = self.client().await;
+        let give = async || {
+            let outcome = client.administer(order.clone()).await;
+            outcome.inspect_err(|error| tracing::info!(%error, "the order failed")).ok()
+        };
+        eventually(&format!("{order:?} succeeds"), give).await;
+    }
+}
+
+pub(super) fn master_node(world: &World, layout: &Layout, index: usize) -> Rc<Node> {
+    let name = if index == 0 { "master".into() } else { format!("master{index}") };
+    let machine = world.add_machine(&name);
+    let disk = machine.add_disk(MASTER_FOLDER, layout.disk_bytes.max(1 << 30));
+    let drive =
+        Drive { machine: machine.clone(), path: MASTER_FOLDER.into(), disk, id: DiskId::NONE };
+    let layout = layout.clone();
+    let program = move |node: &Node| {
+        let mut config = gfs_control::Config::new(MASTER_FOLDER.into(), node.address());
+        config.timers = layout.timers;
+        config.election_timeout = layout.election_timeout;
+        config.checkpoint_log_bytes = layout.checkpoint_log_bytes;
+        Box::pin(async move { Err(Master::start(config).await?.run().await) }) as _
+    };
+    let node = Node::new(machine, String::new(), Box::new(program));
+    node.drives.borrow_mut().push(drive);
+    node
+}
