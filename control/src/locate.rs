@@ -7,6 +7,7 @@ use gfs_schema::{ChunkHandle, Result};
 
 use crate::leader::Leader;
 use crate::locations::Holding;
+use crate::state::Extent;
 
 impl Leader {
     pub async fn locate(&self, call: LocateCall) -> Result<LocateReply> {
@@ -14,15 +15,23 @@ impl Leader {
         self.log.confirm().await?;
         let state = self.log.state();
         let file = state.resolve_ref(&call.node)?;
-        let extents = self.file_node(&state, file)?.extents_from(call.offset);
+        state.file(file)?;
+        let mut extents = state.extents_from(file, call.offset);
         let limit = call.limit.clamp(1, LOCATE_CHUNKS_MAX) as usize;
-        let chunks = extents.iter().take(limit).map(|extent| self.location(extent.handle));
+        let chunks = extents.by_ref().take(limit).map(|extent| self.location_of(extent));
         let chunks = chunks.collect::<Result<_>>()?;
-        Ok(LocateReply { info: self.node_info(file, true)?, chunks, more: extents.len() > limit })
+        let (more, tiny) = (extents.next().is_some(), state.tiny_bytes(file).to_vec().into());
+        Ok(LocateReply { info: self.node_info(file, true)?, chunks, more, tiny })
+    }
+
+    /// A file may have less of a shared chunk than the chunk holds.
+    pub fn location_of(&self, Extent { span, handle, .. }: Extent) -> Result<Location> {
+        let whole = self.location(handle)?;
+        Ok(Location { span, length: whole.length.min(span), ..whole })
     }
 
     pub fn location(&self, handle: ChunkHandle) -> Result<Location> {
-        let (record, (_, span)) = (self.record(handle)?, self.goal_and_span(handle)?);
+        let record = self.record(handle)?;
         let (servers, locations) = (self.servers.borrow(), self.locations.borrow());
         let holdings = locations.of(handle);
         let replicas = if record.open {
@@ -60,7 +69,7 @@ impl Leader {
                 serial: record.serial,
             },
             start: record.start,
-            span,
+            span: record.span,
             length: record.length,
             replicas: self.replicas(replicas),
             others: others.collect(),

@@ -10,7 +10,6 @@ use gfs_schema::master::{
 use gfs_schema::{ChunkHandle, Error, ErrorCode, FileId, Result};
 
 use crate::leader::Leader;
-use crate::state::{Node, State};
 
 /// Chunks that one truncation closes at once.
 const CLOSES_AT_ONCE: usize = 32;
@@ -22,34 +21,14 @@ fn page<T>(items: impl Iterator<Item = T>, limit: u32) -> (Vec<T>, bool) {
 }
 
 impl Leader {
-    pub fn file_node<'a>(&self, state: &'a State, file: FileId) -> Result<&'a Node> {
-        let node = state.node(state.resolve_ref(&NodeRef::Id(file))?);
-        match node.expect("a node that resolves exists") {
-            node if node.is_directory() => {
-                Err(state.error_about(file, ErrorCode::IsDirectory, "is a directory"))
-            }
-            node => Ok(node),
-        }
-    }
-
     pub fn node_info(&self, id: FileId, with_tail: bool) -> Result<NodeInfo> {
         let state = self.log.state();
-        let node =
-            state.node(id).ok_or_else(|| ErrorCode::NotFound.because(format!("no file {id}")))?;
-        let is_open = |handle: &ChunkHandle| state.chunk(*handle).is_some_and(|it| it.open);
-        let tail =
-            node.extents().last().map(|last| last.handle).filter(|it| with_tail && is_open(it));
-        Ok(NodeInfo {
-            id,
-            kind: node.kind(),
-            size: state.size(id),
-            open_tail: tail.map(|handle| self.location(handle)).transpose()?,
-            goal: node.goal(),
-            chunk_count: node.extents().len() as u64,
-            truncations: node.truncations(),
-            created_ns: node.created_ns(),
-            modified_ns: node.modified_ns(),
-        })
+        let info =
+            state.info(id).ok_or_else(|| ErrorCode::NotFound.because(format!("no file {id}")))?;
+        let may_grow = with_tail && info.chunk_count > 0;
+        let tail = may_grow.then(|| state.last_extent(id)).flatten();
+        let tail = tail.filter(|tail| state.is_open(tail.handle));
+        Ok(NodeInfo { open_tail: tail.map(|it| self.location_of(it)).transpose()?, ..info })
     }
 
     pub async fn stat(&self, node: NodeRef) -> Result<NodeInfo> {
@@ -62,7 +41,7 @@ impl Leader {
         self.log.confirm().await?;
         let state = self.log.state();
         let directory = state.resolve(&call.path)?;
-        if !state.node(directory).is_some_and(Node::is_directory) {
+        if !state.node(directory).is_some_and(|node| node.is_directory()) {
             return Err(state.error_about(
                 directory,
                 ErrorCode::NotDirectory,
@@ -70,9 +49,9 @@ impl Leader {
             ));
         }
         let (children, more) = page(state.children(directory, &call.after), call.limit);
-        let entries = children.into_iter().map(|(name, id)| {
-            Ok::<_, Error>(Entry { name: name.clone(), info: self.node_info(id, true)? })
-        });
+        let entries = children
+            .into_iter()
+            .map(|(name, id)| Ok::<_, Error>(Entry { name, info: self.node_info(id, true)? }));
         Ok(ListReply { entries: entries.collect::<Result<_>>()?, more })
     }
 
@@ -109,13 +88,13 @@ impl Leader {
     /// The chunks that a truncation must close first. A repeated request needs none.
     fn open_from(&self, file: FileId, size: u64, request: RequestId) -> Vec<ChunkHandle> {
         let state = self.log.state();
-        let Some(node) = state.node(file).filter(|_| state.replied(request).is_none()) else {
-            return Vec::new();
+        let last = state.last_extent(file).map(|last| last.handle);
+        let concerned = |&handle: &ChunkHandle| {
+            Some(handle) == last || state.chunk(handle).is_some_and(|it| it.start + it.span > size)
         };
-        let concerned = node.extents_from(size).iter().chain(node.extents().last());
-        let mut open: Vec<ChunkHandle> = concerned.map(|extent| extent.handle).collect();
-        open.dedup();
-        open.retain(|&handle| state.chunk(handle).is_some_and(|record| record.open));
-        open
+        match state.file(file).is_ok() && state.replied(request).is_none() {
+            true => state.writable_under(file).filter(concerned).collect(),
+            false => Vec::new(),
+        }
     }
 }

@@ -42,15 +42,13 @@ impl Testimony<'_> {
 
 #[cfg(test)]
 mod tests {
-    use gfs_schema::{FileId, Version};
+    use gfs_schema::Version;
 
     use super::*;
 
     fn decide(states: &[(u64, Trust)], is_complete: bool, may_drop_last: bool) -> Option<u64> {
-        let (version, serial, members) = (Version(3), Serial(5), Vec::new());
-        let (file, sealed, open) = (FileId(2), false, true);
-        let record =
-            ChunkRecord { file, start: 0, version, serial, length: 0, sealed, open, members };
+        let (version, serial) = (Version(3), Serial(5));
+        let record = ChunkRecord { version, serial, open: true, ..ChunkRecord::default() };
         let state = |&(serial, trust)| {
             (
                 DiskId(1),

@@ -72,7 +72,7 @@ impl Snapshot {
         at: u64,
         deadline: Instant,
     ) -> Result<Self> {
-        let LocateReply { info, chunks, more } =
+        let LocateReply { info, chunks, more, .. } =
             locate(session, node, at, BATCH_CHUNKS, deadline).await?;
         Ok(Self { info, batch: Batch::new(at, chunks, more) })
     }
