@@ -23,7 +23,14 @@ pub struct Config {
 
 impl Config {
     pub fn new(dir: PathBuf, listen: String) -> Self {
-        Self { dir, listen, advertise: None, election_timeout: ELECTION_TIMEOUT, timers: Timers::default(), checkpoint_log_bytes: 64 << 20 }
+        Self {
+            dir,
+            listen,
+            advertise: None,
+            election_timeout: ELECTION_TIMEOUT,
+            timers: Timers::default(),
+            checkpoint_log_bytes: 64 << 20,
+        }
     }
 
     pub(crate) fn check(&self) -> Result<()> {

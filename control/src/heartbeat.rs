@@ -135,7 +135,9 @@ impl Leader {
         }
         report.changed.iter().for_each(|&replica| locations.report(id, replica));
         report.removed.iter().for_each(|&handle| locations.remove(id, handle));
-        self.review_if_leading(report.changed.iter().map(|replica| replica.handle).chain(report.removed));
+        self.review_if_leading(
+            report.changed.iter().map(|replica| replica.handle).chain(report.removed),
+        );
         if report.complete && !disk.complete {
             (disk.complete, disk.known_whole) = (true, true);
             self.review_if_leading(locations.end_report(id));
@@ -204,7 +206,8 @@ impl Leader {
         self.log.take_touched();
         let (mut servers, state) = (self.servers.borrow_mut(), self.log.state());
         state.disks().for_each(|known| servers.expect(known));
-        let forgotten = servers.disks.iter().filter(|(id, it)| it.logged && state.disk(**id).is_none());
+        let forgotten =
+            servers.disks.iter().filter(|(id, it)| it.logged && state.disk(**id).is_none());
         let forgotten: Vec<DiskId> = forgotten.map(|(id, _)| *id).collect();
         drop((servers, state));
         forgotten.into_iter().for_each(|id| self.drop_disk(id));

@@ -43,10 +43,7 @@ impl Leader {
     pub fn inherit_leases(&self) {
         let (state, expires) = (self.log.state(), self.clock() + self.timers.lease);
         let inherited = state.open_chunks().map(|(handle, record)| {
-            (
-                handle,
-                Lease { version: record.version, expires, ..Lease::default() },
-            )
+            (handle, Lease { version: record.version, expires, ..Lease::default() })
         });
         self.leases.borrow_mut().extend(inherited);
     }

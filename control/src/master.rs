@@ -74,4 +74,3 @@ impl Master {
         self.log.stopped().await
     }
 }
-

@@ -178,8 +178,12 @@ impl server_session::Server for Service {
         params: server_session::RegisterParams,
         results: server_session::RegisterResults,
     ) -> capnp::Result<()> {
-        answer(params, results, |call: RegisterCall| async move { self.seat.current().register(call) })
-            .await
+        answer(
+            params,
+            results,
+            |call: RegisterCall| async move { self.seat.current().register(call) },
+        )
+        .await
     }
 
     async fn heartbeat(
@@ -187,8 +191,12 @@ impl server_session::Server for Service {
         params: server_session::HeartbeatParams,
         results: server_session::HeartbeatResults,
     ) -> capnp::Result<()> {
-        answer(params, results, |call: HeartbeatCall| async move { self.seat.heartbeat(call).await })
-            .await
+        answer(
+            params,
+            results,
+            |call: HeartbeatCall| async move { self.seat.heartbeat(call).await },
+        )
+        .await
     }
 }
 

@@ -114,7 +114,8 @@ impl Disk {
 impl Servers {
     pub fn new<'a>(timers: Timers, known: impl Iterator<Item = &'a KnownDisk>) -> Self {
         let (by_address, disks, clock, last_return) = Default::default();
-        let mut servers = Self { timers, clock, by_address, disks, last_return, racks_in_service: 0 };
+        let mut servers =
+            Self { timers, clock, by_address, disks, last_return, racks_in_service: 0 };
         known.for_each(|disk| servers.expect(disk));
         servers
     }

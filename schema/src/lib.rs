@@ -12,7 +12,9 @@ mod payload;
 
 pub use common::{Error, ErrorCode, Retry};
 pub use error::Result;
-pub use ids::{ChunkHandle, ClusterId, DiskId, FileId, MemberId, ProducerId, PushId, Serial, Version};
+pub use ids::{
+    ChunkHandle, ClusterId, DiskId, FileId, MemberId, ProducerId, PushId, Serial, Version,
+};
 pub use message::{Call, Message};
 pub use payload::{Payload, Piece};
 

@@ -77,6 +77,11 @@ impl Contents {
         let purge = self.purged.map(types::store_id).map(Record::Purge);
         let entries = self.entries.iter().map(types::store_entry).map(Record::Entry);
         let commit = self.committed.map(types::store_id).map(Record::Commit);
-        vote.into_iter().chain(purge).chain(entries).chain(commit).map(|record| record.encode()).collect()
+        vote.into_iter()
+            .chain(purge)
+            .chain(entries)
+            .chain(commit)
+            .map(|record| record.encode())
+            .collect()
     }
 }

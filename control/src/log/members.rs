@@ -61,7 +61,9 @@ impl Log {
     pub async fn hand_over(&self, successor: MemberId) -> Result<()> {
         match self.find(successor)?.role {
             Role::Leader => return Ok(()),
-            Role::NonVoting => return Err(refused(format_args!("master {successor} does not vote"))),
+            Role::NonVoting => {
+                return Err(refused(format_args!("master {successor} does not vote")));
+            }
             Role::Follower => self.await_caught_up(successor).await?,
         }
         tracing::info!(event = "leadership_handed_over", %successor);
@@ -100,7 +102,8 @@ impl Log {
 
     fn find(&self, member: MemberId) -> Result<MasterStatus> {
         self.masters().into_iter().find(|it| it.id == member).ok_or_else(|| {
-            ErrorCode::NotFound.because(format!("there is no master {member}; `gfs status` lists them"))
+            ErrorCode::NotFound
+                .because(format!("there is no master {member}; `gfs status` lists them"))
         })
     }
 
@@ -109,7 +112,9 @@ impl Log {
         // Calling the leader again would not start it.
         let ask = async |address| self.0.network.link_to(address).group().await.map_err(refused);
         let found = ask(address).await?;
-        let why = if (found.cluster.id, found.cluster.chunk_size) != (self.cluster(), self.chunk_bytes()) {
+        let why = if (found.cluster.id, found.cluster.chunk_size)
+            != (self.cluster(), self.chunk_bytes())
+        {
             "it was formatted for another cluster or chunk size; see `gfs format master --join`"
         } else if is_wildcard(&found.address) {
             "it has a wildcard address; restart it with --advertise HOST:PORT"
@@ -132,7 +137,8 @@ impl Log {
             return Err(refused(format_args!("a cluster has at most {MASTERS_MAX} masters")));
         }
         if let Some(other) = others.find(|it| it.address == *address) {
-            let why = format!("master {} has this address; see `gfs admin replace-master`", other.id);
+            let why =
+                format!("master {} has this address; see `gfs admin replace-master`", other.id);
             return Err(refused(why).about(address));
         }
         self.note_own_address().await?;
@@ -141,7 +147,8 @@ impl Log {
             Ok(known) => {
                 let there = self.0.network.link_to(&known.address).group().await;
                 if there.is_ok_and(|there| there.member == *member && there.address != *address) {
-                    let why = format!("its folder is a copy of the one in use at {}", known.address);
+                    let why =
+                        format!("its folder is a copy of the one in use at {}", known.address);
                     return Err(refused(why).about(address));
                 }
                 self.change(ChangeMembers::SetNodes(at(*member, address))).await?;

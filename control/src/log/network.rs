@@ -121,7 +121,10 @@ impl Peer {
     }
 
     /// Sends the entries in as many messages as their size takes.
-    async fn append(&self, rpc: AppendEntriesRequest<Types>) -> Result<AppendEntriesResponse<Types>> {
+    async fn append(
+        &self,
+        rpc: AppendEntriesRequest<Types>,
+    ) -> Result<AppendEntriesResponse<Types>> {
         let (mut previous, mut rest) = (rpc.prev_log_id, rpc.entries.as_slice());
         loop {
             let mut call = AppendCall {
@@ -154,7 +157,8 @@ impl Peer {
 
     async fn canvass(&self, rpc: VoteRequest<Types>, trial: bool) -> Answer<VoteResponse<Types>> {
         let (vote, last) = (store_vote(rpc.vote), rpc.last_log_id.map(store_id));
-        let call = VoteCall { to: self.to, vote, last, trial, handed_over: rpc.leadership_transfer };
+        let call =
+            VoteCall { to: self.to, vote, last, trial, handed_over: rpc.leadership_transfer };
         let reply = self.call(call).await.map_err(unreachable)?;
         Ok(VoteResponse::new(load_vote(reply.vote), reply.last.map(load_id), reply.granted))
     }

@@ -49,7 +49,8 @@ impl Log {
         }
         let leader_commit = call.committed.map(load_id);
         let request = AppendEntriesRequest { vote, prev_log_id, entries, leader_commit };
-        let mut reply = AppendReply { alarm: self.alarm().unwrap_or_default(), ..Default::default() };
+        let mut reply =
+            AppendReply { alarm: self.alarm().unwrap_or_default(), ..Default::default() };
         match self.0.raft.append_entries(request).await.map_err(stopped)? {
             AppendEntriesResponse::Success => {}
             AppendEntriesResponse::Conflict => reply.conflict = true,
@@ -67,7 +68,8 @@ impl Log {
             leadership_transfer: call.handed_over,
         };
         let raft = &self.0.raft;
-        let response = if call.trial { raft.pre_vote(request).await } else { raft.vote(request).await };
+        let response =
+            if call.trial { raft.pre_vote(request).await } else { raft.vote(request).await };
         let response = response.map_err(stopped)?;
         let (vote, last) = (store_vote(response.vote), response.last_log_id.map(store_id));
         Ok(VoteReply { vote, last, granted: response.vote_granted })
@@ -80,9 +82,13 @@ impl Log {
         self.0.raft.handle_transfer_leader(request).await.map_err(stopped)?.map_err(stopped)
     }
 
-    pub async fn receive_checkpoint(&self, call: SendCheckpointCall) -> Result<SendCheckpointReply> {
+    pub async fn receive_checkpoint(
+        &self,
+        call: SendCheckpointCall,
+    ) -> Result<SendCheckpointReply> {
         self.check_envelope(call.to)?;
-        let (vote, own) = (load_vote(call.vote), self.0.raft.server_metrics().borrow_watched().vote);
+        let (vote, own) =
+            (load_vote(call.vote), self.0.raft.server_metrics().borrow_watched().vote);
         let reply = |vote| SendCheckpointReply { vote: store_vote(vote) };
         if own > vote {
             return Ok(reply(own));
@@ -94,7 +100,8 @@ impl Log {
             let file = Incoming::begin(self.0.folder.clone()).await?;
             *slot = Some(Transfer { id: call.transfer, received_bytes: 0, file });
         }
-        let expected = slot.take_if(|it| (it.id, it.received_bytes) == (call.transfer, call.offset));
+        let expected =
+            slot.take_if(|it| (it.id, it.received_bytes) == (call.transfer, call.offset));
         let mut transfer = expected.ok_or_else(|| invalid("the transfer was interrupted"))?;
         transfer.received_bytes += call.data.len() as u64;
         transfer.file.write(call.data).await?;

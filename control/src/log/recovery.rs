@@ -43,7 +43,9 @@ pub async fn claim(dir: &Path, cluster: ClusterId, chunk_bytes: u64) -> Result<R
         )));
     }
     let (member, salt) = (gfs_host::random().max(1), gfs_host::random());
-    Ok(Rc::new(Folder::create(dir, Label { cluster, chunk_size: chunk_bytes, member, salt }).await?))
+    Ok(Rc::new(
+        Folder::create(dir, Label { cluster, chunk_size: chunk_bytes, member, salt }).await?,
+    ))
 }
 
 /// The address is logged when a second master is added.

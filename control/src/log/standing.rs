@@ -70,7 +70,9 @@ impl Log {
         let leader = if other { self.leader_address() } else { String::new() };
         let why = match (self.is_member(), leader.as_str()) {
             (false, _) => "it is not a member; `gfs admin add-master` adds it".into(),
-            (_, "") => "no master leads, which takes a majority of them; --shadow reads without".into(),
+            (_, "") => {
+                "no master leads, which takes a majority of them; --shadow reads without".into()
+            }
             (_, leader) => format!("it follows {leader}"),
         };
         Error { leader, ..ErrorCode::NotLeader.because(why) }
@@ -96,7 +98,8 @@ impl Log {
 
     /// Returns when `term` is over, or of no use because no majority can be reached.
     pub async fn await_end_of(&self, term: Term) {
-        let (mut changes, timeout) = (self.0.raft.server_metrics(), self.0.settings.election_timeout);
+        let (mut changes, timeout) =
+            (self.0.raft.server_metrics(), self.0.settings.election_timeout);
         while self.term() == Some(term) {
             if self.is_sole_voter() {
                 if changes.changed().await.is_err() {
@@ -122,7 +125,8 @@ impl Log {
 
     /// The other voter that is best placed to lead.
     pub(super) fn successor(&self) -> Option<MemberId> {
-        let able = self.masters().into_iter().filter(|it| it.role == Role::Follower && it.reachable);
+        let able =
+            self.masters().into_iter().filter(|it| it.role == Role::Follower && it.reachable);
         able.min_by_key(|it| it.lag).map(|it| it.id)
     }
 
@@ -141,7 +145,9 @@ impl Log {
             if id.0 == own {
                 (status.reachable, status.problem) = (true, self.alarm().unwrap_or_default());
                 status.address.clone_from(&self.0.settings.address);
-            } else if let Some((matched, contact)) = matched.as_ref().zip(self.0.network.contact(id.0)) {
+            } else if let Some((matched, contact)) =
+                matched.as_ref().zip(self.0.network.contact(id.0))
+            {
                 let silence_max = SILENCE_MAX * self.0.settings.election_timeout;
                 let theirs = matched.get(&id.0).copied().flatten().next_index();
                 status.reachable = contact.heard.get().is_some_and(|at| at.elapsed() < silence_max);

@@ -229,7 +229,8 @@ impl RaftLogStorage<Types> for Store {
 
     async fn read_committed(&mut self) -> io::Result<Option<EntryId>> {
         let contents = self.0.contents.borrow();
-        let is_here = |id: &EntryId| contents.range(id.index..=id.index).iter().any(|it| it.log_id == *id);
+        let is_here =
+            |id: &EntryId| contents.range(id.index..=id.index).iter().any(|it| it.log_id == *id);
         Ok(contents.committed.filter(is_here))
     }
 

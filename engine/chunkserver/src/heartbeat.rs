@@ -129,7 +129,8 @@ impl Heartbeat {
             fallback: facts.fallback.unwrap_or_default(),
             shards: self.shards.len() as u32,
         };
-        let (address, rack) = (self.masters.address.clone(), self.masters.process.config.rack.clone());
+        let (address, rack) =
+            (self.masters.address.clone(), self.masters.process.config.rack.clone());
         let reply = self.master.call(&RegisterCall { address, rack, host }).await?;
         tracing::info!(event = "registered", master = self.address, "registered with a master");
         let patience = Duration::from_millis(reply.timers.peer_timeout_ms.max(1));
@@ -203,7 +204,8 @@ impl Heartbeat {
     }
 
     fn load(&self) -> Load {
-        let connections = self.masters.process.config.connections_max - self.masters.slots.available_permits();
+        let connections =
+            self.masters.process.config.connections_max - self.masters.slots.available_permits();
         // The listener holds the slot of the next connection.
         let connections = connections.saturating_sub(1) as u64;
         Load { connections, request_bytes: self.masters.process.budget.used_bytes() }

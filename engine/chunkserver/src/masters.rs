@@ -109,8 +109,8 @@ impl Masters {
     pub fn lose(&self, reporter: Reporter) {
         self.claims.borrow_mut().remove(&reporter);
         if self.leaders.borrow_mut().remove(&reporter) {
- self.leader_lost.notify_waiters();
-}
+            self.leader_lost.notify_waiters();
+        }
     }
 
     /// Notes what the master at `address` says about the group.

@@ -66,7 +66,8 @@ impl Shard {
         let volumes = limits.iter().filter_map(|&(disk, limit)| {
             let volume = &disks.get(&disk)?.volume;
             let (handles, drained) = self.backlogs.with((reporter, disk), volume, |backlog| {
-                let taken: Vec<_> = std::iter::from_fn(|| backlog.pop_first()).take(limit).collect();
+                let taken: Vec<_> =
+                    std::iter::from_fn(|| backlog.pop_first()).take(limit).collect();
                 (taken, backlog.is_empty())
             });
             let (mut changed, mut removed) = (Vec::new(), Vec::new());

@@ -151,7 +151,7 @@ impl ShardHandle {
                 pushes: Pushes::default(),
                 leases: RefCell::default(),
                 backlogs: Backlogs::default(),
-        commits: Commits::default(),
+                commits: Commits::default(),
                 copies: RefCell::default(),
             });
             while let Some(job) = jobs.next().await {

@@ -52,8 +52,8 @@ pub mod cluster {
     pub use gfs_schema::cluster::{DiskInfo, DiskState, HostInfo, Load};
     pub use gfs_schema::common::{Chunk, Replica};
     pub use gfs_schema::master::{
-        CloneLimits, ClusterInfo, Condition, DiskStatus, Location, MasterStatus, NodeKind, Order, OtherCopy, Role,
-        ServerStatus, Status, TrashEntry, Waiting,
+        CloneLimits, ClusterInfo, Condition, DiskStatus, Location, MasterStatus, NodeKind, Order,
+        OtherCopy, Role, ServerStatus, Status, TrashEntry, Waiting,
     };
     pub use gfs_schema::{ChunkHandle, ClusterId, DiskId, FileId, MemberId, Serial, Version};
 }

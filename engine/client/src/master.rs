@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use gfs_host::{Backoff, Instant, now, timeout_at};
 use gfs_schema::master::{
-    AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, ReleaseCall, NodeInfo, RequestId, StatusCall, TruncateCall,
+    AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, NodeInfo, ReleaseCall, RequestId,
+    StatusCall, TruncateCall,
 };
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry};
 use gfs_wire::MasterLink;

@@ -127,8 +127,12 @@ impl<'a> Cluster<'a> {
     }
 
     pub async fn add_server(&self) -> Rc<Node> {
-        let server =
-            server_node(self.world, &self.layout, self.servers().len(), self.client_config().masters);
+        let server = server_node(
+            self.world,
+            &self.layout,
+            self.servers().len(),
+            self.client_config().masters,
+        );
         self.servers.borrow_mut().push(server.clone());
         for _ in 0..self.layout.disks_per_server {
             self.add_drive(&server).await.expect("a new disk can be formatted");

@@ -43,7 +43,9 @@ fn fifty_kills_of_the_leader_under_load_lose_nothing_repeat_nothing_and_show_no_
             let leader = cluster.leader().unwrap();
             cluster.kill(leader);
             let before = rounds.load(Relaxed);
-            until("names change again", || renamer.is_finished() || rounds.load(Relaxed) > before + 1);
+            until("names change again", || {
+                renamer.is_finished() || rounds.load(Relaxed) > before + 1
+            });
             producers.wait_for_progress();
             cluster.restart(leader).unwrap();
             await_in_step(&cluster);
@@ -75,7 +77,10 @@ fn the_commands_add_replace_and_remove_masters_and_hand_over() {
     let added = roles(&cluster, &format!("admin add-master {extra} --non-voting"));
     assert_eq!(added, "follower follower leader non-voting");
     cluster.gfs("admin hand-over").arg(&extra).fails(1, &["does not vote"]);
-    assert_eq!(roles(&cluster, &format!("admin remove-master {extra}")), "follower follower leader");
+    assert_eq!(
+        roles(&cluster, &format!("admin remove-master {extra}")),
+        "follower follower leader"
+    );
     cluster.gfs("admin remove-master").arg(&extra).fails(1, &["no such master"]);
 
     let (dir, address) = (cluster.servers()[1].dir.clone(), cluster.address(1));

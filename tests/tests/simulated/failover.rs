@@ -119,7 +119,10 @@ fn a_deposed_leader_and_a_lagging_follower_take_nothing_newer_for_a_rollback_or_
         let behind = [cluster.leader().await, followers(cluster).await.remove(0)];
         // Both still hear from the chunkservers.
         for master in &behind {
-            cluster.masters().iter().for_each(|other| master.machine.partition_from(&other.machine));
+            cluster
+                .masters()
+                .iter()
+                .for_each(|other| master.machine.partition_from(&other.machine));
         }
         let bytes = put(client, "/new", 3 * CHUNK).await;
         idle(20).await;
@@ -156,7 +159,8 @@ fn an_isolated_leader_serves_no_stale_read() {
 #[test]
 fn a_follower_that_was_cut_off_does_not_unseat_the_leader() {
     scenario(three(), async |cluster, client| {
-        let (follower, offices) = (followers(cluster).await.remove(0), events::count("office_taken"));
+        let (follower, offices) =
+            (followers(cluster).await.remove(0), events::count("office_taken"));
         follower.machine.isolate();
         idle(20).await;
         follower.machine.rejoin();
@@ -200,7 +204,8 @@ fn pausing_all_masters_and_restarting_every_server_in_turn_disturbs_nothing() {
 fn all_masters_from_old_copies_hold_writes_under_any_leader_until_the_newer_folders_are_back() {
     scenario(three(), async |cluster, client| {
         let masters = cluster.masters();
-        let copy = || Vec::from_iter(masters.iter().map(|it| it.machine.copy_out(it.drive(0).path)));
+        let copy =
+            || Vec::from_iter(masters.iter().map(|it| it.machine.copy_out(it.drive(0).path)));
         let swap_in = |folders: &[_]| {
             masters.iter().for_each(|master| master.kill());
             let replaced = copy();
@@ -214,8 +219,10 @@ fn all_masters_from_old_copies_hold_writes_under_any_leader_until_the_newer_fold
         let bytes = put(client, "/new", CHUNK).await;
         let new = swap_in(&old);
         for _ in 0..2 {
-            await_status(client, "the alarm is up", |it| it.alarms.concat().contains("rolled back"))
-                .await;
+            await_status(client, "the alarm is up", |it| {
+                it.alarms.concat().contains("rolled back")
+            })
+            .await;
             assert_eq!(try_put(client, "/more", 10).await.unwrap_err().kind(), ErrorKind::ReadOnly);
             idle(20).await;
             cluster.leader().await.restart();
@@ -272,7 +279,9 @@ fn one_master_from_an_old_copy_is_brought_up_to_date() {
 fn failing_checkpoints_raise_an_alarm_and_a_leader_whose_log_fails_steps_down() {
     scenario(three(), async |cluster, client| {
         let (leader, follower) = (cluster.leader().await, followers(cluster).await.remove(0));
-        [&leader, &follower].iter().for_each(|it| it.drive(0).disk.fail_writes_to(Some("checkpoint")));
+        [&leader, &follower]
+            .iter()
+            .for_each(|it| it.drive(0).disk.fail_writes_to(Some("checkpoint")));
         for number in 0..30 {
             client.create_dir(format!("/{number}")).await.unwrap();
         }

@@ -118,7 +118,8 @@ fn clients_and_chunkservers_follow_a_group_that_moves_to_other_machines() {
         let mut old = cluster.master.clone();
         for round in 0..3 {
             let new = cluster.add_spare().await;
-            let order = Order::ReplaceMaster { old: id(cluster, &old).await, address: new.address() };
+            let order =
+                Order::ReplaceMaster { old: id(cluster, &old).await, address: new.address() };
             client.administer(order).await.unwrap();
             idle(1).await;
             old.kill();
@@ -181,9 +182,15 @@ fn a_master_without_a_vote_neither_leads_nor_counts_until_it_is_given_one() {
         other.kill();
         client.create_dir("/alone").await.unwrap();
         other.start();
-        client.administer(Order::AddMaster { address: other.address(), voter: true }).await.unwrap();
+        client
+            .administer(Order::AddMaster { address: other.address(), voter: true })
+            .await
+            .unwrap();
         client.administer(hand_over).await.unwrap();
-        client.administer(Order::AddMaster { address: other.address(), voter: false }).await.unwrap();
+        client
+            .administer(Order::AddMaster { address: other.address(), voter: false })
+            .await
+            .unwrap();
         assert_eq!((cluster.leader().await.name(), voters(cluster).await), ("master", 1));
     });
 }

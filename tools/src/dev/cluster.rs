@@ -51,7 +51,8 @@ impl DevCluster {
         let masters = count_masters(&options, &earlier)?;
         let ports = (0..masters).map(|index| options.port_of(index, &earlier));
         let ports = ports.collect::<Result<Vec<_>>>()?;
-        let describe = |index| options.master(folder.server_dir(index, masters), ports[index].address());
+        let describe =
+            |index| options.master(folder.server_dir(index, masters), ports[index].address());
         let mut servers: Vec<Server> = (0..masters).map(describe).collect();
         let new = earlier.is_empty() && is_blank(&servers[Self::MASTER].dir);
         if new {
@@ -70,7 +71,8 @@ impl DevCluster {
         for _ in 0..chunkservers {
             cluster.spawn_chunkserver(id, &earlier)?;
         }
-        let started = cluster.processes[masters..].iter_mut().map(ServerProcess::wait_until_listening);
+        let started =
+            cluster.processes[masters..].iter_mut().map(ServerProcess::wait_until_listening);
         failures.extend(started.filter_map(Result::err));
         cluster.folder.save(&cluster.servers)?;
         Ok((cluster, failures))
@@ -91,12 +93,16 @@ impl DevCluster {
 
     fn spawn_chunkserver(&mut self, cluster: ClusterId, earlier: &[Server]) -> Result<()> {
         let index = self.servers.len();
-        let (dir, port) = (self.folder.server_dir(index, self.masters().len()), self.options.port_of(index, earlier)?);
+        let (dir, port) = (
+            self.folder.server_dir(index, self.masters().len()),
+            self.options.port_of(index, earlier)?,
+        );
         // The empty folder of a known server is a disk that is missing, and stays as it is.
         if index >= earlier.len() && is_blank(&dir) {
             self.options.format_disk(&dir, cluster)?;
         }
-        let server = self.options.chunkserver(dir, port.address(), &self.master_addresses().join(","));
+        let server =
+            self.options.chunkserver(dir, port.address(), &self.master_addresses().join(","));
         let process = ServerProcess::spawn(command_of(&server.command), &server.log())?;
         self.servers.push(Server { pid: process.process.child.id(), ..server });
         self.processes.push(process);

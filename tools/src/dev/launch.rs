@@ -86,7 +86,9 @@ impl DevOptions {
     pub(super) fn format_masters(&self, masters: &[Server]) -> Result<()> {
         let size = self.chunk_bytes.unwrap_or(CHUNK_BYTES_DEFAULT).to_string();
         let format = |master: &Server, more: &[&str]| {
-            self.run(&[&["format", "master", text(&master.dir), "--chunk-size", &size], more].concat())
+            self.run(
+                &[&["format", "master", text(&master.dir), "--chunk-size", &size], more].concat(),
+            )
         };
         let made: serde_json::Value = serde_json::from_slice(&format(&masters[0], &["--json"])?)?;
         let cluster = made["cluster"].as_str().context("`gfs format` named no cluster")?;

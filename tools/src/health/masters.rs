@@ -51,7 +51,10 @@ impl Masters {
             Self::RemoveMaster { name } => Order::RemoveMaster(find(&masters, &name)?.id),
             Self::ReplaceMaster { name, address } => {
                 let old = find(&masters, &name)?;
-                Order::ReplaceMaster { old: old.id, address: address.unwrap_or(old.address.clone()) }
+                Order::ReplaceMaster {
+                    old: old.id,
+                    address: address.unwrap_or(old.address.clone()),
+                }
             }
             Self::HandOver { name: Some(name) } => Order::HandOver(find(&masters, &name)?.id),
             Self::HandOver { name: None } => Order::HandOver(successor(&masters)?),

@@ -91,10 +91,13 @@ fn format_spare(dir: &Path, cluster: ClusterId, chunk_size: u64, out: &mut Outpu
     let member = on_host(async { Ok(gfs_control::format_spare(dir, cluster, chunk_size).await?) })?;
     if out.wants_json() {
         let (cluster, master) = (cluster.to_string(), member.to_string());
-        return out.json(&json!({ "cluster": cluster, "chunk_size": chunk_size, "master": master }));
+        return out
+            .json(&json!({ "cluster": cluster, "chunk_size": chunk_size, "master": master }));
     }
     let dir = Escaped::local(dir);
-    out.line(format_args!("{dir} is the master {member}, not yet a member of the cluster {cluster}"))?;
+    out.line(format_args!(
+        "{dir} is the master {member}, not yet a member of the cluster {cluster}"
+    ))?;
     out.line(format_args!("Next: gfs master --dir {dir} --listen ADDR"))?;
     out.line("Then: gfs admin add-master ADDR, or gfs admin replace-master OLD ADDR")
 }

@@ -117,11 +117,17 @@ impl Search {
             all.rotate_left(first);
         }
         // Shadow reads are meant to spare the leader.
-        let rank = |address: &&String| (**address == *left, (**address == hearsay.leader) == shadow);
+        let rank =
+            |address: &&String| (**address == *left, (**address == hearsay.leader) == shadow);
         all.into_iter().min_by_key(rank).filter(|_| tried.len() < TRIES_MAX).cloned()
     }
 
-    async fn try_one(&self, address: String, is_named: bool, patience: Duration) -> Result<Session> {
+    async fn try_one(
+        &self,
+        address: String,
+        is_named: bool,
+        patience: Duration,
+    ) -> Result<Session> {
         let login = Session::log_in(&address, self.door, self.hearsay.clone());
         let silent = |_| unavailable(&address, format_args!("no answer for {patience:?}"));
         let session = timeout(patience, login).await.map_err(silent)??;

@@ -67,7 +67,10 @@ fn broken(address: &str, error: &capnp::Error) -> Error {
     }
 }
 
-async fn enter(master: &master::Client, door: Door) -> capnp::Result<Result<(Client, ClusterInfo)>> {
+async fn enter(
+    master: &master::Client,
+    door: Door,
+) -> capnp::Result<Result<(Client, ClusterInfo)>> {
     macro_rules! send {
         ($request:ident, |$reply:ident| $entered:expr) => {{
             let response = master.$request().send().promise.await?;
