@@ -53,8 +53,8 @@ pub mod cluster {
     pub use gfs_schema::cluster::{DiskInfo, DiskState, HostInfo, Load};
     pub use gfs_schema::common::{Chunk, Replica};
     pub use gfs_schema::master::{
-        CloneLimits, ClusterInfo, Condition, DiskStatus, Location, NodeKind, Order, OtherCopy,
-        Quota, ServerStatus, Status, TrashEntry, Usage, Waiting,
+        CloneLimits, ClusterInfo, Condition, DiskStatus, Location, MasterStatus, NodeKind, Order,
+        OtherCopy, Quota, Role, ServerStatus, Status, TrashEntry, Usage, Waiting,
     };
-    pub use gfs_schema::{ChunkHandle, ClusterId, DiskId, FileId, Serial, Version};
+    pub use gfs_schema::{ChunkHandle, ClusterId, DiskId, FileId, MemberId, Serial, Version};
 }

@@ -6,7 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use gfs_host::{Backoff, Instant, now, timeout_at};
 use gfs_schema::master::{
-    Change, ChangeCall, ClusterInfo, NodeInfo, RequestId, SnapshotCall, StatusCall, TruncateCall,
+    AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, NodeInfo, ReleaseCall, RequestId,
+    SnapshotCall, StatusCall, TruncateCall,
 };
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry};
 use gfs_wire::MasterLink;
@@ -16,6 +17,8 @@ use crate::session::backoff;
 
 pub struct Master {
     link: MasterLink,
+    /// Where look-ups go: the same link, unless shadow reads were asked for.
+    reads: MasterLink,
     addresses: String,
     cluster: Cell<ClusterId>,
     client: u64,
@@ -61,8 +64,11 @@ pub async fn pause(backoff: &mut Backoff, deadline: Instant) -> bool {
 
 impl Master {
     pub fn new(config: &Config) -> Self {
+        let link = MasterLink::client(config.masters.clone(), config.connect_timeout);
+        let shadow = || MasterLink::shadow(config.masters.clone(), config.connect_timeout);
         Self {
-            link: MasterLink::client(config.masters.clone(), config.connect_timeout),
+            reads: if config.shadow { shadow() } else { link.clone() },
+            link,
             addresses: config.masters.join(", "),
             cluster: Cell::default(),
             client: gfs_host::random().max(1),
@@ -73,13 +79,14 @@ impl Master {
 
     pub fn set_timeout(&self, timeout: Duration) {
         self.link.set_timeout(timeout);
+        self.reads.set_timeout(timeout);
     }
 
     /// Waits only for a master that has answered that it is not ready.
     pub async fn log_in(&self, deadline: Instant) -> Result<ClusterInfo> {
         let (mut backoff, mut reached) = (backoff(), false);
         loop {
-            let error = match self.link.cluster().await {
+            let error = match self.reads.cluster().await {
                 Ok(cluster) => {
                     self.cluster.set(cluster.id);
                     self.position.set(cluster.position);
@@ -96,7 +103,9 @@ impl Master {
 
     /// For calls that can be repeated freely.
     pub async fn call<C: Call>(&self, call: &C, deadline: Instant) -> Result<C::Reply> {
-        self.persist(call, deadline, is_final).await.map_err(|failed| failed.error)
+        let changes = [LeaseCall::METHOD, ReleaseCall::METHOD, AdministerCall::METHOD];
+        let link = if changes.contains(&C::METHOD) { &self.link } else { &self.reads };
+        self.persist(link, call, deadline, is_final).await.map_err(|failed| failed.error)
     }
 
     pub async fn change(&self, change: Change, deadline: Instant) -> crate::Result<NodeInfo> {
@@ -146,7 +155,10 @@ impl Master {
         let change = Change::WriteTiny { file, offset: 0, data: Bytes::new() };
         let call = ChangeCall { request: self.request(sequence), change };
         let settles = |error: &Error| is_verdict(error) || error.code == ErrorCode::LayoutChanged;
-        match self.persist(&call, deadline, |error| is_final(error) || settles(error)).await {
+        match self
+            .persist(&self.link, &call, deadline, |error| is_final(error) || settles(error))
+            .await
+        {
             Err(Failed { error, .. }) if !settles(&error) => Err(error),
             _ => Ok(()),
         }
@@ -176,7 +188,8 @@ impl Master {
         deadline: Instant,
         ends: impl Fn(&Error) -> bool,
     ) -> std::result::Result<C::Reply, Failed> {
-        let outcome = self.persist(&call(self.request(sequence)), deadline, &ends).await;
+        let outcome =
+            self.persist(&self.link, &call(self.request(sequence)), deadline, &ends).await;
         let forgotten = |failed: &Failed| failed.error.code == ErrorCode::UnknownOutcome;
         if !outcome.as_ref().is_err_and(|failed| forgotten(failed) && !failed.in_doubt) {
             return outcome;
@@ -187,12 +200,13 @@ impl Master {
         self.notice(
             status.map_err(|error| Failed { error, in_doubt: false })?.status.cluster.position,
         );
-        self.persist(&call(self.request(sequence)), deadline, &ends).await
+        self.persist(&self.link, &call(self.request(sequence)), deadline, &ends).await
     }
 
     /// Tries until it succeeds, an error `ends` it, or the time is up.
     async fn persist<C: Call>(
         &self,
+        link: &MasterLink,
         call: &C,
         deadline: Instant,
         ends: impl Fn(&Error) -> bool,
@@ -201,9 +215,9 @@ impl Master {
         loop {
             let sent = Cell::new(false);
             let attempt = timeout_at(deadline, async {
-                self.check_cluster().await?;
+                self.check_cluster(link).await?;
                 sent.set(true);
-                self.link.call(call).await
+                link.call(call).await
             });
             let error = match attempt.await {
                 Ok(Ok(reply)) => return Ok(reply),
@@ -226,8 +240,8 @@ impl Master {
     }
 
     /// File ids mean nothing in a cluster that was formatted anew at the same address.
-    async fn check_cluster(&self) -> Result<()> {
-        let (found, expected) = (self.link.cluster().await?, self.cluster.get());
+    async fn check_cluster(&self, link: &MasterLink) -> Result<()> {
+        let (found, expected) = (link.cluster().await?, self.cluster.get());
         if found.id != expected {
             let cause = format!("it now serves cluster {}, not {expected}", found.id);
             return Err(ErrorCode::WrongCluster.because(cause).about(self.name()));

@@ -16,6 +16,7 @@ mod host;
 mod identity;
 mod library;
 mod master;
+mod masters;
 mod model;
 mod namespace;
 mod snapshots;
