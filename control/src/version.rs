@@ -121,7 +121,11 @@ impl Change<'_> {
             return Ok(false);
         };
         let Some(more) = self.adopt(&order, &cast.behind, &cast.newcomers).await else {
-            self.catch_up_failed |= cast.behind.iter().any(|disk| self.ruled_out.contains(disk));
+            if !self.catch_up_failed && cast.behind.iter().any(|it| self.ruled_out.contains(it)) {
+                // The fault may be the source's, and then these are the very ones to go on from.
+                self.ruled_out.retain(|disk| !cast.behind.contains(disk));
+                self.catch_up_failed = true;
+            }
             return Ok(false);
         };
         adopted.extend(more);
@@ -163,8 +167,9 @@ impl Change<'_> {
         loop {
             let dispensable =
                 |disk: &DiskId| *disk == self.suspect || self.ruled_out.contains(disk);
-            let suffices =
-                fenced.len() >= self.needed && self.testimony(&fenced).serial(false).is_some();
+            let suffices = fenced.len() >= self.needed
+                && fenced.iter().any(|(_, state)| !state.damaged)
+                && self.testimony(&fenced).serial(false).is_some();
             let next = match suffices && waiting.iter().all(dispensable) {
                 true => {
                     timeout(leader.timers.peer_timeout / 4, answers.next()).await.ok().flatten()
@@ -199,9 +204,24 @@ impl Change<'_> {
         }
     }
 
+    /// A disk that was not fenced and may have an undamaged replica, which a new version would make
+    /// stale. For a closed chunk, that includes any disk that has not told this leader what it has.
+    fn unheard(&self, fenced: &Fenced) -> Option<DiskId> {
+        let candidates = self.candidates();
+        let (servers, locations) = (self.leader.servers.borrow(), self.leader.locations.borrow());
+        let mut silent =
+            servers.disks.iter().filter(|(id, _)| fenced.iter().all(|it| it.0 != **id));
+        let found = silent.find(|(id, disk)| match locations.find(self.handle, **id) {
+            Some(holding) => candidates.contains(id) && !holding.damaged,
+            None => !disk.known_whole && (!self.record.open || candidates.contains(id)),
+        });
+        found.map(|(id, _)| *id)
+    }
+
     fn cast(&self, fenced: &Fenced) -> Result<Cast> {
         let testimony = self.testimony(fenced);
-        let Some(serial) = testimony.serial(self.catch_up_failed) else {
+        let may_drop_last = self.catch_up_failed && testimony.undamaged_ahead() < self.needed;
+        let Some(serial) = testimony.serial(may_drop_last) else {
             tracing::debug!(event = "too_few_witnesses", handle = %self.handle);
             let all = self.leader.replicas(self.candidates());
             let addresses = Vec::from_iter(all.iter().map(|it| it.address.as_str())).join(", ");
@@ -220,6 +240,15 @@ impl Change<'_> {
             .filter(|(_, it)| it.version >= self.record.version)
             .filter(|(_, it)| it.serial == serial || it.serial.next() == serial)
             .collect();
+        if usable.iter().all(|(_, state)| state.damaged)
+            && let Some(disk) = self.unheard(fenced)
+        {
+            tracing::debug!(event = "sound_replica_awaited", handle = %self.handle, %disk);
+            return Err(self.stuck(&format!(
+"the replicas that answer are damaged, and disk {disk} may have the only sound one; \
+                 bring it back, or have it forgotten"
+)));
+        }
         usable.sort_by_key(|(disk, state)| (state.damaged, *disk));
         let is_ready =
             |disk: &DiskId| usable.iter().any(|it| it.0 == *disk && it.1.serial == serial);

@@ -22,20 +22,33 @@ impl Testimony<'_> {
     /// Whether some witness is sure to have every committed batch. A torn journal end is almost
     /// always an unacknowledged write, so two that decayed at once are not feared.
     pub fn is_reliable(&self) -> bool {
-        let count = |trust| self.witnesses().filter(|state| state.trust == trust).count();
-        !self.record.open || count(Trust::Whole) >= 1 || count(Trust::Torn) >= 2
+        !self.record.open || self.vouch(|_| true)
     }
 
-    /// `None` if more replicas must be heard. The highest serial wins, unless `may_drop_last` and a
-    /// sound witness lacks that batch, which shows that it was never committed.
+    /// Whether the chosen witnesses alone are sure to have every committed batch.
+    fn vouch(&self, chosen: impl Fn(&ReplicaState) -> bool) -> bool {
+        let count = |trust| self.witnesses().filter(|it| it.trust == trust && chosen(it)).count();
+        count(Trust::Whole) >= 1 || count(Trust::Torn) >= 2
+    }
+
+    /// How many undamaged witnesses have the highest serial.
+    pub fn undamaged_ahead(&self) -> usize {
+        let highest = self.witnesses().map(|state| state.serial).max();
+        self.witnesses().filter(|state| Some(state.serial) == highest && !state.damaged).count()
+    }
+
+    /// `None` if more replicas must be heard. The highest serial wins, unless `may_drop_last` and
+    /// reliable witnesses lack that batch, which shows that it was never committed. One of those
+    /// must be undamaged, to be copied from.
     pub fn serial(&self, may_drop_last: bool) -> Option<Serial> {
         if !self.record.open {
             return self.witnesses().map(|it| it.serial).find(|&it| it == self.record.serial);
         }
         let highest = self.witnesses().map(|state| state.serial).max()?;
-        let sound = self.witnesses().filter(|state| state.trust == Trust::Whole);
-        let lower = sound.map(|state| state.serial).find(|serial| serial.next() == highest);
-        let chosen = lower.filter(|_| may_drop_last).unwrap_or(highest);
+        let lacks_last = |state: &ReplicaState| state.serial.next() == highest;
+        let lower = self.witnesses().find(|state| lacks_last(state) && !state.damaged);
+        let lower = lower.filter(|_| may_drop_last && self.vouch(lacks_last));
+        let chosen = lower.map_or(highest, |state| state.serial);
         (self.is_reliable() || self.is_complete).then_some(chosen)
     }
 }
@@ -78,5 +91,7 @@ mod tests {
         assert_eq!(decide(&[(8, Trust::Whole), (7, Trust::Whole)], false, false), Some(8));
         assert_eq!(decide(&[(8, Trust::Whole), (7, Trust::Whole)], false, true), Some(7));
         assert_eq!(decide(&[(8, Trust::Whole), (7, Trust::Torn)], false, true), Some(8));
+        let two_torn = [(8, Trust::Whole), (7, Trust::Torn), (7, Trust::Torn)];
+        assert_eq!(decide(&two_torn, false, true), Some(7));
     }
 }

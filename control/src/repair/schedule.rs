@@ -222,7 +222,8 @@ impl Leader {
             )
         };
         // With too few copies, even one that has a hole is worth making, but never over another.
-        let fresh = |id, disk: &Disk| suits(disk) && !sources.contains(&id);
+        let locations = self.locations.borrow();
+        let fresh = |id, disk: &Disk| suits(disk) && locations.find(handle, id).is_none();
         let salvage = sources.len() < goal && choose(&fresh).is_some();
         let allowed = |id, disk: &Disk| if salvage { fresh(id, disk) } else { suits(disk) };
         let Some(best) = choose(&allowed) else {
