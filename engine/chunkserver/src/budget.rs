@@ -68,7 +68,7 @@ pub struct Budget {
     pub reads: Pool,
     /// Data that is being copied from other replicas.
     pub copies: Pool,
-    /// Reads that have been accepted, and may be waiting for room.
+    /// Reads that may be waiting for room, and mutations whose data was pushed.
     pub readers: Pool,
     /// Large capnp-rpc messages.
     pub rpc: Pool,

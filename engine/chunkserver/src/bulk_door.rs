@@ -65,8 +65,11 @@ fn admit(
     let budget = &shard.process.budget;
     match &request.operation {
         Operation::Push(push) => shard.admit_push(key, push, bytes, origin).map(|()| None),
+        // Pushed data may fill its pool, and only its mutation can free it.
+        Operation::Read(_) | Operation::Mutate(_) if bytes == 0 => {
+            budget.readers.try_take(0).map(Some)
+        }
         Operation::Mutate(_) => budget.mutations.try_take(bytes).map(Some),
-        Operation::Read(_) if bytes == 0 => budget.readers.try_take(0).map(Some),
         _ if bytes == 0 => Ok(None),
         Operation::Apply(_) => budget.batches.try_take(bytes).map(Some),
         _ => Err(ErrorCode::Invalid.because("this request takes no payload")),
