@@ -30,7 +30,7 @@ impl Plan {
     pub fn draw() -> Self {
         let faults = if one_in(32) { Vec::new() } else { Fault::draw_kinds() };
         let trash_expires = one_in(2);
-        let layout = draw_layout(trash_expires);
+        let layout = draw_layout(trash_expires, !faults.is_empty());
         let network = NetworkOptions {
             latency: Duration::from_micros(50)..=millis(1..=20),
             window_bytes: (layout.chunk_bytes as usize) << between(0..=3) >> 2,
@@ -56,7 +56,7 @@ impl Plan {
     }
 }
 
-fn draw_layout(trash_expires: bool) -> Layout {
+fn draw_layout(trash_expires: bool, has_faults: bool) -> Layout {
     let heartbeat = Duration::from_millis(between(200..=500));
     let timers = Timers {
         heartbeat,
@@ -71,6 +71,8 @@ fn draw_layout(trash_expires: bool) -> Layout {
         journal_bytes: pick(&[64 << 10, 128 << 10, 1 << 20]),
         direct_write_bytes_min: pick(&[4 << 10, 16 << 10, 64 << 10]),
         stall_after: millis(500..=2000),
+        outcome_bytes: if has_faults && one_in(8) { 1 << 10 } else { usual.store.outcome_bytes },
+        open_files: pick(&[2, 256]),
         ..usual.store.clone()
     };
     Layout {
@@ -82,7 +84,9 @@ fn draw_layout(trash_expires: bool) -> Layout {
         timers,
         checkpoint_log_bytes: scaled(2 << 10..=64 << 10),
         store,
+        server_memory_bytes: if one_in(6) { 512 << 10 } else { usual.server_memory_bytes },
         scrub_bytes_per_second: pick(&[0, 0, 1 << 20]),
+        scrub_interval: millis(1000..=10_000),
         ..usual
     }
 }

@@ -139,6 +139,30 @@ fn block_that_is_bad_everywhere_fails_alone_is_named_and_keeps_its_copies() {
 }
 
 #[test]
+fn only_sound_copy_does_not_go_stale_while_its_server_is_away() {
+    for master_restarts in [false, true] {
+        scenario(Layout::default(), async |cluster, client| {
+            let bytes = put_with_goal(client, "/f", CHUNK, 2).await;
+            let location = first_chunk(client, "/f").await;
+            let [(_, rotten), (away, _)] =
+                [0, 1].map(|it| cluster.find(location.replicas[it].disk));
+            away.kill();
+            rotten.machine.flip_bits(rotten.chunk_file(location.chunk.handle), 9, 1);
+            if master_restarts {
+                cluster.master.restart();
+            }
+            let hasty = impatient_client(cluster, std::time::Duration::from_secs(20)).await;
+            let file = hasty.open("/f").await.unwrap();
+            file.write_at(BLOCK_BYTES, &bytes[BLOCK_BYTES as usize..]).await.unwrap();
+            file.flush().await.unwrap_err();
+            away.start();
+            await_whole(client, "/f").await;
+            assert_holds(client, "/f", &bytes).await;
+        });
+    }
+}
+
+#[test]
 fn scrubbing_finds_and_repairs_rot_that_nobody_reads() {
     let layout = Layout { scrub_bytes_per_second: 1 << 20, ..Layout::default() };
     scenario(layout, async |cluster, client| {

@@ -54,8 +54,8 @@ fn interrupted_collection_takes_only_the_chunks_of_deleted_files() {
             client.create_dir("/doomed").await.unwrap();
             let mut kept = Vec::new();
             for number in 0..6 {
-                put(client, &format!("/doomed/{number}"), 100).await;
-                kept.push(put(client, &format!("/kept{number}"), 100).await);
+                put(client, &format!("/doomed/{number}"), 20 * KIB).await;
+                kept.push(put(client, &format!("/kept{number}"), 20 * KIB).await);
             }
             // A few steps into the removals, that chunkserver and the master lose power.
             let (server, master) = (cluster.servers().remove(0), cluster.master.clone());
@@ -87,7 +87,9 @@ fn orphans_of_a_server_that_was_away_and_truncated_chunks_are_reclaimed() {
         away.kill();
         client.remove_with("/purged", RemoveOptions::new().purge(true)).await.unwrap();
         client.open("/cut").await.unwrap().set_len(100).await.unwrap();
+
         idle(600).await;
+        until("the others have one chunk each", || stored(cluster) == 4 + 2).await;
         cluster.master.restart();
         away.start();
         until("one chunk is left", || stored(cluster) == 3).await;

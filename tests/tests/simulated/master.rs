@@ -149,14 +149,21 @@ fn failing_checkpoints_raise_an_alarm_and_a_failing_log_stops_the_master() {
     );
 }
 
-fn assert_nothing_was_copied_or_removed() {
-    assert_eq!((events::count("replica_copied"), events::count("replica_removed")), (0, 0));
+fn copies_and_removals() -> (u64, u64) {
+    (events::count("replica_copied"), events::count("replica_removed"))
+}
+
+/// Writes a file, and gives rebalancing time to come to rest.
+async fn put_and_rest(client: &Client) -> (Vec<u8>, (u64, u64)) {
+    let bytes = put(client, "/f", 6 * CHUNK).await;
+    idle(20).await;
+    (bytes, copies_and_removals())
 }
 
 #[test]
 fn master_declares_nobody_dead_for_its_own_pause() {
     scenario(servers(5), async |cluster, client| {
-        put(client, "/f", 6 * CHUNK).await;
+        let (_, before) = put_and_rest(client).await;
         let process = cluster.master.process().unwrap();
         process.pause();
         gfs_host::sleep(cluster.layout.timers.dead_after * 10).await;
@@ -165,14 +172,14 @@ fn master_declares_nobody_dead_for_its_own_pause() {
             assert!(client.status().await.unwrap().servers.iter().all(|server| server.alive));
             gfs_host::sleep(Duration::from_millis(50)).await;
         }
-        assert_nothing_was_copied_or_removed();
+        assert_eq!(copies_and_removals(), before);
     });
 }
 
 #[test]
 fn restarting_one_server_at_a_time_copies_and_deletes_nothing() {
     scenario(servers(5), async |cluster, client| {
-        let bytes = put(client, "/f", 6 * CHUNK).await;
+        let (bytes, before) = put_and_rest(client).await;
         for node in cluster.nodes() {
             node.kill();
             gfs_host::sleep(cluster.layout.timers.dead_after / 2).await;
@@ -180,14 +187,14 @@ fn restarting_one_server_at_a_time_copies_and_deletes_nothing() {
             assert_holds(client, "/f", &bytes).await;
         }
         idle(30).await;
-        assert_nothing_was_copied_or_removed();
+        assert_eq!(copies_and_removals(), before);
     });
 }
 
 #[test]
 fn master_that_starts_before_its_chunkservers_copies_and_deletes_nothing() {
     scenario(servers(5), async |cluster, client| {
-        let bytes = put(client, "/f", 6 * CHUNK).await;
+        let (bytes, before) = put_and_rest(client).await;
         cluster.nodes().iter().for_each(|node| node.machine.cut_power());
         for node in cluster.nodes() {
             node.start();
@@ -195,7 +202,7 @@ fn master_that_starts_before_its_chunkservers_copies_and_deletes_nothing() {
         }
         idle(30).await;
         assert_holds(client, "/f", &bytes).await;
-        assert_nothing_was_copied_or_removed();
+        assert_eq!(copies_and_removals(), before);
     });
 }
 

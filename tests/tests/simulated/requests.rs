@@ -35,6 +35,17 @@ fn pipelined_appends_land_once_and_in_order_when_any_member_dies_hangs_or_is_cut
 }
 
 #[test]
+fn pushed_data_that_fills_the_memory_budget_can_still_be_committed() {
+    scenario(
+        Layout { server_memory_bytes: CHUNK as u64, ..Layout::default() },
+        async |_, client| {
+            let bytes = put(client, "/f", 2 * CHUNK).await;
+            assert_holds(client, "/f", &bytes).await;
+        },
+    );
+}
+
+#[test]
 fn slow_replica_does_not_set_a_readers_latency() {
     let slow = Duration::from_millis(900);
     for server in 0..3 {

@@ -13,6 +13,7 @@ use super::content::PAGE_BYTES;
 use super::error;
 use super::tree::Tree;
 use crate::Process;
+use crate::agenda::nanos;
 use crate::world::Universe;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -60,6 +61,7 @@ pub(super) struct State {
     full: Cell<bool>,
     sector_bytes: Cell<usize>,
     latency: RefCell<RangeInclusive<Duration>>,
+    sync_delay_ns: Cell<u64>,
     health: Cell<Health>,
     failing_paths: RefCell<Option<String>>,
     hung: RefCell<Vec<Action>>,
@@ -79,6 +81,7 @@ impl Disk {
             full: Cell::new(false),
             sector_bytes: Cell::new(512),
             latency: RefCell::new(Duration::from_micros(20)..=Duration::from_millis(1)),
+            sync_delay_ns: Cell::new(0),
             health: Cell::default(),
             failing_paths: RefCell::default(),
             hung: RefCell::default(),
@@ -94,7 +97,7 @@ impl Disk {
     pub fn set_health(&self, health: Health) {
         self.0.health.set(health);
         for operation in self.0.hung.take() {
-            self.schedule(operation);
+            self.schedule(0, operation);
         }
     }
 
@@ -125,6 +128,11 @@ impl Disk {
     /// For each operation. 20 µs to 1 ms at first.
     pub fn set_latency(&self, latency: RangeInclusive<Duration>) {
         self.0.latency.replace(latency);
+    }
+
+    /// What a sync takes on top of the latency. Nothing at first.
+    pub fn set_sync_delay(&self, delay: Duration) {
+        self.0.sync_delay_ns.set(nanos(delay));
     }
 
     /// What a power cut cannot tear. 512 at first.
@@ -193,7 +201,8 @@ impl Disk {
         let (disk, process) = (self.clone(), process.clone());
         let singled_out =
             self.0.failing_paths.borrow().as_ref().is_some_and(|part| path.contains(part));
-        self.schedule(Box::new(move || {
+        let delay_ns = if access == Access::Sync { self.0.sync_delay_ns.get() } else { 0 };
+        let operation = Box::new(move || {
             if !process.is_alive() {
                 return;
             }
@@ -203,19 +212,18 @@ impl Disk {
             };
             drop(sender.send(if fails { Err(error(libc::EIO)) } else { effect(&disk) }));
             disk.count(access);
-        }));
+        });
+        self.schedule(delay_ns, operation);
         receiver.await.unwrap_or_else(|_| Err(error(libc::ECANCELED)))
     }
 
-    fn schedule(&self, operation: Action) {
+    fn schedule(&self, delay_ns: u64, operation: Action) {
         let (disk, universe) = (self.clone(), &self.0.universe);
-        universe.agenda.call_after(
-            universe.latency_ns(&self.0.latency.borrow()),
-            move || match disk.health() {
-                Health::Hung => disk.0.hung.borrow_mut().push(operation),
-                _ => operation(),
-            },
-        );
+        let delay_ns = delay_ns + universe.latency_ns(&self.0.latency.borrow());
+        universe.agenda.call_after(delay_ns, move || match disk.health() {
+            Health::Hung => disk.0.hung.borrow_mut().push(operation),
+            _ => operation(),
+        });
     }
 
     fn count(&self, access: Access) {

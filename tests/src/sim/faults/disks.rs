@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use gfs_client::Client;
 use gfs_client::cluster::{DiskState, Order};
+use gfs_client::{Client, ErrorKind};
 use gfs_machine::Health;
 
 use super::{Fault, Nemesis};
@@ -73,17 +73,26 @@ impl Nemesis<'_> {
         if files.is_empty() {
             return;
         }
-        fault.announce(label(&drive));
         let (server, _) = self.cluster.find(drive.id);
         match fault {
-            Fault::ChunkFileLost => drive.machine.remove_all(pick(&files)),
+            Fault::ChunkFileLost => {
+                let file = pick(&files);
+                fault.announce(format_args!("{} {}", server.name(), file.display()));
+                drive.machine.remove_all(file);
+            }
             Fault::DiskDies => {
+                fault.announce(label(&drive));
                 drive.machine.remove_all(&drive.path);
                 drive.disk.set_health(Health::Failed);
             }
             _ => (0..between(1..=4)).map(|_| pick(&files)).for_each(|file| {
-                let offset = drive.machine.rot(&file);
-                tracing::info!(file = %file.display(), offset, "rotted");
+                if let Some(offset) = drive.machine.rot(&file) {
+                    fault.announce(format_args!(
+                        "{} {} at {offset}",
+                        server.name(),
+                        file.display()
+                    ));
+                }
             }),
         }
         if matches!(fault, Fault::MetadataRots | Fault::DiskDies) {
@@ -106,9 +115,7 @@ impl Nemesis<'_> {
         Fault::DiskAdded.announce(label(&drive));
         let order =
             Order::AddDisk { server: server.address(), path: drive.path.display().to_string() };
-        let mut config = self.cluster.client_config();
-        config.deadline = Duration::from_secs(2);
-        let add = async { Client::connect_on_host(config).await?.administer(order).await };
+        let add = async { self.hasty_client().await?.administer(order).await };
         if add.await.is_err() {
             // It takes the disk up at its next start.
             self.ailing.borrow_mut().insert(server.name().to_owned());
@@ -122,14 +129,14 @@ impl Nemesis<'_> {
         let ailing = self.ailing.take();
         for node in self.everyone() {
             node.machine.set_clock_rate(1.0);
-            let full = node
+            let suspect = node
                 .drives
                 .borrow()
                 .iter()
                 .any(|drive| self.stage.suspects.borrow().contains(&drive.id));
             match node.take_exit() {
                 _ if ailing.contains(node.name()) => node.kill(),
-                Some(error) if !full => Promise::HonestErrors
+                Some(error) if !suspect => Promise::HonestErrors
                     .broken(error)
                     .raise(format_args!("{} exited", node.name())),
                 _ => {}
@@ -168,8 +175,11 @@ impl Nemesis<'_> {
         self.cluster.add_drive(&server).await.expect("a healed machine can format a disk");
         server.start();
         self.victim.take();
-        let forget =
-            async || client.administer(Order::Forget { disks: vec![victim.id] }).await.ok();
+        // The master may never have logged it.
+        let forget = async || {
+            let error = client.administer(Order::Forget { disks: vec![victim.id] }).await.err();
+            error.is_none_or(|error| error.kind() == ErrorKind::NotFound).then_some(())
+        };
         eventually("the master forgets the dead disk", forget).await;
         Ok(())
     }

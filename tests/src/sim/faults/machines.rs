@@ -1,10 +1,13 @@
 //! Faults of processes, power, the network and clocks.
 
+use std::time::Duration;
+
+use gfs_client::cluster::{CloneLimits, Order};
 use gfs_host::sleep;
 
 use super::{Fault, Nemesis};
-use crate::sim::Node;
 use crate::sim::dice::{between, millis, one_in, pick, scaled};
+use crate::sim::{Drive, Node};
 
 const DAY_SECONDS: i64 = 86_400;
 
@@ -57,13 +60,55 @@ impl Nemesis<'_> {
 
     pub(super) async fn black_out(&self) {
         let nodes = if one_in(4) { self.everyone() } else { self.cluster.nodes() };
+        let drives = self.cluster.drives();
+        if one_in(2) {
+            // An acknowledgement that does not wait for its syncs now outruns them.
+            drives.iter().for_each(|drive| drive.disk.set_sync_delay(millis(50..=200)));
+            self.await_acknowledgements(Duration::from_secs(1)).await;
+        }
         Fault::Blackout.announce(nodes.len());
         nodes.iter().for_each(|node| node.machine.cut_power());
+        drives.iter().for_each(|drive| drive.disk.set_sync_delay(Duration::ZERO));
         let come_back = nodes.iter().map(async |node| {
             sleep(millis(10..=2000)).await;
             self.revive(node);
         });
         futures::future::join_all(come_back).await;
+    }
+
+    /// Provokes slow copies, and stops the destination, the sources or the master during one.
+    pub(super) async fn interrupt_copy(&self) {
+        let provoke = async {
+            let client = self.hasty_client().await?;
+            let bytes_per_second = 2 * client.cluster().chunk_size;
+            let limits = CloneLimits { cluster: 8, server: 4, bytes_per_second };
+            client.administer(Order::LimitClones(limits)).await?;
+            client.set_goal(pick(&self.stage.paths()), self.stage.plan.goal_max).await
+        };
+        provoke.await.ok();
+        let Some(destination) = self.await_copy().await else { return };
+        let (mut nodes, way) = (self.cluster.servers(), between(0..=2));
+        match way {
+            0 => nodes = vec![self.cluster.master.clone()],
+            _ => nodes.retain(|server| (server.name() == destination.machine.name()) == (way == 1)),
+        }
+        Fault::CopyInterrupted.announce(Vec::from_iter(nodes.iter().map(|it| it.name())).join(" "));
+        for node in &nodes {
+            if one_in(2) { node.machine.cut_power() } else { node.kill() }
+        }
+        self.outage().await;
+        nodes.iter().for_each(|node| self.revive(node));
+    }
+
+    async fn await_copy(&self) -> Option<Drive> {
+        for _ in 0..60 {
+            sleep(millis(30..=100)).await;
+            let mut drives = self.cluster.drives().into_iter();
+            if let Some(destination) = drives.find(|drive| !drive.drafts().is_empty()) {
+                return Some(destination);
+            }
+        }
+        None
     }
 
     pub(super) async fn pause(&self) {
@@ -119,7 +164,7 @@ impl Nemesis<'_> {
             _ => {
                 node.machine.set_network_delay(millis(10..=500));
                 self.outage().await;
-                node.machine.set_network_delay(std::time::Duration::ZERO);
+                node.machine.set_network_delay(Duration::ZERO);
             }
         }
     }

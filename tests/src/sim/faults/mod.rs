@@ -13,6 +13,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::{join_all, select};
+use gfs_client::Client;
 use gfs_host::{sleep, timeout};
 use gfs_schema::DiskId;
 
@@ -37,6 +38,7 @@ faults! {
     PowerCut "fault_power_cut" 3,
     PowerCutInWrite "fault_power_cut_in_write" 3,
     Blackout "fault_power_cut_everywhere" 4,
+    CopyInterrupted "fault_copy_interrupted" 3,
     Pause "fault_pause" 3,
     OneWayPartition "fault_partition_one_way" 3,
     Partition "fault_partition_two_way" 3,
@@ -135,12 +137,7 @@ impl<'a> Nemesis<'a> {
                 self.stage.stir.notify_waiters();
                 sleep(millis(1..=50)).await;
             }
-            1 => {
-                self.stage.stir.notify_waiters();
-                for _ in 0..between(1..=8) {
-                    timeout(patience / 4, self.stage.acknowledged.notified()).await.ok();
-                }
-            }
+            1 => self.await_acknowledgements(patience / 4).await,
             _ => {
                 for _ in 0..between(1..=4) {
                     timeout(patience / 2, events::next()).await.ok();
@@ -150,12 +147,29 @@ impl<'a> Nemesis<'a> {
         }
     }
 
+    async fn await_acknowledgements(&self, patience: Duration) {
+        self.stage.stir.notify_waiters();
+        for _ in 0..between(1..=8) {
+            if timeout(patience, self.stage.acknowledged.notified()).await.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// For orders that go with a fault, and that other faults may well foil.
+    async fn hasty_client(&self) -> gfs_client::Result<Client> {
+        let mut config = self.cluster.client_config();
+        config.deadline = Duration::from_secs(2);
+        Client::connect_on_host(config).await
+    }
+
     async fn strike(&self, fault: Fault) {
         use Fault::*;
         match fault {
             KillChunkserver | KillMaster | KillClient | PowerCut => self.stop(fault).await,
             PowerCutInWrite => self.cut_power_in_write().await,
             Blackout => self.black_out().await,
+            CopyInterrupted => self.interrupt_copy().await,
             Pause => self.pause().await,
             OneWayPartition | Partition | Isolation => self.partition(fault).await,
             Resets => self.reset_connections().await,
