@@ -37,7 +37,7 @@ async fn purge(client: &Client, path: &str) {
 }
 
 #[test]
-fn snapshot_of_a_changing_tree_is_whole_and_taken_once_through_the_masters_death() {
+fn snapshot_of_a_changing_tree_is_whole_and_taken_once_through_the_leaders_death() {
     let moments = [
         ("lease_released", 1),
         ("snapshot_begun", 1),
@@ -45,8 +45,9 @@ fn snapshot_of_a_changing_tree_is_whole_and_taken_once_through_the_masters_death
         ("snapshot_published", 1),
     ];
     for (seed, (event, count)) in (0..).zip(moments) {
-        play(seed, &Layout::default(), async |cluster, client| {
-            let data = plant(client).await;
+        let layout = Layout { masters: if seed == 1 { 1 } else { 3 }, ..Layout::default() };
+        play(seed, &layout, async |cluster, client| {
+            let (data, leader) = (plant(client).await, cluster.leader().await);
             let (log, done) = (client.create("/tree/log").await.unwrap(), Cell::new(false));
             log.append(&record(0)).await.unwrap();
             let count = events::count(event) + count;
@@ -66,8 +67,8 @@ fn snapshot_of_a_changing_tree_is_whole_and_taken_once_through_the_masters_death
             };
             let kill = async {
                 await_event(event, count).await;
-                cluster.master.machine.cut_power();
-                cluster.master.start();
+                leader.machine.cut_power();
+                leader.start();
                 // Whole or absent, whatever the retry has got to.
                 match client.usage("/copy").await {
                     Ok((usage, _)) => assert_eq!(usage.files, FILES as u64 + 3),
