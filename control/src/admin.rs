@@ -39,7 +39,7 @@ impl Leader {
             if let Some(disk) = self.servers.borrow_mut().disks.get_mut(&id) {
                 disk.draining = draining;
             }
-            self.repairs.review(self.locations.borrow().on(id, ChunkHandle::NONE));
+            self.repairs.review_disk(id);
         }
         Ok(())
     }
@@ -58,9 +58,8 @@ impl Leader {
             self.break_leases_on(id);
             self.propose(Action::ForgetDisk(id)).await?;
             self.servers.borrow_mut().disks.remove(&id);
-            let mut locations = self.locations.borrow_mut();
-            locations.begin_report(id);
-            self.repairs.review(locations.end_report(id));
+            self.locations.borrow_mut().forget(id);
+            self.repairs.review_disk(id);
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use gfs_schema::cluster::{
     RegisterReply, ServerTimers,
 };
 use gfs_schema::log::{Action, KnownDisk};
-use gfs_schema::{ChunkHandle, DiskId, ErrorCode, Result};
+use gfs_schema::{DiskId, ErrorCode, Result};
 
 use crate::leader::Leader;
 use crate::servers::{Disk, Server, Standing};
@@ -135,13 +135,20 @@ impl Leader {
         if disk.info.state == DiskState::Serving {
             disk.last_serving = clock;
         }
-        report.changed.iter().for_each(|&replica| locations.report(id, replica));
+        for replica in report.changed {
+            let is_news = locations.report(id, replica);
+            // All of a disk's first report is reviewed when it ends.
+            if disk.complete || (disk.known_whole && is_news) {
+                self.repairs.review([replica.handle]);
+            }
+        }
         report.removed.iter().for_each(|&handle| locations.remove(id, handle));
-        self.repairs
-            .review(report.changed.iter().map(|replica| replica.handle).chain(report.removed));
+        self.repairs.review(report.removed);
         if report.complete && !disk.complete {
+            if locations.end_report(id) || !disk.known_whole {
+                self.repairs.review_disk(id);
+            }
             (disk.complete, disk.known_whole) = (true, true);
-            self.repairs.review(locations.end_report(id));
         }
         drop((servers, locations));
         self.review_disk(id);
@@ -173,6 +180,7 @@ impl Leader {
         let mut servers = self.servers.borrow_mut();
         servers.drop_empty_servers();
         servers.count_racks();
+        self.repairs.review(self.locations.borrow_mut().tidy());
     }
 
     fn review_disk(&self, id: DiskId) {
@@ -191,7 +199,7 @@ impl Leader {
                 tracing::warn!(event = "disk_lost", %id, address, path, "a disk is lost")
             }
         }
-        self.repairs.review(self.locations.borrow().on(id, ChunkHandle::NONE));
+        self.repairs.review_disk(id);
         self.repairs.circumstances_changed();
     }
 

@@ -83,7 +83,7 @@ impl Leader {
         });
         leader.propose(Action::BeginEra(leader.era)).await?;
         leader.inherit_leases();
-        leader.repairs.review(leader.log.state().chunks_after(ChunkHandle::NONE).map(|it| it.0));
+        leader.repairs.begin(leader.clock());
         leader.review_grace();
         Ok(leader)
     }
@@ -156,7 +156,10 @@ impl Leader {
             action,
             era: self.era,
         };
-        self.log.propose(command).await
+        let applied = self.log.propose(command).await;
+        // Long work touches more chunks in a heartbeat than one turn could take over.
+        self.repairs.review(self.log.take_touched());
+        applied
     }
 
     /// A number that no handle or version has had, above all that this leader gave before.

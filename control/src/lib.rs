@@ -17,6 +17,7 @@ pub mod log;
 mod master;
 mod namespace;
 mod new_chunk;
+mod packed;
 mod placement;
 mod repair;
 mod rpc;

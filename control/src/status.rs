@@ -13,7 +13,7 @@ impl Leader {
     pub async fn status(&self) -> Result<Status> {
         self.wait_for_reports().await;
         self.log.confirm().await?;
-        self.review_all().await;
+        let unreviewed = self.review_all().await;
         let (state, servers) = (self.log.state(), self.servers.borrow());
         let counts = state.counts();
         let listed = servers
@@ -28,6 +28,7 @@ impl Leader {
             alarms: hindrance
                 .into_iter()
                 .chain(self.log.alarm())
+                .chain(unreviewed)
                 .chain(refusals(&listed))
                 .collect(),
             servers: listed,

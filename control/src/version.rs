@@ -144,8 +144,7 @@ impl Change<'_> {
             Aim::Keep(keepers) => keepers.clone(),
             _ if self.record.open => self.record.members.clone(),
             _ => {
-                let locations = self.leader.locations.borrow();
-                let holdings = locations.of(self.handle).iter();
+                let holdings = self.leader.locations.borrow().of(self.handle).into_iter();
                 holdings.filter(|it| it.version >= self.record.version).map(|it| it.disk).collect()
             }
         }

@@ -123,7 +123,7 @@ impl Leader {
             (self.log.state(), self.servers.borrow(), self.locations.borrow());
         let record = state.chunk(handle)?;
         let goal = state.node(record.file)?.goal().into();
-        Some(look(&Chunk { record, goal, holdings: locations.of(handle), servers: &servers }))
+        Some(look(&Chunk { record, goal, holdings: &locations.of(handle), servers: &servers }))
     }
 
     pub fn assess(&self, handle: ChunkHandle) -> Assessment {

@@ -9,6 +9,15 @@ use gfs_schema::master::{Status, Waiting};
 use gfs_schema::{ChunkHandle, DiskId};
 use tokio::sync::Notify;
 
+use super::backlog::{Backlog, Verdict};
+use super::sweep::Sweeps;
+use crate::packed::Packed;
+
+/// Of the ready chunks, and of the parked ones that wait for no set time. The rest are backlog.
+const QUEUED_MAX: usize = 4096;
+/// Below this many ready chunks, more are brought in, this many at a time.
+const READY_LOW: usize = 1024;
+
 /// The least goes first: chunks that block a client, then those of live files, then those furthest
 /// from their goal, then those with the fewest copies left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,6 +50,8 @@ pub struct Trouble {
     pub failures: u32,
     /// No job starts before this.
     pub paused_until: Duration,
+    /// It waits for a set time, or someone waits for it, so it stays out of the backlog.
+    pub pinned: bool,
     pub place: Place,
 }
 
@@ -57,13 +68,17 @@ pub struct Queue {
     pub ready: BTreeSet<(Priority, ChunkHandle)>,
     pub parked: BTreeSet<(Duration, ChunkHandle)>,
     pub running: BTreeMap<ChunkHandle, Running>,
-    pub garbage: BTreeMap<DiskId, BTreeSet<ChunkHandle>>,
+    pub garbage: BTreeMap<DiskId, Packed>,
+    pub backlog: Backlog,
 }
 
 #[derive(Default)]
 pub struct Repairs {
     pub(super) queue: RefCell<Queue>,
-    pub(super) unreviewed: RefCell<BTreeSet<ChunkHandle>>,
+    pub(super) unreviewed: RefCell<Packed>,
+    pub(super) sweeps: RefCell<Sweeps>,
+    /// When this master began to lead.
+    pub(super) began: Cell<Duration>,
     pub(super) changed: Cell<bool>,
     pub(super) wake: Notify,
     pub(super) clones_done: Cell<u64>,
@@ -85,9 +100,42 @@ impl Queue {
         }
     }
 
+    pub fn make_ready(&mut self, handle: ChunkHandle, priority: Priority) {
+        self.put(handle, Place::Ready(priority));
+        if let Some(&(priority, last)) = self.ready.last().filter(|_| self.ready.len() > QUEUED_MAX)
+        {
+            self.shelve(last, Some(priority));
+        }
+    }
+
     pub fn park(&mut self, handle: ChunkHandle, until: Duration, reason: &'static str) {
         self.put(handle, Place::Parked(until));
-        self.troubles.entry(handle).and_modify(|trouble| trouble.reason = reason);
+        let Some(trouble) = self.troubles.get_mut(&handle) else { return };
+        trouble.reason = reason;
+        if self.parked.len() > QUEUED_MAX && !trouble.pinned {
+            self.shelve(handle, None);
+        }
+    }
+
+    fn shelve(&mut self, handle: ChunkHandle, priority: Option<Priority>) {
+        let Trouble { below_goal, unavailable, reason, .. } = self.troubles[&handle];
+        self.clear(handle);
+        self.backlog.insert(handle, Verdict { priority, below_goal, unavailable, reason });
+    }
+
+    pub fn runs_low(&self) -> bool {
+        self.ready.len() < READY_LOW
+    }
+
+    /// Some chunks of the backlog that belong among the next to be repaired.
+    pub fn urgent_backlog(&mut self) -> Vec<ChunkHandle> {
+        let least_urgent = self.ready.iter().nth(READY_LOW - 1).map(|(priority, _)| *priority);
+        match self.backlog.first_priority() {
+            Some(first) if least_urgent.is_none_or(|least| first < least) => {
+                self.backlog.search(first, READY_LOW)
+            }
+            _ => Vec::new(),
+        }
     }
 
     pub fn clear(&mut self, handle: ChunkHandle) {
@@ -106,12 +154,25 @@ impl Queue {
 
 impl Repairs {
     pub fn review(&self, handles: impl IntoIterator<Item = ChunkHandle>) {
-        self.unreviewed.borrow_mut().extend(handles);
+        let mut unreviewed = self.unreviewed.borrow_mut();
+        handles.into_iter().for_each(|handle| unreviewed.put(handle, &[]));
+    }
+
+    /// Puts every chunk up for review, for a master that began to lead at `clock`.
+    pub fn begin(&self, clock: Duration) {
+        self.began.set(clock);
+        self.sweeps.borrow_mut().next.get_or_insert_default().every_chunk = true;
+    }
+
+    /// Puts all that the disk holds, or has just ceased to, up for review.
+    pub fn review_disk(&self, disk: DiskId) {
+        self.sweeps.borrow_mut().next.get_or_insert_default().disks.insert(disk);
     }
 
     /// Something that waiting chunks may have been waiting for has happened.
     pub fn circumstances_changed(&self) {
         self.changed.set(true);
+        self.sweeps.borrow_mut().next.get_or_insert_default().backlog = true;
         self.wake.notify_one();
     }
 
@@ -152,6 +213,11 @@ impl Repairs {
             let running = queue.running.contains_key(handle).then_some("it is being put right now");
             *reasons.entry(running.unwrap_or(trouble.reason)).or_default() += 1;
         }
+        for (verdict, count) in queue.backlog.tallies() {
+            status.below_goal += count * u64::from(verdict.below_goal);
+            status.unavailable += count * u64::from(verdict.unavailable);
+            *reasons.entry(verdict.reason).or_default() += count;
+        }
         reasons.remove("");
         let waiting =
             reasons.into_iter().map(|(reason, chunks)| Waiting { reason: reason.into(), chunks });
@@ -159,5 +225,55 @@ impl Repairs {
         status.clones_running = queue.copies_running() as u64;
         status.clones_done = self.clones_done.get();
         status.deletions_ordered = self.deletions_ordered.get();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lacking(missing: usize) -> Priority {
+        let (missing, sound) = (Reverse(missing), 3 - missing);
+        Priority { blocks_nobody: true, only_tidying: false, deleted: false, missing, sound }
+    }
+
+    /// Of every thousand chunks, one lacks two copies, 499 lack one, and the rest are unavailable.
+    fn review(queue: &mut Queue, handle: ChunkHandle) {
+        queue.backlog.remove(handle);
+        let trouble = queue.troubles.entry(handle).or_default();
+        (trouble.below_goal, trouble.reason) = (true, "turn");
+        trouble.unavailable = handle.0 % 2 == 1;
+        match handle.0 % 1000 {
+            _ if trouble.unavailable => queue.park(handle, Duration::ZERO, "gone"),
+            0 => queue.make_ready(handle, lacking(2)),
+            _ => queue.make_ready(handle, lacking(1)),
+        }
+    }
+
+    fn counts(repairs: &Repairs) -> (u64, u64, Vec<u64>) {
+        let mut status = Status::default();
+        repairs.describe(&mut status);
+        (status.below_goal, status.unavailable, status.waiting.iter().map(|it| it.chunks).collect())
+    }
+
+    #[test]
+    fn a_flood_of_trouble_is_bounded_counted_and_repaired_most_urgent_first() {
+        let repairs = Repairs::default();
+        for handle in (0..100_000).chain(0..50_000).map(ChunkHandle) {
+            review(&mut repairs.queue.borrow_mut(), handle);
+        }
+        assert_eq!(counts(&repairs), (100_000, 50_000, vec![50_000, 50_000]));
+        let (mut queue, mut order) = (repairs.queue.borrow_mut(), Vec::new());
+        while !queue.ready.is_empty() || queue.backlog.first_priority().is_some() {
+            assert!(queue.troubles.len() <= 2 * QUEUED_MAX);
+            queue.urgent_backlog().into_iter().for_each(|handle| review(&mut queue, handle));
+            for (priority, handle) in queue.ready.iter().take(64).copied().collect::<Vec<_>>() {
+                order.push(priority);
+                queue.clear(handle);
+            }
+        }
+        drop(queue);
+        assert!(order.len() == 50_000 && order.is_sorted());
+        assert_eq!(counts(&repairs), (50_000, 50_000, vec![50_000]));
     }
 }

@@ -93,14 +93,9 @@ impl Rebalancer {
         from: DiskId,
         to: DiskId,
     ) -> Option<(ChunkHandle, Vec<DiskId>)> {
-        let candidates: Vec<ChunkHandle> = {
-            let locations = leader.locations.borrow();
-            let around =
-                locations.on(from, self.cursor).chain(locations.on(from, ChunkHandle::NONE));
-            around.take(CANDIDATES.min(locations.count_on(from))).collect()
-        };
-        candidates.into_iter().find_map(|handle| {
-            self.cursor = ChunkHandle(handle.0.wrapping_add(1));
+        let (candidates, next) =
+            leader.locations.borrow().search(self.cursor, CANDIDATES, |disk| disk == from);
+        let movable = candidates.into_iter().find_map(|handle| {
             let suits = leader.inspect(handle, |chunk| {
                 !chunk.record.open
                     && chunk.record.length > 0
@@ -110,6 +105,11 @@ impl Rebalancer {
             })?;
             let busy = leader.repairs.queue.borrow().running.contains_key(&handle);
             Some((handle, leader.free_sources(handle).filter(|_| suits && !busy)?))
-        })
+        });
+        self.cursor = match &movable {
+            Some((handle, _)) => ChunkHandle(handle.0.wrapping_add(1)),
+            None => next.unwrap_or_default(),
+        };
+        movable
     }
 }

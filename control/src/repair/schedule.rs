@@ -4,22 +4,19 @@ use std::cmp::Reverse;
 use std::rc::Rc;
 use std::time::Duration;
 
-use gfs_host::{timeout, yield_now};
+use gfs_host::timeout;
 use gfs_schema::{ChunkHandle, DiskId, ErrorCode};
 
 use super::assess::{Assessment, Need};
 use super::job::Job;
-use super::queue::{Place, Priority};
+use super::queue::Priority;
 use super::rebalance::Rebalancer;
 use crate::leader::Leader;
 use crate::placement::Want;
 use crate::servers::Disk;
 
-/// Chunks that are looked at before requests get a turn.
-const SLICE: usize = 1024;
-/// Chunks that are looked at in each round for no reason, which finds what no event announces, such
-/// as a new rack.
-const SWEEP: usize = 256;
+/// Ready chunks that each round tries to start.
+const STARTS_MAX: usize = 1024;
 /// What each parked chunk adds to the time until all are looked at again, which bounds that work.
 const PARK_EACH: Duration = Duration::from_micros(100);
 /// Jobs that copy nothing, at once.
@@ -34,24 +31,13 @@ enum Start {
 
 impl Leader {
     pub async fn repair_for_ever(self: Rc<Self>) {
-        let (mut rebalancer, mut swept) = (Rebalancer::default(), ChunkHandle::NONE);
-        let mut next_sweep = Duration::ZERO;
+        let mut rebalancer = Rebalancer::default();
         loop {
-            let _ = timeout(self.timers.heartbeat, self.repairs.wake.notified()).await;
-            if self.clock() >= next_sweep {
-                let state = self.log.state();
-                let handles: Vec<_> =
-                    state.chunks_after(swept).take(SWEEP).map(|it| it.0).collect();
-                swept = handles.get(SWEEP - 1).copied().unwrap_or_default();
-                let pause = if swept == ChunkHandle::NONE {
-                    self.timers.dead_after
-                } else {
-                    self.timers.heartbeat
-                };
-                next_sweep = self.clock() + pause;
-                self.repairs.review(handles);
+            if !self.has_lap_to_run() {
+                let _ = timeout(self.timers.heartbeat, self.repairs.wake.notified()).await;
             }
-            self.review_all().await;
+            self.sweep();
+            self.review_due().await;
             if self.hindrance_to_repair().is_none() {
                 self.start_jobs();
                 rebalancer.step(&self);
@@ -59,7 +45,7 @@ impl Leader {
         }
     }
 
-    fn hindrance_to_repair(&self) -> Option<&'static str> {
+    pub(super) fn hindrance_to_repair(&self) -> Option<&'static str> {
         if self.hold.borrow().is_some() {
             Some("the master was rolled back, and changes nothing")
         } else if !self.trusts_own_history() || !self.servers.borrow().have_settled() {
@@ -69,40 +55,22 @@ impl Leader {
         }
     }
 
-    /// Looks at everything that is up for review now.
-    pub async fn review_all(&self) {
-        self.repairs.review(self.log.take_touched());
-        let limit = if self.repairs.changed.take() { Duration::MAX } else { self.clock() };
-        let due = ..=(limit, ChunkHandle::MAX);
-        self.repairs
-            .review(self.repairs.queue.borrow().parked.range(due).map(|(_, handle)| *handle));
-        let slices = self.repairs.unreviewed.borrow().len().div_ceil(SLICE);
-        for slice in 0..slices {
-            if slice > 0 {
-                yield_now().await;
-            }
-            let hindrance = self.hindrance_to_repair();
-            for _ in 0..SLICE {
-                let Some(handle) = self.repairs.unreviewed.borrow_mut().pop_first() else { return };
-                self.review(handle, hindrance);
-            }
-        }
-    }
-
     fn next_look(&self) -> Duration {
         let parked = self.repairs.queue.borrow().parked.len() as u32;
         self.clock() + self.timers.heartbeat.max(PARK_EACH * parked)
     }
 
-    fn review(&self, handle: ChunkHandle, hindrance: Option<&'static str>) {
+    pub(super) fn review(&self, handle: ChunkHandle, hindrance: Option<&'static str>) {
         let Assessment { need, missing, sound, unavailable } = self.assess(handle);
         let (clock, next_look, state) = (self.clock(), self.next_look(), self.log.state());
         let mut queue = self.repairs.queue.borrow_mut();
+        queue.backlog.remove(handle);
         if need == Need::Nothing {
             // A pause is set just before the chunk closes, and must outlast that.
             return match queue.troubles.get_mut(&handle).filter(|it| clock < it.paused_until) {
                 Some(trouble) => {
                     (trouble.below_goal, trouble.unavailable) = (false, false);
+                    trouble.pinned = true;
                     queue.park(handle, next_look, "")
                 }
                 None => queue.clear(handle),
@@ -119,12 +87,13 @@ impl Leader {
             && (missing == 0 || sound > 1)
             && !trouble.boosted
             && clock < trouble.since + self.timers.lease;
+        trouble.pinned = spare_writers || trouble.boosted || clock < trouble.paused_until;
         let reason = match (&need, hindrance) {
             (Need::Wait(reason), _) => reason,
             (_, Some(hindrance)) => hindrance,
             (Need::Collect { disks, .. }, _) => {
                 for &disk in disks {
-                    queue.garbage.entry(disk).or_default().insert(handle);
+                    queue.garbage.entry(disk).or_default().put(handle, &[]);
                 }
                 "copies that nothing needs are being removed"
             }
@@ -145,7 +114,7 @@ impl Leader {
                     0 => "copying is paused by the clone limits",
                     _ => "it is waiting its turn under the clone limits",
                 };
-                return queue.put(handle, Place::Ready(priority));
+                return queue.make_ready(handle, priority);
             }
         };
         queue.park(handle, next_look, reason);
@@ -156,7 +125,10 @@ impl Leader {
             let ready = &self.repairs.queue.borrow().ready;
             // Tidying comes last in the order, and has its own limit, so it is taken from the back.
             let tidying = ready.iter().rev().take_while(|it| it.0.only_tidying).take(4 * TRIMS_MAX);
-            (ready.iter().take(SLICE).map(|it| it.1).collect(), tidying.map(|it| it.1).collect())
+            (
+                ready.iter().take(STARTS_MAX).map(|it| it.1).collect(),
+                tidying.map(|it| it.1).collect(),
+            )
         };
         for handle in copies.into_iter().chain(tidying) {
             if self.repairs.queue.borrow().running.contains_key(&handle)

@@ -5,7 +5,8 @@ use std::ops::Range;
 
 use bytes::{Buf, Bytes};
 
-use super::block::{Block, Entries, take_varint};
+use super::block::{Block, Entries};
+use super::varint::take_length;
 use super::{Entry, Layers};
 
 pub const MAGIC: &[u8; 8] = b"GFSTABLE";
@@ -64,8 +65,8 @@ impl Base {
         let mut index = bytes.get(index_start..note_start)?;
         let (mut blocks, mut floors, mut end) = (Vec::new(), Vec::new(), 0);
         while !index.is_empty() {
-            end += take_varint(&mut index)? + CHECKSUM_BYTES;
-            let (floor_start, floor_bytes) = (floors.len() as u32, take_varint(&mut index)?);
+            end += take_length(&mut index)? + CHECKSUM_BYTES;
+            let (floor_start, floor_bytes) = (floors.len() as u32, take_length(&mut index)?);
             floors.extend_from_slice(index.split_off(..floor_bytes)?);
             blocks.push(Indexed { end, floor: floor_start..floors.len().try_into().ok()? });
         }

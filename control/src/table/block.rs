@@ -6,32 +6,12 @@
 
 use std::cmp::Ordering;
 
+use super::varint::{put_length, take_length};
 use super::{Entry, Key};
 
 /// A block takes no further entry once it has this much. Each use checks all of it.
 pub const BLOCK_BYTES: usize = 2048;
 const RESTART_ENTRIES: usize = 16;
-
-pub fn put_varint(out: &mut Vec<u8>, mut number: usize) {
-    while number >= 0x80 {
-        out.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    out.push(number as u8);
-}
-
-#[inline]
-pub fn take_varint(bytes: &mut &[u8]) -> Option<usize> {
-    let mut number = 0;
-    for shift in [0, 7, 14, 21, 28] {
-        let byte = *bytes.split_off_first()?;
-        number |= usize::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return Some(number);
-        }
-    }
-    None
-}
 
 pub fn shared_bytes(a: &[u8], b: &[u8]) -> usize {
     a.iter().zip(b).take_while(|(a, b)| a == b).count()
@@ -40,7 +20,7 @@ pub fn shared_bytes(a: &[u8], b: &[u8]) -> usize {
 /// How much of the last key an entry shares, the rest of its key, and its value.
 #[inline]
 fn take_entry<'a>(bytes: &mut &'a [u8]) -> Option<(usize, &'a [u8], &'a [u8])> {
-    let (shared, rest, value) = (take_varint(bytes)?, take_varint(bytes)?, take_varint(bytes)?);
+    let (shared, rest, value) = (take_length(bytes)?, take_length(bytes)?, take_length(bytes)?);
     Some((shared, bytes.split_off(..rest)?, bytes.split_off(..value)?))
 }
 
@@ -145,7 +125,7 @@ impl Builder {
             shared = shared_bytes(&self.last_key, &key);
         }
         for number in [shared, key.len() - shared, value.len()] {
-            put_varint(&mut self.entries, number);
+            put_length(&mut self.entries, number);
         }
         self.entries.extend_from_slice(&key[shared..]);
         self.entries.extend_from_slice(value);

@@ -3,7 +3,8 @@
 //! A block that no change concerns is copied whole, so most of a large merge is a memory copy.
 
 use super::base::{MAGIC, block_checksum};
-use super::block::{BLOCK_BYTES, Builder, put_varint, shared_bytes};
+use super::block::{BLOCK_BYTES, Builder, shared_bytes};
+use super::varint::put_length;
 use super::{Frozen, Key, Layers};
 
 const PIECE_BYTES: usize = 1 << 20;
@@ -119,8 +120,8 @@ impl Output {
 
     /// Indexes and checksums the block that runs from `start` to the end of the piece.
     fn seal(&mut self, start: usize) {
-        put_varint(&mut self.index, self.piece.len() - start);
-        put_varint(&mut self.index, self.floor.len());
+        put_length(&mut self.index, self.piece.len() - start);
+        put_length(&mut self.index, self.floor.len());
         self.index.extend_from_slice(&self.floor);
         let checksum = block_checksum(self.salt, self.piece_start + start, &self.piece[start..]);
         self.piece.extend(checksum);

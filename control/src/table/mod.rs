@@ -10,6 +10,7 @@ mod delta;
 mod merge;
 #[cfg(test)]
 mod tests;
+pub(crate) mod varint;
 
 use std::fmt;
 use std::sync::Arc;
