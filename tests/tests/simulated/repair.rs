@@ -204,3 +204,26 @@ fn new_server_is_filled_gradually_and_then_the_cluster_rests() {
         assert_holds(client, "/f", &bytes).await;
     });
 }
+
+#[test]
+fn more_chunks_in_trouble_than_the_queue_holds_are_counted_and_repaired() {
+    let layout = Layout { chunk_bytes: 4096, ..servers(4) };
+    play(0, &layout, async |cluster, client| {
+        let mut files = Vec::new();
+        for file in 0..60 {
+            files.push(put(client, &format!("/{file}"), 100 * 4096).await);
+        }
+        await_status(client, "all is closed", |status| status.open_chunks == 0).await;
+        limit_clones(client, 0, 1, 0).await;
+        let fullest = cluster.drives().into_iter().max_by_key(|it| it.chunks().len()).unwrap();
+        let lost = fullest.chunks().len() as u64;
+        cluster.find(fullest.id).0.kill();
+        let status = await_status(client, "the loss shows", |it| it.below_goal > 0).await;
+        assert!(lost > 4096 && status.below_goal == lost && status.unavailable == 0);
+        assert_eq!(status.waiting.iter().map(|it| it.chunks).sum::<u64>(), lost);
+        limit_clones(client, 64, 64, 0).await;
+        await_status(client, "all is repaired", |status| status.below_goal == 0).await;
+        assert_eq!(stored(cluster) as u64, 3 * 6000 + lost);
+        assert_holds(client, "/59", &files[59]).await;
+    });
+}
