@@ -86,12 +86,12 @@ impl Leader {
 
     fn existing(&self, file: FileId, target: &Target) -> Result<Option<ChunkHandle>> {
         let state = self.log.state();
-        let node = self.file_node(&state, file)?;
+        state.file(file)?;
         let extent = match *target {
             Target::Offset(offset) => {
-                node.extents_from(offset).first().filter(|it| it.start <= offset)
+                state.extents_from(file, offset).next().filter(|it| it.start <= offset)
             }
-            Target::End(sealed) | Target::Chunk(sealed) => node.extents().last().filter(|last| {
+            Target::End(sealed) | Target::Chunk(sealed) => state.last_extent(file).filter(|last| {
                 last.handle != sealed && state.chunk(last.handle).is_some_and(|it| !it.sealed)
             }),
         };
@@ -226,7 +226,8 @@ impl Leader {
         }
         let (prior, version, members) = (record.version, record.version, Vec::new());
         let ReplicaState { serial, length, sealed, .. } = shared;
-        let set = SetChunk { handle, prior, version, serial, length, sealed, members };
+        let read_only = false;
+        let set = SetChunk { handle, prior, version, serial, length, sealed, members, read_only };
         tracing::debug!(event = "lease_released", %handle);
         self.propose(Action::SetChunk(set)).await.map(drop)
     }
@@ -240,8 +241,8 @@ impl Leader {
         }
         // A member that is away would be left behind, and copied for nothing.
         let awaited = |handle: ChunkHandle| {
-            let mut members = state.chunk(handle).into_iter().flat_map(|record| &record.members);
-            members.any(|&disk| servers.standing(disk) == Standing::Away)
+            let mut members = state.chunk(handle).into_iter().flat_map(|record| record.members);
+            members.any(|disk| servers.standing(disk) == Standing::Away)
         };
         let room = IDLE_CLOSES_MAX.saturating_sub(leases.values().filter(|it| it.closing).count());
         let idle = leases.iter_mut().filter(|(handle, lease)| {

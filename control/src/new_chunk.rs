@@ -31,7 +31,7 @@ impl Drop for Unborn<'_> {
 impl Leader {
     /// For an append: a chunk that starts at the very byte where the file ends (§3.3).
     pub async fn add_last_chunk(&self, file: FileId) -> Result<Location> {
-        let last = self.file_node(&self.log.state(), file)?.extents().last().copied();
+        let last = self.log.state().last_extent(file);
         if let Some(last) = last {
             let _chunk = self.chunk_locks.exclusive(last.handle).await;
             self.close(last.handle).await?;
@@ -44,12 +44,7 @@ impl Leader {
     pub async fn add_chunk_around(&self, file: FileId, offset: u64) -> Result<Location> {
         let (before, after) = {
             let state = self.log.state();
-            let node = self.file_node(&state, file)?;
-            let later = node.extents_from(offset);
-            (
-                node.extents()[..node.extents().len() - later.len()].last().copied(),
-                later.first().copied(),
-            )
+            (state.extent_before(file, offset), state.extents_from(file, offset).next())
         };
         if offset >= FILE_BYTES_MAX {
             return Err(too_large());
@@ -83,7 +78,7 @@ impl Leader {
         if span == 0 {
             return Err(too_large());
         }
-        let goal = self.file_node(&self.log.state(), file)?.goal();
+        let goal = self.log.state().file(file)?.goal;
         // One number serves as both, so that handles take turns on the shards.
         let number = self.fresh_number().await?;
         let (handle, version) = (ChunkHandle(number), Version(number));

@@ -134,6 +134,7 @@ impl Change<'_> {
             length: state.length,
             sealed: state.sealed,
             members: self.members(&adopted),
+            read_only: false,
         };
         self.leader.propose(Action::SetChunk(set)).await?;
         Ok(true)

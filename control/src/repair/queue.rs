@@ -77,8 +77,8 @@ pub struct Repairs {
     pub(super) queue: RefCell<Queue>,
     pub(super) unreviewed: RefCell<Packed>,
     pub(super) sweeps: RefCell<Sweeps>,
-    /// When this master began to lead.
-    pub(super) began: Cell<Duration>,
+    /// When this master began to lead. Until then nothing is put up for review.
+    pub(super) began: Cell<Option<Duration>>,
     pub(super) changed: Cell<bool>,
     pub(super) wake: Notify,
     pub(super) clones_done: Cell<u64>,
@@ -154,13 +154,15 @@ impl Queue {
 
 impl Repairs {
     pub fn review(&self, handles: impl IntoIterator<Item = ChunkHandle>) {
-        let mut unreviewed = self.unreviewed.borrow_mut();
-        handles.into_iter().for_each(|handle| unreviewed.put(handle, &[]));
+        if self.began.get().is_some() {
+            let mut unreviewed = self.unreviewed.borrow_mut();
+            handles.into_iter().for_each(|handle| unreviewed.put(handle, &[]));
+        }
     }
 
     /// Puts every chunk up for review, for a master that began to lead at `clock`.
     pub fn begin(&self, clock: Duration) {
-        self.began.set(clock);
+        self.began.set(Some(clock));
         self.sweeps.borrow_mut().next.get_or_insert_default().every_chunk = true;
     }
 

@@ -83,7 +83,8 @@ impl Leader {
         let is_long = self.log.state().counts().chunks > (LAP_SLICES * SLICE) as u64;
         let are_reporting = || {
             let servers = self.servers.borrow();
-            let is_early = self.clock() < self.repairs.began.get() + self.timers.dead_after;
+            let began = self.repairs.began.get().unwrap_or_default();
+            let is_early = self.clock() < began + self.timers.dead_after;
             servers.disks.values().any(|disk| !disk.known_whole && (disk.is_up() || is_early))
         };
         self.has_laps() && !(is_long && are_reporting())

@@ -79,7 +79,11 @@ impl Client {
             }
             return Ok(file);
         }
-        let create = Change::Create { path: path.clone(), exclusive: options.create_new };
+        let create = Change::Create {
+            path: path.clone(),
+            exclusive: options.create_new,
+            attributes: Default::default(),
+        };
         let id = self.change(&path, create).await?.id;
         let file = File::new(self, path, id, None);
         if options.truncate && !options.create_new && file.size().await? > 0 {
@@ -91,7 +95,10 @@ impl Client {
     /// Starts a file that nobody sees until it is published at `path`, whole and in one step.
     pub async fn draft(&self, path: impl AsRef<[u8]>) -> Result<Draft> {
         let path = checked(path)?;
-        let id = self.change(&path, Change::Draft { path: path.clone() }).await?.id;
+        let id = self
+            .change(&path, Change::Draft { path: path.clone(), attributes: Default::default() })
+            .await?
+            .id;
         Ok(Draft::new(self.clone(), File::new(self, path, id, None)))
     }
 
@@ -136,12 +143,22 @@ impl Client {
 
     /// Makes a directory in one that exists.
     pub async fn create_dir(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.change_at(path, |path| Change::MakeDirectory { path, parents: false }).await
+        self.change_at(path, |path| Change::MakeDirectory {
+            path,
+            parents: false,
+            attributes: Default::default(),
+        })
+        .await
     }
 
     /// Makes a directory and its missing parents. It may exist already.
     pub async fn create_dir_all(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.change_at(path, |path| Change::MakeDirectory { path, parents: true }).await
+        self.change_at(path, |path| Change::MakeDirectory {
+            path,
+            parents: true,
+            attributes: Default::default(),
+        })
+        .await
     }
 
     /// Moves a file or directory in one step. A file may replace a file, which goes to the trash,

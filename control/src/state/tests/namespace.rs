@@ -1,9 +1,9 @@
 //! Paths, the trash and drafts.
 
 use gfs_schema::ErrorCode::{Invalid, NotFound};
-use gfs_schema::master::{Change, NodeRef};
+use gfs_schema::master::{Attributes, Change, NodeRef};
 
-use super::{Driver, TRASH_MS, bytes, create, refusal};
+use super::{Driver, TRASH_MS, bytes, create, draft, put, refusal};
 use crate::state::{DRAFT_KEEP_MS, ROOT};
 
 #[test]
@@ -40,7 +40,7 @@ fn a_listing_goes_on_after_any_name() {
     let last = ["/a", "/c"].map(|path| driver.create(path))[1];
     for after in ["b", "bb"] {
         let rest: Vec<_> = driver.state.children(ROOT, after.as_bytes()).collect();
-        assert_eq!(rest, [(&bytes("c"), last)]);
+        assert_eq!(rest, [(bytes("c"), last)]);
     }
 }
 
@@ -80,19 +80,22 @@ fn a_tree_is_reclaimed_in_slices_and_never_comes_back_in_part() {
         driver.add_closed(file, start, 100);
     }
     driver.remove("/d", false);
-    driver.reclaim_at(TRASH_MS, 2);
-    assert_eq!(driver.state.counts().chunks, 1);
-    assert_eq!(refusal(driver.undelete("/d")), NotFound);
-    assert_eq!(refusal(driver.undelete("/d/e/f")), NotFound);
-    driver.reclaim_at(TRASH_MS, 4);
-    assert_eq!(driver.state.nodes.len(), 1);
+    let mut chunks = Vec::new();
+    while driver.state.next_expiry_ms().is_some() {
+        driver.reclaim_at(TRASH_MS, 1);
+        assert_eq!(refusal(driver.undelete("/d")), NotFound);
+        assert_eq!(refusal(driver.undelete("/d/e/f")), NotFound);
+        chunks.push(driver.state.counts().chunks);
+    }
+    chunks.dedup();
+    assert_eq!(chunks, [3, 2, 1, 0]);
+    assert_eq!(driver.state.table.from(&[]).count(), 1, "only the root is left");
 }
 
 #[test]
 fn a_draft_lasts_for_as_long_as_it_gains_chunks() {
     let mut driver = Driver::new();
-    let [busy, idle] =
-        [(); 2].map(|()| driver.change(Change::Draft { path: bytes("/f") }).unwrap());
+    let [busy, idle] = [(); 2].map(|()| driver.change(draft("/f")).unwrap());
     driver.clock_ms = DRAFT_KEEP_MS - 1;
     driver.add(busy, 0).unwrap();
     driver.reclaim_at(DRAFT_KEEP_MS, 100);
@@ -100,4 +103,44 @@ fn a_draft_lasts_for_as_long_as_it_gains_chunks() {
     assert_eq!(refusal(driver.change(publish(idle))), NotFound);
     assert_eq!(driver.change(publish(busy)), Ok(busy));
     assert_eq!(driver.state.next_expiry_ms(), None);
+}
+
+#[test]
+fn attributes_are_given_inherited_and_changed_one_by_one() {
+    let mut driver = Driver::new();
+    let none = Attributes::default();
+    let owned = Attributes { has_owner: true, owner: 7, has_group: true, group: 8, ..none };
+    let attributes = Attributes { has_mode: true, mode: 0o700, ..owned };
+    driver
+        .change(Change::MakeDirectory { path: bytes("/a/b"), parents: true, attributes })
+        .unwrap();
+    let file = driver.create("/a/b/f");
+    let access = |driver: &Driver, path: &str| {
+        let node = driver.state.node(driver.state.resolve(path.as_bytes()).unwrap()).unwrap();
+        (node.owner, node.group, node.mode)
+    };
+    let found = ["/a", "/a/b", "/a/b/f"].map(|path| access(&driver, path));
+    assert_eq!(found, [(7, 8, 0o755), (7, 8, 0o700), (7, 8, 0o644)]);
+
+    let set = |attributes| Change::SetAttributes { node: NodeRef::Id(file), attributes };
+    let wrong = Attributes { has_mode: true, mode: 0o10000, ..none };
+    assert_eq!(refusal(driver.change(set(wrong))), Invalid);
+    driver.change(set(Attributes { has_owner: true, mode: 0o600, ..wrong })).unwrap();
+    let times =
+        Attributes { has_modified: true, modified_ns: u64::MAX, has_accessed: true, ..none };
+    driver.change(set(times)).unwrap();
+    let node = driver.state.node(file).unwrap();
+    let now = driver.state.position();
+    assert_eq!((node.modified_ns, node.accessed_ns, node.changed_ns), (u64::MAX, 0, now));
+    driver.change(put("/a/b/f", "new")).unwrap();
+    assert_eq!(access(&driver, "/a/b/f"), (0, 8, 0o600));
+}
+
+#[test]
+fn a_name_far_into_a_large_directory_shows_as_an_id_in_messages() {
+    let mut driver = Driver::new();
+    driver.mkdir("/d");
+    let files: Vec<_> = (0..3000).map(|number| driver.create(&format!("/d/{number:04}"))).collect();
+    assert_eq!(driver.state.path_of(files[1000]).unwrap(), "/d/1000");
+    assert_eq!(driver.state.path_of(files[2999]).unwrap(), format!("/d/<{}>", files[2999]));
 }

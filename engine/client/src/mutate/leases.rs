@@ -95,7 +95,7 @@ impl Leases {
         failure: Option<Failure>,
         deadline: Instant,
     ) -> Result<Lease> {
-        let call = LeaseCall { file: self.file, target: target.clone(), failure };
+        let call = LeaseCall { file: self.file, target: target.clone(), failure, bytes: 0 };
         let location = self.session.master.call(&call, deadline).await?.location;
         let for_appends = !matches!(target, Target::Offset(_));
         let lease = Lease { location, inline: false, for_appends, fresh_until: now() };
