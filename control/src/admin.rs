@@ -43,7 +43,7 @@ impl Leader {
             if let Some(disk) = self.servers.borrow_mut().disks.get_mut(&id) {
                 disk.draining = draining;
             }
-            self.repairs.review(self.locations.borrow().on(id, ChunkHandle::NONE));
+            self.repairs.review_disk(id);
         }
         Ok(())
     }

@@ -158,6 +158,8 @@ impl Leader {
             era: self.era,
         };
         let outcome = self.log.propose(command).await;
+        // Long work touches more chunks in a heartbeat than one turn could take over.
+        self.repairs.review(self.log.take_touched());
         if let Err(Error { code: ErrorCode::NotLeader | ErrorCode::Unavailable, .. }) = outcome {
             // The command may yet be committed, so nothing may be concluded from its absence.
             self.resign();

@@ -18,6 +18,7 @@ mod master;
 mod namespace;
 mod new_chunk;
 mod office;
+mod packed;
 mod placement;
 mod repair;
 mod rpc;

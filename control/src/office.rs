@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::future::{Either, select};
 use gfs_schema::common::Mark;
 use gfs_schema::log::Action;
-use gfs_schema::{ChunkHandle, DiskId, ErrorCode, Result};
+use gfs_schema::{DiskId, ErrorCode, Result};
 
 use crate::leader::Leader;
 use crate::log::Log;
@@ -30,10 +30,7 @@ impl Leader {
         leader.follow_log();
         leader.servers.borrow_mut().disks.values_mut().for_each(|disk| disk.fresh = false);
         leader.inherit_leases();
-        leader.repairs.review(leader.log.state().chunks_after(ChunkHandle::NONE).map(|it| it.0));
-        for &disk in leader.servers.borrow().disks.keys() {
-            leader.repairs.review(leader.locations.borrow().on(disk, ChunkHandle::NONE));
-        }
+        leader.repairs.begin();
         leader.review_grace();
         Ok(leader)
     }
