@@ -365,6 +365,8 @@ struct Order {
     }
     handOver @11 :UInt64 $id("MemberId");
     # Makes this voter the leader.
+    dropQuarantine @12 :Void;
+    # Deletes the chunks that were kept because a restored backup does not know them.
   }
 }
 

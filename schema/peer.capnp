@@ -31,4 +31,8 @@ interface PeerSession {
   sendCheckpoint @3 (to :Envelope, vote :Raft.Vote, transfer :UInt64, offset :UInt64, data :Data, last :Bool)
       -> (error :Error, vote :Raft.Vote);
   # The next piece of the leader's checkpoint file. `transfer` is random, and the same in all.
+
+  readBackup @4 (offset :UInt64, shadow :Bool) -> (error :Error, data :Data);
+  # For operators. Offset 0 makes a checkpoint, which later calls on the connection read on from,
+  # until `data` is empty. Unless `shadow`, the master must lead.
 }

@@ -40,6 +40,8 @@ pub struct Leader {
     pub repairs: Repairs,
     /// Chunks whose replicas are being made, and that are not in the log yet.
     pub unborn: RefCell<BTreeSet<ChunkHandle>>,
+    /// Chunks that were written after the backup that this state was restored from.
+    pub outrun: RefCell<BTreeSet<ChunkHandle>>,
     /// Shared to open a chunk, exclusive to change the list of chunks. Taken before any chunk's.
     pub file_locks: Locks<FileId>,
     pub chunk_locks: Locks<ChunkHandle>,
@@ -90,6 +92,7 @@ impl Leader {
             leases: RefCell::default(),
             repairs: Repairs::default(),
             unborn: RefCell::default(),
+            outrun: RefCell::default(),
             file_locks: Locks::default(),
             chunk_locks: Locks::default(),
             disk_entries: Mutex::new(()),

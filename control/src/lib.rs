@@ -21,6 +21,7 @@ mod office;
 mod packed;
 mod placement;
 mod repair;
+mod restored;
 mod rpc;
 mod seat;
 mod servers;
@@ -31,5 +32,5 @@ mod version;
 mod witness;
 
 pub use config::{Config, Timers};
-pub use log::{format, format_spare};
+pub use log::{Backup, format, format_spare};
 pub use master::Master;

@@ -102,7 +102,8 @@ impl Leader {
             let rollback = ErrorCode::RolledBack.because(format!(
                 "the master was rolled back: disk {disk} at {address} has seen later metadata, so \
                  writes and deletions are held. Stop every master and start it from its newest \
-                 folder, or if those are lost see `gfs admin restore`"
+                 folder, or if those are lost see `gfs admin restore --epoch-above {}`",
+                mark.index
             ));
             tracing::error!(event = "rollback_detected", "{rollback}");
             self.hold.replace(Some(rollback));

@@ -1,15 +1,19 @@
 //! The master's capnp-rpc interfaces, as schema/{master,cluster,peer}.capnp describe them.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use gfs_host::net::Stream;
 use gfs_schema::cluster::{HeartbeatCall, RegisterCall};
 use gfs_schema::cluster_capnp::server_session;
 use gfs_schema::limits::HEADER_BYTES_MAX;
 use gfs_schema::master::*;
 use gfs_schema::master_capnp::{master, session};
-use gfs_schema::peer::{AppendCall, HandOverCall, HandOverReply, SendCheckpointCall, VoteCall};
+use gfs_schema::peer::{
+    AppendCall, HandOverCall, HandOverReply, ReadBackupCall, SendCheckpointCall, VoteCall,
+};
 use gfs_schema::peer_capnp::peer_session;
 use gfs_schema::{ErrorCode, Message, Result};
 use gfs_wire::rpc::{Bounds, Transport, answer};
@@ -28,6 +32,8 @@ pub struct Service {
     seat: Rc<Seat>,
     /// Its session is for shadow reads.
     shadow: bool,
+    /// The backup that its connection is reading.
+    backup: Rc<Cell<Option<Bytes>>>,
     calls: Rc<Semaphore>,
     bounds: Bounds,
 }
@@ -45,7 +51,13 @@ impl Service {
     pub fn new(seat: Rc<Seat>) -> Self {
         let budget = Some(Arc::new(Semaphore::new(MESSAGE_BUDGET_BYTES)));
         let bounds = Bounds { message_bytes: HEADER_BYTES_MAX, budget };
-        Self { seat, shadow: false, calls: Rc::new(Semaphore::new(CALLS_MAX)), bounds }
+        Self {
+            seat,
+            shadow: false,
+            backup: Rc::default(),
+            calls: Rc::new(Semaphore::new(CALLS_MAX)),
+            bounds,
+        }
     }
 
     pub async fn serve(self, stream: Box<dyn Stream>) {
@@ -54,7 +66,7 @@ impl Service {
             session: capnp_rpc::new_client(self.clone()),
             shadow_session: capnp_rpc::new_client(Self { shadow: true, ..self.clone() }),
             server_session: capnp_rpc::new_client(self.clone()),
-            peer_session: capnp_rpc::new_client(self.clone()),
+            peer_session: capnp_rpc::new_client(Self { backup: Rc::default(), ..self.clone() }),
         });
         Transport::accepted(stream, &[], self.bounds).serve(entrance.client).await;
     }
@@ -224,5 +236,16 @@ impl peer_session::Server for Service {
             log.take_over(call).await.map(|()| HandOverReply {});
         send_checkpoint(SendCheckpointParams, SendCheckpointResults) |log, call: SendCheckpointCall|
             log.receive_checkpoint(call).await;
+    }
+
+    async fn read_backup(
+        self: Rc<Self>,
+        params: peer_session::ReadBackupParams,
+        results: peer_session::ReadBackupResults,
+    ) -> capnp::Result<()> {
+        let read = |call: ReadBackupCall| async move {
+            self.seat.log.read_backup(call, &self.backup).await
+        };
+        answer(params, results, read).await
     }
 }

@@ -137,6 +137,7 @@ async fn keep_house(leader: Rc<Leader>) {
         sleep(leader.timers.heartbeat).await;
         if leader.check_writable().await.is_ok() {
             let _ = leader.record_disks().await;
+            leader.roll_all_forward().await;
             let _ = leader.empty_trash().await;
         }
     }

@@ -66,6 +66,7 @@ impl Leader {
         aim: Aim,
         suspect: DiskId,
     ) -> Result<()> {
+        self.roll_forward(handle).await?;
         let (record, (goal, _)) = (self.record(handle)?, self.goal_and_span(handle)?);
         let needed = match &aim {
             Aim::Open { .. } => replicas_min(goal),

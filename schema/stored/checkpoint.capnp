@@ -30,6 +30,10 @@ struct Summary {
   # Truncated files that still hold chunks beyond their last.
   newGoals @15 :List(Chore);
   # Files whose goal has not reached all their chunks.
+  epoch @16 :UInt64;
+  # Where all counters went on from at the last restore, or 0.
+  quarantineEnd @17 :UInt64;
+  # A chunk with a lower handle is no garbage unless the table says that it was dropped.
 }
 
 struct Era {

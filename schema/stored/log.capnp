@@ -43,6 +43,8 @@ struct Action {
     replaceChunk @13 :ReplaceChunk;
     moveTiny @14 :MoveTiny;
     cutSpan @15 :CutSpan;
+    dropQuarantine @16 :Void;
+    # Makes garbage of the chunks that a restore has quarantined.
   }
 }
 

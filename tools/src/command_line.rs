@@ -141,7 +141,7 @@ impl Command {
             Self::Locate(locate) => locate.run(&client()?, out),
             Self::Status => health::status::run(&client()?, out),
             Self::Fsck(fsck) => fsck.run(&client()?, out),
-            Self::Admin(admin) => admin.run(&client()?, out),
+            Self::Admin(admin) => admin.run(cluster, out),
         }?;
         Ok(ExitCode::SUCCESS)
     }

@@ -1,6 +1,7 @@
 //! The master's operation log (§2.6.3): a member of a Raft group, which makes commands durable,
 //! applies them to the [`State`] and checkpoints it. docs/master-format.md describes its files.
 
+mod backup;
 mod checkpoint;
 mod compaction;
 mod contents;
@@ -37,6 +38,7 @@ use tokio::sync::Mutex;
 
 use crate::config::ELECTION_TIMEOUT;
 use crate::state::{Applied, State};
+pub use backup::Backup;
 use compaction::Compaction;
 use folder::Folder;
 use health::Health;

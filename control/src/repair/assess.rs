@@ -127,6 +127,11 @@ impl Leader {
     }
 
     pub fn assess(&self, handle: ChunkHandle) -> Assessment {
+        if self.note_if_outrun(handle) {
+            let need =
+                Need::Wait("it was written after the backup; its latest copy is being taken");
+            return Assessment { need, unavailable: true, ..Assessment::default() };
+        }
         self.inspect(handle, |chunk| chunk.assess()).unwrap_or_else(|| self.assess_orphan(handle))
     }
 
@@ -140,6 +145,8 @@ impl Leader {
             Need::Nothing
         } else if handle.0 >= self.log.state().numbers_end() {
             Need::Wait("the master never made this chunk, so its replicas are kept")
+        } else if self.log.state().is_quarantined(handle) {
+            Need::Wait("the restored backup does not know it, so it is quarantined")
         } else {
             Need::Collect { disks, below: Version::MAX }
         };

@@ -14,6 +14,7 @@ pub(super) const REPLIES: u8 = b'r';
 pub(super) const TRASHED: u8 = b't';
 pub(super) const DETACHED: u8 = b'd';
 pub(super) const NODES: u8 = b'n';
+const DROPPED: u8 = b'E';
 const ENTRIES: u8 = b'e';
 const REMOVALS: u8 = b'p';
 const SHARERS: u8 = b's';
@@ -63,6 +64,10 @@ pub(super) fn entry(parent: FileId, name: &[u8]) -> Key {
 
 pub(super) fn chunk(handle: ChunkHandle) -> Key {
     numbered(CHUNKS, &[handle.0])
+}
+
+pub(super) fn dropped(handle: ChunkHandle) -> Key {
+    numbered(DROPPED, &[handle.0])
 }
 
 pub(super) fn sharers(handle: ChunkHandle) -> Key {

@@ -7,6 +7,7 @@
 
 mod chores;
 mod chunks;
+mod epoch;
 mod expiry;
 mod extents;
 mod history;
@@ -93,6 +94,8 @@ pub struct State {
     clock_ms: u64,
     next_file: FileId,
     numbers_end: u64,
+    epoch: u64,
+    quarantine_end: u64,
     chunks: u64,
     trash_entries: u64,
     history: History,
@@ -123,6 +126,8 @@ impl State {
             clock_ms: 0,
             next_file: FileId(ROOT.0 + 1),
             numbers_end: 1,
+            epoch: 0,
+            quarantine_end: 0,
             chunks: 0,
             trash_entries: 0,
             history: History::default(),
@@ -182,6 +187,7 @@ impl State {
             Action::Reclaim(limit) => self.reclaim(*limit, stamp),
             Action::SetDisk(disk) => self.set_disk(disk)?,
             Action::ForgetDisk(disk) => self.forget_disk(*disk),
+            Action::DropQuarantine => self.quarantine_end = 0,
             Action::LimitClones(limits) => self.clone_limits = *limits,
             Action::BeginSnapshot(begin) => applied = self.begin_snapshot(begin, stamp)?,
             Action::ContinueSnapshot(next) => applied = self.continue_snapshot(next, stamp)?,
@@ -239,9 +245,10 @@ impl State {
         self.history.mark()
     }
 
-    /// Whether this history passed through `mark`. Every history contains the default mark.
+    /// Whether this history passed through `mark`. Every history contains the default mark, and a
+    /// restored one accepts all from before its epoch.
     pub fn contains(&self, mark: Mark) -> bool {
-        self.history.contains(mark)
+        mark.index < self.epoch || self.history.contains(mark)
     }
 
     /// In order of id.

@@ -132,6 +132,7 @@ impl State {
 
     pub(super) fn drop_chunk(&mut self, handle: ChunkHandle) {
         self.table.delete(&keys::chunk(handle));
+        self.note_dropped(handle);
         self.note_open(handle, &ChunkRecord::default());
         self.chunks -= 1;
         self.touched.insert(handle);

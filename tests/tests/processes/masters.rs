@@ -111,3 +111,24 @@ fn dev_runs_three_masters_and_keeps_them_across_restarts() {
     assert_eq!(dev("", "ls").text(), "kept/\n");
     dev("--masters 1", "ls").fails(1, &["3 masters"]);
 }
+
+#[test]
+fn a_backup_is_restored_after_the_only_master_is_lost() {
+    let mut cluster = setup().start();
+    let (kept, dir) = (cluster.put_random("/kept", 100 * KIB), cluster.servers()[0].dir.clone());
+    assert_eq!(cluster.gfs("admin backup saved").json()["files"], 1);
+    cluster.gfs("admin backup saved").fails(1, &["exists"]);
+    cluster.put_random("/lost", 100 * KIB);
+    cluster.kill(0);
+    cluster.gfs("admin restore saved").arg(&dir).fails(1, &["empty folder"]);
+    std::fs::remove_dir_all(&dir).unwrap();
+    cluster.gfs("admin restore saved").arg(&dir).ok();
+    cluster.restart(0).unwrap();
+    cluster.assert_holds("/kept", &kept);
+    cluster.put_random("/new", 100 * KIB);
+    until("it is quarantined", || cluster.gfs("status").text().contains("quarantined"));
+    cluster.gfs("admin drop-quarantine").fails(2, &["--confirm"]);
+    assert_eq!(cluster.chunk_files(1).len(), 3);
+    cluster.gfs("admin drop-quarantine --confirm").ok();
+    until("it is deleted", || cluster.chunk_files(1).len() == 2);
+}

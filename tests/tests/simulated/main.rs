@@ -1,5 +1,6 @@
 //! The shipped servers and client in the simulator: random seeds, and one script for each fault.
 
+mod backup;
 mod damage;
 mod disks;
 mod doors;

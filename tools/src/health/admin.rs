@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::disks;
 use super::status::{describe_limits, limits_json};
-use crate::config::parse_address;
+use crate::config::{ClusterFlags, parse_address};
 use crate::failure::Usage;
 use crate::output::{Output, count, warn};
 use crate::units::parse_size;
@@ -18,6 +18,16 @@ const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(clap::Subcommand)]
 pub enum Admin {
+    #[command(flatten)]
+    Servers(Servers),
+    #[command(flatten)]
+    Masters(super::masters::Masters),
+    #[command(flatten)]
+    Backups(super::backup::Backups),
+}
+
+#[derive(clap::Subcommand)]
+pub enum Servers {
     /// Move all replicas off chunkservers or disks, which keep serving meanwhile
     Drain {
         #[command(flatten)]
@@ -40,8 +50,6 @@ pub enum Admin {
     },
     /// Show or change the limits on copying for repair and rebalancing
     Clones(Clones),
-    #[command(flatten)]
-    Masters(super::masters::Masters),
 }
 
 #[derive(clap::Args)]
@@ -65,7 +73,17 @@ pub struct Clones {
 }
 
 impl Admin {
-    pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
+    pub fn run(self, flags: &ClusterFlags, out: &mut Output) -> Result<()> {
+        match self {
+            Self::Servers(order) => order.run(&flags.connect()?, out),
+            Self::Masters(order) => order.run(&flags.connect()?, out),
+            Self::Backups(order) => order.run(flags, out),
+        }
+    }
+}
+
+impl Servers {
+    fn run(self, client: &Client, out: &mut Output) -> Result<()> {
         match self {
             Self::Drain { targets, wait } => {
                 let disks =
@@ -86,7 +104,6 @@ impl Admin {
             }
             Self::AddDisk { server, dir } => add_disk(client, server, dir, out),
             Self::Clones(clones) => clones.run(client, out),
-            Self::Masters(masters) => masters.run(client, out),
         }
     }
 }

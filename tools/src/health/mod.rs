@@ -1,6 +1,7 @@
 //! The commands that show and keep up the cluster's health.
 
 pub mod admin;
+pub mod backup;
 pub mod fsck;
 pub mod locate;
 pub mod masters;

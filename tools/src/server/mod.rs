@@ -24,7 +24,7 @@ fn serve(listen: &str, main: impl Future<Output = Result<()>>) -> Result<()> {
     on_host(main)
 }
 
-fn on_host<T>(main: impl Future<Output = Result<T>>) -> Result<T> {
+pub fn on_host<T>(main: impl Future<Output = Result<T>>) -> Result<T> {
     gfs_host::real::run(main).context("cannot set up I/O")?
 }
 

@@ -1,0 +1,140 @@
+//! Backups of the metadata. One is a checkpoint file, and then a trailer that names its format.
+
+use std::path::Path;
+use std::time::Duration;
+
+use bytes::Bytes;
+use gfs_host::{Backoff, now};
+use gfs_schema::peer::{ReadBackupCall, ReadBackupReply};
+use gfs_schema::raft::{Coverage, EntryId, Record};
+use gfs_schema::{ClusterId, ErrorCode, Result, Retry};
+use gfs_wire::MasterLink;
+use openraft::AsyncRuntime;
+
+use super::checkpoint::Checkpoint;
+use super::folder::FORMAT_VERSION;
+use super::runtime::Runtime;
+use super::{Log, recovery, types};
+use crate::state::{Counts, State};
+
+const MAGIC: &[u8; 8] = b"GFSBACKP";
+const PIECE_BYTES: usize = 512 << 10;
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Leaves the counters room to grow.
+const EPOCH_MAX: u64 = 1 << 62;
+
+/// A backup, every byte of which has been checked.
+pub struct Backup {
+    pub cluster: ClusterId,
+    bytes: Bytes,
+    state: State,
+}
+
+impl Backup {
+    /// Has the leader, or with `shadow` any member, save all that it has, and fetches that. Failures
+    /// are retried for `deadline`.
+    pub async fn take(masters: Vec<String>, shadow: bool, deadline: Duration) -> Result<Self> {
+        let link = if shadow { MasterLink::shadow } else { MasterLink::client }(masters, PATIENCE);
+        let (mut backoff, end) = (Backoff::new(PATIENCE / 500, PATIENCE / 10), now() + deadline);
+        loop {
+            match fetch(&link, shadow).await {
+                Ok(bytes) => return Self::parse(bytes.into()).await,
+                Err(error) if matches!(error.retry, Retry::Here | Retry::Leader) && now() < end => {
+                    backoff.pause().await;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    pub async fn parse(bytes: Bytes) -> Result<Self> {
+        let trailer = bytes.split_last_chunk().and_then(|(rest, version)| {
+            Some((rest.strip_suffix(MAGIC)?.len(), u32::from_le_bytes(*version)))
+        });
+        let cut_short = || ErrorCode::Corrupt.because("it is no backup of gfs, or its end is lost");
+        let (length, version) = trailer.ok_or_else(cut_short)?;
+        if version != FORMAT_VERSION {
+            return Err(ErrorCode::Invalid.because(format_args!(
+                "it has format version {version}, and this gfs reads version {FORMAT_VERSION}"
+            )));
+        }
+        let checkpoint = Checkpoint::verify(bytes.slice(..length)).await?;
+        Ok(Self { cluster: checkpoint.cluster, state: checkpoint.state()?, bytes })
+    }
+
+    pub fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.state.counts()
+    }
+
+    /// Makes `dir`, which must be empty or absent, the only master of the cluster, in a new epoch
+    /// above `epoch_above`. Returns the epoch.
+    pub async fn restore(mut self, dir: &Path, epoch_above: u64) -> Result<u64> {
+        let wanted = (gfs_host::wall_clock().as_micros() as u64).max(epoch_above.saturating_mul(2));
+        if wanted > EPOCH_MAX {
+            return Err(ErrorCode::Invalid.because(format_args!("an epoch is at most {EPOCH_MAX}")));
+        }
+        let folder = recovery::claim(dir, self.cluster, self.state.chunk_bytes()).await?;
+        let epoch = self.state.begin_epoch(wanted);
+        let last = EntryId { term: 0, leader: folder.label.member, index: epoch };
+        let membership = recovery::alone(&folder);
+        let coverage = Coverage { last: Some(last), membership, membership_entry: Some(last) };
+        let table = self.state.table_mut().freeze();
+        Checkpoint::write(&folder, &types::load_coverage(coverage)?, table).await?;
+        recovery::finish(&folder, &[Record::Purge(last)]).await?;
+        tracing::info!(event = "backup_restored", epoch);
+        Ok(epoch)
+    }
+}
+
+async fn fetch(link: &MasterLink, shadow: bool) -> Result<Vec<u8>> {
+    // This makes the link move on if its master has gone or has been deposed.
+    link.call(&gfs_schema::master::StatusCall {}).await?;
+    let (master, mut bytes) = (MasterLink::peer(link.address().await?, PATIENCE), Vec::new());
+    loop {
+        let piece = master.call(&ReadBackupCall { offset: bytes.len() as u64, shadow }).await?;
+        if piece.data.is_empty() {
+            bytes.extend([&MAGIC[..], &FORMAT_VERSION.to_le_bytes()].concat());
+            return Ok(bytes);
+        }
+        bytes.extend_from_slice(&piece.data);
+    }
+}
+
+impl Log {
+    /// `pinned` is the connection's, and holds the checkpoint from the first piece to the last.
+    pub async fn read_backup(
+        &self,
+        call: ReadBackupCall,
+        pinned: &std::cell::Cell<Option<Bytes>>,
+    ) -> Result<ReadBackupReply> {
+        if call.offset == 0 {
+            if !call.shadow {
+                self.confirm().await?;
+            }
+            pinned.set(Some(self.save_everything().await?));
+        }
+        let lost = || ErrorCode::Unavailable.because("the backup was interrupted");
+        let whole = pinned.take().filter(|it| call.offset <= it.len() as u64).ok_or_else(lost)?;
+        let start = call.offset as usize;
+        let data = whole.slice(start..whole.len().min(start + PIECE_BYTES));
+        pinned.set(Some(whole).filter(|_| !data.is_empty()));
+        Ok(ReadBackupReply { data })
+    }
+
+    async fn save_everything(&self) -> Result<Bytes> {
+        if self.state().position() == 0 {
+            return Err(ErrorCode::Unavailable.because("this master has no metadata yet"));
+        }
+        // In a task that is never cancelled, so that the folder stays locked while it is written.
+        let machine = self.0.machine.clone();
+        let saved = Runtime::spawn(async move { machine.save().await }).await;
+        let checkpoint = saved.map_err(|gone| ErrorCode::Unavailable.because(gone))??;
+        tracing::info!(event = "backup_taken", bytes = checkpoint.bytes().len());
+        self.0.raft.trigger().snapshot().await.ok();
+        Ok(checkpoint.bytes().clone())
+    }
+}

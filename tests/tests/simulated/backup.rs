@@ -1,0 +1,152 @@
+//! Backups of the metadata, and what a restore does to the chunks that came or changed since.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use gfs_client::cluster::Order;
+use gfs_client::{Client, ErrorKind, RemoveOptions};
+use gfs_control::Backup;
+use gfs_schema::ErrorCode;
+use gfs_tests::sim::{Cluster, Layout, events};
+
+use crate::failover::{followers, three};
+use crate::rig::*;
+
+async fn back_up(cluster: &Cluster<'_>, shadow: bool) -> Bytes {
+    let taking = Backup::take(cluster.client_config().masters, shadow, Duration::from_secs(60));
+    taking.await.unwrap().bytes().clone()
+}
+
+/// Loses every master, and starts the first from the backup.
+async fn restore(cluster: &Cluster<'_>, backup: &Bytes, epoch_above: u64) -> (Client, u64) {
+    cluster.masters().iter().for_each(|master| master.kill());
+    let (master, folder, backup) = (&cluster.master, cluster.master.drive(0).path, backup.clone());
+    master.machine.remove_all(&folder);
+    let restoring = async move { Backup::parse(backup).await?.restore(&folder, epoch_above).await };
+    let epoch = master.machine.process("restore").run(restoring).await.unwrap().unwrap();
+    master.machine.cut_power();
+    master.start();
+    (cluster.client().await, epoch)
+}
+
+async fn purge(client: &Client, path: &str) {
+    client.remove_with(path, RemoveOptions::new().purge(true)).await.unwrap();
+}
+
+#[test]
+fn a_restore_takes_writes_and_quarantines_the_chunks_that_it_does_not_know() {
+    scenario(three(), async |cluster, client| {
+        let kept = put(client, "/kept", CHUNK).await;
+        put(client, "/doomed", CHUNK).await;
+        let backup = back_up(cluster, false).await;
+        put(client, "/lost", CHUNK).await;
+        let lost = first_chunk(client, "/lost").await.chunk;
+        idle(5).await;
+
+        let (client, _) = restore(cluster, &backup, 0).await;
+        assert_eq!(client.stat("/lost").await.unwrap_err().kind(), ErrorKind::NotFound);
+        let new = put(&client, "/new", CHUNK).await;
+        assert!(first_chunk(&client, "/new").await.chunk.handle.0 > lost.version.0 + (1 << 32));
+        purge(&client, "/doomed").await;
+        let other = cluster.add_master(true).await;
+        client.administer(Order::HandOver(cluster.member_id(&other).await.unwrap())).await.unwrap();
+        idle(60).await;
+        let status = client.status().await.unwrap();
+        assert!(status.writable && status.waiting.iter().any(|it| it.reason.contains("quarantin")));
+        assert!(cluster.drives().iter().all(|drive| drive.chunks().contains(&lost.handle)));
+        assert_eq!((stored(cluster), events::count("rollback_detected")), (9, 0));
+
+        client.administer(Order::DropQuarantine).await.unwrap();
+        until("the quarantine is empty", || stored(cluster) == 6).await;
+        assert_holds(&client, "/kept", &kept).await;
+        assert_holds(&client, "/new", &new).await;
+    });
+}
+
+#[test]
+fn chunks_that_were_written_after_the_backup_keep_their_latest_bytes() {
+    scenario(servers(4), async |cluster, client| {
+        let mut closed = put(client, "/closed", 10 * KIB).await;
+        let log = client.create("/open").await.unwrap();
+        log.append(b"before ").await.unwrap();
+        let backup = back_up(cluster, false).await;
+        // One copy of each stays as the backup knows it.
+        let (away, _) = cluster.find(first_chunk(client, "/closed").await.replicas[0].disk);
+        away.kill();
+        let file = client.open("/closed").await.unwrap();
+        file.write_at(0, b"changed").await.unwrap();
+        file.write_at(10 * KIB as u64, b"grown").await.unwrap();
+        file.close().await.unwrap();
+        closed[..7].copy_from_slice(b"changed");
+        closed.extend(b"grown");
+        idle(10).await;
+        log.append(b"after ").await.unwrap();
+
+        let (client, _) = restore(cluster, &backup, 0).await;
+        away.start();
+        await_whole(&client, "/closed").await;
+        assert_holds(&client, "/closed", &closed).await;
+        client.open("/open").await.unwrap().append(b"restored").await.unwrap();
+        assert_holds(&client, "/open", b"before after restored").await;
+        assert_eq!(events::count("chunk_rolled_forward"), 2);
+    });
+}
+
+#[test]
+fn the_last_master_of_a_group_gives_a_backup_without_a_quorum() {
+    scenario(three(), async |cluster, client| {
+        let bytes = put(client, "/f", CHUNK).await;
+        idle(1).await;
+        let (leader, others) = (cluster.leader().await, followers(cluster).await);
+        [&leader, &others[0]].iter().for_each(|master| master.kill());
+        let (client, _) = restore(cluster, &back_up(cluster, true).await, 0).await;
+        assert_holds(&client, "/f", &bytes).await;
+    });
+}
+
+#[test]
+fn the_old_masters_are_held_if_they_come_back_after_a_restore() {
+    scenario(Layout::default(), async |cluster, _| {
+        let (master, folder) = (&cluster.master, cluster.master.drive(0).path);
+        let (backup, old) = (back_up(cluster, false).await, master.machine.copy_out(&folder));
+        put(&restore(cluster, &backup, 0).await.0, "/new", CHUNK).await;
+        master.kill();
+        master.machine.copy_in(&folder, &old);
+        master.start();
+        let refusal = try_put(&cluster.client().await, "/more", 10).await.unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::ReadOnly);
+        idle(30).await;
+        assert_eq!(stored(cluster), 3);
+    });
+}
+
+#[test]
+fn a_second_restore_under_a_clock_that_went_back_is_held_until_its_epoch_is_raised() {
+    scenario(Layout::default(), async |cluster, _| {
+        let backup = back_up(cluster, false).await;
+        let (client, first) = restore(cluster, &backup, 0).await;
+        put(&client, "/first", CHUNK).await;
+        cluster.master.machine.shift_wall_clock(-86_400);
+        let (client, _) = restore(cluster, &backup, 0).await;
+        let refusal = try_put(&client, "/second", 10).await.unwrap_err();
+        assert!(refusal.to_string().contains("--epoch-above"), "{refusal}");
+        put(&restore(cluster, &backup, first).await.0, "/third", CHUNK).await;
+        idle(30).await;
+        assert_eq!(stored(cluster), 6);
+    });
+}
+
+#[test]
+fn a_backup_that_is_damaged_or_cut_short_is_refused() {
+    play(0, &Layout::default(), async |cluster, _| {
+        let backup = back_up(cluster, false).await;
+        for at in 0..backup.len() {
+            let mut damaged = backup.to_vec();
+            damaged[at] ^= 4;
+            for bad in [damaged.into(), backup.slice(..at)] {
+                let code = Backup::parse(bad).await.err().map(|error| error.code);
+                assert!(matches!(code, Some(ErrorCode::Corrupt | ErrorCode::Invalid)), "at {at}");
+            }
+        }
+    });
+}
