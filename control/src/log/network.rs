@@ -165,7 +165,6 @@ impl Peer {
 
     /// Returns the other master's vote.
     async fn send_checkpoint(&self, vote: Vote, mut rest: Bytes) -> Result<Vote> {
-        tracing::info!(event = "master_checkpoint_sent", to = %self.to.member, bytes = rest.len());
         let (to, transfer, mut offset) = (self.to, gfs_host::random(), 0);
         loop {
             let data = rest.split_to(PIECE_BYTES.min(rest.len()));
@@ -173,6 +172,9 @@ impl Peer {
             let call =
                 SendCheckpointCall { to, vote: store_vote(vote), transfer, offset, data, last };
             let theirs = load_vote(self.call(call).await?.vote);
+            if offset == 0 {
+                tracing::info!(event = "master_checkpoint_sent", to = %to.member, "sending the state");
+            }
             if last || theirs > vote {
                 return Ok(theirs);
             }

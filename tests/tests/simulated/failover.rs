@@ -11,6 +11,8 @@ use gfs_tests::sim::{Cluster, Layout, Node, events, eventually};
 
 use crate::rig::*;
 
+const TOO_FEW_TO_REBALANCE: usize = 3;
+
 pub fn three() -> Layout {
     Layout { masters: 3, ..Layout::default() }
 }
@@ -96,7 +98,7 @@ fn appends_and_renames_take_effect_once_however_the_leader_is_lost() {
 #[test]
 fn a_new_leader_knows_where_chunks_are_and_disturbs_none() {
     scenario(Layout { servers: 5, ..three() }, async |cluster, client| {
-        let bytes = put(client, "/f", 6 * CHUNK).await;
+        let bytes = put(client, "/f", TOO_FEW_TO_REBALANCE * CHUNK).await;
         await_in_step(client).await;
         idle(1).await;
         let (leader, registered) = (cluster.leader().await, events::count("server_registered"));
@@ -146,6 +148,8 @@ fn an_isolated_leader_serves_no_stale_read() {
         others.iter().for_each(|other| old.machine.partition_from(&other.machine));
         // Its clock all but stops, so no timer tells it that it is deposed.
         old.machine.set_clock_rate(0.001);
+        let offices = events::count("office_taken");
+        until("another leads", || events::count("office_taken") > offices).await;
         let fresh = Config::new(others.iter().map(|other| other.address()));
         cluster.client_with(fresh).await.create_dir("/new").await.unwrap();
         let asked = gfs_host::timeout(Duration::from_secs(5), loyal.stat("/new")).await;
@@ -182,7 +186,7 @@ fn a_leader_that_can_send_but_not_hear_is_replaced() {
 #[test]
 fn pausing_all_masters_and_restarting_every_server_in_turn_disturbs_nothing() {
     scenario(Layout { servers: 5, ..three() }, async |cluster, client| {
-        let bytes = put(client, "/f", 6 * CHUNK).await;
+        let bytes = put(client, "/f", TOO_FEW_TO_REBALANCE * CHUNK).await;
         let processes: Vec<_> = cluster.masters().iter().filter_map(|it| it.process()).collect();
         processes.iter().for_each(|process| process.pause());
         gfs_host::sleep(cluster.layout.timers.dead_after * 10).await;
