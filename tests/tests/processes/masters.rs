@@ -108,7 +108,7 @@ fn dev_runs_three_masters_and_keeps_them_across_restarts() {
         command.split(' ').fold(run, |run, word| run.arg(word))
     };
     dev("--masters 3", "mkdir /kept").ok();
-    assert_eq!(dev("", "ls").text(), "kept/\n");
+    assert_eq!(dev("", "ls").text(), "kept\n");
     dev("--masters 1", "ls").fails(1, &["3 masters"]);
 }
 
