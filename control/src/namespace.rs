@@ -64,7 +64,7 @@ impl Leader {
     }
 
     pub async fn change(&self, call: ChangeCall) -> Result<ChangeReply> {
-        self.check_writable().await?;
+        self.check_namespace_writable().await?;
         let id = self.propose_once(Some(call.request), Action::Change(call.change)).await?.node;
         // The change was made, even if the node has been reclaimed since.
         let info = self.node_info(id, false).unwrap_or(NodeInfo { id, ..NodeInfo::default() });

@@ -80,6 +80,21 @@ impl Leader {
         self.hold.borrow().clone().map_or(Ok(()), Err)
     }
 
+    /// As [`Self::check_writable`], for a change that needs no chunk's location. It waits for the
+    /// disks' marks, which their first heartbeats carry, and not for their whole reports.
+    pub async fn check_namespace_writable(&self) -> Result<()> {
+        while self.in_grace.get() && !self.has_heard_every_disk() {
+            self.grace_ended.notified().await;
+        }
+        self.check_leading()?;
+        self.log.wait_for_checkpoint().await?;
+        self.hold.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    fn has_heard_every_disk(&self) -> bool {
+        self.servers.borrow().disks.values().all(|disk| disk.fresh)
+    }
+
     /// Whether every live disk has had time to show its mark, and none has shown a rollback. The
     /// state must hold nothing from a later leader either, whose new chunks would look like orphans.
     pub fn trusts_own_history(&self) -> bool {
@@ -121,6 +136,8 @@ impl Leader {
         };
         if age >= limit || !self.servers.borrow().disks.values().any(is_awaited) {
             self.in_grace.set(false);
+        }
+        if !self.in_grace.get() || self.has_heard_every_disk() {
             self.grace_ended.notify_waiters();
         }
     }
@@ -128,7 +145,7 @@ impl Leader {
     /// Waits until the disks have had their chance to say where chunks are, and to show that this
     /// master's history is not the latest.
     pub async fn wait_for_reports(&self) {
-        if self.in_grace.get() {
+        while self.in_grace.get() {
             self.grace_ended.notified().await;
         }
     }

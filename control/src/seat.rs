@@ -3,17 +3,23 @@
 use std::cell::RefCell;
 use std::pin::pin;
 use std::rc::Rc;
+use std::time::Duration;
 
 use futures::future::{Either, select};
 use gfs_host::{now, sleep};
 use gfs_schema::cluster::{HeartbeatCall, HeartbeatReply};
 use gfs_schema::master::Group;
 use gfs_schema::{ErrorCode, Result};
-use tokio::sync::Notify;
+use tokio::sync::{Mutex, Notify};
 
 use crate::Timers;
 use crate::leader::Leader;
 use crate::log::Log;
+
+/// Heartbeats with more replicas than this take turns, so that requests get in between them.
+const SMALL_REPORT_REPLICAS: usize = 1024;
+/// Between two of those. A change takes several turns, and should not wait for a report in each.
+const REPORT_PAUSE: Duration = Duration::from_millis(1);
 
 pub struct Seat {
     pub log: Log,
@@ -21,6 +27,8 @@ pub struct Seat {
     pub standby: Rc<Leader>,
     leader: RefCell<Option<Rc<Leader>>>,
     taken: Notify,
+    /// Held to take in a large report.
+    report_turn: Mutex<()>,
 }
 
 /// Ends the office however its holder stops.
@@ -37,7 +45,8 @@ impl Drop for Office<'_> {
 impl Seat {
     pub fn new(log: Log, timers: Timers) -> Rc<Self> {
         let standby = Leader::standby(&log, timers);
-        Rc::new(Self { log, standby, leader: RefCell::default(), taken: Notify::new() })
+        let (leader, taken, report_turn) = Default::default();
+        Rc::new(Self { log, standby, leader, taken, report_turn })
     }
 
     pub fn leader(&self) -> Result<Rc<Leader>> {
@@ -75,6 +84,12 @@ impl Seat {
     /// A leader has a quorum confirm it first. So whatever mark the heartbeat carries is in its
     /// state, unless the masters were rolled back, and a deposed leader gives no orders.
     pub async fn heartbeat(&self, call: HeartbeatCall) -> Result<HeartbeatReply> {
+        let replicas = call.disks.iter().map(|disk| disk.changed.len() + disk.removed.len());
+        let mut _turn = None;
+        if replicas.sum::<usize>() > SMALL_REPORT_REPLICAS {
+            _turn = Some(self.report_turn.lock().await);
+            sleep(REPORT_PAUSE).await;
+        }
         let current = self.current();
         if current.leads() && current.while_in_office(self.log.confirm()).await.is_err() {
             current.resign();

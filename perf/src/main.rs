@@ -19,7 +19,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use report::Report;
-use workloads::{append, connections, failover, read, restart, write};
+use workloads::{append, connections, failover, master, read, restart, write};
 
 /// Measures gfs on throwaway clusters on this machine. With no command it runs `all`.
 #[derive(Parser)]
@@ -55,12 +55,17 @@ enum Command {
     Restart(restart::Options),
     /// A chunkserver's memory under many busy connections
     Connections(connections::Options),
+    /// The master's memory, rates, restarts and stalls with millions of files
+    Master(master::Options),
 }
 
 fn main() -> ExitCode {
     // The servers are this program too, so that nothing else has to be built.
     if std::env::args_os().nth(1).is_some_and(|first| first == cluster::AS_GFS) {
         return gfs_tools::main(std::env::args_os().skip(1));
+    }
+    if std::env::args_os().nth(1).is_some_and(|first| first == master::empty::AS_SERVER) {
+        return master::empty::main();
     }
     let arguments = Arguments::parse();
     let outcome = match scratch::given() {
@@ -85,6 +90,7 @@ fn run(arguments: Arguments, dir: &Path) -> Result<()> {
         Command::Append(options) => append::run(dir, clients, &options)?.print(json),
         Command::Failover(options) => failover::run(dir, clients, &options)?.print(json),
         Command::Restart(options) => restart::run(dir, &options)?.print(json),
+        Command::Master(options) => master::run(dir, &options, json),
         Command::Connections(options) => connections::run(dir, &options)?.print(json),
     }
 }

@@ -83,7 +83,7 @@ pub fn sample<C: Send, T: Send>(
 }
 
 /// User and system time of all the threads that the process has had, io_uring's among them.
-fn cpu_seconds(pid: u32) -> Result<f64> {
+pub fn cpu_seconds(pid: u32) -> Result<f64> {
     let text = process_file(pid, "stat")?;
     let (_, after_name) = text.rsplit_once(')').context("/proc/PID/stat has no name")?;
     let ticks = after_name.split_whitespace().skip(11).take(2).map(str::parse::<f64>);
@@ -92,8 +92,19 @@ fn cpu_seconds(pid: u32) -> Result<f64> {
 
 /// The most memory that the process has ever had resident.
 pub fn peak_resident_bytes(pid: u32) -> Result<u64> {
+    memory_bytes(pid, "VmHWM")
+}
+
+/// The runnable and waiting threads of the whole machine, over the last minute.
+pub fn load_average() -> Result<f64> {
+    let text = std::fs::read_to_string("/proc/loadavg")?;
+    Ok(text.split(' ').next().unwrap_or_default().parse()?)
+}
+
+/// One line of `/proc/PID/status`.
+pub fn memory_bytes(pid: u32, name: &str) -> Result<u64> {
     let text = process_file(pid, "status")?;
-    let line = text.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+    let line = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
     let kibibytes = line.with_context(|| format!("process {pid} has ended"))?;
     Ok(kibibytes.trim_end_matches("kB").trim().parse::<u64>()? << 10)
 }

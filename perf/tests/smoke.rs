@@ -59,6 +59,17 @@ fn busy_connections_show_in_the_chunkserver_s_memory() {
 }
 
 #[test]
+fn the_master_is_measured_alone_and_in_a_group() {
+    let results = results("master --files 3000 --time 200ms --rounds 1 --callers 16");
+    for (result, masters) in results.iter().zip([1, 3]) {
+        assert_eq!(result["masters"], masters);
+        assert!(result["listing"]["entries"].as_u64().unwrap() > 3000);
+        assert!(result["outages"][0]["create_ms"]["median"].as_f64().unwrap() > 0.0);
+    }
+    assert_eq!(results.len(), 2);
+}
+
+#[test]
 fn a_run_that_does_not_fit_the_disk_is_refused() {
     let (mut command, dir) = bench("write --size 1000PiB");
     let output = command.output().unwrap();

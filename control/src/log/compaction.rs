@@ -7,12 +7,12 @@ use gfs_host::Backoff;
 use gfs_schema::{ErrorCode, Result};
 use openraft::AsyncRuntime;
 
-use super::Raft;
 use super::checkpoint::Checkpoint;
 use super::health::Health;
 use super::machine::Machine;
 use super::runtime::Runtime;
 use super::store::Reader;
+use super::{Log, Raft, Running};
 
 const RETRY_FIRST: Duration = Duration::from_millis(500);
 const RETRY_MAX: Duration = Duration::from_secs(30);
@@ -24,6 +24,34 @@ const REPLAY_WRITES_MAX: u64 = 512 << 10;
 const DELTA_BYTES: (u64, u64) = (8 << 20, 64 << 20);
 /// A large state waits for more log than is configured, but not for more than this.
 const STRETCHED_LOG_BYTES_MAX: u64 = 128 << 20;
+
+/// New changes wait while this many times as much is unsaved as makes a checkpoint due.
+const OVERDUE: u64 = 3;
+const OVERDUE_PAUSE: Duration = Duration::from_millis(5);
+/// While checkpoints fail, new changes are refused beyond this.
+const FAILING_DELTA_BYTES_MAX: u64 = 1 << 30;
+
+impl Log {
+    /// Holds changes to the pace at which checkpoints take them, so that memory and the time to
+    /// start stay bounded on a slow disk.
+    pub async fn wait_for_checkpoint(&self) -> Result<()> {
+        let Running { machine, health, .. } = &*self.0;
+        loop {
+            let delta_bytes = self.state().table().delta_bytes();
+            let is_overdue = machine.unsaved_entries() > OVERDUE * REPLAY_ENTRIES_MAX
+                || delta_bytes > OVERDUE * DELTA_BYTES.1;
+            match &*health.checkpoint.borrow() {
+                Some(error) if delta_bytes > FAILING_DELTA_BYTES_MAX => {
+                    let why = format!("no more changes fit until a checkpoint succeeds: {error}");
+                    return Err(ErrorCode::NoSpace.because(why));
+                }
+                None if is_overdue && health.failure().is_none() => {}
+                _ => return Ok(()),
+            }
+            gfs_host::sleep(OVERDUE_PAUSE).await;
+        }
+    }
+}
 
 pub struct Compaction {
     pub raft: Raft,

@@ -9,7 +9,7 @@ use openraft::LogIdOptionExt;
 
 use super::types::{self, Entry, EntryId, Vote};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Contents {
     pub vote: Option<Vote>,
     pub purged: Option<EntryId>,
@@ -72,16 +72,11 @@ impl Contents {
     }
 
     /// The fewest records that add up to this.
-    pub fn records(&self) -> Vec<Vec<u8>> {
+    pub fn records(&self) -> impl Iterator<Item = Vec<u8>> {
         let vote = self.vote.map(types::store_vote).map(Record::Vote);
         let purge = self.purged.map(types::store_id).map(Record::Purge);
         let entries = self.entries.iter().map(types::store_entry).map(Record::Entry);
         let commit = self.committed.map(types::store_id).map(Record::Commit);
-        vote.into_iter()
-            .chain(purge)
-            .chain(entries)
-            .chain(commit)
-            .map(|record| record.encode())
-            .collect()
+        vote.into_iter().chain(purge).chain(entries).chain(commit).map(|record| record.encode())
     }
 }

@@ -12,6 +12,7 @@ use super::folder::Folder;
 const KIND: &str = "log";
 /// A group takes no further record once it has this much.
 const GROUP_BYTES: usize = 1 << 20;
+const RECORDS_PER_TURN: usize = 1024;
 
 /// Counts the files that the log has had. The highest one in the folder is the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -99,6 +100,15 @@ impl Successor {
         }
     }
 
+    /// Adds what the log has gained since this was begun. A failure leaves the log as it was.
+    pub async fn catch_up(mut self, records: &[Vec<u8>]) -> Result<Self> {
+        if !records.is_empty() {
+            self.0.append(records).await?;
+            self.0.vouch().await?;
+        }
+        Ok(self)
+    }
+
     /// After a failure either file may turn out to be the log, so neither may be added to.
     pub async fn install(self) -> Result<LogFile> {
         let Self(file) = self;
@@ -130,8 +140,22 @@ impl LogFile {
         self.writer.append(&[] as &[Vec<u8>]).await.map_err(|error| self.error(&error))
     }
 
-    pub async fn write_successor(&self, records: &[Vec<u8>]) -> Result<Successor> {
-        Successor::write(&self.folder, self.generation, records).await
+    /// Writes `contents` to a new file, giving other tasks their turns. This one can go on meanwhile.
+    pub fn write_successor(
+        &self,
+        contents: Contents,
+    ) -> impl Future<Output = Result<Successor>> + use<> {
+        let (folder, generation) = (self.folder.clone(), self.generation);
+        async move {
+            let mut records = Vec::new();
+            for record in contents.records() {
+                records.push(record);
+                if records.len().is_multiple_of(RECORDS_PER_TURN) {
+                    gfs_host::yield_now().await;
+                }
+            }
+            Successor::write(&folder, generation, &records).await
+        }
     }
 
     fn error(&self, error: &io::Error) -> Error {

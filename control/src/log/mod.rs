@@ -42,7 +42,7 @@ use folder::Folder;
 use health::Health;
 use machine::Machine;
 use network::Network;
-pub use recovery::{format, format_spare};
+pub use recovery::{format, format_spare, format_with};
 pub use requests::PROPOSALS_MAX;
 use requests::Requests;
 

@@ -5,15 +5,19 @@ use std::path::Path;
 use std::rc::Rc;
 
 use gfs_schema::limits::{CHUNK_BYTES_MAX, CHUNK_BYTES_MIN};
-use gfs_schema::raft::{Content, Entry, EntryId, Label, Member, Membership, Record, Voters};
+use gfs_schema::raft::{
+    Content, Coverage, Entry, EntryId, Label, Member, Membership, Record, Voters,
+};
 use gfs_schema::{ClusterId, ErrorCode, MemberId, Message, Result};
 
-use super::checkpoint;
+use super::checkpoint::{self, Checkpoint};
 use super::file::{self, Generation, Successor};
 use super::folder::Folder;
 use super::health::Health;
 use super::machine::Machine;
 use super::store::Store;
+use super::types;
+use crate::state::State;
 
 /// Makes `dir`, which must be empty or absent, the only master of a new cluster.
 pub async fn format(dir: &Path, chunk_bytes: u64) -> Result<ClusterId> {
@@ -23,6 +27,18 @@ pub async fn format(dir: &Path, chunk_bytes: u64) -> Result<ClusterId> {
     let first = Record::Entry(Entry { id, content: Content::Membership(alone(&folder)) });
     finish(&folder, &[first]).await?;
     Ok(cluster)
+}
+
+/// As [`format`], for a cluster that starts with `state`.
+pub async fn format_with(dir: &Path, chunk_bytes: u64, mut state: State) -> Result<ClusterId> {
+    let folder = claim(dir, ClusterId(gfs_host::random().max(1)), chunk_bytes).await?;
+    let last = EntryId { term: 0, leader: folder.label.member, index: state.position() };
+    let membership_entry = Some(EntryId { index: 0, ..last });
+    let coverage = Coverage { last: Some(last), membership: alone(&folder), membership_entry };
+    Checkpoint::write(&folder, &types::load_coverage(coverage)?, state.table_mut().freeze())
+        .await?;
+    finish(&folder, &[Record::Purge(last)]).await?;
+    Ok(folder.label.cluster)
 }
 
 /// Makes `dir`, which must be empty or absent, a master that waits to be added to `cluster`.
@@ -82,6 +98,7 @@ pub async fn recover(folder: Rc<Folder>, health: Rc<Health>) -> Result<(Store, M
     folder.abandon(checkpoint::INCOMING).await.ok();
     // The old file is not added to: after a failed sync, what was just read from it may exist only
     // in the page cache.
-    let file = Successor::write(&folder, generation, &contents.records()).await?.install().await?;
+    let records: Vec<_> = contents.records().collect();
+    let file = Successor::write(&folder, generation, &records).await?.install().await?;
     Ok((Store::start(file, contents, health), machine))
 }

@@ -8,6 +8,8 @@ use std::ops::RangeBounds;
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures::FutureExt;
+use futures::future::join;
 use gfs_host::Instant;
 use gfs_schema::raft::Record;
 use gfs_schema::{Message, Result};
@@ -31,6 +33,12 @@ struct Unwritten {
     waiters: Vec<IOFlushed<Types>>,
     /// There was a purge, so a new file would be shorter.
     shorten: bool,
+}
+
+impl Unwritten {
+    fn is_due(&self) -> bool {
+        self.shorten || !self.waiters.is_empty()
+    }
 }
 
 struct Shared {
@@ -115,7 +123,7 @@ impl Shared {
     async fn keep_writing(&self, file: &mut LogFile) -> Result<()> {
         let mut vouched = true;
         while !self.closed.get() {
-            if !self.unwritten.borrow().waiters.is_empty() {
+            if self.unwritten.borrow().is_due() {
                 self.write_once(file).await?;
                 vouched = false;
             } else if vouched && !self.commit_due.get() {
@@ -132,11 +140,22 @@ impl Shared {
     }
 
     async fn write_once(&self, file: &mut LogFile) -> Result<()> {
+        let shorten = std::mem::take(&mut self.unwritten.borrow_mut().shorten);
+        // Taken now, while memory holds just what the file is about to.
+        let remaining = shorten.then(|| self.contents.borrow().clone());
+        self.append_unwritten(file).await?;
+        match remaining {
+            Some(remaining) => self.shorten(file, remaining).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Returns the records that it wrote.
+    async fn append_unwritten(&self, file: &mut LogFile) -> Result<Vec<Vec<u8>>> {
         let Unwritten { mut records, waiters, shorten } = self.unwritten.take();
+        self.unwritten.borrow_mut().shorten = shorten;
         let commit = self.contents.borrow().committed.filter(|_| self.commit_due.take());
         records.extend(commit.map(|id| Record::Commit(types::store_id(id)).encode()));
-        // Taken now, while memory holds just what the file is about to.
-        let remaining = shorten.then(|| self.contents.borrow().records());
         let bytes_before = file.bytes();
         self.writing_since.set(Some(gfs_host::now()));
         let written = file.append(&records).await;
@@ -144,8 +163,30 @@ impl Shared {
         complete(waiters, &written);
         written?;
         self.written_bytes.update(|bytes| bytes + file.bytes() - bytes_before);
-        let Some(remaining) = remaining else { return Ok(()) };
-        match file.write_successor(&remaining).await {
+        Ok(records)
+    }
+
+    /// Moves to a file that starts with `remaining`. The old one takes changes while that is written.
+    async fn shorten(&self, file: &mut LogFile, remaining: Contents) -> Result<()> {
+        let (successor, is_written) = (file.write_successor(remaining), Cell::new(false));
+        let successor = successor.inspect(|_| {
+            is_written.set(true);
+            self.wake.notify_one();
+        });
+        let meanwhile = async {
+            let mut later = Vec::new();
+            while !is_written.get() {
+                if self.unwritten.borrow().waiters.is_empty() {
+                    self.wake.notified().await;
+                } else {
+                    later.extend(self.append_unwritten(file).await?);
+                }
+            }
+            Result::Ok(later)
+        };
+        let (successor, later) = join(successor, meanwhile).await;
+        let later = later?;
+        match async { successor?.catch_up(&later).await }.await {
             Ok(successor) => {
                 *file = successor.install().await?;
                 self.health.shortening.take();

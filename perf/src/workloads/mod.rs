@@ -6,6 +6,7 @@
 pub mod append;
 pub mod connections;
 pub mod failover;
+pub mod master;
 pub mod read;
 pub mod restart;
 pub mod write;

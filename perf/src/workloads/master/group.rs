@@ -1,0 +1,187 @@
+//! The master processes, and patient calls to whichever leads.
+
+use std::cell::Cell;
+use std::fs::File;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use gfs_host::sleep;
+use gfs_schema::master::{
+    AdministerCall, Change, ChangeCall, ClusterInfo, Order, RequestId, Status, StatusCall,
+};
+use gfs_schema::{Call, Retry};
+use gfs_tools::dev::{Port, ServerProcess};
+use gfs_wire::MasterLink;
+use tempfile::TempDir;
+
+use crate::cluster::AS_GFS;
+
+/// For a master that says nothing at all.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+const WAIT_LIMIT: Duration = Duration::from_secs(1800);
+const RETRY_PAUSE: Duration = Duration::from_millis(5);
+
+pub async fn until(
+    what: &str,
+    pause: Duration,
+    mut done: impl AsyncFnMut() -> Result<bool>,
+) -> Result<()> {
+    let start = Instant::now();
+    while !done().await? {
+        ensure!(start.elapsed() < WAIT_LIMIT, "gave up waiting for {what}");
+        sleep(pause).await;
+    }
+    Ok(())
+}
+
+/// Gives out request ids.
+pub struct Requests(Cell<RequestId>);
+
+impl Requests {
+    pub fn new(position: u64) -> Self {
+        Self(Cell::new(RequestId { client: gfs_host::random() | 1, sequence: 0, since: position }))
+    }
+
+    pub fn next(&self) -> RequestId {
+        self.0.update(|last| RequestId { sequence: last.sequence + 1, ..last });
+        self.0.get()
+    }
+
+    pub fn saw(&self, position: u64) {
+        self.0.update(|last| RequestId { since: last.since.max(position), ..last });
+    }
+}
+
+pub struct Caller {
+    pub link: MasterLink,
+}
+
+impl Caller {
+    pub fn new(addresses: Vec<String>) -> Self {
+        Self { link: MasterLink::client(addresses, PATIENCE) }
+    }
+
+    /// Tries again for as long as the errors invite that.
+    pub async fn call<C: Call>(&self, call: &C) -> Result<C::Reply> {
+        let start = Instant::now();
+        loop {
+            match self.link.call(call).await {
+                Err(error) if error.retry != Retry::Never && start.elapsed() < 4 * PATIENCE => {
+                    sleep(RETRY_PAUSE).await;
+                }
+                reply => return Ok(reply?),
+            }
+        }
+    }
+
+    pub async fn status(&self) -> Result<Status> {
+        Ok(self.call(&StatusCall {}).await?.status)
+    }
+
+    pub async fn cluster(&self) -> Result<ClusterInfo> {
+        Ok(self.status().await?.cluster)
+    }
+
+    pub async fn change(&self, requests: &Requests, change: Change) -> Result<()> {
+        requests.saw(self.call(&ChangeCall { request: requests.next(), change }).await?.position);
+        Ok(())
+    }
+}
+
+pub struct Member {
+    dir: PathBuf,
+    port: Port,
+    server: Option<ServerProcess>,
+}
+
+impl Member {
+    /// Returns without waiting for it.
+    pub fn start(&mut self) -> Result<()> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args([AS_GFS, "master", "--listen", &self.port.address(), "--dir"]).arg(&self.dir);
+        self.server = Some(ServerProcess::spawn(command, &self.dir.with_extension("log"))?);
+        Ok(())
+    }
+
+    pub fn kill(&mut self) {
+        self.server = None;
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.server.as_ref().expect("the master runs").process.child.id()
+    }
+
+    pub fn checkpoint_bytes(&self) -> Result<u64> {
+        Ok(self.dir.join("checkpoint").metadata()?.len())
+    }
+
+    /// Changes with each checkpoint.
+    pub fn checkpoint_stamp(&self) -> Result<(i64, i64)> {
+        let metadata = self.dir.join("checkpoint").metadata()?;
+        Ok((metadata.mtime(), metadata.mtime_nsec()))
+    }
+
+    /// How much of the next checkpoint has been written.
+    pub fn next_checkpoint_bytes(&self) -> Option<u64> {
+        Some(self.dir.join("checkpoint.new").metadata().ok()?.len())
+    }
+
+    /// Has the kernel forget its files, as after a reboot.
+    pub fn leave_page_cache(&self) -> Result<()> {
+        for entry in std::fs::read_dir(&self.dir)? {
+            let file = File::open(entry?.path())?;
+            rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed)?;
+        }
+        Ok(())
+    }
+}
+
+/// Dropping it kills the masters and removes their folders.
+pub struct Group {
+    pub members: Vec<Member>,
+    _folder: TempDir,
+}
+
+impl Group {
+    /// Starts one master from a copy of `filled`, and adds the others as an operator would.
+    pub async fn start(dir: &Path, filled: &Path, masters: usize) -> Result<Self> {
+        let folder = tempfile::tempdir_in(dir)?;
+        let member = |number: usize| {
+            let dir = folder.path().join(number.to_string());
+            Ok(Member { dir, port: Port::free()?, server: None })
+        };
+        let mut members = (0..masters).map(member).collect::<Result<Vec<_>>>()?;
+        std::fs::create_dir(&members[0].dir)?;
+        for entry in std::fs::read_dir(filled)? {
+            let name = entry?.file_name();
+            std::fs::copy(filled.join(&name), members[0].dir.join(&name))?;
+            File::open(members[0].dir.join(&name))?.sync_all()?;
+        }
+        members[0].start()?;
+        members[0].server.as_mut().expect("it was started").wait_until_listening()?;
+        let caller = Caller::new(vec![members[0].port.address()]);
+        let cluster = caller.cluster().await?;
+        for member in &mut members[1..] {
+            gfs_control::format_spare(&member.dir, cluster.id, cluster.chunk_size).await?;
+            member.start()?;
+            member.server.as_mut().expect("it was started").wait_until_listening()?;
+            let order = Order::AddMaster { address: member.port.address(), voter: true };
+            caller.call(&AdministerCall { order }).await?;
+        }
+        Ok(Self { members, _folder: folder })
+    }
+
+    pub fn addresses(&self) -> Vec<String> {
+        self.members.iter().map(|member| member.port.address()).collect()
+    }
+
+    pub async fn leader(&self) -> Result<usize> {
+        let caller = Caller::new(self.addresses());
+        caller.cluster().await?;
+        let address = caller.link.address().await?;
+        self.addresses().iter().position(|it| *it == address).context("a stranger leads")
+    }
+}

@@ -1,0 +1,126 @@
+//! Many callers at once, on bare capnp-rpc connections, so that every kind of call and the baseline
+//! pay the same for their client.
+
+use std::cell::Cell;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use capnp::capability::Client;
+use futures::future::try_join_all;
+use gfs_host::Task;
+use gfs_schema::master::{ChangeCall, LocateCall, NodeRef, StatCall};
+use gfs_schema::master_capnp::master;
+use gfs_tools::dev::{Port, ServerProcess};
+use gfs_wire::rpc::{Transport, call};
+use serde::Serialize;
+
+use super::group::Requests;
+use super::{empty, fill};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Empty,
+    Stat,
+    Locate,
+    Create,
+}
+
+struct Connection {
+    bootstrap: master::Client,
+    _carrier: Task,
+}
+
+async fn connect(address: &str) -> Result<Connection> {
+    let transport = Transport::connected(gfs_host::net::connect(address).await?, empty::bounds());
+    let (bootstrap, _carrier) = transport.bootstrap();
+    Ok(Connection { bootstrap, _carrier })
+}
+
+pub struct Load {
+    files: u64,
+    callers: usize,
+    created: Cell<u64>,
+    requests: Requests,
+    sessions: Vec<(Client, Connection)>,
+    baseline: Vec<Connection>,
+    baseline_server: ServerProcess,
+}
+
+impl Load {
+    pub async fn new(
+        dir: &std::path::Path,
+        files: u64,
+        callers: usize,
+        connections: usize,
+    ) -> Result<Self> {
+        let (mut command, port) = (Command::new(std::env::current_exe()?), Port::free()?);
+        command.args([empty::AS_SERVER, &port.address()]);
+        let mut baseline_server = ServerProcess::spawn(command, &dir.join("baseline.log"))?;
+        baseline_server.wait_until_listening()?;
+        let address = port.address();
+        let baseline = try_join_all((0..connections).map(|_| connect(&address))).await?;
+        let (created, requests, sessions) = (Cell::new(0), Requests::new(0), Vec::new());
+        Ok(Self { files, callers, created, requests, sessions, baseline, baseline_server })
+    }
+
+    pub async fn log_in(&mut self, leader: &str) -> Result<()> {
+        self.sessions.clear();
+        for _ in 0..self.baseline.len() {
+            let connection = connect(leader).await?;
+            let login = connection.bootstrap.login_request().send().promise.await?;
+            self.requests.saw(login.get()?.get_cluster()?.get_position());
+            self.sessions.push((login.get()?.get_session()?.client, connection));
+        }
+        Ok(())
+    }
+
+    pub fn requests(&self) -> &Requests {
+        &self.requests
+    }
+
+    pub fn baseline_pid(&self) -> u32 {
+        self.baseline_server.process.child.id()
+    }
+
+    /// Calls until `stop`, and returns the number of calls and the seconds that they took.
+    pub async fn run(&self, kind: Kind, stop: impl Fn() -> bool) -> Result<(u64, f64)> {
+        let (start, calls) = (Instant::now(), Cell::new(0));
+        let caller = async |number: usize| {
+            while !stop() {
+                self.call_once(kind, number % self.sessions.len()).await?;
+                calls.update(|calls| calls + 1);
+            }
+            anyhow::Ok(())
+        };
+        try_join_all((0..self.callers).map(caller)).await?;
+        Ok((calls.get(), start.elapsed().as_secs_f64()))
+    }
+
+    async fn call_once(&self, kind: Kind, connection: usize) -> Result<()> {
+        let (session, file) = (&self.sessions[connection].0, fastrand::u64(..self.files));
+        let node = || NodeRef::Path(fill::path(file).into());
+        match kind {
+            Kind::Empty => empty::call(&self.baseline[connection].bootstrap).await?,
+            Kind::Stat => {
+                let info = call(session, &StatCall { node: node() }).await??.info;
+                ensure!(info.chunk_count == 1, "{} is wrong: {info:?}", fill::path(file));
+            }
+            Kind::Locate => {
+                let locate = LocateCall { node: node(), offset: 0, limit: 1 };
+                let chunks = call(session, &locate).await??.chunks;
+                let found = chunks.first().map(|it| (it.chunk.handle, it.replicas.len()));
+                let expected = (fill::replica(file).handle, 3);
+                ensure!(found == Some(expected), "{} is wrong: {chunks:?}", fill::path(file));
+            }
+            Kind::Create => {
+                let number = self.files + self.created.replace(self.created.get() + 1);
+                let change = fill::create(fill::path_in(file / fill::DIRECTORY_FILES, number));
+                let create = ChangeCall { request: self.requests.next(), change };
+                self.requests.saw(call(session, &create).await??.position);
+            }
+        }
+        Ok(())
+    }
+}
