@@ -1,4 +1,9 @@
+use gfs_schema::log::{Action, AddChunk, Command, SetChunk};
+use gfs_schema::master::Change;
+
 use super::*;
+use crate::state::State;
+use crate::table::{Base, Merge};
 
 const DISK: DiskId = DiskId(1);
 
@@ -107,4 +112,39 @@ fn three_locations_take_under_24_bytes_a_chunk_on_a_thousand_disks() {
         locations.report(DiskId(disk), replica);
     }
     assert!(locations.chunks.memory_bytes() < 24 * 100_000);
+}
+
+#[test]
+fn a_file_with_its_chunk_and_three_locations_takes_under_125_bytes() {
+    const FILES: u64 = 20_000;
+    const SPAN: u64 = 64 << 20;
+    let mut rng = fastrand::Rng::with_seed(1);
+    let (mut state, mut locations) = (State::new(SPAN), Locations::default());
+    let mut apply = |action| {
+        let wall_ns = 1_800_000_000_123_456_789 + 1001 * state.position();
+        let command = Command { action, wall_ns, era: 1, ..Command::default() };
+        state.apply(state.position() + 1, &command).unwrap()
+    };
+    apply(Action::BeginEra(1));
+    // Numbers as long as those of ten million files.
+    apply(Action::Reserve(30_000_000));
+    let first = apply(Action::Reserve(3 * FILES)).reserved.start;
+    for number in (first..).step_by(3).take(FILES as usize) {
+        let path: String = ['/'].into_iter().chain((0..24).map(|_| rng.alphanumeric())).collect();
+        let (path, attributes) = (path.into(), Default::default());
+        let file = apply(Action::Change(Change::Create { path, exclusive: true, attributes })).node;
+        let replica = ReplicaReport { serial: Serial(64), ..report(number, number + 1) };
+        let ReplicaReport { handle, version, serial, .. } = replica;
+        let members = [0, 100, 200].map(|rack| DiskId(rack + rng.u64(1..100))).to_vec();
+        members.iter().for_each(|disk| assert!(locations.report(*disk, replica)));
+        apply(Action::AddChunk(AddChunk { file, start: 0, span: SPAN, handle, version, members }));
+        let (prior, length) = (version, rng.u64(1..SPAN));
+        let close = SetChunk { handle, prior, version, serial, length, ..SetChunk::default() };
+        apply(Action::SetChunk(close));
+    }
+    let pieces: Vec<_> = Merge::new(state.table_mut().freeze(), 0, Vec::new()).collect();
+    let table = Base::open(pieces.concat().into()).unwrap().memory_bytes() as f64 / FILES as f64;
+    let located = locations.chunks.memory_bytes() as f64 / FILES as f64;
+    println!("bytes a file: {table:.1} of checkpoint and index, {located:.1} of locations");
+    assert!(table + located < 125.0);
 }

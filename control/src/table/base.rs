@@ -85,6 +85,12 @@ impl Base {
         &self.note
     }
 
+    /// The whole file, and the index that is copied out of it.
+    #[cfg(test)]
+    pub fn memory_bytes(&self) -> usize {
+        self.bytes.len() + self.blocks.capacity() * size_of::<Indexed>() + self.floors.capacity()
+    }
+
     pub(super) fn block_count(&self) -> usize {
         self.blocks.len()
     }

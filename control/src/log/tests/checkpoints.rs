@@ -107,6 +107,19 @@ fn a_long_replay_brings_a_checkpoint_whatever_the_log_may_take() {
 }
 
 #[test]
+fn a_folder_that_is_formatted_with_a_state_goes_on_from_it() {
+    let (made, rig) = (Rig::new(1), Rig::blank(2));
+    let bytes = made.machine.block_on(save_with(0..10));
+    rig.machine.block_on(async {
+        let state = Checkpoint::verify(bytes).await.unwrap().state().unwrap();
+        crate::log::format_with(Path::new(DIR), 1 << 20, state).await.unwrap();
+    });
+    rig.power_cycle();
+    rig.fill(OFTEN, 10..20);
+    assert_eq!(rig.reopen(), Ok(first(20)));
+}
+
+#[test]
 fn any_flipped_byte_of_the_checkpoint_is_refused() {
     let rig = Rig::new(1);
     rig.fill(OFTEN, 0..20);
