@@ -22,6 +22,8 @@ pub struct Figures {
     pub load_averages: Vec<f64>,
     pub memory: Vec<Memory>,
     pub rates: Vec<Rate>,
+    /// For the moment, as in an election. The rates leave them out.
+    pub refused_calls: u64,
     pub waits: Vec<Waits>,
     pub listing: Option<Listing>,
     pub outages: Vec<Outage>,
@@ -106,6 +108,7 @@ impl Display for Figures {
         for Outage { after, stat_ms, create_ms } in &self.outages {
             writeln!(f, "  ms after {after}: until a stat {stat_ms}, a create {create_ms}")?;
         }
+        writeln!(f, "  calls refused for the moment: {}", self.refused_calls)?;
         let loads: Spread = self.load_averages.iter().copied().collect();
         write!(f, "  load average: {:.1} ({:.1} to {:.1})", loads.median, loads.min, loads.max)
     }

@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use gfs_host::sleep;
 use gfs_schema::master::{
-    AdministerCall, Change, ChangeCall, ClusterInfo, Order, RequestId, Status, StatusCall,
+    AdministerCall, Change, ChangeCall, ClusterInfo, NodeRef, Order, RequestId, StatCall, Status,
+    StatusCall,
 };
 use gfs_schema::{Call, Retry};
 use gfs_tools::dev::{Port, ServerProcess};
@@ -83,6 +84,11 @@ impl Caller {
 
     pub async fn cluster(&self) -> Result<ClusterInfo> {
         Ok(self.status().await?.cluster)
+    }
+
+    pub async fn leader(&self) -> Result<String> {
+        self.call(&StatCall { node: NodeRef::Path("/".into()) }).await?;
+        Ok(self.link.address().await?)
     }
 
     pub async fn change(&self, requests: &Requests, change: Change) -> Result<()> {
@@ -179,9 +185,7 @@ impl Group {
     }
 
     pub async fn leader(&self) -> Result<usize> {
-        let caller = Caller::new(self.addresses());
-        caller.cluster().await?;
-        let address = caller.link.address().await?;
+        let address = Caller::new(self.addresses()).leader().await?;
         self.addresses().iter().position(|it| *it == address).context("a stranger leads")
     }
 }

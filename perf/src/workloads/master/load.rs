@@ -1,8 +1,9 @@
 //! Many callers at once, on bare capnp-rpc connections, so that every kind of call and the baseline
 //! pay the same for their client.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::process::Command;
+use std::rc::Rc;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
@@ -11,11 +12,12 @@ use futures::future::try_join_all;
 use gfs_host::Task;
 use gfs_schema::master::{ChangeCall, LocateCall, NodeRef, StatCall};
 use gfs_schema::master_capnp::master;
+use gfs_schema::{Error, Retry};
 use gfs_tools::dev::{Port, ServerProcess};
 use gfs_wire::rpc::{Transport, call};
 use serde::Serialize;
 
-use super::group::Requests;
+use super::group::{Caller, Requests};
 use super::{empty, fill};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -38,12 +40,19 @@ async fn connect(address: &str) -> Result<Connection> {
     Ok(Connection { bootstrap, _carrier })
 }
 
+fn is_passing(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<Error>().is_some_and(|error| error.retry != Retry::Never)
+}
+
 pub struct Load {
     files: u64,
     callers: usize,
     created: Cell<u64>,
     requests: Requests,
-    sessions: Vec<(Client, Connection)>,
+    masters: Vec<String>,
+    sessions: RefCell<Vec<Rc<(Client, Connection)>>>,
+    /// The calls that were refused for the moment, as in an election.
+    pub refusals: Cell<u64>,
     baseline: Vec<Connection>,
     baseline_server: ServerProcess,
 }
@@ -51,6 +60,7 @@ pub struct Load {
 impl Load {
     pub async fn new(
         dir: &std::path::Path,
+        masters: Vec<String>,
         files: u64,
         callers: usize,
         connections: usize,
@@ -61,18 +71,30 @@ impl Load {
         baseline_server.wait_until_listening()?;
         let address = port.address();
         let baseline = try_join_all((0..connections).map(|_| connect(&address))).await?;
-        let (created, requests, sessions) = (Cell::new(0), Requests::new(0), Vec::new());
-        Ok(Self { files, callers, created, requests, sessions, baseline, baseline_server })
+        let (created, sessions, refusals) = Default::default();
+        let requests = Requests::new(0);
+        Ok(Self {
+            files,
+            callers,
+            created,
+            requests,
+            masters,
+            sessions,
+            refusals,
+            baseline,
+            baseline_server,
+        })
     }
 
-    pub async fn log_in(&mut self, leader: &str) -> Result<()> {
-        self.sessions.clear();
-        for _ in 0..self.baseline.len() {
-            let connection = connect(leader).await?;
-            let login = connection.bootstrap.login_request().send().promise.await?;
-            self.requests.saw(login.get()?.get_cluster()?.get_position());
-            self.sessions.push((login.get()?.get_session()?.client, connection));
-        }
+    async fn session(&self) -> Result<Rc<(Client, Connection)>> {
+        let connection = connect(&Caller::new(self.masters.clone()).leader().await?).await?;
+        let login = connection.bootstrap.login_request().send().promise.await?;
+        self.requests.saw(login.get()?.get_cluster()?.get_position());
+        Ok(Rc::new((login.get()?.get_session()?.client, connection)))
+    }
+
+    pub async fn log_in(&self) -> Result<()> {
+        self.sessions.replace(try_join_all(self.baseline.iter().map(|_| self.session())).await?);
         Ok(())
     }
 
@@ -89,8 +111,16 @@ impl Load {
         let (start, calls) = (Instant::now(), Cell::new(0));
         let caller = async |number: usize| {
             while !stop() {
-                self.call_once(kind, number % self.sessions.len()).await?;
-                calls.update(|calls| calls + 1);
+                let connection = number % self.baseline.len();
+                match self.call_once(kind, connection).await {
+                    Ok(()) => calls.update(|calls| calls + 1),
+                    Err(error) if is_passing(&error) => {
+                        self.refusals.update(|refusals| refusals + 1);
+                        let session = self.session().await?;
+                        self.sessions.borrow_mut()[connection] = session;
+                    }
+                    Err(error) => return Err(error),
+                }
             }
             anyhow::Ok(())
         };
@@ -99,7 +129,8 @@ impl Load {
     }
 
     async fn call_once(&self, kind: Kind, connection: usize) -> Result<()> {
-        let (session, file) = (&self.sessions[connection].0, fastrand::u64(..self.files));
+        let held = self.sessions.borrow()[connection].clone();
+        let (session, file) = (&held.0, fastrand::u64(..self.files));
         let node = || NodeRef::Path(fill::path(file).into());
         match kind {
             Kind::Empty => empty::call(&self.baseline[connection].bootstrap).await?,

@@ -46,8 +46,8 @@ pub async fn measure(
         (std::thread::available_parallelism()?.get(), cfg!(debug_assertions));
     let figures = Figures { files, masters, callers, connections, cores, ..Figures::default() };
     let figures = Figures { workload: "master", debug_build, ..figures };
-    let load = Load::new(dir, files, callers, connections).await?;
     let group = Group::start(dir, filled, masters).await?;
+    let load = Load::new(dir, group.addresses(), files, callers, connections).await?;
     let caller = Caller::new(group.addresses());
     let stand_ins = StandIns::start(caller.cluster().await?.id, files, group.addresses())?;
     let mut run = Run { options, stand_ins, load, caller, group, leader: 0, figures };
@@ -65,7 +65,7 @@ pub async fn measure(
         run.probe("a snapshot", Run::snapshot).await?;
         run.probe("the removal of both trees", Run::remove).await?;
     }
-    Ok(run.figures)
+    Ok(Figures { refused_calls: run.load.refusals.get(), ..run.figures })
 }
 
 impl Run<'_> {
@@ -76,7 +76,7 @@ impl Run<'_> {
     async fn find_leader(&mut self) -> Result<()> {
         self.figures.load_averages.push(load_average()?);
         self.leader = self.group.leader().await?;
-        self.load.log_in(&self.group.addresses()[self.leader]).await
+        self.load.log_in().await
     }
 
     async fn probe(
