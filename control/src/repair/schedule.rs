@@ -31,10 +31,15 @@ enum Start {
 
 impl Leader {
     pub async fn repair_for_ever(self: Rc<Self>) {
-        let mut rebalancer = Rebalancer::default();
+        let (mut rebalancer, mut hindrance) = (Rebalancer::default(), None);
         loop {
             if !self.has_lap_to_run() {
                 let _ = timeout(self.timers.heartbeat, self.repairs.wake.notified()).await;
+            }
+            let earlier = std::mem::replace(&mut hindrance, self.hindrance_to_repair());
+            if earlier != hindrance {
+                // What went to the backlog meanwhile has no priority yet.
+                self.repairs.circumstances_changed();
             }
             self.sweep();
             self.review_due().await;

@@ -131,3 +131,19 @@ fn blocks_of_another_checkpoint_are_refused() {
     bytes[..4096].copy_from_slice(&other[..4096]);
     assert_eq!(Base::open(bytes.into()).err(), Some(Damage::Block(0)));
 }
+
+#[test]
+#[should_panic(expected = "has changed since it was opened")]
+fn damage_under_a_live_mapping_is_never_served() {
+    let scratch = tempfile::tempdir().unwrap();
+    let checked = gfs_host::real::run(async {
+        let mode = gfs_host::fs::OpenMode { create: true, direct: false };
+        let file = gfs_host::fs::open(&scratch.path().join("base"), mode).await.unwrap();
+        file.write_at(0, vec![merged(numbered(300, 20).freeze(), 7).into()]).await.unwrap();
+        let table = Table::on(Arc::new(Base::open(file.map().await.unwrap()).unwrap()));
+        assert_eq!(table.get(&[0; 4]), Some(&[0; 20][..]));
+        file.write_at(10, vec![vec![1].into()]).await.unwrap();
+        table.get(&[0; 4]).is_some()
+    });
+    checked.unwrap();
+}

@@ -221,6 +221,13 @@ fn more_chunks_in_trouble_than_the_queue_holds_are_counted_and_repaired() {
         let status = await_status(client, "the loss shows", |it| it.below_goal > 0).await;
         assert!(lost > 4096 && status.below_goal == lost && status.unavailable == 0);
         assert_eq!(status.waiting.iter().map(|it| it.chunks).sum::<u64>(), lost);
+        cluster.master.restart();
+        await_status(client, "the new leader has counted them", |status| {
+            let is_paused = |reason: &str| reason.contains("paused");
+            status.below_goal == lost
+                && status.waiting.iter().any(|it| it.chunks == lost && is_paused(&it.reason))
+        })
+        .await;
         limit_clones(client, 64, 64, 0).await;
         await_status(client, "all is repaired", |status| status.below_goal == 0).await;
         assert_eq!(stored(cluster) as u64, 3 * 6000 + lost);
