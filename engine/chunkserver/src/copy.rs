@@ -59,7 +59,6 @@ impl Shard {
         own: &gfs_store::Replica,
         adopt: &Adopt,
     ) -> Result<Change> {
-        // This replica is locked, so it must not ask itself.
         let others = adopt.sources.iter().filter(|source| source.disk != key.disk);
         let sources = Sources::find(self, key, adopt, others.collect()).await?;
         let Description { state, producers, .. } = &sources.description;

@@ -78,15 +78,24 @@ impl Shard {
         disk: &Mounted,
         adopt: &Adopt,
     ) -> Result<Option<ReplicaState>> {
+        let one_behind = |own: &ReplicaState| {
+            own.version >= adopt.target.version && own.serial.next() == adopt.target.serial
+        };
+        // Fetched before the lock is taken, or this could wait for ever: the fetch needs memory that
+        // readers hold, and they may be waiting for this lock, or for a batch that is.
+        let mut fetched = None;
+        if let Some(replica) = disk.volume.replica(key.handle).filter(|it| one_behind(&it.state)) {
+            fetched = Some((self.last_batch(key, &replica, adopt).await?, replica.state.clone()));
+        }
         let guard = disk.volume.exclusive(key.handle).await;
         let Some(replica) = guard.replica() else { return Ok(None) };
         let own = &replica.state;
         check_not_overtaken(key, own, adopt)?;
-        let one_behind =
-            own.version >= adopt.target.version && own.serial.next() == adopt.target.serial;
-        if one_behind {
+        if one_behind(own) {
+            let Some((change, _)) = fetched.filter(|(_, before)| before == own) else {
+                return Err(key.error(ErrorCode::Busy, "it changed while it was catching up"));
+            };
             // The version stays, so that a crash here leaves an ordinary member with one more batch.
-            let change = self.last_batch(key, &replica, adopt).await?;
             guard.update(change).await?;
             tracing::debug!(event = "replica_caught_up", handle = %key.handle);
         } else if !is_at(own, adopt.target) {
