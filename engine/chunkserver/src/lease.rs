@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::future::{try_join, try_join_all};
 use gfs_host::{Backoff, Instant, now};
-use gfs_schema::bulk::{Answer, Batch, BatchWrite, Grant, Mutate, Operation, Point};
+use gfs_schema::bulk::{Answer, Batch, BatchWrite, Discard, Grant, Mutate, Operation, Point};
 use gfs_schema::common::Replica;
 use gfs_schema::limits::{GOAL_MAX, MUTATION_BYTES_MAX};
 use gfs_schema::replica::Trust;
@@ -119,6 +119,13 @@ impl Round {
             self.batch.writes.push(BatchWrite { offset, length: data.len(), push });
             self.writes.push((offset, data.clone()));
         }
+    }
+
+    /// Frees the pushed data at a secondary that is sent everything again, which would not use it.
+    fn discard(&self) -> Option<Operation> {
+        let pushes = self.batch.writes.iter().map(|write| write.push);
+        let pushes: Vec<PushId> = pushes.filter(|&push| push != PushId::NONE).collect();
+        (!pushes.is_empty()).then(|| Operation::Discard(Discard { pushes, chain: Vec::new() }))
     }
 
     /// The request for a secondary. With `everything`, it relies on no pushed data.
@@ -314,6 +321,9 @@ impl Shard {
                 Ok((answer, _)) => return Err(gfs_wire::unexpected(&answer)),
                 Err(error) if error.code == ErrorCode::Busy && attempts < BUSY_ATTEMPTS_MAX => {
                     tracing::debug!(event = "batch_resent", handle = %key.handle);
+                    if let Some(discard) = round.discard().filter(|_| attempts == 1) {
+                        self.peers.call(member, key.handle, discard, Payload::default()).await?;
+                    }
                     backoff.pause().await;
                 }
                 Err(error) => return Err(error),
