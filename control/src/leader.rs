@@ -192,6 +192,10 @@ impl Leader {
         handle: ChunkHandle,
         order: Operation,
     ) -> Result<Answer> {
+        if self.log.state().disk(disk).is_none() {
+            // The next leader must know to wait for every disk that may hold a replica.
+            self.record_disks().await?;
+        }
         let replica = self.servers.borrow().replica(disk);
         let unknown = || ErrorCode::Unavailable.because(format!("no server has disk {disk}"));
         let answer =
