@@ -33,6 +33,8 @@ impl Audit<'_> {
             log.audit(self.stage, self.client).await?;
         }
         for document in &self.stage.documents {
+            // Closing a chunk decides what becomes of a write that was left in doubt.
+            self.insist(async || self.complain_of_open_chunks(&document.path).await).await?;
             document.audit(self.stage, self.client).await?;
         }
         let mut paths = walk_names(self.stage, self.client).await?;
@@ -128,6 +130,11 @@ impl Audit<'_> {
                 .await?;
         }
         Ok(Some(format!("draining disk {} has {} replicas", disk.info.id, disk.replicas)))
+    }
+
+    async fn complain_of_open_chunks(&self, path: &str) -> Result<Complaint> {
+        let open = self.client.locate(path).await?.into_iter().find(|it| !it.chunk.closed);
+        Ok(open.map(|location| format!("{path} still has an open chunk: {location:?}")))
     }
 
     async fn complain_of_file(&self, inspector: &Inspector, path: &str) -> Result<Complaint> {

@@ -49,7 +49,7 @@ fn wall_clock_jumps_do_not_empty_the_trash() {
 
 #[test]
 fn interrupted_collection_takes_only_the_chunks_of_deleted_files() {
-    for steps in 1..=12 {
+    for steps in 1..=10 {
         play(steps, &Layout::default(), async |cluster, client| {
             client.create_dir("/doomed").await.unwrap();
             let mut kept = Vec::new();

@@ -1,7 +1,7 @@
 //! An operator who changes goals, drains disks, limits copying and looks at replicas.
 
-use gfs_client::Client;
 use gfs_client::cluster::{CloneLimits, Condition, Location, Order};
+use gfs_client::{Client, ErrorKind};
 use gfs_schema::{DiskId, ErrorCode};
 
 use super::Stage;
@@ -41,7 +41,11 @@ async fn toggle_drain(stage: &Stage, client: &Client) -> gfs_client::Result<()> 
         _ => return Ok(()),
     };
     tracing::info!(event = "order_drain", %disk, draining);
-    client.administer(Order::Drain { disks: vec![disk], draining }).await
+    match client.administer(Order::Drain { disks: vec![disk], draining }).await {
+        // A master that has restarted since may not have logged the disk.
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        outcome => outcome,
+    }
 }
 
 /// Compares replicas while faults go on, before repair can hide a difference.
