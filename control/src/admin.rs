@@ -22,6 +22,7 @@ impl Leader {
             Order::RemoveMaster(member) => self.log.remove_master(member).await?,
             Order::ReplaceMaster { old, address } => self.log.replace_master(old, &address).await?,
             Order::HandOver(member) => self.log.hand_over(member).await?,
+            Order::DropQuarantine => drop(self.propose(Action::DropQuarantine).await?),
             Order::LimitClones(limits) => {
                 if limits.server == 0 {
                     let rule = "the limit for each server is at least 1; a cluster limit of 0 pauses copying";
@@ -43,7 +44,7 @@ impl Leader {
             if let Some(disk) = self.servers.borrow_mut().disks.get_mut(&id) {
                 disk.draining = draining;
             }
-            self.repairs.review(self.locations.borrow().on(id, ChunkHandle::NONE));
+            self.repairs.review_disk(id);
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use gfs_schema::cluster::{
     RegisterReply, ServerTimers,
 };
 use gfs_schema::log::{Action, KnownDisk};
-use gfs_schema::{ChunkHandle, DiskId, ErrorCode, Result};
+use gfs_schema::{DiskId, ErrorCode, Result};
 
 use crate::leader::Leader;
 use crate::servers::{Disk, Server, Standing};
@@ -133,14 +133,20 @@ impl Leader {
         if disk.info.state == DiskState::Serving {
             disk.last_serving = clock;
         }
-        report.changed.iter().for_each(|&replica| locations.report(id, replica));
+        for replica in report.changed {
+            let is_news = locations.report(id, replica);
+            // All of a disk's first report is reviewed when it ends.
+            if disk.complete || (disk.known_whole && is_news) {
+                self.repairs.review([replica.handle]);
+            }
+        }
         report.removed.iter().for_each(|&handle| locations.remove(id, handle));
-        self.review_if_leading(
-            report.changed.iter().map(|replica| replica.handle).chain(report.removed),
-        );
+        self.repairs.review(report.removed);
         if report.complete && !disk.complete {
+            if locations.end_report(id) || !disk.known_whole {
+                self.repairs.review_disk(id);
+            }
             (disk.complete, disk.known_whole) = (true, true);
-            self.review_if_leading(locations.end_report(id));
         }
         drop((servers, locations));
         self.review_disk(id);
@@ -172,6 +178,7 @@ impl Leader {
         let mut servers = self.servers.borrow_mut();
         servers.drop_empty_servers();
         servers.count_racks();
+        self.repairs.review(self.locations.borrow_mut().tidy());
     }
 
     fn review_disk(&self, id: DiskId) {
@@ -190,15 +197,8 @@ impl Leader {
                 tracing::warn!(event = "disk_lost", %id, address, path, "a disk is lost")
             }
         }
-        self.review_if_leading(self.locations.borrow().on(id, ChunkHandle::NONE));
+        self.repairs.review_disk(id);
         self.repairs.circumstances_changed();
-    }
-
-    /// Only a leader repairs, and a new one looks at everything.
-    fn review_if_leading(&self, handles: impl IntoIterator<Item = ChunkHandle>) {
-        if self.leads() {
-            self.repairs.review(handles);
-        }
     }
 
     /// Takes in what another leader has logged about disks.
@@ -219,8 +219,8 @@ impl Leader {
         if let Some(server) = disk.and_then(|disk| servers.by_address.get_mut(&disk.address)) {
             server.outdated = true;
         }
-        locations.begin_report(id);
-        self.review_if_leading(locations.end_report(id));
+        locations.forget(id);
+        self.repairs.review_disk(id);
     }
 
     /// Logs where each disk is, so that the next leader knows whom to wait for.

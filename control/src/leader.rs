@@ -42,6 +42,8 @@ pub struct Leader {
     /// Chunks whose replicas are being made, and that are not in the log yet.
     pub unborn: RefCell<BTreeSet<ChunkHandle>>,
     pub path_locks: PathLocks,
+    /// Chunks that were written after the backup that this state was restored from.
+    pub outrun: RefCell<BTreeSet<ChunkHandle>>,
     /// Shared to open a chunk, exclusive to change the list of chunks. Taken before any chunk's.
     pub file_locks: Locks<FileId>,
     pub chunk_locks: Locks<ChunkHandle>,
@@ -93,6 +95,7 @@ impl Leader {
             repairs: Repairs::default(),
             unborn: RefCell::default(),
             path_locks: PathLocks::default(),
+            outrun: RefCell::default(),
             file_locks: Locks::default(),
             chunk_locks: Locks::default(),
             disk_entries: Mutex::new(()),
@@ -161,6 +164,8 @@ impl Leader {
             era: self.era,
         };
         let outcome = self.log.propose(command).await;
+        // Long work touches more chunks in a heartbeat than one turn could take over.
+        self.repairs.review(self.log.take_touched());
         if let Err(Error { code: ErrorCode::NotLeader | ErrorCode::Unavailable, .. }) = outcome {
             // The command may yet be committed, so nothing may be concluded from its absence.
             self.resign();
@@ -209,6 +214,10 @@ impl Leader {
         data: Payload,
     ) -> Result<Answer> {
         self.check_leading()?;
+        if self.log.state().disk(disk).is_none() {
+            // The next leader must know to wait for every disk that may hold a replica.
+            self.record_disks().await?;
+        }
         let replica = self.servers.borrow().replica(disk);
         let unknown = || ErrorCode::Unavailable.because(format!("no server has disk {disk}"));
         let answer = self.peers.call(&replica.ok_or_else(unknown)?, handle, order, data).await;

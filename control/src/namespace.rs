@@ -69,7 +69,7 @@ impl Leader {
     }
 
     pub async fn change(&self, call: ChangeCall) -> Result<ChangeReply> {
-        self.check_writable().await?;
+        self.check_namespace_writable().await?;
         let claims = claims(&call.change);
         let _paths = self.lock_paths(&claims).await;
         let _file = match call.change {

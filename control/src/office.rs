@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::future::{Either, select};
 use gfs_schema::common::Mark;
 use gfs_schema::log::Action;
-use gfs_schema::{ChunkHandle, DiskId, ErrorCode, Result};
+use gfs_schema::{DiskId, ErrorCode, Result};
 
 use crate::leader::Leader;
 use crate::log::Log;
@@ -30,10 +30,7 @@ impl Leader {
         leader.follow_log();
         leader.servers.borrow_mut().disks.values_mut().for_each(|disk| disk.fresh = false);
         leader.inherit_leases();
-        leader.repairs.review(leader.log.state().chunks_after(ChunkHandle::NONE).map(|it| it.0));
-        for &disk in leader.servers.borrow().disks.keys() {
-            leader.repairs.review(leader.locations.borrow().on(disk, ChunkHandle::NONE));
-        }
+        leader.repairs.begin();
         leader.review_grace();
         Ok(leader)
     }
@@ -83,6 +80,21 @@ impl Leader {
         self.hold.borrow().clone().map_or(Ok(()), Err)
     }
 
+    /// As [`Self::check_writable`], for a change that needs no chunk's location. It waits for the
+    /// disks' marks, which their first heartbeats carry, and not for their whole reports.
+    pub async fn check_namespace_writable(&self) -> Result<()> {
+        while self.in_grace.get() && !self.has_heard_every_disk() {
+            self.grace_ended.notified().await;
+        }
+        self.check_leading()?;
+        self.log.wait_for_checkpoint().await?;
+        self.hold.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    fn has_heard_every_disk(&self) -> bool {
+        self.servers.borrow().disks.values().all(|disk| disk.fresh)
+    }
+
     /// Whether every live disk has had time to show its mark, and none has shown a rollback. The
     /// state must hold nothing from a later leader either, whose new chunks would look like orphans.
     pub fn trusts_own_history(&self) -> bool {
@@ -105,7 +117,8 @@ impl Leader {
             let rollback = ErrorCode::RolledBack.because(format!(
                 "the master was rolled back: disk {disk} at {address} has seen later metadata, so \
                  writes and deletions are held. Stop every master and start it from its newest \
-                 folder, or if those are lost see `gfs admin restore`"
+                 folder, or if those are lost see `gfs admin restore --epoch-above {}`",
+                mark.index
             ));
             tracing::error!(event = "rollback_detected", "{rollback}");
             self.hold.replace(Some(rollback));
@@ -124,6 +137,8 @@ impl Leader {
         };
         if age >= limit || !self.servers.borrow().disks.values().any(is_awaited) {
             self.in_grace.set(false);
+        }
+        if !self.in_grace.get() || self.has_heard_every_disk() {
             self.grace_ended.notify_waiters();
         }
     }
@@ -131,7 +146,7 @@ impl Leader {
     /// Waits until the disks have had their chance to say where chunks are, and to show that this
     /// master's history is not the latest.
     pub async fn wait_for_reports(&self) {
-        if self.in_grace.get() {
+        while self.in_grace.get() {
             self.grace_ended.notified().await;
         }
     }

@@ -66,6 +66,7 @@ impl Leader {
         aim: Aim,
         suspect: DiskId,
     ) -> Result<()> {
+        self.roll_forward(handle).await?;
         let (record, (goal, _)) = (self.record(handle)?, self.goal_and_span(handle)?);
         let needed = match &aim {
             Aim::Open { .. } => replicas_min(goal),
@@ -149,8 +150,7 @@ impl Change<'_> {
             Aim::Keep(keepers) => keepers.clone(),
             _ if self.record.open => self.record.members.clone(),
             _ => {
-                let locations = self.leader.locations.borrow();
-                let holdings = locations.of(self.handle).iter();
+                let holdings = self.leader.locations.borrow().of(self.handle).into_iter();
                 holdings.filter(|it| it.version >= self.record.version).map(|it| it.disk).collect()
             }
         }
