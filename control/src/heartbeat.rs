@@ -58,6 +58,7 @@ impl Leader {
                 unusable.push(DiskInfo { state, problem, ..report.info });
                 reply.refused.push(Refusal { disk: id, error });
             } else {
+                self.check_continuous(&address, id)?;
                 self.take_report(&address, call.ticket, report);
                 listed.push(id);
             }
@@ -120,13 +121,25 @@ impl Leader {
         Ok(())
     }
 
+    /// A server reports a disk in full once for each ticket. If the master has dropped that since,
+    /// because the disk was forgotten or turned up elsewhere, the server must register again.
+    fn check_continuous(&self, address: &str, id: DiskId) -> Result<()> {
+        let mut servers = self.servers.borrow_mut();
+        let known_under = servers.disks.get(&id).map(|disk| disk.ticket);
+        let server = servers.by_address.get_mut(address).expect("the server was just heard");
+        if !server.reported.insert(id) && known_under != Some(server.ticket) {
+            server.ticket = 0;
+            return Err(ErrorCode::Unregistered.because(format!("disk {id} must report afresh")));
+        }
+        Ok(())
+    }
+
     fn take_report(&self, address: &str, ticket: u64, report: DiskReport) {
         let (id, clock) = (report.info.id, self.clock());
         let (mut servers, mut locations) = (self.servers.borrow_mut(), self.locations.borrow_mut());
         let new = || Disk { last_serving: clock, ..Disk::new(address.into(), DiskInfo::default()) };
         let disk = servers.disks.entry(id).or_insert_with(new);
-        let was_missing = disk.info.state == DiskState::Missing;
-        if disk.ticket != ticket || was_missing || (disk.complete && !report.complete) {
+        if disk.ticket != ticket {
             (disk.address, disk.ticket) = (address.into(), ticket);
             (disk.since, disk.complete, disk.shunned_until) = (now(), false, clock);
             locations.begin_report(id);

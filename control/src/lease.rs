@@ -9,7 +9,7 @@ use std::time::Duration;
 use gfs_host::{Instant, now};
 use gfs_schema::bulk::{Grant, Operation};
 use gfs_schema::cluster::LeaseUse;
-use gfs_schema::limits::{MUTATION_BYTES_MAX, record_bytes_max};
+use gfs_schema::limits::{MUTATION_BYTES_MAX, record_bytes_max, replicas_min};
 use gfs_schema::log::{Action, SetChunk};
 use gfs_schema::master::{Failure, LeaseCall, Location, Target};
 use gfs_schema::replica::ReplicaState;
@@ -162,6 +162,11 @@ impl Leader {
             record_limit: record_bytes_max(self.log.chunk_bytes()),
             mark: self.log.state().mark(),
         };
+        if grant.members.len() < members.len() {
+            // It could come back looking current, without the batches of this lease.
+            self.break_lease(handle, version, DiskId::NONE);
+            return Err(ErrorCode::Unavailable.because("a member's disk was forgotten meanwhile"));
+        }
         let primary = members.first().copied().unwrap_or_default();
         let granted = self.order(primary, handle, Operation::Grant(grant)).await;
         granted.map(drop).map_err(|error| {
@@ -177,6 +182,24 @@ impl Leader {
             Ok(record) if record.version == version => self.close(handle).await,
             _ => Ok(()),
         }
+    }
+
+    /// Ends the file's leases that have fewer members than its goal now demands.
+    pub async fn close_thin_chunks(&self, file: FileId) -> Result<()> {
+        let _file = self.file_locks.exclusive(file).await;
+        let thin: Vec<ChunkHandle> = {
+            let state = self.log.state();
+            let Some(node) = state.node(file) else { return Ok(()) };
+            let is_thin =
+                |it: &ChunkRecord| it.open && it.members.len() < replicas_min(node.goal());
+            let handles = node.extents().iter().map(|extent| extent.handle);
+            handles.filter(|&handle| state.chunk(handle).is_some_and(is_thin)).collect()
+        };
+        for handle in thin {
+            let _chunk = self.chunk_locks.exclusive(handle).await;
+            self.close(handle).await?;
+        }
+        Ok(())
     }
 
     /// Closes the chunk if it is open. The caller holds its lock.

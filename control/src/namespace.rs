@@ -4,8 +4,8 @@
 use gfs_schema::limits::LIST_ENTRIES_MAX;
 use gfs_schema::log::{Action, Truncate};
 use gfs_schema::master::{
-    ChangeCall, ChangeReply, Entry, ListCall, ListReply, ListTrashCall, ListTrashReply, NodeInfo,
-    NodeRef, RequestId, TruncateCall,
+    Change, ChangeCall, ChangeReply, Entry, ListCall, ListReply, ListTrashCall, ListTrashReply,
+    NodeInfo, NodeRef, RequestId, TruncateCall,
 };
 use gfs_schema::{ChunkHandle, Error, ErrorCode, FileId, Result};
 
@@ -86,7 +86,12 @@ impl Leader {
 
     pub async fn change(&self, call: ChangeCall) -> Result<ChangeReply> {
         self.check_writable().await?;
+        let sets_goal = matches!(call.change, Change::SetGoal { .. });
         let id = self.propose_once(Some(call.request), Action::Change(call.change)).await?.node;
+        if sets_goal {
+            // The goal is set, so the only honest error is one that invites a retry.
+            self.close_thin_chunks(id).await.map_err(|why| ErrorCode::Unavailable.because(why))?;
+        }
         // The change was made, even if the node has been reclaimed since.
         let info = self.node_info(id, false).unwrap_or(NodeInfo { id, ..NodeInfo::default() });
         Ok(ChangeReply { info, position: self.log.state().position() })

@@ -23,6 +23,8 @@ pub struct Server {
     pub ticket: u64,
     pub sequence: u64,
     pub heard: Duration,
+    /// The disks that it has reported under this ticket.
+    pub reported: BTreeSet<DiskId>,
     /// Its folders that are missing or refused.
     pub unusable: Vec<DiskInfo>,
     /// New replicas placed on it, fading with time.

@@ -240,14 +240,15 @@ impl Change<'_> {
             .filter(|(_, it)| it.version >= self.record.version)
             .filter(|(_, it)| it.serial == serial || it.serial.next() == serial)
             .collect();
-        if usable.iter().all(|(_, state)| state.damaged)
-            && let Some(disk) = self.unheard(fenced)
+        let sound = || usable.iter().filter(|(_, state)| !state.damaged).map(|(disk, _)| *disk);
+        if sound().all(|disk| self.ruled_out.contains(&disk))
+            && let Some(disk) = sound().next().or_else(|| self.unheard(fenced))
         {
             tracing::debug!(event = "sound_replica_awaited", handle = %self.handle, %disk);
             return Err(self.stuck(&format!(
-"the replicas that answer are damaged, and disk {disk} may have the only sound one; \
+                "the replicas that work are damaged, and disk {disk} may have the only sound one; \
                  bring it back, or have it forgotten"
-)));
+            )));
         }
         usable.sort_by_key(|(disk, state)| (state.damaged, *disk));
         let is_ready =

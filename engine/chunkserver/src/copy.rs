@@ -101,6 +101,9 @@ impl Shard {
         let mut fence = adopt.version;
         if let Some(own) = guard.replica() {
             check_not_overtaken(key, &own.state, adopt)?;
+            if damaged && !own.state.damaged && is_at(&own.state, adopt.target) {
+                return Err(key.error(ErrorCode::Exists, "it is sound, and the copy would not be"));
+            }
             fence = fence.max(own.state.fence);
         }
         let Description { state, checksums, producers } = sources.description;

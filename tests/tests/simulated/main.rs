@@ -7,6 +7,7 @@ mod garbage;
 mod master;
 mod power;
 mod repair;
+mod reports;
 mod requests;
 mod rig;
 mod seeds;

@@ -204,3 +204,18 @@ fn new_server_is_filled_gradually_and_then_the_cluster_rests() {
         assert_holds(client, "/f", &bytes).await;
     });
 }
+
+#[test]
+fn appends_after_a_goal_is_raised_from_one_are_on_two_disks() {
+    scenario(servers(3), async |_, client| {
+        limit_clones(client, 0, 1, 0).await;
+        let file = client.create("/f").await.unwrap();
+        client.set_goal("/f", 1).await.unwrap();
+        file.append(b"alone ").await.unwrap();
+        assert_eq!(first_chunk(client, "/f").await.replicas.len(), 1);
+        client.set_goal("/f", 3).await.unwrap();
+        file.append(b"in company").await.unwrap();
+        assert_eq!(first_chunk(client, "/f").await.replicas.len(), 2);
+        assert_holds(client, "/f", b"alone in company").await;
+    });
+}
