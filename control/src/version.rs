@@ -204,7 +204,7 @@ impl Change<'_> {
         }
     }
 
-    /// A disk that was not fenced and may have an undamaged replica, which a new version would make
+    /// A disk that was not fenced and may have a current replica, which a new version would make
     /// stale. For a closed chunk, that includes any disk that has not told this leader what it has.
     fn unheard(&self, fenced: &Fenced) -> Option<DiskId> {
         let candidates = self.candidates();
@@ -212,7 +212,7 @@ impl Change<'_> {
         let mut silent =
             servers.disks.iter().filter(|(id, _)| fenced.iter().all(|it| it.0 != **id));
         let found = silent.find(|(id, disk)| match locations.find(self.handle, **id) {
-            Some(holding) => candidates.contains(id) && !holding.damaged,
+            Some(_) => candidates.contains(id),
             None => !disk.known_whole && (!self.record.open || candidates.contains(id)),
         });
         found.map(|(id, _)| *id)
@@ -240,13 +240,14 @@ impl Change<'_> {
             .filter(|(_, it)| it.version >= self.record.version)
             .filter(|(_, it)| it.serial == serial || it.serial.next() == serial)
             .collect();
-        let sound = || usable.iter().filter(|(_, state)| !state.damaged).map(|(disk, _)| *disk);
-        if sound().all(|disk| self.ruled_out.contains(&disk))
-            && let Some(disk) = sound().next().or_else(|| self.unheard(fenced))
+        // With no sound replica to go on from, even a damaged one may have blocks that no other has.
+        let left_out = || usable.iter().map(|it| it.0).find(|disk| self.ruled_out.contains(disk));
+        if usable.iter().all(|(disk, state)| state.damaged || self.ruled_out.contains(disk))
+            && let Some(disk) = left_out().or_else(|| self.unheard(fenced))
         {
             tracing::debug!(event = "sound_replica_awaited", handle = %self.handle, %disk);
             return Err(self.stuck(&format!(
-                "the replicas that work are damaged, and disk {disk} may have the only sound one; \
+                "the replicas that work are damaged, and disk {disk} may have what they lack; \
                  bring it back, or have it forgotten"
             )));
         }

@@ -47,7 +47,12 @@ impl Testimony<'_> {
         let highest = self.witnesses().map(|state| state.serial).max()?;
         let lacks_last = |state: &ReplicaState| state.serial.next() == highest;
         let lower = self.witnesses().find(|state| lacks_last(state) && !state.damaged);
-        let lower = lower.filter(|_| may_drop_last && self.vouch(lacks_last));
+        // If every member is heard and all that have the batch are damaged, one torn end will do:
+        // for it to mislead, two disks must have decayed.
+        let last_resort = |it: &ReplicaState| {
+            self.is_complete && self.undamaged_ahead() == 0 && it.trust == Trust::Torn
+        };
+        let lower = lower.filter(|it| may_drop_last && (self.vouch(lacks_last) || last_resort(it)));
         let chosen = lower.map_or(highest, |state| state.serial);
         (self.is_reliable() || self.is_complete).then_some(chosen)
     }
@@ -59,21 +64,26 @@ mod tests {
 
     use super::*;
 
-    fn decide(states: &[(u64, Trust)], is_complete: bool, may_drop_last: bool) -> Option<u64> {
+    fn record() -> ChunkRecord {
         let (version, serial, members) = (Version(3), Serial(5), Vec::new());
         let (file, sealed, open) = (FileId(2), false, true);
-        let record =
-            ChunkRecord { file, start: 0, version, serial, length: 0, sealed, open, members };
-        let state = |&(serial, trust)| {
-            (
-                DiskId(1),
-                ReplicaState { version, serial: Serial(serial), trust, ..Default::default() },
-            )
+        ChunkRecord { file, start: 0, version, serial, length: 0, sealed, open, members }
+    }
+
+    fn fenced(states: &[(u64, Trust)]) -> Vec<(DiskId, ReplicaState)> {
+        let version = record().version;
+        let state = |&(serial, trust)| ReplicaState {
+            version,
+            serial: Serial(serial),
+            trust,
+            ..Default::default()
         };
-        let fenced: Vec<_> = states.iter().map(state).collect();
-        Testimony { record: &record, fenced: &fenced, is_complete }
-            .serial(may_drop_last)
-            .map(|it| it.0)
+        states.iter().map(|each| (DiskId(1), state(each))).collect()
+    }
+
+    fn decide(states: &[(u64, Trust)], is_complete: bool, may_drop_last: bool) -> Option<u64> {
+        let testimony = Testimony { record: &record(), fenced: &fenced(states), is_complete };
+        testimony.serial(may_drop_last).map(|it| it.0)
     }
 
     #[test]
@@ -84,6 +94,16 @@ mod tests {
         assert_eq!(decide(&[(7, Trust::Torn), (8, Trust::Torn)], false, false), Some(8));
         assert_eq!(decide(&[(7, Trust::Torn)], true, false), Some(7));
         assert_eq!(decide(&[(4, Trust::Whole)], true, false), None);
+    }
+
+    #[test]
+    fn a_last_batch_that_only_a_damaged_member_has_gives_way_once_all_are_heard() {
+        let mut fenced = fenced(&[(8, Trust::Whole), (7, Trust::Torn)]);
+        fenced[0].1.damaged = true;
+        let serial = |is_complete| {
+            Testimony { record: &record(), fenced: &fenced, is_complete }.serial(true)
+        };
+        assert_eq!((serial(false), serial(true)), (Some(Serial(8)), Some(Serial(7))));
     }
 
     #[test]

@@ -62,6 +62,8 @@ pub struct Pipeline {
     leases: Leases,
     /// The last chunk that answered `sealed`.
     sealed: ChunkHandle,
+    /// An attempt at the numbered mutations has ended without a clear refusal.
+    may_have_landed: bool,
     setbacks: Setbacks,
 }
 
@@ -89,6 +91,7 @@ pub async fn run(session: Rc<Session>, file: FileId, intake: Arc<Intake>) {
         deadline: now(),
         leases: Leases::new(session.clone(), file),
         sealed: ChunkHandle::NONE,
+        may_have_landed: false,
         setbacks: Setbacks::none(),
         session: session.clone(),
         intake: intake.clone(),
@@ -133,6 +136,7 @@ impl Pipeline {
         while !self.backlog.is_empty() {
             let lease = self.leases.take(self.target(), failure.take(), self.deadline).await;
             let mut lease = lease.map_err(|error| self.with_history(error))?;
+            self.may_have_landed &= self.unanswered_at().is_some();
             self.follow_layout(&lease);
             match attempt::run(self, &mut lease).await {
                 Ok(true) => self.leases.release(lease).await,
@@ -172,7 +176,11 @@ impl Pipeline {
     /// Prepares the next attempt, and returns what the master must be told first.
     async fn recover(&mut self, lease: Lease, error: Error) -> Result<Option<Failure>> {
         let handle = lease.location.chunk.handle;
-        if error.code == ErrorCode::Sealed && self.backlog[0].is_append() {
+        // Only a sealed chunk forgets outcomes, and it cannot have a record that it never took.
+        let is_sealed = error.code == ErrorCode::Sealed
+            || (error.code == ErrorCode::UnknownOutcome && !self.may_have_landed);
+        self.may_have_landed |= !had_no_effect(&error);
+        if is_sealed && self.backlog[0].is_append() {
             // A record is only accepted after its predecessor, so none of the later ones is there.
             tracing::debug!(event = "append_moved_on", %handle);
             for record in &mut self.backlog {
@@ -224,6 +232,12 @@ impl Pipeline {
         self.producers = [Producer::new(), Producer::new()];
         self.intake.fail(self.backlog.drain(..).collect(), None, error.into());
     }
+}
+
+/// A batch that fails names a culprit, so `notPrimary` without one was said before any batch.
+fn had_no_effect(error: &Error) -> bool {
+    matches!(error.code, ErrorCode::Busy | ErrorCode::OutOfOrder)
+        || (error.code == ErrorCode::NotPrimary && error.culprit == DiskId::NONE)
 }
 
 fn culprit(lease: &Lease, error: &Error) -> DiskId {
