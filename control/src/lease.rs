@@ -10,7 +10,7 @@ use futures::{StreamExt, stream};
 use gfs_host::{Instant, now};
 use gfs_schema::bulk::{Grant, Operation};
 use gfs_schema::cluster::LeaseUse;
-use gfs_schema::limits::{MUTATION_BYTES_MAX, record_bytes_max};
+use gfs_schema::limits::{MUTATION_BYTES_MAX, record_bytes_max, replicas_min};
 use gfs_schema::log::{Action, SetChunk};
 use gfs_schema::master::{Failure, LeaseCall, Location, Target};
 use gfs_schema::replica::ReplicaState;
@@ -242,6 +242,11 @@ impl Leader {
             record_limit: record_bytes_max(self.log.chunk_bytes()),
             mark: self.log.state().mark(),
         };
+        if grant.members.len() < members.len() {
+            // It could come back looking current, without the batches of this lease.
+            self.break_lease(handle, version, DiskId::NONE);
+            return Err(ErrorCode::Unavailable.because("a member's disk was forgotten meanwhile"));
+        }
         let primary = members.first().copied().unwrap_or_default();
         let granted = self.order(primary, handle, Operation::Grant(grant)).await;
         granted.map(drop).map_err(|error| {
@@ -267,6 +272,20 @@ impl Leader {
             if is_open { self.close(handle).await } else { Ok(()) }
         });
         closes.buffer_unordered(CLOSES_AT_ONCE).fold(Ok(()), async |all, one| all.and(one)).await
+    }
+
+    /// Ends the file's leases that have fewer members than its goal now demands.
+    pub async fn close_thin_chunks(&self, file: FileId) -> Result<()> {
+        let _file = self.file_locks.exclusive(file).await;
+        let thin = {
+            let state = self.log.state();
+            if state.file(file).is_err() {
+                return Ok(());
+            }
+            let is_thin = |it: ChunkRecord| it.members.len() < replicas_min(it.goal());
+            state.writable_under(file).filter(|&it| state.chunk(it).is_some_and(is_thin)).collect()
+        };
+        self.close_all(thin).await
     }
 
     /// Closes the chunk if it is open. The caller holds its lock.

@@ -78,6 +78,10 @@ impl Leader {
         };
         let changed = self.propose_once(Some(call.request), Action::Change(call.change.clone()));
         let id = self.making_room(&claims, changed).await?.node;
+        if matches!(call.change, Change::SetGoal { .. }) {
+            // The goal is set, so the only honest error is one that invites a retry.
+            self.close_thin_chunks(id).await.map_err(|why| ErrorCode::Unavailable.because(why))?;
+        }
         Ok(ChangeReply { info: self.changed_node(id), position: self.log.state().position() })
     }
 

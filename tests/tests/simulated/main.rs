@@ -13,6 +13,7 @@ mod members;
 mod power;
 mod quotas;
 mod repair;
+mod reports;
 mod requests;
 mod rig;
 mod seeds;

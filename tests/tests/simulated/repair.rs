@@ -234,3 +234,18 @@ fn more_chunks_in_trouble_than_the_queue_holds_are_counted_and_repaired() {
         assert_holds(client, "/59", &files[59]).await;
     });
 }
+
+#[test]
+fn appends_after_a_goal_is_raised_from_one_are_on_two_disks() {
+    scenario(servers(3), async |_, client| {
+        limit_clones(client, 0, 1, 0).await;
+        let file = client.create("/f").await.unwrap();
+        client.set_goal("/f", 1).await.unwrap();
+        file.append(b"alone ").await.unwrap();
+        assert_eq!(first_chunk(client, "/f").await.replicas.len(), 1);
+        client.set_goal("/f", 3).await.unwrap();
+        file.append(b"in company").await.unwrap();
+        assert_eq!(first_chunk(client, "/f").await.replicas.len(), 2);
+        assert_holds(client, "/f", b"alone in company").await;
+    });
+}
