@@ -22,7 +22,7 @@ impl Leader {
             Order::RemoveMaster(member) => self.log.remove_master(member).await?,
             Order::ReplaceMaster { old, address } => self.log.replace_master(old, &address).await?,
             Order::HandOver(member) => self.log.hand_over(member).await?,
-            Order::DropQuarantine => drop(self.propose(Action::DropQuarantine).await?),
+            Order::DropQuarantine => self.propose(Action::DropQuarantine).await.map(drop)?,
             Order::LimitClones(limits) => {
                 if limits.server == 0 {
                     let rule = "the limit for each server is at least 1; a cluster limit of 0 pauses copying";

@@ -1,11 +1,13 @@
 //! What an operator decides about a master.
 
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use gfs_schema::{ErrorCode, Result};
 
 pub const ELECTION_TIMEOUT: Duration = Duration::from_millis(400);
+pub const SNAPSHOT_STEPS: NonZeroU32 = NonZeroU32::new(1024).unwrap();
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -19,6 +21,8 @@ pub struct Config {
     pub timers: Timers,
     /// How much log there may be before a checkpoint replaces it.
     pub checkpoint_log_bytes: u64,
+    /// The nodes and chunks that one log entry of a snapshot copies. Requests are served in between.
+    pub snapshot_steps: NonZeroU32,
 }
 
 impl Config {
@@ -30,6 +34,7 @@ impl Config {
             election_timeout: ELECTION_TIMEOUT,
             timers: Timers::default(),
             checkpoint_log_bytes: 64 << 20,
+            snapshot_steps: SNAPSHOT_STEPS,
         }
     }
 

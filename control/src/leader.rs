@@ -34,6 +34,7 @@ const NUMBERS_RESERVED: u64 = 4096;
 pub struct Leader {
     pub log: Log,
     pub timers: Timers,
+    pub snapshot_steps: u32,
     pub peers: Peers,
     pub servers: Rc<RefCell<Servers>>,
     pub locations: Rc<RefCell<Locations>>,
@@ -66,21 +67,36 @@ pub struct Leader {
 }
 
 impl Leader {
-    pub fn standby(log: &Log, timers: Timers) -> Rc<Self> {
+    pub fn standby(log: &Log, timers: Timers, snapshot_steps: u32) -> Rc<Self> {
         let servers = Rc::new(RefCell::new(Servers::new(timers, log.state().disks())));
-        Rc::new(Self::new(log.shadow(), timers, servers, Rc::default(), Rc::default()))
+        Rc::new(Self::new(
+            log.shadow(),
+            timers,
+            snapshot_steps,
+            servers,
+            Rc::default(),
+            Rc::default(),
+        ))
     }
 
     /// One with a new era, which it has yet to begin.
     pub fn successor(&self, log: Log) -> Rc<Self> {
         let (servers, locations) = (self.servers.clone(), self.locations.clone());
-        let standby = Self::new(log, self.timers, servers, locations, self.clock.clone());
+        let standby = Self::new(
+            log,
+            self.timers,
+            self.snapshot_steps,
+            servers,
+            locations,
+            self.clock.clone(),
+        );
         Rc::new(Self { era: gfs_host::random().max(1), ..standby })
     }
 
     fn new(
         log: Log,
         timers: Timers,
+        snapshot_steps: u32,
         servers: Rc<RefCell<Servers>>,
         locations: Rc<RefCell<Locations>>,
         clock: Rc<Cell<Duration>>,
@@ -88,6 +104,7 @@ impl Leader {
         let first_clock_ms = log.state().clock_ms();
         Self {
             timers,
+            snapshot_steps,
             peers: Peers::new(timers.peer_timeout),
             servers,
             locations,

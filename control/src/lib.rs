@@ -37,6 +37,6 @@ mod tiny;
 mod version;
 mod witness;
 
-pub use config::{Config, Timers};
+pub use config::{Config, SNAPSHOT_STEPS, Timers};
 pub use log::{Backup, format, format_spare};
 pub use master::Master;

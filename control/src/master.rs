@@ -41,7 +41,7 @@ impl Master {
             }),
         };
         let log = Log::open_with(&config.dir, settings).await?;
-        let seat = Seat::new(log.clone(), config.timers);
+        let seat = Seat::new(log.clone(), config.timers, config.snapshot_steps.get());
         let leading = Task::spawn(seat.clone().lead_when_elected());
         if log.is_sole_voter()
             && let Either::Left((failure, _)) =

@@ -43,8 +43,8 @@ impl Drop for Office<'_> {
 }
 
 impl Seat {
-    pub fn new(log: Log, timers: Timers) -> Rc<Self> {
-        let standby = Leader::standby(&log, timers);
+    pub fn new(log: Log, timers: Timers, snapshot_steps: u32) -> Rc<Self> {
+        let standby = Leader::standby(&log, timers, snapshot_steps);
         let (leader, taken, report_turn) = Default::default();
         Rc::new(Self { log, standby, leader, taken, report_turn })
     }

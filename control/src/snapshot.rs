@@ -10,8 +10,6 @@ use crate::locks::Mode;
 use crate::path_locks::Claim;
 use crate::state::Applied;
 
-/// The nodes and chunks that one log entry copies. Other requests are served in between.
-const STEPS: u32 = 1024;
 /// How often an entry is proposed again after `Busy`, before the client is told to try later.
 const RETRIES_MAX: usize = 3;
 
@@ -47,7 +45,11 @@ impl Leader {
 
     /// A change that was in the log before the locks were taken can still bring in an open chunk.
     async fn begin_snapshot(&self, call: &SnapshotCall, destination: Claim<'_>) -> Result<Applied> {
-        let begin = BeginSnapshot { from: call.from.clone(), to: call.to.clone(), steps: STEPS };
+        let begin = BeginSnapshot {
+            from: call.from.clone(),
+            to: call.to.clone(),
+            steps: self.snapshot_steps,
+        };
         let mut retries = 0;
         loop {
             let source = {
@@ -91,7 +93,8 @@ impl Leader {
         let mut retries = 0;
         loop {
             tracing::debug!(event = "snapshot_continued", %copy);
-            let step = Action::ContinueSnapshot(ContinueSnapshot { copy, steps: STEPS });
+            let step =
+                Action::ContinueSnapshot(ContinueSnapshot { copy, steps: self.snapshot_steps });
             match self.making_room(&[destination], self.propose_once(Some(request), step)).await {
                 Ok(Applied { pending: false, .. }) => return Ok(()),
                 Ok(_) => retries = 0,

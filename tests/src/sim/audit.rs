@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use gfs_client::cluster::{CloneLimits, DiskState, Order, Status};
+use gfs_client::cluster::{CloneLimits, DiskState, Order, Quota, Status};
 use gfs_client::{Client, RemoveOptions, Result};
 use gfs_schema::ChunkHandle;
 
 use super::promise::{Promise, uphold};
-use super::workload::{NAMES_ROOT, Stage, check_content, compare_replicas, walk_names};
+use super::workload::{
+    DATA, NAMES_ROOT, SNAPSHOTS_ROOT, Stage, check_content, compare_replicas, walk_names,
+};
 use super::{Cluster, Drive, Inspector};
 
 /// How long a healed cluster may take to put everything right, in virtual time.
@@ -29,6 +31,11 @@ impl Audit<'_> {
     /// Demands full replication, identical replicas, and the files that clients were told of.
     pub async fn demand_health(&self) -> Result<()> {
         self.insist(async || self.complain_of_status().await).await?;
+        if self.stage.plan.quota_bytes.is_some() {
+            self.demand_accounts().await?;
+            self.client.set_quota(DATA, Quota::default()).await?;
+        }
+        let copies = self.stage.snapshots.judge_unread(self.stage, self.client).await?;
         for log in &self.stage.logs {
             log.audit(self.stage, self.client).await?;
         }
@@ -37,17 +44,38 @@ impl Audit<'_> {
             self.insist(async || self.complain_of_open_chunks(&document.path).await).await?;
             document.audit(self.stage, self.client).await?;
         }
+        for copy in &copies {
+            self.insist(async || self.complain_of_open_chunks(copy).await).await?;
+        }
+        self.stage.snapshots.audit(self.stage, self.client).await?;
         let mut paths = walk_names(self.stage, self.client).await?;
         uphold(NAMES_ROOT, self.stage.names.borrow().check());
         for path in &paths {
             check_content(self.client, path).await?;
         }
         paths.extend(self.stage.paths().into_iter().map(str::to_owned));
+        paths.extend(copies);
         let inspector = Inspector::default();
         for path in &paths {
             self.insist(async || self.complain_of_file(&inspector, path).await).await?;
         }
+        self.demand_accounts().await?;
         self.insist(async || self.complain_of_status().await).await
+    }
+
+    async fn demand_accounts(&self) -> Result<()> {
+        let mut bytes = 0;
+        for path in self.stage.paths() {
+            self.insist(async || self.complain_of_open_chunks(path).await).await?;
+            bytes += self.client.stat(path).await?.size;
+        }
+        let (usage, quota) = self.client.usage(DATA).await?;
+        let is_exact = (usage.bytes, usage.reserved_bytes) == (bytes, 0);
+        if !is_exact || (quota.bytes > 0 && bytes > quota.bytes) {
+            let detail = format!("its files hold {bytes} bytes, against {usage:?} and {quota:?}");
+            Promise::Accounts.broken(detail).raise(DATA);
+        }
+        Ok(())
     }
 
     /// Brings back and checks what is in the trash, purges everything, and demands the space back.
@@ -57,9 +85,11 @@ impl Audit<'_> {
         }
         let (mut doomed, mut paths) = (BTreeSet::new(), self.files_under("").await?);
         for path in paths.drain(..) {
-            doomed.extend(
-                self.client.locate(&path).await?.iter().map(|location| location.chunk.handle),
-            );
+            // Where one side of a snapshot was written or cut, a nameless file keeps the chunk.
+            let may_be_kept = path.starts_with(DATA) || path.starts_with(SNAPSHOTS_ROOT);
+            let chunks = self.client.locate(&path).await?.into_iter();
+            doomed
+                .extend(chunks.filter(|it| !(it.shared && may_be_kept)).map(|it| it.chunk.handle));
         }
         for entry in self.client.list("/").await? {
             let options = RemoveOptions::new().recursive(true).purge(true);
@@ -143,7 +173,10 @@ impl Audit<'_> {
         for location in &chunks {
             let servers: BTreeSet<_> =
                 location.replicas.iter().map(|replica| &replica.address).collect();
-            let exact = location.replicas.len() == goal && servers.len() == goal;
+            // A shared chunk has the highest goal among its files, and some of those have no name.
+            let most = if location.shared { self.stage.plan.goal_max.into() } else { goal };
+            let exact =
+                location.replicas.len() == servers.len() && (goal..=most).contains(&servers.len());
             if !location.chunk.closed || !exact || !location.others.is_empty() {
                 return Ok(Some(format!("{path} has a goal of {goal} and {location:?}")));
             }

@@ -1,6 +1,6 @@
 //! Masters and chunkservers, as shipped, on simulated machines.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
@@ -29,6 +29,7 @@ pub struct Layout {
     pub timers: Timers,
     pub election_timeout: Duration,
     pub checkpoint_log_bytes: u64,
+    pub snapshot_steps: u32,
     pub store: gfs_store::Options,
     pub server_memory_bytes: u64,
     /// 0 is no scrubbing.
@@ -63,6 +64,7 @@ impl Default for Layout {
             timers,
             election_timeout: Duration::from_millis(200),
             checkpoint_log_bytes: 16 << 10,
+            snapshot_steps: gfs_control::SNAPSHOT_STEPS.get(),
             store,
             server_memory_bytes: 64 << 20,
             scrub_bytes_per_second: 0,
@@ -79,6 +81,7 @@ pub struct Cluster<'a> {
     pub master: Rc<Node>,
     pub(super) id: ClusterId,
     pub(super) masters: RefCell<Vec<Rc<Node>>>,
+    pub(super) retired_masters: Cell<usize>,
     servers: RefCell<Vec<Rc<Node>>>,
 }
 
@@ -92,7 +95,8 @@ impl<'a> Cluster<'a> {
         let id = run_once(&master, format).await.expect("a new disk can be formatted");
         master.start();
         let masters = RefCell::new(vec![master.clone()]);
-        let cluster = Self { world, layout, master, id, masters, servers: RefCell::default() };
+        let (servers, retired_masters) = Default::default();
+        let cluster = Self { world, layout, master, id, masters, retired_masters, servers };
         for _ in 1..cluster.layout.masters {
             cluster.add_master(true).await;
         }

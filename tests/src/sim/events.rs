@@ -17,6 +17,8 @@ const LOG_VARIABLE: &str = "GFS_SIM_LOG";
 #[derive(Default)]
 struct Tally {
     counts: Counts,
+    /// The thread that logged each event last.
+    places: BTreeMap<String, String>,
     waiting: Vec<oneshot::Sender<String>>,
 }
 
@@ -41,6 +43,11 @@ pub fn counts() -> Counts {
 
 pub fn count(name: &str) -> u64 {
     TALLY.with_borrow(|tally| tally.counts.get(name).copied().unwrap_or(0))
+}
+
+/// The machine that logged an event last.
+pub fn last_machine(name: &str) -> Option<String> {
+    TALLY.with_borrow(|tally| Some(tally.places.get(name)?.split('/').next()?.to_owned()))
 }
 
 /// The name of the next event.
@@ -70,6 +77,7 @@ impl Subscriber for Recorder {
         let Some(name) = fields.name else { return };
         TALLY.with_borrow_mut(|tally| {
             tally.waiting.drain(..).for_each(|waiter| drop(waiter.send(name.clone())));
+            tally.places.extend(gfs_machine::running().map(|(_, thread)| (name.clone(), thread)));
             *tally.counts.entry(name).or_default() += 1;
         });
     }

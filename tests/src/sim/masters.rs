@@ -9,12 +9,12 @@ use gfs_machine::World;
 use gfs_schema::{DiskId, MemberId};
 
 use super::cluster::run_once;
-use super::{Cluster, Drive, Layout, Node, eventually};
+use super::{Cluster, Drive, Layout, Node, events, eventually};
 
 pub const MASTER_FOLDER: &str = "/master";
 
 impl Cluster<'_> {
-    /// Every machine that was made for a master, whether or not that is still a member.
+    /// Every machine that was made for a master, member or not, until it is retired.
     pub fn masters(&self) -> Vec<Rc<Node>> {
         self.masters.borrow().clone()
     }
@@ -38,10 +38,37 @@ impl Cluster<'_> {
         self.members().await.iter().find(|it| it.address == master.address()).map(|it| it.id)
     }
 
+    /// The master that took office last. It may have lost it since.
+    pub fn latest_leader(&self) -> Rc<Node> {
+        let (masters, machine) = (self.masters(), events::last_machine("office_taken"));
+        masters
+            .iter()
+            .find(|it| Some(it.name()) == machine.as_deref())
+            .unwrap_or(&masters[0])
+            .clone()
+    }
+
+    /// Stops a master that is no member any more, for good.
+    pub fn retire(&self, master: &Node) {
+        master.kill();
+        self.masters.borrow_mut().retain(|it| it.name() != master.name());
+        self.retired_masters.update(|count| count + 1);
+    }
+
+    /// A new machine for a master, with an empty disk.
+    pub fn add_master_machine(&self) -> Rc<Node> {
+        let master = master_node(
+            self.world,
+            &self.layout,
+            self.masters().len() + self.retired_masters.get(),
+        );
+        self.masters.borrow_mut().push(master.clone());
+        master
+    }
+
     /// Starts a master on a new machine, and does not add it to the group.
     pub async fn add_spare(&self) -> Rc<Node> {
-        let master = master_node(self.world, &self.layout, self.masters().len());
-        self.masters.borrow_mut().push(master.clone());
+        let master = self.add_master_machine();
         self.make_spare(&master).await.expect("a new disk can be formatted");
         master
     }
@@ -71,7 +98,7 @@ impl Cluster<'_> {
         self.insist(Order::ReplaceMaster { old, address: master.address() }).await;
     }
 
-    async fn insist(&self, order: Order) {
+    pub(super) async fn insist(&self, order: Order) {
         let client = self.client().await;
         let give = async || {
             let outcome = client.administer(order.clone()).await;
@@ -93,6 +120,7 @@ pub(super) fn master_node(world: &World, layout: &Layout, index: usize) -> Rc<No
         config.timers = layout.timers;
         config.election_timeout = layout.election_timeout;
         config.checkpoint_log_bytes = layout.checkpoint_log_bytes;
+        config.snapshot_steps = layout.snapshot_steps.try_into().expect("a step is needed");
         Box::pin(async move { Err(Master::start(config).await?.run().await) }) as _
     };
     let node = Node::new(machine, String::new(), Box::new(program));

@@ -22,15 +22,18 @@ pub struct Plan {
     pub faults: Vec<Fault>,
     /// Whether the trash is emptied within the run.
     pub trash_expires: bool,
+    /// On the directory of the logs and documents, while the clients work.
+    pub quota_bytes: Option<u64>,
     pub goal_min: u8,
     pub goal_max: u8,
 }
 
 impl Plan {
     pub fn draw() -> Self {
-        let faults = if one_in(32) { Vec::new() } else { Fault::draw_kinds() };
+        let masters = pick(&[1, 3, 3, 3, 3, 3, 3, 3, 3, 5]);
+        let faults = if one_in(32) { Vec::new() } else { Fault::draw_kinds(masters) };
         let trash_expires = one_in(2);
-        let layout = draw_layout(trash_expires, !faults.is_empty());
+        let layout = Layout { masters, ..draw_layout(trash_expires, !faults.is_empty()) };
         let network = NetworkOptions {
             latency: Duration::from_micros(50)..=millis(1..=20),
             window_bytes: (layout.chunk_bytes as usize) << between(0..=3) >> 2,
@@ -43,6 +46,7 @@ impl Plan {
             rounds: pick(&[1, 1, 2]),
             faults_per_round: between(2..=8),
             trash_expires,
+            quota_bytes: one_in(8).then(|| scaled(layout.chunk_bytes..=16 * layout.chunk_bytes)),
             // A single copy survives no damage.
             goal_min: if faults.iter().any(|fault| fault.destroys()) { 2 } else { 1 },
             goal_max: layout.servers.min(4) as u8,
@@ -82,7 +86,9 @@ fn draw_layout(trash_expires: bool, has_faults: bool) -> Layout {
         // Several checksum blocks need 128 KiB, and a push of several pieces over 256 KiB.
         chunk_bytes: pick(&[4, 4, 8, 16, 16, 32, 64, 132, 132, 320]) << 10,
         timers,
+        election_timeout: Duration::from_millis(between(200..=500)),
         checkpoint_log_bytes: scaled(2 << 10..=64 << 10),
+        snapshot_steps: pick(&[1, 3, usual.snapshot_steps]),
         store,
         server_memory_bytes: if one_in(6) { 512 << 10 } else { usual.server_memory_bytes },
         scrub_bytes_per_second: pick(&[0, 0, 1 << 20]),

@@ -11,6 +11,8 @@ pub enum Promise {
     TrueReads,
     Linearizable,
     CarefulCleanup,
+    /// A directory's usage is the sum of its files, and within its quota.
+    Accounts,
     /// Once faults end, the cluster works, regains its goals and reclaims its garbage.
     Heals,
     /// Every error and every exit has a fault to explain it.
@@ -42,6 +44,7 @@ impl Promise {
             Self::TrueReads => "P5, reads give committed, current bytes",
             Self::Linearizable => "P6, the namespace is linearizable",
             Self::CarefulCleanup => "P8, cleanup destroys nothing in use",
+            Self::Accounts => "usage and quotas are exact",
             Self::Heals => "the cluster heals",
             Self::HonestErrors => "errors have a cause",
         }

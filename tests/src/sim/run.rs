@@ -71,6 +71,7 @@ async fn play_rounds(cluster: &Cluster<'_>, stage: &Rc<Stage>) -> gfs_client::Re
     let nemesis = Nemesis::new(cluster, stage, &clients);
     let audit = Audit { cluster, stage, client };
     for _ in 0..stage.plan.rounds {
+        stage.set_quota(client).await?;
         stage.playing.set(true);
         clients.iter().for_each(|node| node.start());
         nemesis.rage().await;
@@ -79,6 +80,7 @@ async fn play_rounds(cluster: &Cluster<'_>, stage: &Rc<Stage>) -> gfs_client::Re
         nemesis.relent();
         // Long enough for what partitions held back to arrive, and for restarted servers to report.
         gfs_host::sleep(stage.plan.layout.timers.heartbeat * 3).await;
+        nemesis.finish_regrouping().await;
         nemesis.replace_dead_disk(client).await?;
         await_exits(&clients).await;
         tracing::info!("auditing");

@@ -18,7 +18,7 @@ fn label(drive: &Drive) -> String {
 }
 
 impl Nemesis<'_> {
-    /// Trouble that passes, on any disk, the master's included.
+    /// Trouble that passes, on any disk, the masters' included.
     pub(super) async fn trouble_disk(&self, fault: Fault) {
         let node = pick(&self.cluster.nodes());
         let everywhere = fault == Fault::DiskFills && one_in(3);
@@ -51,8 +51,8 @@ impl Nemesis<'_> {
     }
 
     pub(super) async fn fail_sync(&self, fault: Fault) {
-        let drive =
-            if fault == Fault::SyncFails { self.victim() } else { self.cluster.master.drive(0) };
+        let master = self.some_master();
+        let drive = if fault == Fault::SyncFails { self.victim() } else { master.drive(0) };
         self.ailing.borrow_mut().insert(drive.machine.name().to_owned());
         drive.disk.fail_syncs(1);
         tracing::info!(disk = label(&drive), "the next sync will fail");
@@ -61,7 +61,7 @@ impl Nemesis<'_> {
             fault.announce(label(&drive));
         }
         drive.disk.fail_syncs(0);
-        self.revive(&self.cluster.master);
+        self.revive(&master);
     }
 
     pub(super) async fn damage(&self, fault: Fault) {

@@ -15,7 +15,7 @@ impl Nemesis<'_> {
     pub(super) async fn stop(&self, fault: Fault) {
         let node = match fault {
             Fault::KillChunkserver => pick(&self.cluster.servers()),
-            Fault::KillMaster => self.cluster.master.clone(),
+            Fault::KillMaster => self.some_master(),
             Fault::KillClient => pick(self.clients),
             _ => pick(&self.everyone()),
         };
@@ -89,7 +89,7 @@ impl Nemesis<'_> {
         let Some(destination) = self.await_copy().await else { return };
         let (mut nodes, way) = (self.cluster.servers(), between(0..=2));
         match way {
-            0 => nodes = vec![self.cluster.master.clone()],
+            0 => nodes = vec![self.cluster.latest_leader()],
             _ => nodes.retain(|server| (server.name() == destination.machine.name()) == (way == 1)),
         }
         Fault::CopyInterrupted.announce(Vec::from_iter(nodes.iter().map(|it| it.name())).join(" "));
@@ -111,10 +111,14 @@ impl Nemesis<'_> {
         None
     }
 
-    pub(super) async fn pause(&self) {
-        let node = pick(&self.everyone());
+    pub(super) async fn pause(&self, fault: Fault) {
+        let node = if fault == Fault::Pause {
+            pick(&self.everyone())
+        } else {
+            self.cluster.latest_leader()
+        };
         let Some(process) = node.process() else { return };
-        Fault::Pause.announce(node.name());
+        fault.announce(node.name());
         process.pause();
         self.outage().await;
         tracing::info!(node = node.name(), "resuming");

@@ -6,6 +6,7 @@
 
 mod disks;
 mod machines;
+mod masters;
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -33,7 +34,13 @@ macro_rules! faults {
 
 faults! {
     KillChunkserver "fault_kill_chunkserver" 4,
-    KillMaster "fault_kill_master" 2,
+    KillMaster "fault_kill_master" 5,
+    LeaderCutOff "fault_leader_cut_off" 3,
+    LeaderPaused "fault_leader_paused" 2,
+    HandOver "fault_hand_over" 2,
+    MasterAdded "fault_master_added" 2,
+    MasterMoved "fault_master_moved" 3,
+    MasterWiped "fault_master_wiped" 3,
     KillClient "fault_kill_client" 1,
     PowerCut "fault_power_cut" 3,
     PowerCutInWrite "fault_power_cut_in_write" 3,
@@ -66,9 +73,10 @@ pub fn fault_names() -> impl Iterator<Item = &'static str> {
 }
 
 impl Fault {
-    pub fn draw_kinds() -> Vec<Self> {
+    pub fn draw_kinds(masters: usize) -> Vec<Self> {
+        let possible = FAULTS.iter().filter(|(fault, ..)| masters > 1 || !fault.needs_group());
         let weighted: Vec<_> =
-            FAULTS.iter().flat_map(|&(fault, _, weight)| vec![fault; weight]).collect();
+            possible.flat_map(|&(fault, _, weight)| vec![fault; weight]).collect();
         (0..between(2..=7)).map(|_| pick(&weighted)).collect()
     }
 
@@ -76,6 +84,11 @@ impl Fault {
     pub fn destroys(self) -> bool {
         use Fault::*;
         matches!(self, SyncFails | DataRots | MetadataRots | ChunkFileLost | DiskDies)
+    }
+
+    fn needs_group(self) -> bool {
+        use Fault::*;
+        matches!(self, LeaderCutOff | HandOver | MasterMoved | MasterWiped)
     }
 
     pub fn denies_space(self) -> bool {
@@ -94,11 +107,13 @@ pub struct Nemesis<'a> {
     victim: RefCell<Option<Drive>>,
     /// The machines whose disks have returned errors since the last healing.
     ailing: RefCell<BTreeSet<String>>,
+    group: masters::Group,
 }
 
 impl<'a> Nemesis<'a> {
     pub fn new(cluster: &'a Cluster<'a>, stage: &'a Stage, clients: &'a [Rc<Node>]) -> Self {
-        Self { cluster, stage, clients, victim: RefCell::default(), ailing: RefCell::default() }
+        let (victim, ailing, group) = Default::default();
+        Self { cluster, stage, clients, victim, ailing, group }
     }
 
     /// Deals out one round's faults, which overlap, and undoes those that can be undone.
@@ -170,7 +185,10 @@ impl<'a> Nemesis<'a> {
             PowerCutInWrite => self.cut_power_in_write().await,
             Blackout => self.black_out().await,
             CopyInterrupted => self.interrupt_copy().await,
-            Pause => self.pause().await,
+            Pause | LeaderPaused => self.pause(fault).await,
+            LeaderCutOff => self.cut_off_leader().await,
+            HandOver => self.hand_over().await,
+            MasterAdded | MasterMoved | MasterWiped => self.regroup(fault).await,
             OneWayPartition | Partition | Isolation => self.partition(fault).await,
             Resets => self.reset_connections().await,
             SlowNetwork | ClockDrift | WallClockJump => self.distort_time(fault).await,

@@ -28,6 +28,10 @@ pub enum Request {
         recursive: bool,
         purge: bool,
     },
+    Snapshot {
+        from: String,
+        to: String,
+    },
     Undelete(String),
     SetGoal(String, u8),
     Stat(String),
@@ -148,6 +152,9 @@ impl Tree {
                 self.against_finding(path),
                 self.children(path).next().filter(|_| !recursive).map(|_| DirectoryNotEmpty),
             ],
+            Request::Snapshot { from, to } => {
+                vec![self.against_finding(from), self.against_placing(to, true, false)]
+            }
             Request::Undelete(path) => vec![
                 self.last_trashed(path).is_none().then_some(NotFound),
                 self.against_placing(path, true, false).filter(|reason| *reason != NotFound),
@@ -196,6 +203,7 @@ impl Tree {
                 self.place(to, subtree);
             }
             Request::Remove { path, purge, .. } => self.remove(path, *purge),
+            Request::Snapshot { from, to } => self.place(to, take(&mut self.entries.clone(), from)),
             Request::Undelete(path) => self.undelete(path),
             Request::SetGoal(path, goal) => {
                 self.entries.entry(path.clone()).and_modify(|entry| entry.goal = Some(*goal));

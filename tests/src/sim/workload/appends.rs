@@ -5,8 +5,9 @@ use std::collections::VecDeque;
 
 use gfs_client::{Client, ErrorKind, File, PendingAppend};
 
-use super::{Stage, read, read_whole};
+use super::{DATA, Stage, read, read_whole};
 use crate::sim::dice::{between, millis, one_in, pick, scaled};
+use crate::sim::model::Tick;
 use crate::sim::model::ledger::{Ledger, RECORD_BYTES_MIN};
 use crate::sim::promise::uphold;
 
@@ -31,7 +32,7 @@ struct Producer {
 impl Log {
     pub(super) fn new(index: u64, rotates: bool) -> Self {
         let (ledger, issued_bytes) = Default::default();
-        Self { path: format!("/log{index}"), rotates, ledger, issued_bytes }
+        Self { path: format!("{DATA}/log{index}"), rotates, ledger, issued_bytes }
     }
 
     pub(super) async fn produce(&self, stage: &Stage, client: &Client) {
@@ -186,6 +187,32 @@ impl Log {
                 }
             }
         }
+    }
+
+    /// Reads through any master. That may lag, but shows only what is committed.
+    pub(super) async fn browse_shadow(&self, stage: &Stage, config: &gfs_client::Config) {
+        let Ok(client) = Client::connect_on_host(config.clone().with_shadow(true)).await else {
+            return;
+        };
+        while stage.next_turn().await {
+            match read_whole(&client, &self.path).await {
+                Ok(bytes) => {
+                    tracing::debug!(event = "shadow_read", path = self.path, got = bytes.len());
+                    let verdict = self.ledger.borrow_mut().saw_bytes(0, usize::MAX, &bytes, 0);
+                    uphold(&self.path, verdict);
+                }
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                Err(error) => stage.excuse_error(&error),
+            }
+        }
+    }
+
+    /// A snapshot that began at `began` must be the start of the file, up to the end of a record,
+    /// with all that was acknowledged before.
+    pub(super) fn judge_snapshot(&self, copy: &str, content: &[u8], began: Tick) {
+        let mut ledger = self.ledger.borrow_mut();
+        uphold(copy, ledger.saw_all(content, began));
+        uphold(copy, ledger.saw_bytes(0, usize::MAX, content, 0));
     }
 
     /// Reads the file and empties it under its producers, whose retries must still land once.

@@ -3,6 +3,7 @@
 mod appends;
 mod names;
 mod operator;
+mod snapshots;
 mod writes;
 
 use std::cell::{Cell, RefCell};
@@ -11,6 +12,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use gfs_client::cluster::Quota;
 use gfs_client::{Client, Error, ErrorKind, File};
 use gfs_schema::DiskId;
 use tokio::sync::Notify;
@@ -24,7 +26,11 @@ use super::{Cluster, Node};
 pub use appends::Log;
 pub use names::{ROOT as NAMES_ROOT, check_content, walk as walk_names};
 pub use operator::compare_replicas;
+pub use snapshots::ROOT as SNAPSHOTS_ROOT;
 pub use writes::Document;
+
+/// The directory of the logs and documents.
+pub const DATA: &str = "/data";
 
 /// What the clients, the faults and the audit share.
 pub struct Stage {
@@ -32,6 +38,7 @@ pub struct Stage {
     pub logs: Vec<Log>,
     pub documents: Vec<Document>,
     pub names: RefCell<History>,
+    pub snapshots: snapshots::Snapshots,
     /// The disks that have been given a reason to hold damaged replicas.
     pub suspects: RefCell<BTreeSet<DiskId>>,
     /// Whether the round's faults and work go on.
@@ -49,10 +56,12 @@ enum Role {
     Producer(usize),
     LogReader(usize),
     Follower(usize),
+    ShadowReader(usize),
     Rotator(usize),
     Writer(usize),
     DocumentReader(usize),
     Renamer,
+    Snapshotter,
     Operator,
     Inspector,
 }
@@ -66,6 +75,7 @@ impl Stage {
                 .collect(),
             documents: (0..between(0..=2)).map(|index| Document::new(index, one_in(3))).collect(),
             names: RefCell::default(),
+            snapshots: Default::default(),
             suspects: RefCell::default(),
             playing: Cell::new(false),
             stir: Notify::new(),
@@ -87,7 +97,9 @@ impl Stage {
     }
 
     pub async fn create_files(&self, client: &Client) -> gfs_client::Result<()> {
-        client.create_dir(NAMES_ROOT).await?;
+        for directory in [NAMES_ROOT, SNAPSHOTS_ROOT, DATA] {
+            client.create_dir(directory).await?;
+        }
         for path in self.paths() {
             client.create(path).await?;
             if one_in(2) {
@@ -95,6 +107,14 @@ impl Stage {
             }
         }
         Ok(())
+    }
+
+    /// Leaves the plan's room above what the files hold already.
+    pub async fn set_quota(&self, client: &Client) -> gfs_client::Result<()> {
+        let Some(room) = self.plan.quota_bytes else { return Ok(()) };
+        let (usage, _) = client.usage(DATA).await?;
+        let bytes = usage.bytes + usage.reserved_bytes + room;
+        client.set_quota(DATA, Quota { bytes, files: 0 }).await
     }
 
     /// Makes the client machines, and deals the roles out among them.
@@ -128,6 +148,7 @@ impl Stage {
             } else {
                 add(Role::LogReader(index), 0..=1);
                 add(Role::Follower(index), 0..=1);
+                add(Role::ShadowReader(index), 0..=1);
             }
         }
         for (index, document) in self.documents.iter().enumerate() {
@@ -135,6 +156,7 @@ impl Stage {
             add(Role::DocumentReader(index), 0..=1);
         }
         add(Role::Renamer, 0..=3);
+        add(Role::Snapshotter, u64::from(one_in(2))..=1);
         add(Role::Operator, 0..=1);
         add(Role::Inspector, 0..=1);
         roles
@@ -160,6 +182,7 @@ impl Stage {
     fn excuse_error(&self, error: &Error) {
         tracing::info!(event = "client_error", kind = ?error.kind(), %error);
         let explained = match error.cause_kind() {
+            ErrorKind::QuotaExceeded => self.plan.quota_bytes.is_some(),
             _ if self.plan.faults.is_empty() => false,
             ErrorKind::Unavailable | ErrorKind::UnknownOutcome => true,
             ErrorKind::NoSpace => self.plan.faults.iter().any(|fault| fault.denies_space()),
@@ -195,15 +218,17 @@ async fn perform(
             return Ok(());
         }
     };
-    let (stage, client, session) = (&*stage, &client, stage.tick());
+    let (stage, client, config, session) = (&*stage, &client, &config, stage.tick());
     join_all(roles.into_iter().map(async |role| match role {
         Role::Producer(log) => stage.logs[log].produce(stage, client).await,
         Role::LogReader(log) => stage.logs[log].browse(stage, client).await,
         Role::Follower(log) => stage.logs[log].follow(stage, client).await,
+        Role::ShadowReader(log) => stage.logs[log].browse_shadow(stage, config).await,
         Role::Rotator(log) => stage.logs[log].rotate(stage, client).await,
         Role::Writer(document) => stage.documents[document].edit(stage, client, session).await,
         Role::DocumentReader(document) => stage.documents[document].browse(stage, client).await,
         Role::Renamer => names::rearrange(stage, client).await,
+        Role::Snapshotter => stage.snapshots.take_and_use(stage, client, session).await,
         Role::Operator => operator::give_orders(stage, client).await,
         Role::Inspector => operator::inspect(stage, client).await,
     }))

@@ -1,4 +1,4 @@
-//! Clients that fight over a few names: making, moving, removing and bringing back.
+//! Clients that fight over a few names: making, moving, copying, removing and bringing back.
 
 use gfs_client::{Client, Draft, ErrorKind, Metadata, RemoveOptions, Result};
 
@@ -53,7 +53,7 @@ pub(super) async fn rearrange(stage: &Stage, client: &Client) {
 
 fn draw_request(stage: &Stage) -> Request {
     let path = draw_path();
-    match between(0..=11) {
+    match between(0..=14) {
         0..=2 => Request::MakeDirectory(path),
         3..=5 => Request::Rename { from: path, to: draw_path(), replace: one_in(2) },
         6 | 7 => Request::Remove { path, recursive: one_in(2), purge: one_in(3) },
@@ -61,6 +61,7 @@ fn draw_request(stage: &Stage) -> Request {
         8 if !stage.plan.trash_expires => Request::Undelete(path),
         9 => Request::SetGoal(path, stage.plan.goal()),
         10 => Request::List(if one_in(2) { path } else { String::new() }),
+        11..=13 => Request::Snapshot { from: path, to: draw_path() },
         _ => Request::Stat(path),
     }
 }
@@ -69,6 +70,19 @@ fn draw_request(stage: &Stage) -> Request {
 async fn publish(stage: &Stage, client: &Client) {
     let (path, replace) = (draw_path(), !one_in(4));
     let size = stage.tick() + scaled(1..=client.cluster().chunk_size);
+    if size <= client.tiny_bytes_max() as u64 && one_in(2) {
+        let put = async {
+            let (path, content) = (full(&path), pattern(size, size as usize));
+            match replace {
+                true => client.put(path, &content).await?,
+                false => client.put_new(path, &content).await?,
+            }
+            Ok(Answer::Done)
+        };
+        let request = Request::Publish { path: path.clone(), size, replace };
+        stage.excuse(call(stage, request, put).await);
+        return;
+    }
     let write = async {
         let draft: Draft = client.draft(full(&path)).await?;
         draft.write_at(0, &pattern(size, size as usize)).await?;
@@ -131,6 +145,7 @@ async fn send(client: &Client, request: &Request) -> Result<Answer> {
             let options = RemoveOptions::new().recursive(*recursive).purge(*purge);
             client.remove_with(full(path), options).await?;
         }
+        Request::Snapshot { from, to } => client.snapshot(full(from), full(to)).await?,
         Request::Undelete(path) => client.undelete(full(path)).await?,
         Request::SetGoal(path, goal) => client.set_goal(full(path), *goal).await?,
         Request::Stat(path) => return Ok(Answer::Found(entry(&client.stat(full(path)).await?))),

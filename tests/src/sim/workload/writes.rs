@@ -5,7 +5,7 @@ use std::cell::{Cell, RefCell};
 use bytes::Bytes;
 use gfs_client::{Client, ErrorKind, File};
 
-use super::{Stage, read, read_whole};
+use super::{DATA, Stage, read, read_whole};
 use crate::sim::dice::{between, one_in, pattern, pick, scaled};
 use crate::sim::model::Tick;
 use crate::sim::model::sheet::{Author, Effect, Sheet};
@@ -21,18 +21,66 @@ pub struct Document {
     sheet: RefCell<Sheet>,
     /// An append may still land, at an offset that is known only while nothing else changes.
     frozen: Cell<bool>,
-}
-
-fn draw_offset(client: &Client) -> u64 {
-    let chunk_bytes = client.cluster().chunk_size;
-    let anywhere = between(0..=EXTENT_CHUNKS * chunk_bytes);
-    anywhere - anywhere % pick(&[1, 1, 4096, chunk_bytes])
+    /// So many more writes stay small and near the start, as those to a tiny file.
+    small_writes: Cell<u64>,
 }
 
 impl Document {
     pub(super) fn new(index: u64, shared: bool) -> Self {
-        let sheet = RefCell::new(Sheet::holding(Bytes::new()));
-        Self { path: format!("/document{index}"), shared, sheet, frozen: Cell::new(false) }
+        let small_writes = Cell::new(if one_in(2) { scaled(2..=30) } else { 0 });
+        Self {
+            shared,
+            small_writes,
+            ..Self::holding(format!("{DATA}/document{index}"), Bytes::new())
+        }
+    }
+
+    pub(super) fn holding(path: String, content: Bytes) -> Self {
+        let (sheet, (frozen, small_writes)) = (Sheet::holding(content), Default::default());
+        Self { path, shared: false, sheet: RefCell::new(sheet), frozen, small_writes }
+    }
+
+    fn draw_offset(&self, client: &Client) -> u64 {
+        if self.small_writes.get() > 0 {
+            return between(0..=client.tiny_bytes_max() as u64 / 2);
+        }
+        let chunk_bytes = client.cluster().chunk_size;
+        let anywhere = between(0..=EXTENT_CHUNKS * chunk_bytes);
+        anywhere - anywhere % pick(&[1, 1, 4096, chunk_bytes])
+    }
+
+    fn draw_length(&self, client: &Client) -> u64 {
+        match self.small_writes.replace(self.small_writes.get().saturating_sub(1)) {
+            0 => Stage::draw_length(1, client.cluster().chunk_size + 100),
+            _ => scaled(1..=client.tiny_bytes_max() as u64 / 2),
+        }
+    }
+
+    /// A snapshot that began at `began` must be what a reader could have seen since.
+    pub(super) fn judge_snapshot(&self, stage: &Stage, copy: &str, content: &[u8], began: Tick) {
+        uphold(
+            copy,
+            self.sheet.borrow_mut().saw_bytes(0, usize::MAX, content, began..stage.tick()),
+        );
+    }
+
+    /// Opens the file and either reads it or changes it, once.
+    pub(super) async fn visit(&self, stage: &Stage, client: &Client, session: u64) {
+        let opened = stage.tick();
+        let Some(file) = stage.excuse(client.open(&self.path).await) else { return };
+        if one_in(2) || self.frozen.get() {
+            self.read_part(stage, client, &file, opened).await;
+        } else {
+            self.change(stage, client, &file, Author { client: session, open_file: opened }).await;
+        }
+    }
+
+    async fn change(&self, stage: &Stage, client: &Client, file: &File, author: Author) -> bool {
+        match between(0..=7) {
+            0 => self.resize(stage, file, author, self.draw_offset(client)).await,
+            1 if !self.shared => self.append(stage, client, file, author).await,
+            _ => self.write(stage, client, file, author).await,
+        }
     }
 
     pub(super) async fn edit(&self, stage: &Stage, client: &Client, session: u64) {
@@ -41,11 +89,7 @@ impl Document {
             let Some(file) = stage.excuse(client.open(&self.path).await) else { continue };
             let author = Author { client: session, open_file: opened };
             while !self.frozen.get() {
-                let sound = match between(0..=7) {
-                    0 => self.resize(stage, &file, author, draw_offset(client)).await,
-                    1 if !self.shared => self.append(stage, client, &file, author).await,
-                    _ => self.write(stage, client, &file, author).await,
-                };
+                let sound = self.change(stage, client, &file, author).await;
                 if sound && one_in(3) {
                     // A lone writer sees all of its own changes with no refresh.
                     let refreshed = if self.shared { opened } else { stage.tick() };
@@ -71,10 +115,10 @@ impl Document {
 
     /// Queues a few writes and flushes them. Says whether that worked, as its siblings do.
     async fn write(&self, stage: &Stage, client: &Client, file: &File, author: Author) -> bool {
-        let (mut changes, mut offset) = (Vec::new(), draw_offset(client));
+        let (mut changes, mut offset) = (Vec::new(), self.draw_offset(client));
         let queue_and_flush = async {
             for _ in 0..scaled(1..=4) {
-                let length = Stage::draw_length(1, client.cluster().chunk_size + 100);
+                let length = self.draw_length(client);
                 let data = Bytes::from(pattern(stage.tick(), length as usize));
                 changes.push(self.begin(
                     stage,
@@ -82,7 +126,7 @@ impl Document {
                     author,
                 ));
                 file.write_at(offset, &data).await?;
-                offset = if one_in(2) { offset + length } else { draw_offset(client) };
+                offset = if one_in(2) { offset + length } else { self.draw_offset(client) };
             }
             file.flush().await
         };
@@ -150,7 +194,7 @@ impl Document {
     }
 
     async fn read_part(&self, stage: &Stage, client: &Client, file: &File, refreshed: Tick) {
-        let offset = draw_offset(client);
+        let offset = self.draw_offset(client);
         let wanted = between(1..=2 * client.cluster().chunk_size) as usize;
         let Some(bytes) = stage.excuse(read(file, offset, wanted).await) else { return };
         tracing::debug!(path = self.path, refreshed, offset, wanted, got = bytes.len(), "read");
