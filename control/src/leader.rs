@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use gfs_schema::bulk::{Answer, Operation};
 use gfs_schema::common::Replica;
+use gfs_schema::limits::replicas_min;
 use gfs_schema::log::{Action, Command};
 use gfs_schema::master::{ClusterInfo, RequestId};
 use gfs_schema::replica::ReplicaState;
@@ -24,6 +25,7 @@ use crate::locations::Locations;
 use crate::locks::Locks;
 use crate::log::Log;
 use crate::path_locks::PathLocks;
+use crate::quota::Clearings;
 use crate::repair::Repairs;
 use crate::servers::Servers;
 use crate::state::{Applied, ChunkRecord};
@@ -43,6 +45,7 @@ pub struct Leader {
     /// Chunks whose replicas are being made, and that are not in the log yet.
     pub unborn: RefCell<BTreeSet<ChunkHandle>>,
     pub path_locks: PathLocks,
+    pub clearings: Clearings,
     /// Chunks that were written after the backup that this state was restored from.
     pub outrun: RefCell<BTreeSet<ChunkHandle>>,
     /// Shared to open a chunk, exclusive to change the list of chunks. Taken before any chunk's.
@@ -55,7 +58,7 @@ pub struct Leader {
     /// 0 for the standby.
     pub era: u64,
     /// The cluster's clock when this era began.
-    first_clock_ms: u64,
+    pub first_clock_ms: Cell<u64>,
     /// The master's clock then.
     began: Duration,
     clock: Rc<Cell<Duration>>,
@@ -101,7 +104,7 @@ impl Leader {
         locations: Rc<RefCell<Locations>>,
         clock: Rc<Cell<Duration>>,
     ) -> Self {
-        let first_clock_ms = log.state().clock_ms();
+        let first_clock_ms = Cell::new(log.state().clock_ms());
         Self {
             timers,
             snapshot_steps,
@@ -112,6 +115,7 @@ impl Leader {
             repairs: Repairs::default(),
             unborn: RefCell::default(),
             path_locks: PathLocks::default(),
+            clearings: Clearings::default(),
             outrun: RefCell::default(),
             file_locks: Locks::default(),
             chunk_locks: Locks::default(),
@@ -141,7 +145,7 @@ impl Leader {
 
     pub fn cluster_clock_ms(&self) -> u64 {
         match self.leads() {
-            true => self.first_clock_ms + self.time_in_office().as_millis() as u64,
+            true => self.first_clock_ms.get() + self.time_in_office().as_millis() as u64,
             false => self.log.state().clock_ms(),
         }
     }
@@ -206,6 +210,12 @@ impl Leader {
     /// The highest goal among the chunk's files, and the chunk's span.
     pub fn goal_and_span(&self, handle: ChunkHandle) -> Result<(u8, u64)> {
         self.record(handle).map(|record| (record.goal(), record.span))
+    }
+
+    /// The copies that a write needs. A new goal reaches the chunks of a large file only in steps.
+    pub fn copies_to_write(&self, record: &ChunkRecord) -> usize {
+        let of_file = self.log.state().node(record.file).map_or(0, |file| file.goal);
+        replicas_min(record.goal().max(of_file))
     }
 
     pub fn replicas(&self, disks: impl IntoIterator<Item = DiskId>) -> Vec<Replica> {

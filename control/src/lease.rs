@@ -10,7 +10,7 @@ use futures::{StreamExt, stream};
 use gfs_host::{Instant, now};
 use gfs_schema::bulk::{Grant, Operation};
 use gfs_schema::cluster::LeaseUse;
-use gfs_schema::limits::{MUTATION_BYTES_MAX, record_bytes_max, replicas_min};
+use gfs_schema::limits::{MUTATION_BYTES_MAX, record_bytes_max};
 use gfs_schema::log::{Action, SetChunk};
 use gfs_schema::master::{Failure, LeaseCall, Location, Target};
 use gfs_schema::replica::ReplicaState;
@@ -68,19 +68,16 @@ impl Leader {
             self.note_failure(failure);
         }
         let LeaseCall { file, target, failure, bytes } = call;
-        let leased = async {
-            match target {
-                Target::Chunk(handle) => self.lease_for_outcome(handle, bytes, failure).await,
-                Target::Offset(offset) => {
-                    self.lease_in(file, Waiting { offset: Some(offset), bytes }, ChunkHandle::NONE)
-                        .await
-                }
-                Target::End(full) => {
-                    self.lease_in(file, Waiting { offset: None, bytes }, full).await
-                }
+        let leased = async || match target {
+            Target::Chunk(handle) => self.lease_for_outcome(handle, bytes, failure).await,
+            Target::Offset(offset) => {
+                self.lease_in(file, Waiting { offset: Some(offset), bytes }, ChunkHandle::NONE)
+                    .await
             }
+            Target::End(full) => self.lease_in(file, Waiting { offset: None, bytes }, full).await,
         };
-        self.making_room(&[Claim::Node(file)], leased).await
+        self.await_room(file).await;
+        self.making_room(&[Claim::Node(file)], FileId::NONE, leased).await
     }
 
     /// `full` is a chunk that has refused an append.
@@ -92,9 +89,12 @@ impl Leader {
     ) -> Result<Location> {
         {
             let _file = self.lock_file(file, Mode::Shared).await;
-            if let Some((extent, false)) = self.existing(file, waiting, full)? {
-                let _chunk = self.chunk_locks.exclusive(extent.handle).await;
-                return self.open(extent.handle, waiting).await;
+            if let Some((Extent { handle, .. }, false)) = self.existing(file, waiting, full)? {
+                let _chunk = self.chunk_locks.exclusive(handle).await;
+                // Another writer may have had its span cut to fit a quota.
+                if self.existing(file, waiting, full)?.is_some_and(|(it, _)| it.handle == handle) {
+                    return self.open(handle, waiting).await;
+                }
             }
         }
         let _file = self.lock_file(file, Mode::Exclusive).await;
@@ -282,7 +282,7 @@ impl Leader {
             if state.file(file).is_err() {
                 return Ok(());
             }
-            let is_thin = |it: ChunkRecord| it.members.len() < replicas_min(it.goal());
+            let is_thin = |it: ChunkRecord| it.members.len() < self.copies_to_write(&it);
             state.writable_under(file).filter(|&it| state.chunk(it).is_some_and(is_thin)).collect()
         };
         self.close_all(thin).await

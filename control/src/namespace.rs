@@ -76,8 +76,11 @@ impl Leader {
             Change::WriteTiny { file, .. } => Some(self.file_locks.take(file, Mode::Shared).await),
             _ => None,
         };
-        let changed = self.propose_once(Some(call.request), Action::Change(call.change.clone()));
-        let id = self.making_room(&claims, changed).await?.node;
+        let incoming = self.log.state().moved_by(&call.change);
+        let changed = async || {
+            self.propose_once(Some(call.request), Action::Change(call.change.clone())).await
+        };
+        let id = self.making_room(&claims, incoming, changed).await?.node;
         if matches!(call.change, Change::SetGoal { .. }) {
             // The goal is set, so the only honest error is one that invites a retry.
             self.close_thin_chunks(id).await.map_err(|why| ErrorCode::Unavailable.because(why))?;
@@ -90,8 +93,10 @@ impl Leader {
         self.check_writable().await?;
         let _file = self.lock_file(file, Mode::Exclusive).await;
         self.close_all(self.open_from(file, size, request)).await?;
-        let cut = self.propose_once(Some(request), Action::Truncate(Truncate { file, size }));
-        self.making_room(&[Claim::Node(file)], cut).await.map(drop)
+        let cut = async || {
+            self.propose_once(Some(request), Action::Truncate(Truncate { file, size })).await
+        };
+        self.making_room(&[Claim::Node(file)], FileId::NONE, cut).await.map(drop)
     }
 
     /// The chunks that a truncation must close first. A repeated request needs none.

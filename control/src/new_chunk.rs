@@ -52,6 +52,9 @@ impl Leader {
             self.close(last.handle).await?;
         }
         let start = self.log.state().size(file);
+        if waiting.bytes > FILE_BYTES_MAX - start {
+            return Err(too_large());
+        }
         self.add_chunk(file, start..FILE_BYTES_MAX, waiting).await
     }
 

@@ -21,6 +21,8 @@ impl Leader {
     pub async fn take_office(&self, log: Log) -> Result<Rc<Self>> {
         let leader = self.successor(log);
         leader.propose(Action::BeginEra(leader.era)).await?;
+        // An entry of the last era may have been committed since the leader was made.
+        leader.first_clock_ms.set(leader.log.state().clock_ms());
         // A mark that is unknown may be a later leader's. Once a quorum has confirmed this one, it
         // cannot be.
         if let Some((disk, address, mark)) = leader.unknown_mark() {

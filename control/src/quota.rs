@@ -4,13 +4,47 @@
 //! add to the file. Under a quota, spans are therefore cut short, and chunks are closed when their
 //! reservations are in the way.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+
 use gfs_schema::log::{Action, CutSpan};
 use gfs_schema::master::{UsageCall, UsageReply};
 use gfs_schema::{ChunkHandle, ErrorCode, FileId, Result};
+use tokio::sync::Notify;
 
 use crate::leader::Leader;
 use crate::path_locks::{Claim, nodes};
 use crate::state::Extent;
+
+/// For one request. A lease that was under way can take room once more.
+const CLEARINGS_MAX: usize = 3;
+
+/// The nodes under which room is being made, once for each request that needs it.
+#[derive(Default)]
+pub struct Clearings {
+    tops: RefCell<Vec<FileId>>,
+    ended: Notify,
+}
+
+struct Clearing<'a>(&'a Clearings, Vec<FileId>);
+
+impl Clearings {
+    fn begin(&self, tops: Vec<FileId>) -> Clearing<'_> {
+        self.tops.borrow_mut().extend(&tops);
+        Clearing(self, tops)
+    }
+}
+
+impl Drop for Clearing<'_> {
+    fn drop(&mut self) {
+        let mut tops = self.0.tops.borrow_mut();
+        for own in &self.1 {
+            let at = tops.iter().position(|top| top == own).expect("it was added");
+            tops.swap_remove(at);
+        }
+        self.0.ended.notify_waiters();
+    }
+}
 
 /// The mutation that a lease is wanted for.
 #[derive(Clone, Copy)]
@@ -64,32 +98,56 @@ impl Leader {
         Ok(())
     }
 
-    /// Runs `work`. If that is refused with `Busy`, frees what is reserved under the quotas of
-    /// `claims`, so that a retry finds room. The caller holds no chunk's lock.
+    /// Runs `work`, which may bring the node `incoming` under the quotas of `claims`. If it is
+    /// refused with `Busy`, frees what is reserved there and runs it again, while other writers
+    /// wait. The caller holds no chunk's lock.
     pub async fn making_room<T>(
         &self,
         claims: &[Claim<'_>],
-        work: impl Future<Output = Result<T>>,
+        incoming: FileId,
+        work: impl AsyncFn() -> Result<T>,
     ) -> Result<T> {
-        let outcome = work.await;
-        if outcome.as_ref().is_err_and(|error| error.code == ErrorCode::Busy) {
-            let reserving = self.reserving_chunks(claims);
-            if !reserving.is_empty() {
-                tracing::debug!(event = "reservations_freed", chunks = reserving.len());
-                // Whatever stays open keeps the retry waiting, and is tried again then.
-                let _ = Box::pin(self.close_all(reserving)).await;
+        let (mut rounds, mut _clearing) = (0, None);
+        loop {
+            let outcome = work().await;
+            if rounds == CLEARINGS_MAX
+                || !outcome.as_ref().is_err_and(|it| it.code == ErrorCode::Busy)
+            {
+                return outcome;
+            }
+            let (tops, reserving) = self.reservations(claims, incoming);
+            if reserving.is_empty() {
+                return outcome;
+            }
+            tracing::debug!(event = "reservations_freed", chunks = reserving.len());
+            (rounds, _clearing) = (rounds + 1, Some(self.clearings.begin(tops)));
+            if Box::pin(self.close_all(reserving)).await.is_err() {
+                // What stays open is tried again when the client retries.
+                return outcome;
             }
         }
-        outcome
     }
 
-    fn reserving_chunks(&self, claims: &[Claim]) -> Vec<ChunkHandle> {
+    /// Waits while room is being made above a file. The caller holds no lock.
+    pub async fn await_room(&self, file: FileId) {
+        let is_blocked = || {
+            let tops = self.clearings.tops.borrow();
+            !tops.is_empty() && self.log.state().ancestry(file).any(|id| tops.contains(&id))
+        };
+        while is_blocked() {
+            self.clearings.ended.notified().await;
+        }
+    }
+
+    /// The nodes whose open chunks count against the quotas of `claims`, and those chunks.
+    fn reservations(&self, claims: &[Claim], incoming: FileId) -> (Vec<FileId>, Vec<ChunkHandle>) {
         let state = self.log.state();
         let is_limited = |id: &FileId| state.node(*id).is_some_and(|node| node.quota.bytes > 0);
-        let limited = nodes(&state, claims).into_keys().filter(is_limited);
-        let mut open: Vec<_> = limited.flat_map(|id| state.writable_under(id)).collect();
-        open.sort();
-        open.dedup();
-        open
+        let mut tops: Vec<_> = nodes(&state, claims).into_keys().filter(is_limited).collect();
+        if !tops.is_empty() && incoming != FileId::NONE {
+            tops.push(incoming);
+        }
+        let open: BTreeSet<_> = tops.iter().flat_map(|&id| state.writable_under(id)).collect();
+        (tops, open.into_iter().collect())
     }
 }

@@ -55,6 +55,14 @@ impl Leader {
 
     /// Closes an outrun chunk at the contents of its furthest replicas. The caller holds its lock.
     pub async fn roll_forward(&self, handle: ChunkHandle) -> Result<()> {
+        let is_from_backup = self.record(handle)?.version.0 < self.log.state().epoch();
+        if is_from_backup && !self.servers.borrow().have_settled() {
+            // A new version would make a later copy stale.
+            return Err(ErrorCode::Unavailable.because(format!(
+                "chunk {handle} is from a backup, and a disk that has yet to report may have a \
+                 later copy"
+            )));
+        }
         if !self.is_outrun(handle) {
             return Ok(());
         }

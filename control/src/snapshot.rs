@@ -62,8 +62,10 @@ impl Leader {
             if let Some(source) = source {
                 self.stop_writers(source).await?;
             }
-            let begun = self.propose_once(Some(call.request), Action::BeginSnapshot(begin.clone()));
-            match self.making_room(&[destination], begun).await {
+            let begun = async || {
+                self.propose_once(Some(call.request), Action::BeginSnapshot(begin.clone())).await
+            };
+            match self.making_room(&[destination], FileId::NONE, begun).await {
                 Err(error) if error.code == ErrorCode::Busy && retries < RETRIES_MAX => {
                     retries += 1
                 }
@@ -95,7 +97,8 @@ impl Leader {
             tracing::debug!(event = "snapshot_continued", %copy);
             let step =
                 Action::ContinueSnapshot(ContinueSnapshot { copy, steps: self.snapshot_steps });
-            match self.making_room(&[destination], self.propose_once(Some(request), step)).await {
+            let continued = async || self.propose_once(Some(request), step.clone()).await;
+            match self.making_room(&[destination], FileId::NONE, continued).await {
                 Ok(Applied { pending: false, .. }) => return Ok(()),
                 Ok(_) => retries = 0,
                 Err(error) if error.code == ErrorCode::Busy && retries < RETRIES_MAX => {

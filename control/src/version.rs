@@ -44,6 +44,8 @@ struct Change<'a> {
     needed: usize,
     /// Disks that did not confirm an earlier round.
     ruled_out: Vec<DiskId>,
+    /// Disks that answered the last fence with no replica.
+    empty: Vec<DiskId>,
     /// A member could not take the batch that it lacked.
     catch_up_failed: bool,
     last_failure: Option<Error>,
@@ -67,11 +69,11 @@ impl Leader {
         suspect: DiskId,
     ) -> Result<()> {
         self.roll_forward(handle).await?;
-        let (record, (goal, _)) = (self.record(handle)?, self.goal_and_span(handle)?);
+        let record = self.record(handle)?;
         let needed = match &aim {
-            Aim::Open { .. } => replicas_min(goal),
+            Aim::Open { .. } => self.copies_to_write(&record),
             // Closing adds no data, so it asks for no more copies than the writes had.
-            Aim::Close => replicas_min(goal).min(record.members.len().max(1)),
+            Aim::Close => replicas_min(record.goal()).min(record.members.len().max(1)),
             Aim::Keep(keepers) => keepers.len(),
         };
         let (ruled_out, catch_up_failed, last_failure) = (Vec::new(), false, None);
@@ -83,6 +85,7 @@ impl Leader {
             record,
             needed,
             ruled_out,
+            empty: Vec::new(),
             catch_up_failed,
             last_failure,
         };
@@ -158,6 +161,7 @@ impl Change<'_> {
 
     async fn fence(&mut self, version: Version) -> Fenced {
         let (leader, handle) = (self.leader, self.handle);
+        self.empty.clear();
         let mut waiting = self.candidates();
         waiting.retain(|&disk| leader.servers.borrow().is_up(disk));
         let ask = |&disk: &DiskId| async move {
@@ -183,7 +187,10 @@ impl Change<'_> {
                 Ok(state) => fenced.push((disk, state)),
                 Err(error) => {
                     // One that has merely lost its replica may be given a new one.
-                    self.ruled_out.extend((error.code != ErrorCode::NoReplica).then_some(disk));
+                    match error.code {
+                        ErrorCode::NoReplica => self.empty.push(disk),
+                        _ => self.ruled_out.push(disk),
+                    }
                     self.last_failure = Some(error);
                 }
             }
@@ -191,13 +198,9 @@ impl Change<'_> {
     }
 
     fn testimony<'a>(&'a self, fenced: &'a Fenced) -> Testimony<'a> {
-        let (servers, locations) = (self.leader.servers.borrow(), self.leader.locations.borrow());
-        let has_none = |member: DiskId| {
-            servers.disks.get(&member).is_some_and(|disk| disk.is_up() && disk.complete)
-                && locations.find(self.handle, member).is_none()
-        };
+        // Reports are no proof that a member has nothing: the last may be older than its replica.
         let heard =
-            |&member: &DiskId| fenced.iter().any(|(disk, _)| *disk == member) || has_none(member);
+            |member| fenced.iter().any(|(disk, _)| disk == member) || self.empty.contains(member);
         Testimony {
             record: &self.record,
             fenced,
@@ -214,7 +217,9 @@ impl Change<'_> {
             servers.disks.iter().filter(|(id, _)| fenced.iter().all(|it| it.0 != **id));
         let found = silent.find(|(id, disk)| match locations.find(self.handle, **id) {
             Some(_) => candidates.contains(id),
-            None => !disk.known_whole && (!self.record.open || candidates.contains(id)),
+            None => {
+                !(disk.known_whole && disk.fresh) && (!self.record.open || candidates.contains(id))
+            }
         });
         found.map(|(id, _)| *id)
     }

@@ -17,6 +17,8 @@ use super::Log;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// How long a member that an order needs may stay silent.
 const SILENCE_MAX: Duration = Duration::from_secs(5);
+/// An order waits this long for a member to catch up. Then others get a turn, and it is retried.
+const CATCH_UP_TURN: Duration = Duration::from_secs(10);
 
 fn refused(why: impl Display) -> Error {
     ErrorCode::Invalid.because(why)
@@ -59,6 +61,12 @@ impl Log {
 
     /// Unless `successor` is this master, it ends in `NotLeader`, which sends the caller there.
     pub async fn hand_over(&self, successor: MemberId) -> Result<()> {
+        // A successor that lost its vote meanwhile could never take over.
+        let _turn = self.0.membership_turn.lock().await;
+        self.step_aside_for(successor).await
+    }
+
+    async fn step_aside_for(&self, successor: MemberId) -> Result<()> {
         match self.find(successor)?.role {
             Role::Leader => return Ok(()),
             Role::NonVoting => {
@@ -164,11 +172,14 @@ impl Log {
     /// Waits until it is reachable, and has every entry that there was at the call.
     async fn await_caught_up(&self, member: MemberId) -> Result<()> {
         let end = || self.0.reader.last().next_index();
-        let (target, mut heard) = (end(), now());
+        let (target, began, mut heard) = (end(), now(), now());
         loop {
             let status = self.find(member)?;
             if status.reachable && end().saturating_sub(status.lag) >= target {
                 return Ok(());
+            } else if began.elapsed() > CATCH_UP_TURN {
+                let why = format!("master {member} is still {} entries behind", status.lag);
+                return Err(ErrorCode::Busy.because(why).about(status.address));
             } else if status.reachable {
                 heard = now();
             } else if heard.elapsed() > SILENCE_MAX {
@@ -204,7 +215,7 @@ impl Log {
         }
         self.await_majority_without(member).await?;
         match self.successor() {
-            Some(successor) if member == self.member() => self.hand_over(successor).await,
+            Some(successor) if member == self.member() => self.step_aside_for(successor).await,
             _ => self.change(ChangeMembers::RemoveVoters([member.0].into())).await,
         }
     }

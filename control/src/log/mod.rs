@@ -7,6 +7,7 @@ mod compaction;
 mod contents;
 mod file;
 mod folder;
+mod forks;
 mod health;
 mod machine;
 mod members;

@@ -15,7 +15,7 @@ use openraft::{LogIdOptionExt, Snapshot};
 
 use super::Log;
 use super::checkpoint::Incoming;
-use super::types::{EntryId, Vote, load_entry, load_id, load_vote, store_id, store_vote};
+use super::types::{load_entry, load_id, load_vote, store_id, store_vote};
 
 /// A checkpoint that is on its way here.
 pub struct Transfer {
@@ -28,7 +28,7 @@ fn stopped(why: impl Display) -> Error {
     ErrorCode::Unavailable.because(why)
 }
 
-fn invalid(why: impl Display) -> Error {
+pub(super) fn invalid(why: impl Display) -> Error {
     ErrorCode::Invalid.because(why)
 }
 
@@ -47,6 +47,7 @@ impl Log {
             last = Some(id);
             self.check_history(vote, last)?;
         }
+        self.check_eras(prev_log_id, &entries)?;
         let leader_commit = call.committed.map(load_id);
         let request = AppendEntriesRequest { vote, prev_log_id, entries, leader_commit };
         let mut reply =
@@ -131,23 +132,5 @@ impl Log {
             )));
         }
         Ok(())
-    }
-
-    /// Refuses an entry that would take the place of a committed one. Raft sends none, unless a
-    /// majority was started from old copies, and then this folder may be the only one up to date.
-    fn check_history(&self, vote: Vote, entry: Option<EntryId>) -> Result<()> {
-        if !vote.committed || entry.is_some_and(|entry| entry.leader_id > vote.leader_id) {
-            return Err(invalid("no leader could have sent this"));
-        }
-        match entry.zip(self.0.machine.last_applied()) {
-            Some((entry, applied)) if entry > applied && entry.index <= applied.index => {
-                tracing::debug!(event = "master_history_contradicted");
-                Err(ErrorCode::RolledBack.because(
-                    "it has committed changes that the leader lacks, so it keeps them and does \
-                     not follow. Start the others from their newest folders",
-                ))
-            }
-            _ => Ok(()),
-        }
     }
 }

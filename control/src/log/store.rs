@@ -132,11 +132,19 @@ impl Shared {
                 if self.commit_due.get() {
                     self.write_once(file).await?;
                 }
-                file.vouch().await?;
+                self.timed(file.vouch()).await?;
                 vouched = true;
             }
         }
         Ok(())
+    }
+
+    /// For all that keeps changes waiting, so that a disk that hangs is noticed.
+    async fn timed<T>(&self, operation: impl Future<Output = T>) -> T {
+        self.writing_since.set(Some(gfs_host::now()));
+        let outcome = operation.await;
+        self.writing_since.set(None);
+        outcome
     }
 
     async fn write_once(&self, file: &mut LogFile) -> Result<()> {
@@ -157,9 +165,7 @@ impl Shared {
         let commit = self.contents.borrow().committed.filter(|_| self.commit_due.take());
         records.extend(commit.map(|id| Record::Commit(types::store_id(id)).encode()));
         let bytes_before = file.bytes();
-        self.writing_since.set(Some(gfs_host::now()));
-        let written = file.append(&records).await;
-        self.writing_since.set(None);
+        let written = self.timed(file.append(&records)).await;
         complete(waiters, &written);
         written?;
         self.written_bytes.update(|bytes| bytes + file.bytes() - bytes_before);
@@ -186,9 +192,9 @@ impl Shared {
         };
         let (successor, later) = join(successor, meanwhile).await;
         let later = later?;
-        match async { successor?.catch_up(&later).await }.await {
+        match self.timed(async { successor?.catch_up(&later).await }).await {
             Ok(successor) => {
-                *file = successor.install().await?;
+                *file = self.timed(successor.install()).await?;
                 self.health.shortening.take();
             }
             Err(error) => {
@@ -216,6 +222,10 @@ impl Reader {
         self.0.contents.borrow().last()
     }
 
+    pub fn entries(&self, range: impl RangeBounds<u64>) -> Vec<Entry> {
+        self.0.contents.borrow().range(range)
+    }
+
     /// How long the disk has been at the current write.
     pub fn stall(&self) -> Duration {
         self.0.writing_since.get().map_or(Duration::ZERO, Instant::elapsed)
@@ -232,7 +242,7 @@ impl RaftLogReader<Types> for Reader {
     where
         R: RangeBounds<u64> + Clone + Debug,
     {
-        Ok(self.0.contents.borrow().range(range))
+        Ok(self.entries(range))
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {

@@ -30,6 +30,10 @@ impl History {
         }
     }
 
+    pub fn has_era(&self, id: u64) -> bool {
+        self.eras.iter().rev().any(|era| era.id == id)
+    }
+
     pub fn mark(&self) -> Mark {
         self.eras.last().map(|era| Mark { index: era.last, era: era.id }).unwrap_or_default()
     }

@@ -251,6 +251,10 @@ impl State {
         mark.index < self.epoch || self.history.contains(mark)
     }
 
+    pub fn has_era(&self, id: u64) -> bool {
+        self.history.has_era(id)
+    }
+
     /// In order of id.
     pub fn disks(&self) -> impl Iterator<Item = &KnownDisk> {
         self.disks.values()

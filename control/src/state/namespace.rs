@@ -241,6 +241,19 @@ impl State {
         Ok(id)
     }
 
+    /// The node that a change would give a new place, if it is one that exists already.
+    pub fn moved_by(&self, change: &Change) -> FileId {
+        match change {
+            Change::Rename { from, .. } => self.resolve(from),
+            Change::Publish { file, .. } => Ok(*file),
+            Change::Undelete { path, .. } => {
+                Path::parse(path).and_then(|it| self.last_trashed(&it))
+            }
+            _ => Ok(FileId::NONE),
+        }
+        .unwrap_or_default()
+    }
+
     fn undelete(&mut self, path: &Path, to: &Path, stamp: Stamp) -> Result<FileId> {
         let id = self.last_trashed(path)?;
         let Reached { node: top, depth, .. } = self.walk(to)?;

@@ -66,7 +66,7 @@ impl State {
         let key = key(slot);
         if let Some((oldest, position, _)) = self.table.get(&key).map(unpack_head) {
             self.replies.slots.remove(&oldest);
-            self.replies.forgotten = position;
+            self.replies.forgotten = self.replies.forgotten.max(position);
         }
         let mut out = Packer::new();
         out.fixed(request.client);

@@ -29,6 +29,11 @@ async fn restore(cluster: &Cluster<'_>, backup: &Bytes, epoch_above: u64) -> (Cl
     (cluster.client().await, epoch)
 }
 
+/// A master that knows of no disk has nobody to wait for before it takes changes.
+async fn await_disks_logged() {
+    idle(1).await;
+}
+
 async fn purge(client: &Client, path: &str) {
     client.remove_with(path, RemoveOptions::new().purge(true)).await.unwrap();
 }
@@ -93,6 +98,28 @@ fn chunks_that_were_written_after_the_backup_keep_their_latest_bytes() {
 }
 
 #[test]
+fn a_write_right_after_a_restore_waits_for_the_disks_that_have_later_bytes() {
+    let mut layout = Layout::default();
+    layout.timers.dead_after = Duration::from_secs(10);
+    scenario(Layout { servers: 4, ..layout }, async |cluster, client| {
+        let bytes = put_with_goal(client, "/f", 10 * KIB, 4).await;
+        let (backup, servers) = (back_up(cluster, false).await, cluster.servers());
+        let (old, later) = servers.split_at(2);
+        old.iter().for_each(|server| server.kill());
+        write(client, "/f", 0, b"later").await.unwrap();
+        later.iter().for_each(|server| server.kill());
+        old.iter().for_each(|server| server.start());
+        let (client, _) = restore(cluster, &backup, 0).await;
+        let come_back = async {
+            idle(5).await;
+            later.iter().for_each(|server| server.start());
+        };
+        futures::join!(write(&client, "/f", 5, b"latest"), come_back).0.unwrap();
+        assert_holds(&client, "/f", &patched(&bytes, 0, b"laterlatest")).await;
+    });
+}
+
+#[test]
 fn the_last_master_of_a_group_gives_a_backup_without_a_quorum() {
     scenario(three(), async |cluster, client| {
         let bytes = put(client, "/f", CHUNK).await;
@@ -107,6 +134,7 @@ fn the_last_master_of_a_group_gives_a_backup_without_a_quorum() {
 #[test]
 fn the_old_masters_are_held_if_they_come_back_after_a_restore() {
     scenario(Layout::default(), async |cluster, _| {
+        await_disks_logged().await;
         let (master, folder) = (&cluster.master, cluster.master.drive(0).path);
         let (backup, old) = (back_up(cluster, false).await, master.machine.copy_out(&folder));
         put(&restore(cluster, &backup, 0).await.0, "/new", CHUNK).await;
@@ -123,6 +151,7 @@ fn the_old_masters_are_held_if_they_come_back_after_a_restore() {
 #[test]
 fn a_second_restore_under_a_clock_that_went_back_is_held_until_its_epoch_is_raised() {
     scenario(Layout::default(), async |cluster, _| {
+        await_disks_logged().await;
         let backup = back_up(cluster, false).await;
         let (client, first) = restore(cluster, &backup, 0).await;
         put(&client, "/first", CHUNK).await;

@@ -261,6 +261,50 @@ fn a_majority_from_old_copies_does_not_overwrite_the_one_newest_folder() {
     });
 }
 
+/// Over the seeds, the old copies elect both the same leader as the lost history did, and another.
+#[test]
+fn a_master_that_has_gone_on_from_an_old_copy_never_joins_the_true_history() {
+    for seed in 0..8 {
+        play(
+            seed,
+            &Layout { checkpoint_log_bytes: 1 << 30, ..three() },
+            async |cluster, client| {
+                let masters = cluster.masters();
+                let folder = |index: usize| masters[index].drive(0).path;
+                let copy = |index: usize| masters[index].machine.copy_out(folder(index));
+                let old = [0, 1].map(copy);
+                if seed % 2 == 0 {
+                    masters.iter().for_each(|master| master.restart());
+                }
+                for number in 0..30 {
+                    client.create_dir(format!("/{number}")).await.unwrap();
+                }
+                idle(2).await;
+                masters.iter().for_each(|master| master.kill());
+                let newest = copy(1);
+                for (index, old) in old.iter().enumerate() {
+                    masters[index].machine.copy_in(folder(index), old);
+                    masters[index].start();
+                }
+                cluster.leader().await;
+                idle(1).await;
+                masters.iter().for_each(|master| master.kill());
+                masters[1].machine.copy_in(folder(1), &newest);
+                masters[1..].iter().for_each(|master| master.start());
+                client.create_dir("/true").await.unwrap();
+                masters[0].start();
+                await_status(client, "it refuses", |status| {
+                    status.masters.iter().any(|it| it.problem.contains("does not follow"))
+                })
+                .await;
+                cluster.replace_master(&masters[0]).await;
+                await_in_step(client).await;
+                assert_eq!(client.list("/").await.unwrap().len(), 31);
+            },
+        );
+    }
+}
+
 #[test]
 fn one_master_from_an_old_copy_is_brought_up_to_date() {
     scenario(three(), async |cluster, client| {
@@ -301,15 +345,21 @@ fn failing_checkpoints_raise_an_alarm_and_a_leader_whose_log_fails_steps_down() 
 }
 
 #[test]
-fn a_leader_whose_disk_hangs_hands_over() {
-    scenario(three(), async |cluster, client| {
-        let leader = cluster.leader().await;
-        leader.drive(0).disk.set_health(Health::Hung);
-        client.create_dir("/a").await.unwrap();
-        until("it hands over", || events::count("master_log_stalled") > 0).await;
-        client.create_dir("/b").await.unwrap();
-        assert_ne!(cluster.leader().await.name(), leader.name());
-    });
+fn a_leader_whose_disk_hangs_in_any_write_hands_over() {
+    for steps in 1..=10 {
+        play(steps, &three(), async |cluster, client| {
+            let leader = cluster.leader().await;
+            let disk = leader.drive(0).disk;
+            disk.clone().after_changes(steps, move || disk.set_health(Health::Hung));
+            for number in 0..10 {
+                client.create_dir(format!("/{number}")).await.unwrap();
+                idle(1).await;
+            }
+            until("it hands over", || events::count("master_log_stalled") > 0).await;
+            client.create_dir("/later").await.unwrap();
+            assert_ne!(cluster.leader().await.name(), leader.name());
+        });
+    }
 }
 
 #[test]

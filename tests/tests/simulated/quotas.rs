@@ -94,3 +94,41 @@ fn full_directory_refuses_every_way_in_and_still_takes_overwrites() {
         assert_refused(client.undelete("/q/f").await);
     });
 }
+
+#[test]
+fn writers_far_apart_in_one_chunk_both_fit_when_its_span_is_cut() {
+    scenario(Layout::default(), async |_, client| {
+        client.create_dir("/q").await.unwrap();
+        let bytes = put(client, "/q/f", SMALL).await;
+        limit(client, CHUNK / 2, 0).await;
+        let (near, far) =
+            (write(client, "/q/f", 0, b"near"), write(client, "/q/f", CHUNK / 4, b"far"));
+        futures::try_join!(near, far).unwrap();
+        assert_holds(client, "/q/f", &patched(&patched(&bytes, 0, b"near"), CHUNK / 4, b"far"))
+            .await;
+    });
+}
+
+#[test]
+fn busy_appenders_keep_out_nothing_that_fits() {
+    scenario(Layout::default(), async |cluster, client| {
+        limit(client, CHUNK / 2, 0).await;
+        put(client, "/large", CHUNK / 2 - 8 * KIB).await;
+        let is_done = std::cell::Cell::new(false);
+        let appenders = ["/outside", "/q/0", "/q/1", "/q/2", "/q/3"].map(async |path| {
+            let file = client.create(path).await.unwrap();
+            while !is_done.get() {
+                file.append(b".").await.unwrap();
+                gfs_host::sleep(Duration::from_millis(5)).await;
+            }
+        });
+        let mover = async {
+            let impatient = impatient_client(cluster, Duration::from_secs(1)).await;
+            idle(1).await;
+            impatient.rename("/outside", "/q/live").await.unwrap();
+            impatient.rename("/large", "/q/large").await.unwrap();
+            is_done.set(true);
+        };
+        futures::join!(join_all(appenders), mover);
+    });
+}

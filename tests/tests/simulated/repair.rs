@@ -249,3 +249,16 @@ fn appends_after_a_goal_is_raised_from_one_are_on_two_disks() {
         assert_holds(client, "/f", b"alone in company").await;
     });
 }
+
+#[test]
+fn a_raised_goal_holds_at_once_for_the_tail_of_a_file_of_many_chunks() {
+    play(0, &Layout { chunk_bytes: 4096, ..servers(3) }, async |_, client| {
+        limit_clones(client, 0, 1, 0).await;
+        put_with_goal(client, "/f", 300 * 4096 + 1, 1).await;
+        let file = client.open("/f").await.unwrap();
+        file.append(b"alone").await.unwrap();
+        client.set_goal("/f", 3).await.unwrap();
+        file.append(b"in company").await.unwrap();
+        assert_eq!(client.locate("/f").await.unwrap().last().unwrap().replicas.len(), 2);
+    });
+}

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures::future::join_all;
+use gfs_client::ErrorKind;
 use gfs_client::cluster::Status;
 use gfs_tests::sim::{Layout, pattern};
 
@@ -132,5 +133,15 @@ fn timed_out_write_never_lands_on_a_later_one() {
         };
         machine.process("client").run(write_twice).await.unwrap();
         assert_holds(observer, "/f", &patched(&bytes, 0, b"end")).await;
+    });
+}
+
+#[test]
+fn an_append_past_the_largest_size_is_refused_and_makes_no_chunk() {
+    scenario(Layout::default(), async |cluster, client| {
+        let file = client.create("/f").await.unwrap();
+        file.set_len(gfs_schema::limits::FILE_BYTES_MAX - 5).await.unwrap();
+        assert_eq!(file.append(&[1; 10]).await.unwrap_err().kind(), ErrorKind::TooLarge);
+        assert_eq!(stored(cluster), 0);
     });
 }

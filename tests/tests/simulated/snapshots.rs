@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::future::{join, join_all, join4};
 use gfs_client::{Client, ErrorKind, RemoveOptions};
-use gfs_tests::sim::{Layout, events, pattern};
+use gfs_tests::sim::{Layout, events, eventually, pattern};
 
 use crate::rig::*;
 
@@ -214,7 +214,12 @@ fn both_sides_are_appended_to_and_cut_without_copying_a_chunk() {
         // A change of version must not cut the replicas to the shorter side.
         client.set_goal("/f", 2).await.unwrap();
         client.set_goal("/copy", 2).await.unwrap();
-        await_whole(client, "/copy").await;
+        // The second chunk keeps its three, for the nameless file that holds what was cut off.
+        eventually("the first chunk has lost a copy", async || {
+            let first = first_chunk(client, "/copy").await;
+            (first.replicas.len() == 2 && first.others.is_empty()).then_some(())
+        })
+        .await;
         assert_holds(client, "/f", &[&bytes[..1000], &more].concat()).await;
         assert_holds(client, "/copy", &[bytes, more].concat()).await;
         assert_eq!(events::count("replica_copied"), 0);

@@ -180,8 +180,7 @@ impl Attempt<'_> {
         assert!(number - settled < PRODUCER_WINDOW, "unanswered numbers are consecutive");
         let mutation = &mut backlog[index];
         mutation.in_doubt = true;
-        *sent_to =
-            Some(SentTo { chunk: location.chunk, start: location.start, span: location.span });
+        *sent_to = Some(SentTo { chunk: location.chunk, start: location.start });
         let mutate = Mutate {
             version: location.chunk.version,
             sequence: Sequence { producer: producer.id, number, settled },

@@ -44,7 +44,6 @@ impl Producer {
 pub struct SentTo {
     pub chunk: Chunk,
     pub start: u64,
-    pub span: u64,
 }
 
 pub struct Pipeline {
@@ -183,12 +182,17 @@ impl Pipeline {
     }
 
     /// If the range of unanswered writes has moved to another chunk, they start afresh. Their old
-    /// lease has ended, since the master closes a chunk before it cuts it. In a chunk with the very
-    /// same range they keep their numbers: it may be a copy on write, which knows them.
+    /// lease has ended, since the master closes a chunk before it cuts it. In a chunk that has the
+    /// same start and still holds them they keep their numbers: it may be a copy on write, which
+    /// knows them.
     fn follow_layout(&mut self, lease: &Lease) {
         let Some(old) = self.unanswered_at() else { return };
         let new = &lease.location;
-        let moved = (old.start, old.span) != (new.start, new.span);
+        let fits = |sent: &Mutation| match sent.kind {
+            Kind::Write(offset) if sent.number.is_some() => offset + sent.data.len() <= lease.end(),
+            _ => true,
+        };
+        let moved = old.start != new.start || !self.backlog.iter().all(fits);
         if moved && !self.backlog[0].is_append() {
             tracing::debug!(event = "write_followed_layout", handle = %new.chunk.handle);
             self.backlog.iter_mut().for_each(|write| write.number = None);

@@ -34,11 +34,19 @@ impl Hearsay {
         if group.spare || ![ClusterId::NONE, group.cluster.id].contains(&self.cluster) {
             return;
         }
-        (self.members, self.leader) = (group.addresses, group.leader);
+        // Any other may have been removed long ago, so its list only adds to what is known.
+        let leads = group.addresses.is_empty() || group.leader == group.address;
+        let before = std::mem::replace(&mut self.members, group.addresses);
         self.members.truncate(MASTERS_MAX);
         if self.members.is_empty() {
             self.members.push(address.into());
         }
+        for known in before.into_iter().filter(|_| !leads) {
+            if !self.members.contains(&known) && self.members.len() < 2 * MASTERS_MAX {
+                self.members.push(known);
+            }
+        }
+        self.leader = group.leader;
     }
 }
 

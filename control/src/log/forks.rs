@@ -1,0 +1,74 @@
+//! Keeps a master from mixing two histories. Raft makes none, unless a majority was started from old
+//! copies of its folders, and then either side may hold the only record of some changes.
+
+use gfs_schema::log::{Action, Command};
+use gfs_schema::{Error, ErrorCode, Result};
+use openraft::async_runtime::WatchReceiver;
+use openraft::{EntryPayload, LogIdOptionExt};
+
+use super::Log;
+use super::peer::invalid;
+use super::types::{Entry, EntryId, Vote};
+
+fn forked() -> Error {
+    tracing::debug!(event = "master_history_contradicted");
+    ErrorCode::RolledBack.because(
+        "it has committed changes that the leader lacks, so it keeps them and does not follow. If \
+         it was started from an old copy of its folder, replace it. If the others were, start them \
+         from their newest",
+    )
+}
+
+fn command(entry: &Entry) -> Option<&Command> {
+    match &entry.payload {
+        EntryPayload::Normal(proposal) => Some(&proposal.0),
+        _ => None,
+    }
+}
+
+fn begins(entry: &Entry, era: u64) -> bool {
+    command(entry).is_some_and(|command| command.action == Action::BeginEra(era))
+}
+
+impl Log {
+    /// Refuses an entry that cannot be in one log with the last that was applied. openraft would
+    /// skip one below that, whatever its term.
+    pub(super) fn check_history(&self, vote: Vote, entry: Option<EntryId>) -> Result<()> {
+        if !vote.committed || entry.is_some_and(|entry| entry.leader_id > vote.leader_id) {
+            return Err(invalid("no leader could have sent this"));
+        }
+        // Raft itself turns a deposed leader away.
+        let is_deposed = vote < self.0.raft.server_metrics().borrow_watched().vote;
+        let disagree = |(entry, applied): (EntryId, EntryId)| {
+            entry.cmp(&applied) != entry.index.cmp(&applied.index)
+        };
+        match entry.zip(self.0.machine.last_applied()).is_some_and(disagree) {
+            true if !is_deposed => Err(forked()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Refuses commands of an era that never began here. Two histories can have the same leader in
+    /// the same term, and then only this tells their entries apart.
+    pub(super) fn check_eras(&self, previous: Option<EntryId>, entries: &[Entry]) -> Result<()> {
+        let (state, unapplied) = (self.state(), self.0.machine.last_applied().next_index());
+        let start = previous.next_index();
+        let mut known = state.mark().era;
+        for (at, entry) in entries.iter().enumerate() {
+            let Some(era) = command(entry).map(|it| it.era).filter(|&era| era != known) else {
+                continue;
+            };
+            let is_begun = |entry: &Entry| entry.log_id.index >= unapplied && begins(entry, era);
+            if !state.has_era(era) && !entries[..=at].iter().any(is_begun) {
+                let logged = self.0.reader.entries(unapplied..start);
+                // Raft refuses entries that do not join on to this log.
+                let joins = start <= unapplied || logged.last().map(|it| it.log_id) == previous;
+                if joins && !logged.iter().any(is_begun) {
+                    return Err(forked());
+                }
+            }
+            known = era;
+        }
+        Ok(())
+    }
+}
