@@ -7,7 +7,7 @@ use std::time::Duration;
 use gfs_schema::{ErrorCode, Result};
 
 pub const ELECTION_TIMEOUT: Duration = Duration::from_millis(400);
-pub const SNAPSHOT_STEPS: NonZeroU32 = NonZeroU32::new(1024).unwrap();
+pub const SNAPSHOT_STEPS: NonZeroU32 = NonZeroU32::new(256).unwrap();
 
 #[derive(Clone, Debug)]
 pub struct Config {

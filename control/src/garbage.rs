@@ -8,8 +8,8 @@ use gfs_schema::{DiskId, Result};
 use crate::leader::Leader;
 use crate::repair::Need;
 
-/// Chunks and nodes that one log entry reclaims.
-const RECLAIM_STEPS: u32 = 1024;
+/// Chunks and nodes that one log entry reclaims. Other requests wait while it is applied.
+const RECLAIM_STEPS: u32 = 256;
 /// For each disk in one heartbeat, which keeps removals from crowding out clients.
 const ORDERS_MAX: usize = 256;
 /// The cluster's clock is logged at least this often, or restarts would keep turning it back.

@@ -12,15 +12,16 @@ use crate::state::Extent;
 impl Leader {
     pub async fn locate(&self, call: LocateCall) -> Result<LocateReply> {
         self.wait_for_reports().await;
-        self.log.confirm().await?;
+        self.log.confirm_for_read().await?;
         let state = self.log.state();
-        let file = state.resolve_ref(&call.node)?;
-        state.file(file)?;
-        let mut extents = state.extents_from(file, call.offset);
+        let (file, node) = state.look_up(&call.node)?;
+        state.check_file(file, &node)?;
+        let mut extents = state.extents_of(file, &node, call.offset);
         let page = extents.by_ref().take(call.limit.clamp(1, LOCATE_CHUNKS_MAX) as usize);
         let chunks = page.map(|extent| self.location(extent)).collect::<Result<_>>()?;
-        let (more, tiny) = (extents.next().is_some(), state.tiny_bytes(file).to_vec().into());
-        Ok(LocateReply { info: self.node_info(file, true)?, chunks, more, tiny })
+        let tiny = if node.tiny { state.tiny_bytes(file) } else { &[] }.to_vec().into();
+        let (info, more) = (self.info_with_tail(file, &node)?, extents.next().is_some());
+        Ok(LocateReply { info, chunks, more, tiny })
     }
 
     /// The whole chunk. A file that shares it may have less of it.

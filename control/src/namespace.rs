@@ -12,6 +12,7 @@ use gfs_schema::{ChunkHandle, Error, ErrorCode, FileId, Result};
 use crate::leader::Leader;
 use crate::locks::Mode;
 use crate::path_locks::{Claim, claims};
+use crate::state::Node;
 
 fn page<T>(items: impl Iterator<Item = T>, limit: u32) -> (Vec<T>, bool) {
     let limit = limit.clamp(1, LIST_ENTRIES_MAX) as usize;
@@ -21,14 +22,15 @@ fn page<T>(items: impl Iterator<Item = T>, limit: u32) -> (Vec<T>, bool) {
 
 impl Leader {
     pub fn node_info(&self, id: FileId, with_tail: bool) -> Result<NodeInfo> {
-        let state = self.log.state();
-        let mut info =
-            state.info(id).ok_or_else(|| ErrorCode::NotFound.because(format!("no file {id}")))?;
-        if with_tail && info.chunk_count > 0 {
-            let tail = state.last_extent(id).filter(|last| state.is_open(last.handle));
-            info.open_tail = tail.map(|extent| self.location(extent)).transpose()?;
-        }
-        Ok(info)
+        let node = self.log.state().node(id);
+        let node = node.ok_or_else(|| ErrorCode::NotFound.because(format!("no file {id}")))?;
+        if with_tail { self.info_with_tail(id, &node) } else { Ok(node.info(id)) }
+    }
+
+    pub fn info_with_tail(&self, id: FileId, node: &Node) -> Result<NodeInfo> {
+        let tail = self.log.state().open_tail(id, node);
+        let open_tail = tail.map(|extent| self.location(extent)).transpose()?;
+        Ok(NodeInfo { open_tail, ..node.info(id) })
     }
 
     /// The change was made, even if the node has been reclaimed since.
@@ -37,13 +39,13 @@ impl Leader {
     }
 
     pub async fn stat(&self, node: NodeRef) -> Result<NodeInfo> {
-        self.log.confirm().await?;
-        let id = self.log.state().resolve_ref(&node)?;
-        self.node_info(id, true)
+        self.log.confirm_for_read().await?;
+        let (id, node) = self.log.state().look_up(&node)?;
+        self.info_with_tail(id, &node)
     }
 
     pub async fn list(&self, call: ListCall) -> Result<ListReply> {
-        self.log.confirm().await?;
+        self.log.confirm_for_read().await?;
         let state = self.log.state();
         let directory = state.resolve(&call.path)?;
         if !state.node(directory).is_some_and(|node| node.is_directory()) {

@@ -16,7 +16,7 @@ use gfs_schema::peer::{
 };
 use gfs_schema::peer_capnp::peer_session;
 use gfs_schema::{ErrorCode, Message, Result};
-use gfs_wire::rpc::{Bounds, Transport, answer};
+use gfs_wire::rpc::{Bounds, Transport, answer, answer_query};
 use tokio::sync::Semaphore;
 
 use crate::leader::Leader;
@@ -141,15 +141,16 @@ impl master::Server for Entrance {
     }
 }
 
-/// Writes each method of `Session` as `name(its params, its results) |leader, call| body`.
+/// Writes each method of `Session` as `name(its params, its results) |leader, call| body`, after
+/// the function that serves them.
 macro_rules! methods {
-    ($($name:ident($params:ident, $results:ident) |$leader:ident, $call:ident: $kind:ty| $body:expr;)*) => {$(
+    ($answer:ident: $($name:ident($params:ident, $results:ident) |$leader:ident, $call:ident: $kind:ty| $body:expr;)*) => {$(
         async fn $name(
             self: Rc<Self>,
             params: session::$params,
             results: session::$results,
         ) -> capnp::Result<()> {
-            answer(params, results, |$call: $kind| async move {
+            $answer(params, results, |$call: $kind| async move {
                 let $leader = &self.leader()?;
                 self.admit($leader.while_in_office(async { $body })).await
             })
@@ -159,9 +160,15 @@ macro_rules! methods {
 }
 
 impl session::Server for Service {
-    methods! {
+    methods! { answer_query:
         stat(StatParams, StatResults) |leader, call: StatCall|
             Ok(StatReply { info: leader.stat(call.node).await? });
+        locate(LocateParams, LocateResults) |leader, call: LocateCall|
+            leader.locate(call).await;
+    }
+
+    // Tasks take turns, so a connection with many long calls holds up no other.
+    methods! { answer:
         list(ListParams, ListResults) |leader, call: ListCall|
             leader.list(call).await;
         change(ChangeParams, ChangeResults) |leader, call: ChangeCall|
@@ -174,8 +181,6 @@ impl session::Server for Service {
             leader.usage(call).await;
         find(FindParams, FindResults) |leader, call: FindCall|
             leader.find(call).await;
-        locate(LocateParams, LocateResults) |leader, call: LocateCall|
-            leader.locate(call).await;
         lease(LeaseParams, LeaseResults) |leader, call: LeaseCall|
             Ok(LeaseReply { location: leader.lease(call).await? });
         release(ReleaseParams, ReleaseResults) |leader, call: ReleaseCall|

@@ -34,6 +34,8 @@ use gfs_schema::log::Command;
 use gfs_schema::raft::Label;
 use gfs_schema::{ChunkHandle, ClusterId, Error, ErrorCode, MemberId, Result};
 use openraft::async_runtime::WatchReceiver;
+use openraft::metrics::RaftServerMetrics;
+use openraft::type_config::alias::WatchReceiverOf;
 use openraft::{ServerState, SnapshotPolicy};
 use tokio::sync::Mutex;
 
@@ -76,6 +78,7 @@ struct Running {
     settings: Settings,
     folder: Rc<Folder>,
     raft: Raft,
+    standing: WatchReceiverOf<types::Types, RaftServerMetrics<types::Types>>,
     reader: store::Reader,
     network: Network,
     transfer: Mutex<Option<peer::Transfer>>,
@@ -130,6 +133,7 @@ impl Log {
             health,
             settings,
             folder,
+            standing: raft.server_metrics(),
             raft,
             reader,
             network,
@@ -186,6 +190,17 @@ impl Log {
             Reads::Confirmed => self.0.requests.confirm().await,
             Reads::Shadow => Ok(()),
         }
+    }
+
+    /// Returns once the state holds every change that has been answered. For a master in office.
+    ///
+    /// Nobody can succeed the only voter without its knowing, and it answers a change only when it
+    /// has applied it. So it need not ask Raft.
+    pub async fn confirm_for_read(&self) -> Result<()> {
+        if self.leads_alone() && self.0.health.failure().is_none() {
+            return Ok(());
+        }
+        self.confirm().await
     }
 
     /// What an operator should know about a log that still works.

@@ -29,11 +29,18 @@ pub struct Term(Vote);
 impl Log {
     /// The latest, even if it is not committed yet.
     pub(super) fn membership(&self) -> Arc<StoredMembershipOf<Types>> {
-        self.0.raft.server_metrics().borrow_watched().membership_config.clone()
+        self.0.standing.borrow_watched().membership_config.clone()
     }
 
     pub fn is_sole_voter(&self) -> bool {
         self.membership().voter_ids().eq([self.member().0])
+    }
+
+    pub(super) fn leads_alone(&self) -> bool {
+        let now = self.0.standing.borrow_watched();
+        let voters = now.membership_config.membership().get_joint_config();
+        now.state == ServerState::Leader
+            && matches!(&voters[..], [only] if only.len() == 1 && only.contains(&now.id))
     }
 
     pub fn is_member(&self) -> bool {
@@ -51,7 +58,7 @@ impl Log {
     }
 
     fn leader(&self) -> Option<u64> {
-        self.0.raft.server_metrics().borrow_watched().current_leader
+        self.0.standing.borrow_watched().current_leader
     }
 
     /// Empty if no leader is known, and in a group of one.
@@ -79,8 +86,7 @@ impl Log {
     }
 
     pub(super) fn term(&self) -> Option<Term> {
-        let metrics = self.0.raft.server_metrics();
-        let now = metrics.borrow_watched();
+        let now = self.0.standing.borrow_watched();
         (now.state == ServerState::Leader).then_some(Term(now.vote))
     }
 

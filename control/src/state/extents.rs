@@ -47,7 +47,17 @@ impl Node {
 impl State {
     /// In order, from the first that ends after `offset`.
     pub fn extents_from(&self, file: FileId, offset: u64) -> impl Iterator<Item = Extent> {
-        let tail = self.tail_of(file);
+        self.extents_of(file, &self.node(file).unwrap_or_default(), offset)
+    }
+
+    /// As [`Self::extents_from`], for a caller that has the file's node.
+    pub fn extents_of<'a>(
+        &'a self,
+        file: FileId,
+        node: &Node,
+        offset: u64,
+    ) -> impl Iterator<Item = Extent> + use<'a> {
+        let tail = node.tail;
         let first = if offset == 0 { None } else { self.extent_up_to(file, tail, offset) };
         let extents = self.extents_starting(file, tail, first.map_or(0, |first| first.start));
         extents.skip_while(move |extent| extent.end() <= offset)
@@ -64,6 +74,12 @@ impl State {
 
     pub fn last_extent(&self, file: FileId) -> Option<Extent> {
         self.extent_at(file, self.tail_of(file)?)
+    }
+
+    /// The last, if its chunk is open.
+    pub fn open_tail(&self, file: FileId, node: &Node) -> Option<Extent> {
+        let start = node.tail.filter(|_| self.open.may_concern(file))?;
+        self.extent_at(file, start).filter(|last| self.is_open(last.handle))
     }
 
     fn tail_of(&self, file: FileId) -> Option<u64> {

@@ -63,6 +63,27 @@ impl Node {
         self.kind == NodeKind::Directory
     }
 
+    /// All but `open_tail`, for which the log does not know enough.
+    pub fn info(&self, id: FileId) -> NodeInfo {
+        NodeInfo {
+            id,
+            kind: self.kind,
+            size: self.size,
+            open_tail: None,
+            goal: self.goal,
+            chunk_count: self.chunk_count,
+            truncations: self.truncations,
+            created_ns: self.created_ns,
+            modified_ns: self.modified_ns,
+            accessed_ns: self.accessed_ns,
+            changed_ns: self.changed_ns,
+            owner: self.owner,
+            group: self.group,
+            mode: self.mode,
+            tiny: self.tiny,
+        }
+    }
+
     pub(super) fn date(&mut self, wall_ns: u64) {
         (self.created_ns, self.accessed_ns) = (wall_ns, wall_ns);
         self.modify(wall_ns);
@@ -154,26 +175,8 @@ impl State {
         self.table.get(&keys::node(id)).map(Node::unpack)
     }
 
-    /// All but `open_tail`, for which the log does not know enough.
     pub fn info(&self, id: FileId) -> Option<NodeInfo> {
-        let node = self.node(id)?;
-        Some(NodeInfo {
-            id,
-            kind: node.kind,
-            size: node.size,
-            open_tail: None,
-            goal: node.goal,
-            chunk_count: node.chunk_count,
-            truncations: node.truncations,
-            created_ns: node.created_ns,
-            modified_ns: node.modified_ns,
-            accessed_ns: node.accessed_ns,
-            changed_ns: node.changed_ns,
-            owner: node.owner,
-            group: node.group,
-            mode: node.mode,
-            tiny: node.tiny,
-        })
+        self.node(id).map(|node| node.info(id))
     }
 
     /// Exact unless the last chunk is open. 0 for a directory and for an unknown id.

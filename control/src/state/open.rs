@@ -27,6 +27,11 @@ impl Open {
         self.leads.range(range).map(|(_, child)| *child)
     }
 
+    /// False only if none of the file's chunks is open. It is not known whose the read-only ones are.
+    pub fn may_concern(&self, file: FileId) -> bool {
+        self.chunks.len() > self.writable.len() || self.writable_in(file).next().is_some()
+    }
+
     pub fn has_writable(&self, id: FileId) -> bool {
         self.writable_in(id).next().is_some() || self.leads_from(id).next().is_some()
     }

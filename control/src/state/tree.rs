@@ -45,6 +45,14 @@ impl State {
         }
     }
 
+    /// As [`Self::resolve_ref`], with the node.
+    pub fn look_up(&self, node: &NodeRef) -> Result<(FileId, Node)> {
+        match node {
+            NodeRef::Path(path) => self.resolve(path).map(|id| (id, self.known(id))),
+            NodeRef::Id(id) => self.usable(*id).map(|node| (*id, node)),
+        }
+    }
+
     /// The root, and then the nodes along a path for as long as its names exist.
     pub fn along(&self, path: &[u8]) -> Result<Vec<FileId>> {
         let mut names = Path::parse(path)?.names.into_iter();
@@ -125,11 +133,14 @@ impl State {
 
     /// A file that clients may read and write by its id.
     pub fn file(&self, id: FileId) -> Result<Node> {
-        match self.usable(id)? {
-            node if node.is_directory() => {
-                Err(self.error_about(id, ErrorCode::IsDirectory, "is a directory"))
-            }
-            node => Ok(node),
+        let node = self.usable(id)?;
+        self.check_file(id, &node).map(|()| node)
+    }
+
+    pub fn check_file(&self, id: FileId, node: &Node) -> Result<()> {
+        match node.is_directory() {
+            true => Err(self.error_about(id, ErrorCode::IsDirectory, "is a directory")),
+            false => Ok(()),
         }
     }
 

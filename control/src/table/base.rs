@@ -35,6 +35,8 @@ pub struct Base {
     salt: u32,
     note: Vec<u8>,
     blocks: Vec<Indexed>,
+    /// The [`head`] of each block's floor. A search of these touches little memory.
+    heads: Vec<u64>,
     floors: Vec<u8>,
 }
 
@@ -42,6 +44,13 @@ struct Indexed {
     end: usize,
     /// Where in `floors` the key is that no key of this block is below, and all earlier ones are.
     floor: Range<u32>,
+}
+
+/// A key's first bytes, as a number that does not fall as keys rise.
+fn head(key: &[u8]) -> u64 {
+    let (mut bytes, length) = ([0; 8], key.len().min(8));
+    bytes[..length].copy_from_slice(&key[..length]);
+    u64::from_be_bytes(bytes)
 }
 
 impl Base {
@@ -63,17 +72,19 @@ impl Base {
             return None;
         }
         let mut index = bytes.get(index_start..note_start)?;
-        let (mut blocks, mut floors, mut end) = (Vec::new(), Vec::new(), 0);
+        let (mut blocks, mut heads, mut floors, mut end) = (Vec::new(), Vec::new(), Vec::new(), 0);
         while !index.is_empty() {
             end += take_length(&mut index)? + CHECKSUM_BYTES;
             let (floor_start, floor_bytes) = (floors.len() as u32, take_length(&mut index)?);
             floors.extend_from_slice(index.split_off(..floor_bytes)?);
+            heads.push(head(&floors[floor_start as usize..]));
             blocks.push(Indexed { end, floor: floor_start..floors.len().try_into().ok()? });
         }
         blocks.shrink_to_fit();
+        heads.shrink_to_fit();
         floors.shrink_to_fit();
         let note = bytes.get(note_start..footer_start)?.to_vec();
-        (end == index_start).then_some(Self { bytes, salt, note, blocks, floors })
+        (end == index_start).then_some(Self { bytes, salt, note, blocks, heads, floors })
     }
 
     pub fn bytes(&self) -> &Bytes {
@@ -88,7 +99,8 @@ impl Base {
     /// The whole file, and the index that is copied out of it.
     #[cfg(test)]
     pub fn memory_bytes(&self) -> usize {
-        self.bytes.len() + self.blocks.capacity() * size_of::<Indexed>() + self.floors.capacity()
+        let index_bytes = self.blocks.capacity() * size_of::<Indexed>() + size_of_val(&*self.heads);
+        self.bytes.len() + index_bytes + self.floors.capacity()
     }
 
     pub(super) fn block_count(&self) -> usize {
@@ -124,7 +136,13 @@ impl Base {
 
     /// How many blocks may hold `key` or something below it.
     fn blocks_through(&self, key: &[u8]) -> usize {
-        self.blocks.partition_point(|block| self.floor_of(block) <= key)
+        let own = head(key);
+        let end = self.heads.partition_point(|head| *head <= own);
+        if !self.heads[..end].ends_with(&[own]) {
+            return end;
+        }
+        let ties = self.heads[..end].partition_point(|head| *head < own);
+        ties + self.blocks[ties..end].partition_point(|block| self.floor_of(block) <= key)
     }
 }
 

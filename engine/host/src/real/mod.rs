@@ -9,6 +9,7 @@ mod bell;
 mod executor;
 mod file;
 mod folders;
+mod heap;
 mod host;
 mod mapping;
 mod probe;
@@ -20,6 +21,8 @@ mod transfer;
 mod workers;
 
 use std::io;
+
+pub use heap::keep_heap_trimmed;
 
 use crate::ThreadMain;
 

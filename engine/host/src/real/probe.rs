@@ -73,8 +73,15 @@ fn epoll_is_forced() -> io::Result<bool> {
 
 fn start_rings(bell: &OwnedFd) -> io::Result<(Runtime, Ring)> {
     let ring = Ring::new(bell.as_fd())?;
-    let builder = RuntimeBuilder::<IoUringDriver>::new().with_entries(SOCKET_RING_ENTRIES);
-    Ok((builder.enable_timer().build()?.into(), ring))
+    let build = |setup| {
+        let builder = RuntimeBuilder::<IoUringDriver>::new().with_entries(SOCKET_RING_ENTRIES);
+        builder.uring_builder(setup).enable_timer().build()
+    };
+    // Without this, each packet interrupts a busy thread to say that its socket is ready. The
+    // thread enters the kernel after every turn anyway. Linux has it from 5.19.
+    let plain = io_uring_of_monoio::IoUring::builder();
+    let runtime = build(plain.clone().setup_coop_taskrun().clone()).or_else(|_| build(plain))?;
+    Ok((runtime.into(), ring))
 }
 
 /// Notes that the owner of the file at `path` has to use buffered I/O.

@@ -5,7 +5,7 @@ mod transport;
 
 use capnp::capability::{Client, Params, Results};
 use futures::channel::oneshot;
-use gfs_schema::{Call, ErrorCode, Message, Result};
+use gfs_schema::{Call, Error, ErrorCode, Message, Result};
 pub use transport::{Bounds, Transport};
 
 /// Serves one call with plain types. `work` runs as a task of its own, so that a caller who cancels
@@ -26,10 +26,28 @@ pub async fn answer<C: Call, F: Future<Output = Result<C::Reply>> + 'static>(
             });
             reply.await.map_err(|_| capnp::Error::disconnected("the server is stopping".into()))?
         }
-        Err(error) => Err(ErrorCode::Invalid.because(format!("malformed call: {error}"))),
+        Err(error) => Err(malformed(&error)),
     };
     C::write_reply(&reply, results.get());
     Ok(())
+}
+
+/// As [`answer`], for `work` that changes nothing and so may be stopped anywhere. It needs no task.
+pub async fn answer_query<C: Call, F: Future<Output = Result<C::Reply>>>(
+    params: Params<C::Schema>,
+    mut results: Results<<C::Reply as Message>::Schema>,
+    work: impl FnOnce(C) -> F,
+) -> capnp::Result<()> {
+    let reply = match params.get().and_then(C::read) {
+        Ok(call) => work(call).await,
+        Err(error) => Err(malformed(&error)),
+    };
+    C::write_reply(&reply, results.get());
+    Ok(())
+}
+
+fn malformed(error: &capnp::Error) -> Error {
+    ErrorCode::Invalid.because(format!("malformed call: {error}"))
 }
 
 /// Sends one call with plain types. The outer error is the connection's.

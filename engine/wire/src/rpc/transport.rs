@@ -28,6 +28,8 @@ const UNSENT_BYTES_MAX: usize = 1 << 20;
 /// A message is received in steps of this size, each within [`STUCK_AFTER`]. One that fits in a
 /// step needs no share of the budget.
 const STEP_BYTES: usize = 64 << 10;
+/// Holds the reply to a look-up, and is small enough for the allocator's quickest path.
+const FIRST_SEGMENT_WORDS: u32 = 120;
 
 #[derive(Clone)]
 pub struct Bounds {
@@ -138,6 +140,7 @@ impl Line {
             }
             _ => None,
         };
+        bytes.reserve_exact(size.min(STEP_BYTES));
         for start in (0..size).step_by(STEP_BYTES) {
             in_time(inbox.extend(&mut bytes, STEP_BYTES.min(size - start))).await?;
         }
@@ -232,7 +235,7 @@ impl capnp_rpc::Connection<Side> for Transport {
     }
 
     fn new_outgoing_message(&mut self, words: u32) -> Box<dyn OutgoingMessage> {
-        let allocator = HeapAllocator::new().first_segment_words(words.max(64));
+        let allocator = HeapAllocator::new().first_segment_words(words.max(FIRST_SEGMENT_WORDS));
         Box::new(Outgoing { message: Builder::new(allocator), line: self.0.clone() })
     }
 
