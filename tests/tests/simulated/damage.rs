@@ -164,6 +164,31 @@ fn only_sound_copy_does_not_go_stale_while_its_server_is_away() {
 }
 
 #[test]
+fn damaged_copy_that_is_away_stays_current_while_it_has_what_the_others_lack() {
+    scenario(Layout::default(), async |cluster, client| {
+        let bytes = put_with_goal(client, "/f", CHUNK, 2).await;
+        limit_clones(client, 0, 1, 0).await;
+        let location = first_chunk(client, "/f").await;
+        for (block, replica) in location.replicas.iter().enumerate() {
+            let (drive, at) = (cluster.find(replica.disk).1, block as u64 * BLOCK_BYTES + 9);
+            drive.machine.flip_bits(drive.chunk_file(location.chunk.handle), at, 1);
+        }
+        assert!(!client.check("/f", true).await.unwrap().is_healthy());
+        idle(1).await;
+        let (away, _) = cluster.find(location.replicas[1].disk);
+        away.kill();
+        let hasty = impatient_client(cluster, std::time::Duration::from_secs(20)).await;
+        let sound = 2 * BLOCK_BYTES as usize;
+        write(&hasty, "/f", sound, &bytes[sound..]).await.unwrap_err();
+        limit_clones(client, 4, 4, 0).await;
+        idle(30).await;
+        away.start();
+        await_whole(client, "/f").await;
+        assert_holds(client, "/f", &bytes).await;
+    });
+}
+
+#[test]
 fn scrubbing_finds_and_repairs_rot_that_nobody_reads() {
     let layout = Layout { scrub_bytes_per_second: 1 << 20, ..Layout::default() };
     scenario(layout, async |cluster, client| {

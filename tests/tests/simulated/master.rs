@@ -7,7 +7,7 @@ use gfs_machine::Health;
 use gfs_schema::bulk::{Mutate, Operation};
 use gfs_schema::chunkserver::Sequence;
 use gfs_schema::{Error, ErrorCode, Payload, ProducerId};
-use gfs_tests::sim::{Cluster, Layout, events, eventually};
+use gfs_tests::sim::{Cluster, Layout, Node, events, eventually};
 use gfs_wire::Peers;
 
 use crate::rig::*;
@@ -16,10 +16,26 @@ async fn await_exit(cluster: &Cluster<'_>) -> Error {
     eventually("the master exits", async || cluster.master.take_exit()).await
 }
 
-fn log_file(cluster: &Cluster) -> std::path::PathBuf {
-    let drive = cluster.master.drive(0);
+pub fn log_file(master: &Node) -> std::path::PathBuf {
+    let drive = master.drive(0);
     let mut files = drive.machine.files(&drive.path).into_iter();
     files.rfind(|path| path.to_string_lossy().contains("/log-")).unwrap()
+}
+
+/// Kills `master` in its next write, that of `change`, and leaves half of the record on its disk.
+pub async fn tear_next_record<T>(master: &Node, change: impl AsyncFnOnce() -> T) {
+    let read = || master.machine.read_file(log_file(master)).unwrap();
+    let (before, machine) = (read(), master.machine.clone());
+    master.drive(0).disk.after_changes(1, move || machine.kill_processes());
+    change().await;
+    let first_new = async || {
+        let log = read();
+        (0..log.len()).find(|&at| log[at] != before.get(at).copied().unwrap_or(0))
+    };
+    let start = eventually("the record is written", first_new).await;
+    let mut log = read();
+    log[start + 100..].fill(0);
+    master.machine.write_file(log_file(master), &log);
 }
 
 async fn make_directories(client: &Client, prefix: &str, count: usize) {
@@ -97,29 +113,21 @@ fn half_a_record_at_the_end_of_the_log_is_dropped_and_a_flip_in_the_middle_is_re
         async |cluster, client| {
             let master = &cluster.master;
             make_directories(client, "a", 10).await;
-            let before = master.machine.read_file(log_file(cluster)).unwrap();
-            // Only half of this change's write reaches the disk, and nobody hears of it.
-            let (machine, disk) = (master.machine.clone(), master.drive(0).disk);
-            disk.after_changes(1, move || machine.kill_processes());
             let hasty = impatient_client(cluster, Duration::from_secs(1)).await;
-            hasty.create_dir(format!("/{}", "x".repeat(200))).await.unwrap_err();
-            let mut log = master.machine.read_file(log_file(cluster)).unwrap();
-            let start =
-                (0..log.len()).find(|&at| log[at] != before.get(at).copied().unwrap_or(0)).unwrap();
-            log[start + 100..].fill(0);
-            master.machine.write_file(log_file(cluster), &log);
+            let name = format!("/{}", "x".repeat(200));
+            tear_next_record(master, async || hasty.create_dir(&name).await.unwrap_err()).await;
             master.start();
             assert_eq!(client.list("/").await.unwrap().len(), 10);
             assert_eq!(events::count("master_log_torn"), 1);
 
             make_directories(client, "b", 10).await;
             master.kill();
-            master.machine.flip_bits(log_file(cluster), 4 * 4096 + 32, 1);
-            let damaged = master.machine.read_file(log_file(cluster));
+            master.machine.flip_bits(log_file(master), 4 * 4096 + 32, 1);
+            let damaged = master.machine.read_file(log_file(master));
             master.start();
             let refusal = await_exit(cluster).await.message;
             assert!(refusal.contains("log-"), "{refusal}");
-            assert!(master.machine.read_file(log_file(cluster)) == damaged);
+            assert!(master.machine.read_file(log_file(master)) == damaged);
         },
     );
 }

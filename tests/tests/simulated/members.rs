@@ -9,6 +9,7 @@ use gfs_client::{Client, Config};
 use gfs_tests::sim::{Cluster, Layout, Node, events, eventually};
 
 use crate::failover::{await_in_step, followers, three};
+use crate::master::{log_file, tear_next_record};
 use crate::rig::*;
 
 async fn refusal(client: &Client, order: Order) -> String {
@@ -58,9 +59,7 @@ fn a_damaged_log_is_refused_and_the_master_is_rebuilt_from_its_peers() {
         let bytes = put(client, "/f", 3 * CHUNK).await;
         idle(1).await;
         follower.kill();
-        let mut files = follower.machine.files(follower.drive(0).path).into_iter();
-        let log = files.rfind(|path| path.to_string_lossy().contains("/log-")).unwrap();
-        follower.machine.flip_bits(log, 4 * 4096 + 32, 1);
+        follower.machine.flip_bits(log_file(&follower), 4 * 4096 + 32, 1);
         follower.start();
         let exit = eventually("it exits", async || follower.take_exit()).await;
         assert!(exit.message.contains("replace-master"), "{exit}");
@@ -68,6 +67,21 @@ fn a_damaged_log_is_refused_and_the_master_is_rebuilt_from_its_peers() {
         client.administer(Order::HandOver(id(cluster, &follower).await)).await.unwrap();
         assert_eq!(cluster.leader().await.name(), follower.name());
         assert_holds(client, "/f", &bytes).await;
+    });
+}
+
+#[test]
+fn a_master_with_half_a_record_at_the_end_of_its_log_rejoins_unaided() {
+    scenario(Layout { checkpoint_log_bytes: 1 << 30, ..three() }, async |cluster, client| {
+        let follower = followers(cluster).await.remove(0);
+        await_in_step(client).await;
+        let name = format!("/{}", "x".repeat(200));
+        tear_next_record(&follower, async || client.create_dir(&name).await.unwrap()).await;
+        follower.start();
+        client.administer(Order::HandOver(id(cluster, &follower).await)).await.unwrap();
+        assert_eq!(cluster.leader().await.name(), follower.name());
+        client.stat(&name).await.unwrap();
+        assert_eq!(events::count("master_log_torn"), 1);
     });
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use gfs_client::ErrorKind;
 use gfs_client::cluster::Status;
-use gfs_tests::sim::{Layout, pattern};
+use gfs_tests::sim::{Layout, events, pattern};
 
 use crate::rig::*;
 
@@ -143,5 +143,25 @@ fn an_append_past_the_largest_size_is_refused_and_makes_no_chunk() {
         file.set_len(gfs_schema::limits::FILE_BYTES_MAX - 5).await.unwrap();
         assert_eq!(file.append(&[1; 10]).await.unwrap_err().kind(), ErrorKind::TooLarge);
         assert_eq!(stored(cluster), 0);
+    });
+}
+
+#[test]
+fn first_attempt_at_a_chunk_that_has_forgotten_its_outcomes_moves_on() {
+    let mut layout = Layout::default();
+    layout.store.outcome_bytes = 0;
+    scenario(layout, async |cluster, client| {
+        let (late, other) = (client.create("/log").await.unwrap(), cluster.client().await);
+        let (busy, filler) = (other.open("/log").await.unwrap(), vec![7; CHUNK / 4]);
+        late.append(b"first").await.unwrap();
+        let mut expected = b"first".to_vec();
+        while events::count("outcomes_forgotten") < 6 {
+            busy.append(&filler).await.unwrap();
+            expected.extend(&filler);
+        }
+        assert_eq!(late.append(b"last").await.unwrap(), expected.len() as u64);
+        expected.extend(b"last");
+        assert_holds(client, "/log", &expected).await;
+        assert!(events::count("forgetful_chunk_left") > 0);
     });
 }

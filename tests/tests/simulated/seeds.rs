@@ -12,15 +12,6 @@ fn a_fixed_batch_keeps_every_promise_and_meets_every_fault() {
     assert!(missed.is_empty(), "{missed:?}");
 }
 
-/// A copy with a hole that outlives its source, a last batch that only a damaged member has, and a
-/// first append to a chunk that has forgotten its outcomes.
-#[test]
-fn rare_turns_of_events_keep_every_promise() {
-    for seed in [4222, 7127, 9106] {
-        assert_eq!(run_seed(seed, false).failure, None, "seed {seed}");
-    }
-}
-
 #[test]
 fn a_seed_replays_to_the_identical_trace() {
     let mut hashes = std::collections::BTreeSet::new();

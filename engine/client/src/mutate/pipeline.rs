@@ -208,7 +208,10 @@ impl Pipeline {
         self.may_have_landed |= !had_no_effect(&error);
         if is_sealed && self.backlog[0].is_append() {
             // A record is only accepted after its predecessor, so none of the later ones is there.
-            tracing::debug!(event = "append_moved_on", %handle);
+            match error.code {
+                ErrorCode::Sealed => tracing::debug!(event = "append_moved_on", %handle),
+                _ => tracing::debug!(event = "forgetful_chunk_left", %handle),
+            }
             for record in &mut self.backlog {
                 (record.number, record.in_doubt) = (None, false);
             }
