@@ -88,7 +88,7 @@ enum Command {
     Status,
     /// Check that every chunk has its goal of current replicas
     Fsck(health::fsck::Fsck),
-    /// Drain, add and forget disks, and limit repair
+    /// Change the masters and disks, take and restore backups, and limit repair
     #[command(subcommand)]
     Admin(health::admin::Admin),
 }

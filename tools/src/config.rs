@@ -41,7 +41,8 @@ impl ClusterFlags {
     pub fn connect(&self) -> Result<Client> {
         Client::connect(self.config()?).map_err(|error| match error.kind() {
             ErrorKind::Unavailable => anyhow::anyhow!(
-                "{error}. Start a cluster with `gfs dev`, or name one with --master or --config"
+                "{error}. If you have no cluster there, start one with `gfs dev`, or name yours \
+                 with --master or --config"
             ),
             _ => error.into(),
         })

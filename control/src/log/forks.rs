@@ -1,6 +1,7 @@
 //! Keeps a master from mixing two histories. Raft makes none, unless a majority was started from old
 //! copies of its folders, and then either side may hold the only record of some changes.
 
+use gfs_host::now;
 use gfs_schema::log::{Action, Command};
 use gfs_schema::{Error, ErrorCode, Result};
 use openraft::async_runtime::WatchReceiver;
@@ -10,8 +11,11 @@ use super::Log;
 use super::peer::invalid;
 use super::types::{Entry, EntryId, Vote};
 
+/// For so many election timeouts, a master of another history gets no vote and no following. Others
+/// can then elect one of their own, and it can return once it has been given its newest folder.
+const SHUN_TIMEOUTS: u32 = 16;
+
 fn forked() -> Error {
-    tracing::debug!(event = "master_history_contradicted");
     ErrorCode::RolledBack.because(
         "it has committed changes that the leader lacks, so it keeps them and does not follow. If \
          it was started from an old copy of its folder, replace it. If the others were, start them \
@@ -31,6 +35,19 @@ fn begins(entry: &Entry, era: u64) -> bool {
 }
 
 impl Log {
+    fn shun(&self, sender: Vote) -> Error {
+        tracing::debug!(event = "master_history_contradicted");
+        let until = now() + SHUN_TIMEOUTS * self.0.settings.election_timeout;
+        self.0.strangers.borrow_mut().insert(sender.leader_id.node_id, until);
+        forked()
+    }
+
+    pub(super) fn check_sender(&self, sender: Vote) -> Result<()> {
+        let mut strangers = self.0.strangers.borrow_mut();
+        strangers.retain(|_, until| now() < *until);
+        if strangers.contains_key(&sender.leader_id.node_id) { Err(forked()) } else { Ok(()) }
+    }
+
     /// Refuses an entry that cannot be in one log with the last that was applied. openraft would
     /// skip one below that, whatever its term.
     pub(super) fn check_history(&self, vote: Vote, entry: Option<EntryId>) -> Result<()> {
@@ -43,14 +60,19 @@ impl Log {
             entry.cmp(&applied) != entry.index.cmp(&applied.index)
         };
         match entry.zip(self.0.machine.last_applied()).is_some_and(disagree) {
-            true if !is_deposed => Err(forked()),
+            true if !is_deposed => Err(self.shun(vote)),
             _ => Ok(()),
         }
     }
 
     /// Refuses commands of an era that never began here. Two histories can have the same leader in
     /// the same term, and then only this tells their entries apart.
-    pub(super) fn check_eras(&self, previous: Option<EntryId>, entries: &[Entry]) -> Result<()> {
+    pub(super) fn check_eras(
+        &self,
+        vote: Vote,
+        previous: Option<EntryId>,
+        entries: &[Entry],
+    ) -> Result<()> {
         let (state, unapplied) = (self.state(), self.0.machine.last_applied().next_index());
         let start = previous.next_index();
         let mut known = state.mark().era;
@@ -64,7 +86,7 @@ impl Log {
                 // Raft refuses entries that do not join on to this log.
                 let joins = start <= unapplied || logged.last().map(|it| it.log_id) == previous;
                 if joins && !logged.iter().any(is_begun) {
-                    return Err(forked());
+                    return Err(self.shun(vote));
                 }
             }
             known = era;

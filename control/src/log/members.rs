@@ -46,7 +46,8 @@ impl Log {
         let newcomer = self.identify(address).await?;
         let role = match self.find(old) {
             Ok(_) if newcomer.member == old => {
-                return Err(refused("it is the very master that is to be replaced").about(address));
+                let why = "it is a member already, so there is nothing to replace";
+                return Err(refused(why).about(address));
             }
             Ok(old) => old.role,
             Err(_) if self.find(newcomer.member).is_ok() => return Ok(()),

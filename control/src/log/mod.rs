@@ -22,14 +22,14 @@ mod store;
 mod tests;
 mod types;
 
-use std::cell::Ref;
-use std::collections::BTreeSet;
+use std::cell::{Ref, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use gfs_host::Task;
+use gfs_host::{Instant, Task};
 use gfs_schema::log::Command;
 use gfs_schema::raft::Label;
 use gfs_schema::{ChunkHandle, ClusterId, Error, ErrorCode, MemberId, Result};
@@ -84,6 +84,8 @@ struct Running {
     transfer: Mutex<Option<peer::Transfer>>,
     /// Held by an order that changes the members.
     membership_turn: Mutex<()>,
+    /// Masters of another history, and until when they are not listened to.
+    strangers: RefCell<BTreeMap<u64, Instant>>,
     _tasks: [Task; 3],
 }
 
@@ -139,6 +141,7 @@ impl Log {
             network,
             transfer: Mutex::default(),
             membership_turn: Mutex::default(),
+            strangers: RefCell::default(),
             _tasks,
         };
         Ok(Self(Rc::new(running), Reads::Confirmed))

@@ -38,6 +38,7 @@ impl Log {
         let (vote, prev_log_id) = (load_vote(call.vote), call.previous.map(load_id));
         let decode = |bytes| load_entry(raft::Entry::decode(bytes).map_err(invalid)?);
         let entries = call.entries.iter().map(|bytes| decode(bytes)).collect::<Result<Vec<_>>>()?;
+        self.check_sender(vote)?;
         let mut last = prev_log_id;
         self.check_history(vote, last)?;
         for id in entries.iter().map(|entry| entry.log_id) {
@@ -47,7 +48,7 @@ impl Log {
             last = Some(id);
             self.check_history(vote, last)?;
         }
-        self.check_eras(prev_log_id, &entries)?;
+        self.check_eras(vote, prev_log_id, &entries)?;
         let leader_commit = call.committed.map(load_id);
         let request = AppendEntriesRequest { vote, prev_log_id, entries, leader_commit };
         let mut reply =
@@ -68,6 +69,7 @@ impl Log {
             last_log_id: call.last.map(load_id),
             leadership_transfer: call.handed_over,
         };
+        self.check_sender(request.vote)?;
         let raft = &self.0.raft;
         let response =
             if call.trial { raft.pre_vote(request).await } else { raft.vote(request).await };

@@ -146,7 +146,7 @@ impl Leader {
         } else if handle.0 >= self.log.state().numbers_end() {
             Need::Wait("the master never made this chunk, so its replicas are kept")
         } else if self.log.state().is_quarantined(handle) {
-            Need::Wait("the restored backup does not know it, so it is quarantined")
+            Need::Wait("quarantined, as unknown to the restored backup")
         } else {
             Need::Collect { disks, below: Version::MAX }
         };

@@ -264,7 +264,7 @@ fn a_majority_from_old_copies_does_not_overwrite_the_one_newest_folder() {
 /// Over the seeds, the old copies elect both the same leader as the lost history did, and another.
 #[test]
 fn a_master_that_has_gone_on_from_an_old_copy_never_joins_the_true_history() {
-    for seed in 0..8 {
+    for seed in 0..16 {
         play(
             seed,
             &Layout { checkpoint_log_bytes: 1 << 30, ..three() },

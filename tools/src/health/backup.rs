@@ -96,6 +96,7 @@ fn restore(file: &Path, dir: &Path, epoch_above: u64, out: &mut Output) -> Resul
     }
     let dir = Escaped::local(dir);
     out.line(format_args!("{dir} is the only master of {text}, in the epoch {epoch}"))?;
-    out.line(format_args!("Next, with every old master stopped: gfs master --dir {dir}"))?;
+    out.line("Next, with every old master stopped, and at an address that the chunkservers know:")?;
+    out.line(format_args!("  gfs master --dir {dir} --listen ADDR"))?;
     out.line("Then: gfs fsck, and gfs admin add-master for each further master")
 }

@@ -49,7 +49,8 @@ fn a_paused_replica_is_overtaken_before_it_is_given_up() {
         put(&scene.client, "/f", &data).await;
         let file = scene.client.open("/f").await.unwrap();
         scene.cluster.servers()[0].process().unwrap().pause();
-        for start in (0..16).rev().map(|block| block * BLOCK) {
+        // Each read draws its replica, and one in three draws this one.
+        for start in (0..64).rev().map(|read| read % 16 * BLOCK) {
             assert!(read(&file, start, BLOCK).await.unwrap() == data[start..start + BLOCK]);
         }
         assert!(events::count("read_hedged") > 0);

@@ -97,6 +97,7 @@ impl MasterLink {
             Err(_) => self.0.leave(&session, ""),
             Ok(Err(error)) if error.code == ErrorCode::NotLeader => {
                 self.0.leave(&session, &error.leader);
+                return Err(error.clone().about(format_args!("master {}", session.address)));
             }
             Ok(_) => {}
         }
