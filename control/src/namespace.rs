@@ -85,7 +85,9 @@ impl Leader {
         let id = self.making_room(&claims, incoming, changed).await?.node;
         if matches!(call.change, Change::SetGoal { .. }) {
             // The goal is set, so the only honest error is one that invites a retry.
-            self.close_thin_chunks(id).await.map_err(|why| ErrorCode::Unavailable.because(why))?;
+            Box::pin(self.close_thin_chunks(id))
+                .await
+                .map_err(|why| ErrorCode::Unavailable.because(why))?;
         }
         Ok(ChangeReply { info: self.changed_node(id), position: self.log.state().position() })
     }

@@ -18,15 +18,15 @@ const RETRY_FIRST: Duration = Duration::from_millis(500);
 const RETRY_MAX: Duration = Duration::from_secs(30);
 /// A start replays the entries since the checkpoint, and their writes to the table. These limits
 /// keep that short however large the state is.
-const REPLAY_ENTRIES_MAX: u64 = 64 << 10;
+const REPLAY_ENTRIES_MAX: u64 = 32 << 10;
 const REPLAY_WRITES_MAX: u64 = 512 << 10;
-/// Within these, changes in memory may take a sixteenth of the checkpoint's size.
-const DELTA_BYTES: (u64, u64) = (8 << 20, 64 << 20);
+/// Within these, changes in memory may take a 32nd of the checkpoint's size.
+const DELTA_BYTES: (u64, u64) = (4 << 20, 32 << 20);
 /// A large state waits for more log than is configured, but not for more than this.
 const STRETCHED_LOG_BYTES_MAX: u64 = 128 << 20;
 
 /// New changes wait while this many times as much is unsaved as makes a checkpoint due.
-const OVERDUE: u64 = 3;
+const OVERDUE: u64 = 6;
 const OVERDUE_PAUSE: Duration = Duration::from_millis(5);
 /// While checkpoints fail, new changes are refused beyond this.
 const FAILING_DELTA_BYTES_MAX: u64 = 1 << 30;
@@ -81,9 +81,9 @@ impl Compaction {
     }
 
     fn is_due(&self, saved_at_bytes: u64) -> bool {
-        let saved_bytes = self.machine.checkpoint().map_or(0, |last| last.bytes().len() as u64);
+        let saved_bytes = self.machine.checkpoint().map_or(0, |last| last.length());
         let log_bytes = self.log_bytes.max(STRETCHED_LOG_BYTES_MAX.min(saved_bytes / 2));
-        let delta_bytes = (saved_bytes / 16).clamp(DELTA_BYTES.0, DELTA_BYTES.1);
+        let delta_bytes = (saved_bytes / 32).clamp(DELTA_BYTES.0, DELTA_BYTES.1);
         let (entries, state) = (self.machine.unsaved_entries(), self.machine.0.state.borrow());
         entries > 0
             && (self.log.written_bytes() - saved_at_bytes >= log_bytes
@@ -95,7 +95,7 @@ impl Compaction {
     async fn try_once(&self) -> bool {
         match self.save().await {
             Ok(checkpoint) => {
-                tracing::info!(event = "master_checkpoint_saved", bytes = checkpoint.bytes().len());
+                tracing::info!(event = "master_checkpoint_saved", bytes = checkpoint.length());
                 self.health.checkpoint.take();
                 // Raft takes note of it and purges the log. If Raft has stopped, that is reported.
                 self.raft.trigger().snapshot().await.ok();

@@ -11,7 +11,7 @@ use openraft::type_config::alias::{SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, LogIdOptionExt, RaftSnapshotBuilder, Snapshot, StoredMembership};
 use tokio::sync::{Mutex, Notify};
 
-use super::checkpoint::{self, Checkpoint};
+use super::checkpoint::{self, Checkpoint, Rewrite};
 use super::folder::Folder;
 use super::types::{Coverage, Entry, EntryId, Types};
 use crate::state::{Applied, State};
@@ -31,7 +31,7 @@ pub struct Shared {
     checkpoint: RefCell<Option<Checkpoint>>,
     folder: Rc<Folder>,
     /// What was set aside for a checkpoint that has not been written yet.
-    frozen: RefCell<Option<(Coverage, Frozen)>>,
+    frozen: RefCell<Option<(Coverage, Frozen, Rewrite)>>,
     /// Held while a checkpoint is made, so that they land in order.
     saving: Mutex<()>,
 }
@@ -68,20 +68,30 @@ impl Machine {
 
     /// Makes a checkpoint of all that has been applied. Nothing waits for it.
     pub async fn save(&self) -> Result<Checkpoint> {
+        self.save_at_least(Rewrite::Patch).await
+    }
+
+    pub async fn save_at_least(&self, rewrite: Rewrite) -> Result<Checkpoint> {
         let _saving = self.0.saving.lock().await;
         if self.0.frozen.borrow().is_some() {
             self.save_frozen().await?;
         }
         let table = self.0.state.borrow_mut().table_mut().freeze();
-        self.0.frozen.replace(Some((self.0.coverage.borrow().clone(), table)));
+        let rewrite = if table.needs_new_base() { Rewrite::Base } else { rewrite };
+        self.0.frozen.replace(Some((self.0.coverage.borrow().clone(), table, rewrite)));
         self.save_frozen().await
     }
 
-    /// After a failure the table stays frozen, for the next attempt.
+    /// After a failure the table stays frozen, and the next attempt rewrites the same part: a base
+    /// that failed may be in the folder all the same, and no patch to the old one would fit it.
     async fn save_frozen(&self) -> Result<Checkpoint> {
-        let (coverage, table) = self.0.frozen.borrow().clone().expect("the table is frozen");
-        let saved = Checkpoint::write(&self.0.folder, &coverage, table).await?;
-        let old = self.0.state.borrow_mut().table_mut().rebase(saved.base.clone());
+        let (coverage, table, rewrite) =
+            self.0.frozen.borrow().clone().expect("the table is frozen");
+        let saved = Checkpoint::write(&self.0.folder, &coverage, table, rewrite).await?;
+        let old = self.0.state.borrow_mut().table_mut().rebase(saved.stored.clone());
+        if rewrite == Rewrite::Patch {
+            tracing::debug!(event = "master_checkpoint_patched");
+        }
         self.0.frozen.take();
         self.0.checkpoint.replace(Some(saved.clone()));
         checkpoint::discard(old);

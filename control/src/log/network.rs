@@ -164,11 +164,12 @@ impl Peer {
     }
 
     /// Returns the other master's vote.
-    async fn send_checkpoint(&self, vote: Vote, mut rest: Bytes) -> Result<Vote> {
+    async fn send_checkpoint(&self, vote: Vote, mut parts: [Bytes; 2]) -> Result<Vote> {
         let (to, transfer, mut offset) = (self.to, gfs_host::random(), 0);
         loop {
+            let rest = &mut parts[usize::from(parts[0].is_empty())];
             let data = rest.split_to(PIECE_BYTES.min(rest.len()));
-            let (length, last) = (data.len() as u64, rest.is_empty());
+            let (length, last) = (data.len() as u64, parts.iter().all(Bytes::is_empty));
             let call =
                 SendCheckpointCall { to, vote: store_vote(vote), transfer, offset, data, last };
             let theirs = load_vote(self.call(call).await?.vote);
@@ -228,7 +229,7 @@ impl RaftNetworkV2<Types> for Peer {
         cancel: impl Future<Output = ReplicationClosed> + 'static,
         _: RPCOption,
     ) -> std::result::Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let sending = self.send_checkpoint(vote, snapshot.snapshot.bytes().clone());
+        let sending = self.send_checkpoint(vote, snapshot.snapshot.parts());
         match select(pin!(cancel), pin!(sending)).await {
             Either::Left((closed, _)) => Err(closed.into()),
             Either::Right((sent, _)) => Ok(SnapshotResponse::new(sent.map_err(unreachable)?)),

@@ -10,7 +10,7 @@ use gfs_schema::raft::{
 };
 use gfs_schema::{ClusterId, ErrorCode, MemberId, Message, Result};
 
-use super::checkpoint::{self, Checkpoint};
+use super::checkpoint::{self, Checkpoint, Rewrite};
 use super::file::{self, Generation, Successor};
 use super::folder::Folder;
 use super::health::Health;
@@ -35,8 +35,8 @@ pub async fn format_with(dir: &Path, chunk_bytes: u64, mut state: State) -> Resu
     let last = EntryId { term: 0, leader: folder.label.member, index: state.position() };
     let membership_entry = Some(EntryId { index: 0, ..last });
     let coverage = Coverage { last: Some(last), membership: alone(&folder), membership_entry };
-    Checkpoint::write(&folder, &types::load_coverage(coverage)?, state.table_mut().freeze())
-        .await?;
+    let table = state.table_mut().freeze();
+    Checkpoint::write(&folder, &types::load_coverage(coverage)?, table, Rewrite::Base).await?;
     finish(&folder, &[Record::Purge(last)]).await?;
     Ok(folder.label.cluster)
 }
@@ -85,7 +85,8 @@ pub async fn recover(folder: Rc<Folder>, health: Rc<Health>) -> Result<(Store, M
     let (generation, contents) = file::read(&folder).await?;
     let machine = Machine::load(folder.clone()).await?;
     if machine.last_applied() < contents.purged {
-        return Err(folder.damaged(checkpoint::NAME, "it is missing, or older than the log needs"));
+        let why = "it or its `patch` is missing, or older than the log needs";
+        return Err(folder.damaged(checkpoint::NAME, why));
     }
     // In a group, a checkpoint may come from the leader, or hold what only others had made durable.
     let is_alone = machine.checkpoint().is_some_and(|checkpoint| {

@@ -21,6 +21,7 @@ mod reclaim;
 mod record;
 mod replies;
 mod sharing;
+mod shortcuts;
 mod snapshot;
 mod summary;
 #[cfg(test)]
@@ -108,6 +109,7 @@ pub struct State {
     chores: Chores,
 
     touched: BTreeSet<ChunkHandle>,
+    shortcuts: shortcuts::Shortcuts,
 }
 
 impl State {
@@ -138,6 +140,7 @@ impl State {
             snapshots: BTreeMap::new(),
             chores: Chores::default(),
             touched: BTreeSet::new(),
+            shortcuts: Default::default(),
         }
     }
 

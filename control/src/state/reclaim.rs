@@ -44,7 +44,7 @@ impl State {
                 self.drop_extents(*id, &node, 1);
                 self.drop_node(*id, &node);
             }
-            self.table.delete(&keys::entry(directory, name));
+            self.delete_entry(directory, name);
         }
         (entries.len(), entries.len() < steps)
     }

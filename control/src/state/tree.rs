@@ -155,7 +155,12 @@ impl State {
     pub(super) fn walk(&self, path: &Path) -> Result<Reached> {
         let mut at = Reached { node: ROOT, depth: 0, parent: FileId::NONE };
         for name in &path.names {
-            match self.child(at.node, name) {
+            let look_up = || self.child(at.node, name);
+            let child = match at.depth + 1 < path.names.len() {
+                true => self.shortcuts.get_or(&keys::entry(at.node, name), look_up),
+                false => look_up(),
+            };
+            match child {
                 Some(node) => at = Reached { node, depth: at.depth + 1, parent: at.node },
                 None if self.known(at.node).is_directory() => break,
                 None => return Err(path.not_directory(at.depth)),
@@ -187,7 +192,15 @@ impl State {
     pub(super) fn put_entry(&mut self, parent: FileId, name: &[u8], id: FileId) {
         let mut value = Packer::new();
         value.number(id.0);
-        self.table.put(&keys::entry(parent, name), &value.0);
+        let key = keys::entry(parent, name);
+        self.shortcuts.forget(&key);
+        self.table.put(&key, &value.0);
+    }
+
+    pub(super) fn delete_entry(&mut self, parent: FileId, name: &[u8]) {
+        let key = keys::entry(parent, name);
+        self.shortcuts.forget(&key);
+        self.table.delete(&key);
     }
 
     /// Stores a node under a name that is free.
@@ -202,7 +215,7 @@ impl State {
     /// The caller must link or detach the node that this returns.
     pub(super) fn unlink(&mut self, id: FileId, name: &[u8], stamp: Stamp) -> Node {
         let node = self.known(id);
-        self.table.delete(&keys::entry(node.parent, name));
+        self.delete_entry(node.parent, name);
         self.change_entries(node.parent, Sums::NONE, node.weight(), stamp);
         self.stop_leading(node.parent, id);
         node

@@ -33,11 +33,20 @@ pub fn block_checksum(salt: u32, offset: usize, block: &[u8]) -> [u8; CHECKSUM_B
 pub struct Base {
     bytes: Bytes,
     salt: u32,
+    identity: Identity,
     note: Vec<u8>,
     blocks: Vec<Indexed>,
     /// The [`head`] of each block's floor. A search of these touches little memory.
     heads: Vec<u64>,
     floors: Vec<u8>,
+}
+
+/// Tells one base from every other.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Identity {
+    pub length: u64,
+    /// The salt, above the footer's checksum.
+    pub seal: u64,
 }
 
 struct Indexed {
@@ -68,9 +77,12 @@ impl Base {
         let note_start = usize::try_from(footer.get_u64_le()).ok()?;
         let salt = footer.get_u32_le();
         let checked = bytes.get(index_start..bytes.len() - CHECKSUM_BYTES)?;
-        if footer.strip_prefix(MAGIC)? != crc32c::crc32c(checked).to_le_bytes() {
+        let checksum = crc32c::crc32c(checked);
+        if footer.strip_prefix(MAGIC)? != checksum.to_le_bytes() {
             return None;
         }
+        let seal = u64::from(salt) << 32 | u64::from(checksum);
+        let identity = Identity { length: bytes.len() as u64, seal };
         let mut index = bytes.get(index_start..note_start)?;
         let (mut blocks, mut heads, mut floors, mut end) = (Vec::new(), Vec::new(), Vec::new(), 0);
         while !index.is_empty() {
@@ -84,11 +96,15 @@ impl Base {
         heads.shrink_to_fit();
         floors.shrink_to_fit();
         let note = bytes.get(note_start..footer_start)?.to_vec();
-        (end == index_start).then_some(Self { bytes, salt, note, blocks, heads, floors })
+        (end == index_start).then_some(Self { bytes, salt, identity, note, blocks, heads, floors })
     }
 
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
+    }
+
+    pub(super) fn identity(&self) -> Identity {
+        self.identity
     }
 
     /// What the merge that made it was given to keep.

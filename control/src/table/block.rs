@@ -10,7 +10,7 @@ use super::varint::{put_length, take_length};
 use super::{Entry, Key};
 
 /// A block takes no further entry once it has this much. Each use checks all of it.
-pub const BLOCK_BYTES: usize = 2048;
+pub const BLOCK_BYTES: usize = 1024;
 const RESTART_ENTRIES: usize = 16;
 
 pub fn shared_bytes(a: &[u8], b: &[u8]) -> usize {

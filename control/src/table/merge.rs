@@ -24,14 +24,14 @@ pub struct Merge {
 impl Merge {
     /// `salt` should differ from one file to the next.
     pub fn new(frozen: Frozen, salt: u32, note: Vec<u8>) -> Self {
-        let next_change = frozen.delta.first_change(&[]);
+        let next_change = frozen.first_change(&[]);
         let output = Output { salt, ..Output::default() };
         Self { frozen, block: 0, resume: None, next_change, output, note: Some(note) }
     }
 
     /// Merges the keys of one old block, or as many as fill the piece.
     fn step(&mut self) {
-        let (base, output) = (&self.frozen.base, &mut self.output);
+        let (base, output) = (&self.frozen.stored.base, &mut self.output);
         let floor = base.floor(self.block).filter(|_| self.block > 0).unwrap_or_default();
         let ceiling = base.floor(self.block + 1);
         let is_within = |key: &[u8]| ceiling.is_none_or(|ceiling| key < ceiling);
@@ -57,7 +57,7 @@ impl Merge {
             }
             output.push(key, value);
         }
-        self.next_change = ceiling.and_then(|ceiling| self.frozen.delta.first_change(ceiling));
+        self.next_change = ceiling.and_then(|ceiling| self.frozen.first_change(ceiling));
         self.block += 1;
     }
 }
@@ -70,7 +70,7 @@ impl Iterator for Merge {
         self.output.piece.reserve(PIECE_BYTES + 8 * BLOCK_BYTES);
         while self.output.piece.len() < PIECE_BYTES {
             // An empty base has no block, but the changes still need their one step.
-            if self.block == self.frozen.base.block_count().max(1) {
+            if self.block == self.frozen.stored.base.block_count().max(1) {
                 self.output.finish(&self.note.take()?);
                 break;
             }

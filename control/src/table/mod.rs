@@ -1,13 +1,16 @@
 //! An ordered map of bytes to bytes, which holds the master's whole state.
 //!
-//! Its bottom layer is a checkpoint, used as it lies. The changes since are in memory above it:
-//! those that the next checkpoint is being made from, and those that came later. It is plain
-//! synchronous code with no I/O.
+//! Its bottom layers are a checkpoint, used as it lies: a base, and a patch of the changes to that.
+//! The changes since are in memory above them: those that the next checkpoint is being made from, and
+//! those that came later. It is plain synchronous code with no I/O.
 
 mod base;
 mod block;
 mod delta;
+mod gaps;
 mod merge;
+mod over;
+mod patch;
 #[cfg(test)]
 mod tests;
 pub(crate) mod varint;
@@ -16,8 +19,15 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use base::{Base, Damage};
-use delta::{Delta, Over};
+use bytes::Bytes;
+use delta::Delta;
 pub use merge::Merge;
+use over::Over;
+pub use patch::Patch;
+
+/// A base is replaced once it is less than this many times its patch. More would rewrite the base
+/// more often, and less would rewrite a larger patch each time.
+const BASE_PER_PATCH: u64 = 8;
 
 /// Most keys fit without an allocation.
 pub type Key = smallvec::SmallVec<[u8; 36]>;
@@ -38,26 +48,70 @@ pub struct Table {
     writes: u64,
 }
 
+/// The layers that are in files.
+#[derive(Clone, Default)]
+pub struct Stored {
+    pub base: Arc<Base>,
+    /// Empty, or one that fits the base.
+    pub patch: Arc<Patch>,
+}
+
+impl Stored {
+    /// Checks every byte of a base, and of its patch if that follows it.
+    pub fn open(mut bytes: Bytes) -> Result<Self, Damage> {
+        let patch = match Patch::base_length(&bytes) {
+            Some(at) if at < bytes.len() as u64 => Patch::open(bytes.split_off(at as usize))?,
+            _ => Patch::default(),
+        };
+        let base = Base::open(bytes)?;
+        if !patch.bytes().is_empty() && !patch.fits(&base) {
+            return Err(Damage::End);
+        }
+        Ok(Self { base: Arc::new(base), patch: Arc::new(patch) })
+    }
+
+    /// What the last merge was given to keep.
+    pub fn note(&self) -> &[u8] {
+        if self.patch.bytes().is_empty() { self.base.note() } else { self.patch.note() }
+    }
+
+    fn layers(&self) -> Over<'_, &Patch, &Base> {
+        self.patch.over(&self.base)
+    }
+}
+
 /// A table as it was at one moment. Any thread may read it.
 #[derive(Clone, Default)]
 pub struct Frozen {
-    base: Arc<Base>,
+    pub stored: Stored,
     delta: Arc<Delta>,
 }
 
 impl Frozen {
-    fn layers(&self) -> Over<'_, &Base> {
-        Over { delta: &self.delta, lower: &self.base }
+    /// Whether to merge it into a new base, and not into a new patch.
+    pub fn needs_new_base(&self) -> bool {
+        let Stored { base, patch } = &self.stored;
+        patch.weight_bytes() >= base.bytes().len() as u64 / BASE_PER_PATCH
+    }
+
+    fn layers(&self) -> Over<'_, &Delta, Over<'_, &Patch, &Base>> {
+        self.delta.over(self.stored.layers())
+    }
+
+    /// The least key from `key` on at which it may differ from its base.
+    fn first_change(&self, key: &[u8]) -> Option<Key> {
+        let layers = self.layers();
+        layers.first_change(key).into_iter().chain(layers.lower.first_change(key)).min()
     }
 }
 
 impl Table {
-    pub fn on(base: Arc<Base>) -> Self {
-        Self { frozen: Frozen { base, delta: Arc::default() }, ..Self::default() }
+    pub fn on(stored: Stored) -> Self {
+        Self { frozen: Frozen { stored, delta: Arc::default() }, ..Self::default() }
     }
 
-    fn layers(&self) -> Over<'_, Over<'_, &Base>> {
-        Over { delta: &self.active, lower: self.frozen.layers() }
+    fn layers(&self) -> impl Layers<'_> {
+        self.active.over(self.frozen.layers())
     }
 
     pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
@@ -102,17 +156,16 @@ impl Table {
         self.frozen.clone()
     }
 
-    /// Swaps what was frozen for `base`, which was merged from it. Returns what was frozen, since
+    /// Swaps what was frozen for `stored`, which was merged from it. Returns what was frozen, since
     /// freeing that takes time.
-    pub fn rebase(&mut self, base: Arc<Base>) -> Frozen {
-        std::mem::replace(&mut self.frozen, Frozen { base, delta: Arc::default() })
+    pub fn rebase(&mut self, stored: Stored) -> Frozen {
+        std::mem::replace(&mut self.frozen, Frozen { stored, delta: Arc::default() })
     }
 
     /// Merges all changes into a base in memory, on this thread.
     pub fn compact(&mut self) {
         let pieces: Vec<_> = Merge::new(self.freeze(), 0, Vec::new()).collect();
-        let base = Base::open(pieces.concat().into()).expect("a merge makes a sound base");
-        self.rebase(Arc::new(base));
+        self.rebase(Stored::open(pieces.concat().into()).expect("a merge makes a sound base"));
     }
 }
 

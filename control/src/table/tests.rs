@@ -1,14 +1,19 @@
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::{Base, Damage, Frozen, Merge, Table};
+use super::{Base, Damage, Frozen, Merge, Patch, Stored, Table};
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
 fn merged(frozen: Frozen, salt: u32) -> Vec<u8> {
     Merge::new(frozen, salt, b"note".to_vec()).collect::<Vec<_>>().concat()
+}
+
+/// The base, and behind it the next patch.
+fn patched(frozen: Frozen) -> Vec<u8> {
+    let base = frozen.stored.base.bytes().to_vec();
+    [base].into_iter().chain(Patch::merge(frozen, 9, b"later".to_vec())).flatten().collect()
 }
 
 fn numbered(count: u32, value_bytes: usize) -> Table {
@@ -63,9 +68,11 @@ fn table_agrees_with_a_plain_map_across_freezes_and_merges() {
                 _ => match frozen.take() {
                     None => frozen = Some((table.freeze(), model.clone())),
                     Some((frozen, then)) => {
-                        let base = Arc::new(Base::open(merged(frozen, 7).into()).unwrap());
-                        assert_agree_at(&Table::on(base.clone()), &then, &[], usize::MAX);
-                        table.rebase(base);
+                        let is_whole = frozen.stored.base.bytes().is_empty() || rng.u8(..4) == 0;
+                        let bytes = if is_whole { merged(frozen, 7) } else { patched(frozen) };
+                        let stored = Stored::open(bytes.into()).unwrap();
+                        assert_agree_at(&Table::on(stored.clone()), &then, &[], usize::MAX);
+                        table.rebase(stored);
                     }
                 },
             }
@@ -106,10 +113,10 @@ fn run_of_deleted_keys_takes_no_more_memory_than_one() {
 fn blocks_that_shrink_are_joined() {
     let mut table = numbered(20_000, 20);
     table.compact();
-    let blocks = table.frozen.base.block_count();
+    let blocks = table.frozen.stored.base.block_count();
     (0..20_000u32).filter(|n| n % 50 != 0).for_each(|n| table.delete(&n.to_be_bytes()));
     table.compact();
-    assert!(table.frozen.base.block_count() <= blocks / 25);
+    assert!(table.frozen.stored.base.block_count() <= blocks / 25);
 }
 
 #[test]
@@ -123,6 +130,41 @@ fn any_changed_byte_or_other_length_is_refused() {
         assert!(Base::open(bytes[..at].to_vec().into()).is_err(), "cut at {at}");
     }
     assert!(Base::open([&bytes[..], &[0]].concat().into()).is_err());
+}
+
+#[test]
+fn a_patch_with_a_changed_byte_or_on_another_base_is_refused() {
+    let mut table = numbered(100, 20);
+    table.compact();
+    table.put(b"new", b"value");
+    table.delete(&7u32.to_be_bytes());
+    let (base_bytes, bytes) = (table.frozen.stored.base.bytes().len(), patched(table.freeze()));
+    assert_eq!(Stored::open(bytes.clone().into()).unwrap().note(), b"later");
+    for at in base_bytes..bytes.len() {
+        let mut damaged = bytes.clone();
+        damaged[at] ^= 1 << (at % 8);
+        assert!(Stored::open(damaged.into()).is_err(), "byte {at}");
+        assert!(Patch::open(bytes[base_bytes..at].to_vec().into()).is_err(), "cut at {at}");
+    }
+    let twin: Vec<_> = Merge::new(numbered(100, 20).freeze(), 1, Vec::new()).flatten().collect();
+    assert_eq!(twin.len(), base_bytes);
+    assert!(Stored::open([&twin, &bytes[base_bytes..]].concat().into()).is_err());
+}
+
+#[test]
+fn deletions_over_many_patches_are_one_gap_and_bring_a_new_base() {
+    let mut table = numbered(10_000, 20);
+    table.compact();
+    let mut needs = Vec::new();
+    for round in [0, 2, 1, 4, 3] {
+        (round * 400..(round + 1) * 400).for_each(|n: u32| table.delete(&n.to_be_bytes()));
+        let stored = Stored::open(patched(table.freeze()).into()).unwrap();
+        table.rebase(stored);
+        needs.push(table.frozen.needs_new_base());
+    }
+    assert_eq!(needs, [false, false, false, true, true]);
+    assert_eq!(table.frozen.stored.layers().gaps.ranges.len(), 1);
+    assert_eq!(table.from(&[]).count(), 8_000);
 }
 
 #[test]
@@ -140,7 +182,7 @@ fn damage_under_a_live_mapping_is_never_served() {
         let mode = gfs_host::fs::OpenMode { create: true, direct: false };
         let file = gfs_host::fs::open(&scratch.path().join("base"), mode).await.unwrap();
         file.write_at(0, vec![merged(numbered(300, 20).freeze(), 7).into()]).await.unwrap();
-        let table = Table::on(Arc::new(Base::open(file.map().await.unwrap()).unwrap()));
+        let table = Table::on(Stored::open(file.map().await.unwrap()).unwrap());
         assert_eq!(table.get(&[0; 4]), Some(&[0; 20][..]));
         file.write_at(10, vec![vec![1].into()]).await.unwrap();
         table.get(&[0; 4]).is_some()

@@ -63,7 +63,7 @@ pub trait File {
     fn allocate(&self, length: u64) -> Pending<()>;
     /// The whole file, which must never be written again, mapped into memory. All of it is read
     /// first, so an unreadable part is an error here. The bytes outlive the file and its name, and
-    /// dropping them never blocks.
+    /// dropping them never blocks. The last to be dropped may empty a file that has no name.
     fn map(&self) -> Pending<Bytes>;
 }
 

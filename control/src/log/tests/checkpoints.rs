@@ -8,14 +8,14 @@ use futures::future::try_join_all;
 use gfs_schema::{ErrorCode, Result};
 
 use super::{DIR, NEVER, OFTEN, Rig, create, first, lead, numbers, until};
-use crate::log::checkpoint::{Checkpoint, Incoming};
+use crate::log::checkpoint::{Checkpoint, Incoming, Rewrite};
 use crate::log::folder::Folder;
 use crate::log::machine::Machine;
 
-async fn save_with(files: std::ops::Range<u32>) -> Bytes {
+pub(super) async fn save_with(files: std::ops::Range<u32>) -> Bytes {
     let log = lead(NEVER).await.unwrap();
     try_join_all(files.map(|number| create(&log, number))).await.unwrap();
-    log.0.machine.save().await.unwrap().bytes().clone()
+    log.0.machine.save().await.unwrap().parts().concat().into()
 }
 
 /// A folder with a checkpoint of 10 files, and a later checkpoint of 300.
@@ -130,4 +130,66 @@ fn any_flipped_byte_of_the_checkpoint_is_refused() {
         rig.machine.flip_bits(&path, offset, 16);
     }
     assert_eq!(rig.reopen(), Ok(first(20)));
+}
+
+#[test]
+fn a_power_cut_at_any_step_of_a_patch_or_of_a_new_base_loses_nothing() {
+    for (patches, changes) in (0..2).flat_map(|it| (1..24).map(move |changes| (it, changes))) {
+        let rig = Rig::new(changes);
+        rig.machine.block_on(save_with(0..10));
+        if patches > 0 {
+            rig.machine.block_on(save_with(10..20));
+        }
+        let (machine, files) = (rig.machine.clone(), 10 + 10 * patches);
+        rig.machine.try_block_on(async {
+            let log = lead(NEVER).await.unwrap();
+            create(&log, files).await.unwrap();
+            rig.disk.after_changes(changes, move || machine.cut_power());
+            log.0.machine.save().await.unwrap();
+            log.0.raft.trigger().snapshot().await.unwrap();
+            gfs_host::sleep(std::time::Duration::from_secs(1)).await;
+        });
+        rig.disk.cancel_action();
+        rig.power_cycle();
+        assert_eq!(rig.reopen(), Ok(first(files + 1)));
+    }
+}
+
+#[test]
+fn a_patch_that_was_overtaken_is_ignored_and_one_that_is_lost_is_refused() {
+    let rig = Rig::new(1);
+    let (mut patches, path) = (Vec::new(), Path::new(DIR).join("patch"));
+    rig.machine.block_on(save_with(0..200));
+    let early = rig.machine.copy_out(DIR);
+    let mut last = Bytes::new();
+    for number in 200..202 {
+        last = rig.machine.block_on(save_with(number..number + 1));
+        patches.push(rig.machine.read_file(&path).unwrap());
+    }
+    let late = rig.machine.copy_out(DIR);
+
+    rig.machine.copy_in(DIR, &early);
+    assert_eq!(rig.machine.block_on(install(last)), Ok(202));
+    rig.machine.write_file(&path, &patches[0]);
+    assert_eq!(files_in_checkpoint(&rig), 202);
+
+    rig.machine.copy_in(DIR, &late);
+    rig.machine.block_on(async {
+        let log = lead(NEVER).await.unwrap();
+        create(&log, 202).await.unwrap();
+        log.0.machine.save_at_least(Rewrite::Base).await.unwrap();
+    });
+    assert_eq!(rig.machine.read_file(&path), None);
+    rig.machine.write_file(&path, &patches[1]);
+    assert_eq!(files_in_checkpoint(&rig), 203);
+
+    rig.machine.block_on(async {
+        let log = lead(NEVER).await.unwrap();
+        let old_log = rig.file("log-");
+        log.0.machine.save().await.unwrap();
+        log.0.raft.trigger().snapshot().await.unwrap();
+        until(|| rig.machine.file_length(&old_log).is_none()).await;
+    });
+    rig.machine.remove_all(&path);
+    assert_eq!(rig.refusal().code, ErrorCode::Corrupt);
 }

@@ -2,6 +2,7 @@
 
 use gfs_schema::ErrorCode;
 
+use super::checkpoints::save_with;
 use super::{DIR, NEVER, OFTEN, Rig, first};
 
 fn offset_of(rig: &Rig, file: &str, number: u32) -> usize {
@@ -53,10 +54,11 @@ fn a_flipped_byte_in_any_change_is_refused_even_in_the_last() {
 #[test]
 fn rot_anywhere_is_refused_or_loses_nothing() {
     let rig = Rig::new(1);
-    rig.fill(OFTEN, 0..20);
+    rig.machine.block_on(save_with(0..10));
+    rig.machine.block_on(save_with(10..20));
     rig.fill(NEVER, 20..25);
     let sound = rig.machine.copy_out(DIR);
-    for file in ["label", "log", "checkpoint"] {
+    for file in ["label", "log", "checkpoint", "patch"] {
         let mut refusals = 0;
         for _ in 0..100 {
             rig.machine.copy_in(DIR, &sound);

@@ -144,6 +144,7 @@ impl File for RealFile {
     }
 
     fn map(&self) -> Pending<Bytes> {
-        self.on_worker(super::mapping::map)
+        let file = self.file.clone();
+        Box::pin(DISKS.run(move || super::mapping::map(file)))
     }
 }

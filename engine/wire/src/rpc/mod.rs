@@ -18,7 +18,8 @@ pub async fn answer<C: Call, F: Future<Output = Result<C::Reply>> + 'static>(
     let reply = match params.get().and_then(C::read) {
         Ok(call) => {
             let (sender, reply) = oneshot::channel();
-            let work = work(call);
+            // Boxed, or the task would hold it twice and copy it.
+            let work = Box::pin(work(call));
             gfs_host::spawn(async move {
                 let _ = sender.send(work.await);
                 // The message holds the memory budget for its data.

@@ -120,11 +120,13 @@ impl Member {
         self.server.as_ref().expect("the master runs").process.child.id()
     }
 
+    /// With its patch.
     pub fn checkpoint_bytes(&self) -> Result<u64> {
-        Ok(self.dir.join("checkpoint").metadata()?.len())
+        let patch_bytes = self.dir.join("patch").metadata().map_or(0, |patch| patch.len());
+        Ok(self.dir.join("checkpoint").metadata()?.len() + patch_bytes)
     }
 
-    /// Changes with each checkpoint.
+    /// Changes when the whole checkpoint is rewritten.
     pub fn checkpoint_stamp(&self) -> Result<(i64, i64)> {
         let metadata = self.dir.join("checkpoint").metadata()?;
         Ok((metadata.mtime(), metadata.mtime_nsec()))

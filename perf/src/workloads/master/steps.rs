@@ -214,29 +214,43 @@ impl Run<'_> {
             1 | 2 => &[("a restart", false), ("a restart with a cold cache", true)],
             _ => &[("the leader's kill", false)],
         };
+        let mut interrupted = None;
         for &(after, is_cold) in kinds {
             eprintln!("gfs-bench: {after}");
             let mut rounds = Vec::new();
             for _ in 0..if is_cold { 1 } else { self.options.rounds } {
+                interrupted = Some(self.await_worst_moment(interrupted).await?);
                 rounds.push(self.outage(is_cold).await?);
             }
             let (stat_ms, create_ms) =
                 (rounds.iter().map(|it| it.0).collect(), rounds.iter().map(|it| it.1).collect());
             self.figures.outages.push(Outage { after, stat_ms, create_ms });
         }
-        Ok(())
+        self.settle().await
     }
 
-    /// Kills the leader when it has most to replay: as its next checkpoint is nearly written.
-    async fn outage(&mut self, is_cold: bool) -> Result<(f64, f64)> {
+    /// A master that restarts has most to replay when it was about to finish rewriting its whole
+    /// checkpoint. If it is still making up for the `interrupted` one, it has that much already. An
+    /// heir replays nothing, so any moment under load will do.
+    async fn await_worst_moment(&self, interrupted: Option<(i64, i64)>) -> Result<(i64, i64)> {
         let leader = self.leading();
         let (stamp, nearly_bytes) =
             (leader.checkpoint_stamp()?, leader.checkpoint_bytes()? / 4 * 3);
-        self.create_until(async || {
-            Ok(leader.next_checkpoint_bytes() >= Some(nearly_bytes)
-                || leader.checkpoint_stamp()? != stamp)
-        })
-        .await?;
+        if self.group.members.len() > 2 {
+            self.settle().await?;
+            let end = Instant::now() + self.options.time;
+            self.create_until(async || Ok(Instant::now() >= end)).await?;
+        } else if interrupted != Some(stamp) || leader.next_checkpoint_bytes().is_none() {
+            self.create_until(async || {
+                Ok(leader.next_checkpoint_bytes() >= Some(nearly_bytes)
+                    || leader.checkpoint_stamp()? != stamp)
+            })
+            .await?;
+        }
+        Ok(stamp)
+    }
+
+    async fn outage(&mut self, is_cold: bool) -> Result<(f64, f64)> {
         let (requests, has_heir) = (self.load.requests(), self.group.members.len() > 2);
         let (mut start, killed) = (Instant::now(), &mut self.group.members[self.leader]);
         killed.kill();
@@ -257,7 +271,6 @@ impl Run<'_> {
         if has_heir {
             killed.start()?;
         }
-        self.settle().await?;
         self.find_leader().await?;
         Ok((stat_ms, create_ms))
     }
