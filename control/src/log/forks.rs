@@ -8,6 +8,7 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::{EntryPayload, LogIdOptionExt};
 
 use super::Log;
+use super::checkpoint::Checkpoint;
 use super::peer::invalid;
 use super::types::{Entry, EntryId, Vote};
 
@@ -35,11 +36,15 @@ fn begins(entry: &Entry, era: u64) -> bool {
 }
 
 impl Log {
-    fn shun(&self, sender: Vote) -> Error {
+    /// Refuses what does not fit, unless it is from a deposed leader, whom Raft itself turns away.
+    fn shun(&self, sender: Vote) -> Result<()> {
+        if sender < self.0.raft.server_metrics().borrow_watched().vote {
+            return Ok(());
+        }
         tracing::debug!(event = "master_history_contradicted");
         let until = now() + SHUN_TIMEOUTS * self.0.settings.election_timeout;
         self.0.strangers.borrow_mut().insert(sender.leader_id.node_id, until);
-        forked()
+        Err(forked())
     }
 
     pub(super) fn check_sender(&self, sender: Vote) -> Result<()> {
@@ -54,14 +59,22 @@ impl Log {
         if !vote.committed || entry.is_some_and(|entry| entry.leader_id > vote.leader_id) {
             return Err(invalid("no leader could have sent this"));
         }
-        // Raft itself turns a deposed leader away.
-        let is_deposed = vote < self.0.raft.server_metrics().borrow_watched().vote;
         let disagree = |(entry, applied): (EntryId, EntryId)| {
             entry.cmp(&applied) != entry.index.cmp(&applied.index)
         };
         match entry.zip(self.0.machine.last_applied()).is_some_and(disagree) {
-            true if !is_deposed => Err(self.shun(vote)),
-            _ => Ok(()),
+            true => self.shun(vote),
+            false => Ok(()),
+        }
+    }
+
+    /// Refuses a checkpoint that would take the place of changes that it lacks.
+    pub(super) fn check_lineage(&self, vote: Vote, checkpoint: &Checkpoint) -> Result<()> {
+        let (last, own) = (checkpoint.coverage.last_log_id, self.state().mark());
+        self.check_history(vote, last)?;
+        match last > self.0.machine.last_applied() && !checkpoint.state()?.contains(own) {
+            true => self.shun(vote),
+            false => Ok(()),
         }
     }
 
@@ -86,7 +99,7 @@ impl Log {
                 // Raft refuses entries that do not join on to this log.
                 let joins = start <= unapplied || logged.last().map(|it| it.log_id) == previous;
                 if joins && !logged.iter().any(is_begun) {
-                    return Err(self.shun(vote));
+                    return self.shun(vote);
                 }
             }
             known = era;

@@ -96,6 +96,7 @@ impl Log {
         if own > vote {
             return Ok(reply(own));
         }
+        self.check_sender(vote)?;
         let busy = |_| ErrorCode::Busy.because("it is still storing the last checkpoint");
         let mut slot = self.0.transfer.try_lock().map_err(busy)?;
         if call.offset == 0 {
@@ -113,7 +114,7 @@ impl Log {
             return Ok(reply(own));
         }
         let checkpoint = transfer.file.finish().await?;
-        self.check_history(vote, checkpoint.coverage.last_log_id)?;
+        self.check_lineage(vote, &checkpoint)?;
         let snapshot = Snapshot { meta: checkpoint.coverage.clone(), snapshot: checkpoint };
         let installed = self.0.raft.install_full_snapshot(vote, snapshot).await.map_err(stopped)?;
         tracing::info!(event = "master_checkpoint_received");

@@ -44,17 +44,22 @@ impl Gaps {
         }
     }
 
-    /// The ranges of both, in order, with those that meet or overlap joined.
-    pub fn union<'a>(&'a self, other: &'a Self) -> Vec<(&'a Key, &'a Key)> {
-        let mut all: Vec<_> = self.ranges.iter().chain(&other.ranges).collect();
+    /// Gaps in `lower` alone that hide what all of `parts` hide there, and again reach as far as they
+    /// can. Those that were made for other layers may be many in a row with no key between them.
+    pub fn fitted<'a>(parts: &[&Self], lower: impl Layers<'a>) -> Self {
+        let mut all: Vec<_> = parts.iter().flat_map(|gaps| &gaps.ranges).collect();
         all.sort();
-        all.dedup_by(|(start, end), (_, earlier_end)| {
-            let meets = *start <= *earlier_end;
-            if meets {
-                *earlier_end = (*earlier_end).max(*end);
+        let next_key = |key: &Key| lower.from(key).next().map(|(key, _)| key);
+        let mut ranges: Vec<(Key, Key)> = Vec::new();
+        for (start, end) in all {
+            let Some(start) = next_key(start).filter(|first| first < end) else { continue };
+            let end = next_key(end).unwrap_or_else(|| end.clone());
+            match ranges.last_mut().filter(|(_, earlier_end)| start <= *earlier_end) {
+                Some((_, earlier_end)) => *earlier_end = end.max(earlier_end.clone()),
+                None => ranges.push((start, end)),
             }
-            meets
-        });
-        all
+        }
+        let hidden = parts.iter().map(|gaps| gaps.hidden).sum();
+        Self { ranges: ranges.into_iter().collect(), hidden }
     }
 }

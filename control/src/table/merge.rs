@@ -4,14 +4,16 @@
 
 use super::base::{MAGIC, block_checksum};
 use super::block::{BLOCK_BYTES, Builder, shared_bytes};
+use super::gaps::Gaps;
+use super::over::Over;
 use super::varint::put_length;
-use super::{Frozen, Key, Layers};
+use super::{Base, Delta, Frozen, Key, Layers, Patch};
 
 const PIECE_BYTES: usize = 1 << 20;
 
 /// The pieces, end to end, are what [`super::Base::open`] takes.
 pub struct Merge {
-    frozen: Frozen,
+    input: Input,
     /// The old block that comes next, and the key within it. All below that key is merged.
     block: usize,
     resume: Option<Key>,
@@ -21,17 +23,37 @@ pub struct Merge {
     note: Option<Vec<u8>>,
 }
 
+struct Input {
+    frozen: Frozen,
+    /// In place of the delta's own, which may have been made above more layers than are merged.
+    gaps: Gaps,
+}
+
+impl Input {
+    fn layers(&self) -> Over<'_, &Delta, Over<'_, &Patch, &Base>> {
+        Over { gaps: &self.gaps, ..self.frozen.layers() }
+    }
+
+    /// The least key from `key` on at which it may differ from its base.
+    fn first_change(&self, key: &[u8]) -> Option<Key> {
+        let layers = self.layers();
+        layers.first_change(key).into_iter().chain(layers.lower.first_change(key)).min()
+    }
+}
+
 impl Merge {
     /// `salt` should differ from one file to the next.
     pub fn new(frozen: Frozen, salt: u32, note: Vec<u8>) -> Self {
-        let next_change = frozen.first_change(&[]);
+        let gaps = Gaps::fitted(&[&frozen.delta.gaps], frozen.stored.layers());
+        let input = Input { frozen, gaps };
+        let next_change = input.first_change(&[]);
         let output = Output { salt, ..Output::default() };
-        Self { frozen, block: 0, resume: None, next_change, output, note: Some(note) }
+        Self { input, block: 0, resume: None, next_change, output, note: Some(note) }
     }
 
     /// Merges the keys of one old block, or as many as fill the piece.
     fn step(&mut self) {
-        let (base, output) = (&self.frozen.stored.base, &mut self.output);
+        let (base, output) = (&self.input.frozen.stored.base, &mut self.output);
         let floor = base.floor(self.block).filter(|_| self.block > 0).unwrap_or_default();
         let ceiling = base.floor(self.block + 1);
         let is_within = |key: &[u8]| ceiling.is_none_or(|ceiling| key < ceiling);
@@ -49,15 +71,14 @@ impl Merge {
         if output.builder.bytes() == 0 {
             output.floor = start.clone();
         }
-        for (key, value) in self.frozen.layers().from(&start).take_while(|(key, _)| is_within(key))
-        {
+        for (key, value) in self.input.layers().from(&start).take_while(|(key, _)| is_within(key)) {
             if output.piece.len() >= PIECE_BYTES {
                 self.resume = Some(key);
                 return;
             }
             output.push(key, value);
         }
-        self.next_change = ceiling.and_then(|ceiling| self.frozen.first_change(ceiling));
+        self.next_change = ceiling.and_then(|ceiling| self.input.first_change(ceiling));
         self.block += 1;
     }
 }
@@ -70,7 +91,7 @@ impl Iterator for Merge {
         self.output.piece.reserve(PIECE_BYTES + 8 * BLOCK_BYTES);
         while self.output.piece.len() < PIECE_BYTES {
             // An empty base has no block, but the changes still need their one step.
-            if self.block == self.frozen.stored.base.block_count().max(1) {
+            if self.block == self.input.frozen.stored.base.block_count().max(1) {
                 self.output.finish(&self.note.take()?);
                 break;
             }

@@ -97,12 +97,6 @@ impl Frozen {
     fn layers(&self) -> Over<'_, &Delta, Over<'_, &Patch, &Base>> {
         self.delta.over(self.stored.layers())
     }
-
-    /// The least key from `key` on at which it may differ from its base.
-    fn first_change(&self, key: &[u8]) -> Option<Key> {
-        let layers = self.layers();
-        layers.first_change(key).into_iter().chain(layers.lower.first_change(key)).min()
-    }
 }
 
 impl Table {

@@ -81,11 +81,12 @@ impl Patch {
                 return Some(piece);
             }
             let (gaps_start, mut end) = (gaps_start.take()?, Vec::new());
-            for key in patch.gaps.union(&delta.gaps).into_iter().flat_map(<[_; 2]>::from) {
+            let Gaps { ranges, hidden } = Gaps::fitted(&[&patch.gaps, &delta.gaps], &*base);
+            for key in ranges.iter().flat_map(<[_; 2]>::from) {
                 put_length(&mut end, key.len());
                 end.extend_from_slice(key);
             }
-            let (hidden, base) = (patch.gaps.hidden + delta.gaps.hidden, base.identity());
+            let base = base.identity();
             end.extend([gaps_start, hidden, base.length, base.seal].map(u64::to_le_bytes).concat());
             end.extend(MAGIC);
             end.extend(crc32c::crc32c(&end).to_le_bytes());

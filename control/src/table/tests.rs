@@ -168,6 +168,27 @@ fn deletions_over_many_patches_are_one_gap_and_bring_a_new_base() {
 }
 
 #[test]
+fn deleted_keys_that_alternate_with_another_layers_are_one_gap() {
+    let key = |n: u32, side: u8| [&n.to_be_bytes()[..], &[side]].concat();
+    let save = |table: &mut Table| {
+        let stored = Stored::open(patched(table.freeze()).into()).unwrap();
+        table.rebase(stored);
+    };
+    let mut table = Table::default();
+    (0..1000).for_each(|n| table.put(&key(n, 0), b"base"));
+    table.compact();
+    (0..1000).for_each(|n| table.put(&key(n, 1), b"patch"));
+    save(&mut table);
+    for (side, gaps) in [(0, 1), (1, 0)] {
+        let mut table = table.clone();
+        (0..1000).for_each(|n| table.delete(&key(n, side)));
+        save(&mut table);
+        assert_eq!(table.frozen.stored.layers().gaps.ranges.len(), gaps);
+        assert!(table.from(&[]).map(|it| it.0.to_vec()).eq((0..1000).map(|n| key(n, 1 - side))));
+    }
+}
+
+#[test]
 fn blocks_of_another_checkpoint_are_refused() {
     let [mut bytes, other] = [7, 8].map(|salt| merged(numbered(300, 20).freeze(), salt));
     bytes[..4096].copy_from_slice(&other[..4096]);

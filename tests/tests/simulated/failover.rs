@@ -261,6 +261,34 @@ fn a_majority_from_old_copies_does_not_overwrite_the_one_newest_folder() {
     });
 }
 
+#[test]
+fn a_majority_from_old_copies_does_not_overwrite_the_newest_folder_with_a_checkpoint() {
+    scenario(Layout { checkpoint_log_bytes: 8 << 10, ..three() }, async |cluster, client| {
+        // With no disk to expose the rollback, the old copies go on taking changes.
+        cluster.servers().iter().for_each(|server| server.kill());
+        let masters = cluster.masters();
+        let old = masters[1..].iter().map(|it| (it, it.machine.copy_out(it.drive(0).path)));
+        let old: Vec<_> = old.collect();
+        client.create_dir("/new").await.unwrap();
+        idle(2).await;
+        masters.iter().for_each(|master| master.kill());
+        for (master, folder) in old {
+            master.machine.copy_in(master.drive(0).path, &folder);
+            master.start();
+        }
+        let other = cluster.client().await;
+        for number in 0..50 {
+            other.create_dir(format!("/{number}")).await.unwrap();
+        }
+        masters[0].start();
+        until("it refuses", || events::count("master_history_contradicted") > 0).await;
+        idle(30).await;
+        masters[1..].iter().for_each(|master| master.kill());
+        let shadow = cluster.client_with(cluster.client_config().with_shadow(true)).await;
+        shadow.stat("/new").await.unwrap();
+    });
+}
+
 /// Over the seeds, the old copies elect both the same leader as the lost history did, and another.
 #[test]
 fn a_master_that_has_gone_on_from_an_old_copy_never_joins_the_true_history() {

@@ -183,13 +183,13 @@ fn a_patch_that_was_overtaken_is_ignored_and_one_that_is_lost_is_refused() {
     rig.machine.write_file(&path, &patches[1]);
     assert_eq!(files_in_checkpoint(&rig), 203);
 
-    rig.machine.block_on(async {
-        let log = lead(NEVER).await.unwrap();
-        let old_log = rig.file("log-");
-        log.0.machine.save().await.unwrap();
-        log.0.raft.trigger().snapshot().await.unwrap();
-        until(|| rig.machine.file_length(&old_log).is_none()).await;
-    });
+    rig.machine.remove_all(&path);
+    (203..220)
+        .find(|&number| {
+            rig.fill(OFTEN, number..number + 1);
+            rig.machine.file_length(&path).is_some()
+        })
+        .unwrap();
     rig.machine.remove_all(&path);
     assert_eq!(rig.refusal().code, ErrorCode::Corrupt);
 }

@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 use std::time::Instant;
@@ -46,6 +47,9 @@ pub fn map(file: Arc<File>) -> io::Result<Bytes> {
 fn free_gently(file: File) -> io::Result<()> {
     let metadata = file.metadata()?;
     if metadata.nlink() == 0 && file.try_lock().is_ok() {
+        // A power cut must not bring its name back.
+        let last_path = std::fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()))?;
+        File::open(last_path.parent().ok_or(io::ErrorKind::NotFound)?)?.sync_all()?;
         for slice in (1..metadata.len().div_ceil(SLICE_BYTES as u64)).rev() {
             let start = Instant::now();
             file.set_len(slice * SLICE_BYTES as u64)?;

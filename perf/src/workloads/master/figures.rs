@@ -88,11 +88,11 @@ impl Display for Figures {
             let call = format!("{call:?}").to_lowercase();
             writeln!(f, "  {call:8}{per_second:28}{percent_of_empty:20}{server_cpu_us}")?;
         }
-        for Waits { during, seconds, stat_ms_max, create_ms_max, .. } in &self.waits {
+        for Waits { during, seconds, stat_ms_max, create_ms_max, sync_ms_max, .. } in &self.waits {
             writeln!(
                 f,
                 "  longest wait during {during} ({seconds:.1} s): stat {stat_ms_max:.0} ms, \
-                 create {create_ms_max:.0} ms"
+                 create {create_ms_max:.0} ms, a bare sync {sync_ms_max:.0} ms"
             )?;
         }
         if let Some(Listing { entries, seconds, client_peak_bytes, master_growth_bytes }) =

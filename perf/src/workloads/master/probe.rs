@@ -1,5 +1,9 @@
 //! An unrelated client on a thread of its own, which notes the longest that it had to wait.
 
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -11,6 +15,7 @@ use super::fill::{self, PROBED};
 use super::group::{Caller, Requests};
 
 const PAUSE: Duration = Duration::from_millis(2);
+const DISK_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Default, Serialize)]
 pub struct Waits {
@@ -20,11 +25,14 @@ pub struct Waits {
     pub requests: u64,
     pub stat_ms_max: f64,
     pub create_ms_max: f64,
+    /// Of a bare append and sync on the same disk.
+    pub sync_ms_max: f64,
 }
 
 /// Runs `work` while the probe asks in turn for a look-up and a durable create.
 pub async fn during(
     what: &'static str,
+    dir: &Path,
     masters: Vec<String>,
     work: impl Future<Output = Result<()>>,
 ) -> Result<Waits> {
@@ -35,11 +43,25 @@ pub async fn during(
     gfs_host::spawn_thread("probe", None, || async {
         drop(done.send(probe(masters, ready, stopped).await));
     })?;
+    let (file, (stop_syncs, syncs_stopped)) = (tempfile::tempfile_in(dir)?, mpsc::channel());
+    let syncs = std::thread::spawn(move || longest_sync(file, &syncs_stopped));
     if is_ready.await.is_ok() {
         work.await?;
     }
-    drop(stop);
-    Ok(Waits { during: what, ..waits.await?? })
+    drop((stop, stop_syncs));
+    let sync_ms_max = syncs.join().expect("it does not panic")?.as_secs_f64() * 1e3;
+    Ok(Waits { during: what, sync_ms_max, ..waits.await?? })
+}
+
+fn longest_sync(mut file: File, stopped: &Receiver<()>) -> io::Result<Duration> {
+    let mut longest = Duration::ZERO;
+    while stopped.recv_timeout(DISK_PAUSE) == Err(RecvTimeoutError::Timeout) {
+        let start = Instant::now();
+        file.write_all(&[1; 4096])?;
+        file.sync_data()?;
+        longest = longest.max(start.elapsed());
+    }
+    Ok(longest)
 }
 
 async fn probe(

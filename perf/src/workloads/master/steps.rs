@@ -25,6 +25,7 @@ const POLL_CLOSELY: Duration = Duration::from_millis(2);
 
 struct Run<'a> {
     options: &'a Options,
+    dir: &'a Path,
     stand_ins: StandIns,
     load: Load,
     caller: Caller,
@@ -50,7 +51,7 @@ pub async fn measure(
     let load = Load::new(dir, group.addresses(), files, callers, connections).await?;
     let caller = Caller::new(group.addresses());
     let stand_ins = StandIns::start(caller.cluster().await?.id, files, group.addresses())?;
-    let mut run = Run { options, stand_ins, load, caller, group, leader: 0, figures };
+    let mut run = Run { options, dir, stand_ins, load, caller, group, leader: 0, figures };
 
     run.probe("the first full reports", Run::settle).await?;
     run.note_memory("at rest").await?;
@@ -84,7 +85,7 @@ impl Run<'_> {
         what: &'static str,
         work: impl AsyncFnOnce(&Self) -> Result<()>,
     ) -> Result<()> {
-        let waits = probe::during(what, self.group.addresses(), work(self)).await?;
+        let waits = probe::during(what, self.dir, self.group.addresses(), work(self)).await?;
         self.figures.waits.push(waits);
         self.find_leader().await
     }
