@@ -64,8 +64,10 @@ impl Checkpoint {
             let base = table.stored.base.clone();
             let stored = match rewrite {
                 Rewrite::Base => Stored::open(writer.all(Merge::new(table, salt, note)).await?),
-                Rewrite::Patch => Patch::open(writer.all(Patch::merge(table, salt, note)).await?)
-                    .map(|patch| Stored { base, patch: Arc::new(patch) }),
+                Rewrite::Patch => {
+                    let bytes = writer.all(Patch::merge(table.clone(), salt, note)).await?;
+                    Patch::open_merged(bytes, &table).map(|it| Stored { base, patch: Arc::new(it) })
+                }
             };
             stored.map_err(io::Error::other)
         };

@@ -11,6 +11,7 @@ use super::{Entry, Layers};
 
 pub const MAGIC: &[u8; 8] = b"GFSTABLE";
 pub const CHECKSUM_BYTES: usize = 4;
+const RUN_BLOCKS: usize = 32;
 /// Where the index and the note start, the salt, the magic and a checksum.
 const FOOTER_BYTES: usize = 8 + 8 + 4 + MAGIC.len() + CHECKSUM_BYTES;
 
@@ -36,8 +37,10 @@ pub struct Base {
     identity: Identity,
     note: Vec<u8>,
     blocks: Vec<Indexed>,
-    /// The [`head`] of each block's floor. A search of these touches little memory.
-    heads: Vec<u64>,
+    /// The [`head`] of each block's floor, and of the first in each run of them. A search of these
+    /// touches little memory.
+    heads: Vec<u128>,
+    run_heads: Vec<u128>,
     floors: Vec<u8>,
 }
 
@@ -56,10 +59,10 @@ struct Indexed {
 }
 
 /// A key's first bytes, as a number that does not fall as keys rise.
-fn head(key: &[u8]) -> u64 {
-    let (mut bytes, length) = ([0; 8], key.len().min(8));
+fn head(key: &[u8]) -> u128 {
+    let (mut bytes, length) = ([0; 16], key.len().min(16));
     bytes[..length].copy_from_slice(&key[..length]);
-    u64::from_be_bytes(bytes)
+    u128::from_be_bytes(bytes)
 }
 
 impl Base {
@@ -95,8 +98,18 @@ impl Base {
         blocks.shrink_to_fit();
         heads.shrink_to_fit();
         floors.shrink_to_fit();
+        let run_heads = heads.iter().step_by(RUN_BLOCKS).copied().collect();
         let note = bytes.get(note_start..footer_start)?.to_vec();
-        (end == index_start).then_some(Self { bytes, salt, identity, note, blocks, heads, floors })
+        (end == index_start).then_some(Self {
+            bytes,
+            salt,
+            identity,
+            note,
+            blocks,
+            heads,
+            run_heads,
+            floors,
+        })
     }
 
     pub fn bytes(&self) -> &Bytes {
@@ -115,7 +128,9 @@ impl Base {
     /// The whole file, and the index that is copied out of it.
     #[cfg(test)]
     pub fn memory_bytes(&self) -> usize {
-        let index_bytes = self.blocks.capacity() * size_of::<Indexed>() + size_of_val(&*self.heads);
+        let index_bytes = self.blocks.capacity() * size_of::<Indexed>()
+            + size_of_val(&*self.heads)
+            + size_of_val(&*self.run_heads);
         self.bytes.len() + index_bytes + self.floors.capacity()
     }
 
@@ -153,7 +168,10 @@ impl Base {
     /// How many blocks may hold `key` or something below it.
     fn blocks_through(&self, key: &[u8]) -> usize {
         let own = head(key);
-        let end = self.heads.partition_point(|head| *head <= own);
+        let start =
+            self.run_heads.partition_point(|head| *head <= own).saturating_sub(1) * RUN_BLOCKS;
+        let run = self.heads[start..].iter().take(RUN_BLOCKS);
+        let end = start + run.filter(|head| **head <= own).count();
         if !self.heads[..end].ends_with(&[own]) {
             return end;
         }

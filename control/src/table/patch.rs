@@ -18,8 +18,8 @@ const MAGIC: &[u8; 8] = b"GFSPATCH";
 const TRAILER_BYTES: usize = 8 + 8 + 16 + MAGIC.len() + CHECKSUM_BYTES;
 /// About what an entry takes in a file.
 const STORED_ENTRY_BYTES: u64 = 24;
-/// With two hashes, this lets one absent key in twenty pass.
-const FILTER_BITS_PER_KEY: usize = 8;
+/// With two hashes, this lets at most one absent key in twelve pass. A new filter has twice as many.
+const FILTER_BITS_PER_KEY: usize = 6;
 
 #[derive(Default)]
 pub struct Patch {
@@ -36,6 +36,13 @@ fn take_key(bytes: &mut &[u8]) -> Option<Key> {
     bytes.split_off(..length).map(Key::from_slice)
 }
 
+fn fill<'a>(mut filter: BloomFilter, puts: impl Layers<'a>) -> BloomFilter {
+    for (key, _) in puts.from(&[]) {
+        filter.insert(&key[..]);
+    }
+    filter
+}
+
 fn trailer(bytes: &[u8]) -> Option<(usize, u64, Identity)> {
     let mut trailer = &bytes.last_chunk::<TRAILER_BYTES>()?[..];
     let (gaps_start, hidden) = (usize::try_from(trailer.get_u64_le()).ok()?, trailer.get_u64_le());
@@ -46,6 +53,29 @@ fn trailer(bytes: &[u8]) -> Option<(usize, u64, Identity)> {
 impl Patch {
     /// Checks every byte.
     pub fn open(bytes: Bytes) -> Result<Self, Damage> {
+        Self::without_filter(bytes).map(Self::with_new_filter)
+    }
+
+    /// As [`Self::open`], but quicker, for bytes that were merged from `frozen`.
+    pub fn open_merged(bytes: Bytes, frozen: &Frozen) -> Result<Self, Damage> {
+        let patch = Self::without_filter(bytes)?;
+        let has_room = |filter: &&BloomFilter| filter.num_bits() >= patch.filter_bits_min();
+        Ok(match frozen.stored.patch.filter.as_ref().filter(has_room) {
+            Some(old) => Self { filter: Some(fill(old.clone(), &*frozen.delta)), ..patch },
+            None => patch.with_new_filter(),
+        })
+    }
+
+    fn filter_bits_min(&self) -> usize {
+        (self.puts.bytes().len() / STORED_ENTRY_BYTES as usize + 1) * FILTER_BITS_PER_KEY
+    }
+
+    fn with_new_filter(self) -> Self {
+        let empty = BloomFilter::with_num_bits(2 * self.filter_bits_min()).hashes(2);
+        Self { filter: Some(fill(empty, &*self.puts)), ..self }
+    }
+
+    fn without_filter(bytes: Bytes) -> Result<Self, Damage> {
         let (gaps_start, hidden, base) = trailer(&bytes).ok_or(Damage::End)?;
         let ranges = || {
             let (checked, checksum) = bytes.get(gaps_start..)?.split_last_chunk()?;
@@ -56,12 +86,7 @@ impl Patch {
         };
         let gaps = Gaps { ranges: Option::ok_or(ranges(), Damage::End)?, hidden };
         let puts = Arc::new(Base::open(bytes.slice(..gaps_start))?);
-        let bits = (gaps_start / STORED_ENTRY_BYTES as usize + 1) * FILTER_BITS_PER_KEY;
-        let mut filter = BloomFilter::with_num_bits(bits).hashes(2);
-        for (key, _) in Layers::from(&*puts, &[]) {
-            filter.insert(&key[..]);
-        }
-        Ok(Self { bytes, base, puts, gaps, filter: Some(filter) })
+        Ok(Self { bytes, base, puts, gaps, filter: None })
     }
 
     /// If `bytes` end as a patch does, the length of its base.

@@ -69,8 +69,16 @@ fn table_agrees_with_a_plain_map_across_freezes_and_merges() {
                     None => frozen = Some((table.freeze(), model.clone())),
                     Some((frozen, then)) => {
                         let is_whole = frozen.stored.base.bytes().is_empty() || rng.u8(..4) == 0;
-                        let bytes = if is_whole { merged(frozen, 7) } else { patched(frozen) };
-                        let stored = Stored::open(bytes.into()).unwrap();
+                        let bytes = if is_whole {
+                            merged(frozen.clone(), 7)
+                        } else {
+                            patched(frozen.clone())
+                        };
+                        let mut stored = Stored::open(bytes.into()).unwrap();
+                        if !is_whole && rng.bool() {
+                            let bytes = stored.patch.bytes().clone();
+                            stored.patch = Patch::open_merged(bytes, &frozen).unwrap().into();
+                        }
                         assert_agree_at(&Table::on(stored.clone()), &then, &[], usize::MAX);
                         table.rebase(stored);
                     }

@@ -10,6 +10,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use memmap2::{Advice, Mmap, UncheckedAdvice};
+use rustix::mm::{mlock, munlock};
 
 use super::workers::DISKS;
 
@@ -24,7 +25,7 @@ fn slices(map: &Mmap) -> impl Iterator<Item = (usize, usize)> {
     (0..map.len()).step_by(SLICE_BYTES).map(|start| (start, SLICE_BYTES.min(map.len() - start)))
 }
 
-/// Blocks until the whole file is in memory.
+/// Blocks until the whole file is in memory, and locks as much there as the process may.
 pub fn map(file: Arc<File>) -> io::Result<Bytes> {
     // Keeps `free_gently` off it. Where there are no locks, that does nothing.
     let _ = file.lock_shared();
@@ -38,6 +39,8 @@ pub fn map(file: Arc<File>) -> io::Result<Bytes> {
             scratch.resize(length, 0);
             file.read_exact_at(&mut scratch, start as u64)?;
         }
+        // SAFETY: the range is mapped, and locking changes none of it.
+        let _ = unsafe { mlock(map[start..].as_ptr().cast_mut().cast(), length) };
     }
     Ok(Bytes::from_owner(Mapping(Some((map, file)))))
 }
@@ -72,9 +75,11 @@ impl Drop for Mapping {
         // If no thread can be had, the job is dropped here, which unmaps it too.
         let _ = DISKS.queue(Box::new(move || {
             for (start, length) in slices(&map) {
-                // SAFETY: nothing borrows the map any more.
-                let _ =
-                    unsafe { map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, length) };
+                // SAFETY: the range is mapped, and nothing borrows the map any more.
+                unsafe {
+                    let _ = munlock(map[start..].as_ptr().cast_mut().cast(), length);
+                    let _ = map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, length);
+                }
             }
             drop(map);
             drop(Arc::into_inner(file).map(free_gently));
