@@ -63,7 +63,7 @@ impl Leader {
     }
 
     pub async fn list_trash(&self, call: ListTrashCall) -> Result<ListTrashReply> {
-        self.log.confirm().await?;
+        self.log.confirm_for_read().await?;
         let state = self.log.state();
         let (entries, more) =
             page(state.trash_after(call.after, self.cluster_clock_ms()), call.limit);

@@ -64,7 +64,7 @@ impl Waiting {
 
 impl Leader {
     pub async fn usage(&self, call: UsageCall) -> Result<UsageReply> {
-        self.log.confirm().await?;
+        self.log.confirm_for_read().await?;
         let state = self.log.state();
         let id = state.resolve_ref(&call.node)?;
         let quota = state.node(id).expect("a node that resolves exists").quota;

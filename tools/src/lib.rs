@@ -10,6 +10,7 @@ pub mod dev;
 mod escape;
 mod failure;
 mod health;
+mod heap;
 mod namespace;
 mod output;
 mod path;

@@ -11,7 +11,7 @@ use gfs_schema::{ClusterId, ErrorCode, Result, Retry};
 use gfs_wire::MasterLink;
 use openraft::AsyncRuntime;
 
-use super::checkpoint::{Checkpoint, Rewrite};
+use super::checkpoint::{self, Checkpoint};
 use super::folder::FORMAT_VERSION;
 use super::runtime::Runtime;
 use super::{Log, recovery, types};
@@ -83,7 +83,8 @@ impl Backup {
         let membership = recovery::alone(&folder);
         let coverage = Coverage { last: Some(last), membership, membership_entry: Some(last) };
         let table = self.state.table_mut().freeze();
-        Checkpoint::write(&folder, &types::load_coverage(coverage)?, table, Rewrite::Base).await?;
+        let note = checkpoint::note(&folder, &types::load_coverage(coverage)?);
+        Checkpoint::write_base(&folder, table, note).await?;
         recovery::finish(&folder, &[Record::Purge(last)]).await?;
         tracing::info!(event = "backup_restored", epoch);
         Ok(epoch)
@@ -131,7 +132,7 @@ impl Log {
         }
         // In a task that is never cancelled, so that the folder stays locked while it is written.
         let machine = self.0.machine.clone();
-        let saved = Runtime::spawn(async move { machine.save_at_least(Rewrite::Base).await }).await;
+        let saved = Runtime::spawn(async move { machine.save().await?; machine.renew_base().await }).await;
         let checkpoint = saved.map_err(|gone| ErrorCode::Unavailable.because(gone))??;
         tracing::info!(event = "backup_taken", bytes = checkpoint.length());
         self.0.raft.trigger().snapshot().await.ok();

@@ -1,32 +1,34 @@
-//! The checkpoint: the state's table as a base and a patch, with a note of the cluster and of how much
+//! The checkpoint: the state's table as a base and patches, with a note of the cluster and of how much
 //! of the log it holds. Its files are mapped and used as they lie, and a Raft snapshot is their bytes.
+//!
+//! A patch's file is named for the first entry that it holds, so the files form a chain. A merge takes
+//! the name of the lowest that it replaces, which cuts the others out of the chain in one step.
 //!
 //! Whatever takes time in proportion to its size happens on another thread.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
-use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::channel::oneshot;
-use futures::future::try_join;
-use gfs_host::fs::{self, File, OpenMode};
+use futures::future::{join_all, try_join};
+use gfs_host::fs::{self, OpenMode};
 use gfs_schema::{ClusterId, Error, ErrorCode, Message, Result, raft};
+use openraft::LogIdOptionExt;
 use tokio::sync::OwnedMutexGuard;
 
+use super::background::{Writer, in_background};
 use super::folder::Folder;
 use super::types::{self, Coverage};
 use crate::state::State;
 use crate::table::{Damage, Frozen, Merge, Patch, Stored, Table};
 
-/// Holds the base. If it came from another master, a patch may follow.
+/// Holds the base. If it came from another master, patches may follow.
 pub const NAME: &str = "checkpoint";
-const PATCH: &str = "patch";
+const PATCH: &str = "checkpoint-patch";
 /// The passing name of one that comes from another master.
-pub const INCOMING: &str = "incoming";
-/// A sync of the log may have to wait for all that is unsynced on its disk.
-const UNSYNCED_BYTES_MAX: u64 = 2 << 20;
+const INCOMING: &str = "incoming";
 /// Less than this is checked faster than a thread is started.
 const SMALL_BYTES: usize = 1 << 20;
 
@@ -36,82 +38,110 @@ pub struct Checkpoint {
     pub coverage: Coverage,
     pub cluster: ClusterId,
     pub stored: Stored,
+    /// How many patches no later one may take in, since they share the base's file or are becoming a base.
+    pub settled: usize,
     /// Present while its file is the folder's incoming one, which it keeps from being replaced.
     turn: Option<Rc<OwnedMutexGuard<()>>>,
 }
 
-/// Which part of a checkpoint is written anew.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Rewrite {
-    Patch,
-    Base,
+/// A new note for a table. Its random end tells it from the table of any other history.
+pub fn note(folder: &Folder, coverage: &Coverage) -> Vec<u8> {
+    let (cluster, stamp) = (folder.label.cluster.0.to_le_bytes(), gfs_host::random().to_le_bytes());
+    [&cluster[..], &types::store_coverage(coverage).encode(), &stamp].concat()
+}
+
+fn read_note(note: &[u8]) -> Result<(ClusterId, Coverage)> {
+    let (cluster, rest) = note.split_first_chunk().ok_or_else(|| corrupt("it names no cluster"))?;
+    let coverage = types::load_coverage(raft::Coverage::decode(rest).map_err(corrupt)?)?;
+    Ok((ClusterId(u64::from_le_bytes(*cluster)), coverage))
+}
+
+/// The name of the patch to the table that has this note.
+fn patch_name(note: &[u8]) -> Result<String> {
+    Ok(format!("{PATCH}-{:020}", read_note(note)?.1.last_log_id.next_index()))
+}
+
+async fn patch_names(folder: &Folder) -> Result<Vec<String>> {
+    let is_patch = |name: &String| name.strip_prefix(PATCH).is_some_and(|it| it.starts_with('-'));
+    Ok(folder.names().await?.into_iter().filter(is_patch).collect())
 }
 
 impl Checkpoint {
-    /// Replaces the folder's checkpoint. After a failure it holds the old one or this one. For a
-    /// patch, the folder must have the table's base.
-    pub async fn write(
-        folder: &Folder,
-        coverage: &Coverage,
-        table: Frozen,
-        rewrite: Rewrite,
-    ) -> Result<Self> {
-        let mut note = folder.label.cluster.0.to_le_bytes().to_vec();
-        note.extend(types::store_coverage(coverage).encode());
-        let (path, salt) = (folder.unfinished(NAME), gfs_host::random() as u32);
-        let merge = move || async move {
-            let writer = Writer::new(fs::open(&path, OpenMode::default()).await?);
-            let base = table.stored.base.clone();
-            let stored = match rewrite {
-                Rewrite::Base => Stored::open(writer.all(Merge::new(table, salt, note)).await?),
-                Rewrite::Patch => {
-                    let bytes = writer.all(Patch::merge(table.clone(), salt, note)).await?;
-                    Patch::open_merged(bytes, &table).map(|it| Stored { base, patch: Arc::new(it) })
-                }
-            };
-            stored.map_err(io::Error::other)
-        };
-        let name = if rewrite == Rewrite::Base { NAME } else { PATCH };
-        let written = async {
-            folder.begin(NAME).await?;
-            let stored = in_background(merge).await??;
-            put_in_place(folder, NAME, name).await?;
-            Ok(stored)
-        };
-        let written = written.await;
-        if written.is_err() {
-            // The log may need the room.
-            folder.abandon(NAME).await.ok();
+    /// Replaces the folder's base. After a failure it holds the old one or this one.
+    pub async fn write_base(folder: &Folder, table: Frozen, note: Vec<u8>) -> Result<Self> {
+        let merge = move |salt| Merge::new(table, salt, note);
+        Self::on(write(folder, NAME, NAME, merge, Stored::open).await?)
+    }
+
+    /// Makes the next checkpoint from `table`, whose files are this one's. After a failure the folder
+    /// holds either, and only the same call may follow.
+    pub async fn write_patch(&self, folder: &Folder, table: Frozen, note: Vec<u8>) -> Result<Self> {
+        let kept = table.patches_to_keep(self.settled);
+        let mut stored = self.stored.lowest(kept);
+        let (name, merge) =
+            (patch_name(stored.note())?, move |salt| Patch::merge(table, kept, salt, note));
+        let patch = write(folder, PATCH, &name, merge, Patch::open).await?;
+        assert!(stored.push(patch), "the table has other files than its checkpoint");
+        tracing::debug!(event = "master_checkpoint_patched");
+        if kept > 0 && kept < self.stored.patches.len() {
+            tracing::debug!(event = "master_upper_patches_merged");
         }
-        Self::on(written.map_err(|error| folder.io_error(name, &error))?)
+        Ok(Self { settled: self.settled, ..Self::on(stored)? })
+    }
+
+    /// The same checkpoint on `base`, which was merged from its settled patches.
+    pub fn rebased(&self, base: &Self) -> Self {
+        let patches = self.stored.patches[self.settled..].to_vec();
+        Self { stored: Stored { patches, ..base.stored.clone() }, settled: 0, ..self.clone() }
+    }
+
+    /// Removes the patches that this one has overtaken. No patch may be being written, and the names of
+    /// its own files must be durable. One that stays only takes room.
+    pub async fn remove_others(&self, folder: &Folder) {
+        let own = self.stored.patches.iter().filter_map(|patch| patch_name(patch.follows()).ok());
+        let own: BTreeSet<_> = own.collect();
+        for name in patch_names(folder).await.unwrap_or_default() {
+            if !own.contains(&name) {
+                folder.remove(&name).await.ok();
+            }
+        }
+    }
+
+    /// Removes what was being written when the master last ended.
+    pub async fn abandon_unfinished(folder: &Folder) {
+        for kind in [NAME, PATCH, INCOMING] {
+            folder.abandon(kind).await.ok();
+        }
     }
 
     /// The folder's checkpoint, if it has one, and the state in it.
     pub async fn find(folder: &Folder) -> Result<Option<(Self, State)>> {
-        let refusal = |name, why: Error| match why.code {
+        let refusal = |name: &str, why: Error| match why.code {
             ErrorCode::Io => why,
             _ => folder.damaged(name, why),
         };
-        let Some(bytes) = map(folder, NAME).await? else { return Ok(None) };
-        let base = async { Self::verify(bytes).await.map_err(|why| refusal(NAME, why)) };
-        let patch = async {
-            let Some(bytes) = map(folder, PATCH).await? else { return Ok(None) };
-            check(bytes, Patch::open).await.map(Some).map_err(|why| refusal(PATCH, why))
+        let base = async {
+            let Some(bytes) = map(folder, NAME).await? else { return Ok(None) };
+            Self::verify(bytes).await.map(Some).map_err(|why| refusal(NAME, why))
         };
-        let (mut found, patch) = try_join(base, patch).await?;
-        // A crash can leave a patch behind that `checkpoint` has overtaken.
-        if let Some(patch) = patch.filter(|patch| patch.fits(&found.stored.base)) {
-            let stored = Stored { base: found.stored.base.clone(), patch: Arc::new(patch) };
-            let patched = Self::on(stored).map_err(|why| refusal(PATCH, why))?;
-            if patched.coverage.last_log_id >= found.coverage.last_log_id {
-                found = patched;
-            }
+        let open = async |name: String| {
+            let opened = async { check(map(folder, &name).await?.unwrap_or_default(), Patch::open).await };
+            (name.clone(), opened.await)
+        };
+        let patches = async { Ok(join_all(patch_names(folder).await?.into_iter().map(open)).await) };
+        let (base, patches) = try_join(base, patches).await?;
+        let Some(Self { mut stored, settled, .. }) = base else { return Ok(None) };
+        // A crash can leave patches behind that are out of the chain.
+        let mut patches = BTreeMap::from_iter(patches);
+        while let Some((name, patch)) = patches.remove_entry(&patch_name(stored.note())?) {
+            stored.push(patch.map_err(|why| refusal(&name, why))?);
         }
+        let found = Self { settled, ..Self::on(stored)? };
         let state = found.state_for(folder).map_err(|why| refusal(NAME, why))?;
         Ok(Some((found, state)))
     }
 
-    /// Checks every one of `bytes`, which are [`Self::parts`] end to end.
+    /// Checks every one of `bytes`, which are [`Stored::parts`] end to end.
     pub async fn verify(bytes: Bytes) -> Result<Self> {
         Self::on(check(bytes, Stored::open).await?)
     }
@@ -124,47 +154,58 @@ impl Checkpoint {
     }
 
     fn on(stored: Stored) -> Result<Self> {
-        let (cluster, coverage) =
-            stored.note().split_first_chunk().ok_or_else(|| corrupt("it names no cluster"))?;
-        let coverage = types::load_coverage(raft::Coverage::decode(coverage).map_err(corrupt)?)?;
-        let cluster = ClusterId(u64::from_le_bytes(*cluster));
-        Ok(Self { coverage, cluster, stored, turn: None })
+        let (cluster, coverage) = read_note(stored.note())?;
+        Ok(Self { coverage, cluster, settled: stored.patches.len(), stored, turn: None })
     }
 
     pub fn state(&self) -> Result<State> {
         State::from_table(Table::on(self.stored.clone()))
     }
 
-    /// The base, and the patch, which may be empty. Slices of them cost no copy.
-    pub fn parts(&self) -> [Bytes; 2] {
-        [self.stored.base.bytes().clone(), self.stored.patch.bytes().clone()]
-    }
-
     pub fn length(&self) -> u64 {
-        (self.stored.base.bytes().len() + self.stored.patch.bytes().len()) as u64
+        let patches = self.stored.patches.iter().map(|patch| patch.bytes().len());
+        (self.stored.base.bytes().len() + patches.sum::<usize>()) as u64
     }
 
     /// Makes it the folder's checkpoint, copying it there unless it was received there.
     pub async fn adopt(mut self, folder: &Rc<Folder>) -> Result<Self> {
         if self.turn.is_none() {
             let mut incoming = Incoming::begin(folder.clone()).await?;
-            for part in self.parts() {
+            for part in self.stored.parts() {
                 incoming.write(part).await?;
             }
             self = incoming.finish().await?;
         }
-        put_in_place(folder, INCOMING, NAME).await.map_err(|it| folder.io_error(NAME, &it))?;
+        folder.finish(INCOMING, NAME).await.map_err(|it| folder.io_error(NAME, &it))?;
+        self.remove_others(folder).await;
         Ok(Self { turn: None, ..self })
     }
 }
 
-async fn put_in_place(folder: &Folder, kind: &str, name: &str) -> io::Result<()> {
-    folder.finish(kind, name).await?;
-    if name == NAME {
-        // One that stays only takes room.
-        folder.remove(PATCH).await.ok();
+/// Writes the pieces of a merge under the passing name of `kind`, checks them and gives them `name`.
+async fn write<T: Send + 'static, P: Iterator<Item = Vec<u8>> + 'static>(
+    folder: &Folder,
+    kind: &str,
+    name: &str,
+    merge: impl FnOnce(u32) -> P + Send + 'static,
+    open: fn(Bytes) -> std::result::Result<T, Damage>,
+) -> Result<T> {
+    let (path, salt) = (folder.unfinished(kind), gfs_host::random() as u32);
+    let work = move || async move {
+        let writer = Writer::new(fs::open(&path, OpenMode::default()).await?);
+        open(writer.all(merge(salt)).await?).map_err(io::Error::other)
+    };
+    let written = async {
+        folder.begin(kind).await?;
+        let opened = in_background(work).await??;
+        folder.finish(kind, name).await.map(|()| opened)
+    };
+    let written = written.await;
+    if written.is_err() {
+        // The log may need the room.
+        folder.abandon(kind).await.ok();
     }
-    Ok(())
+    written.map_err(|error| folder.io_error(name, &error))
 }
 
 async fn map(folder: &Folder, name: &str) -> Result<Option<Bytes>> {
@@ -214,54 +255,6 @@ impl Incoming {
         let checkpoint = usable.map_err(|why| why.about("the checkpoint that was sent"))?;
         Ok(Checkpoint { turn: Some(Rc::new(turn)), ..checkpoint })
     }
-}
-
-struct Writer {
-    file: Rc<dyn File>,
-    written_bytes: u64,
-    synced_bytes: u64,
-}
-
-impl Writer {
-    fn new(file: Rc<dyn File>) -> Self {
-        Self { file, written_bytes: 0, synced_bytes: 0 }
-    }
-
-    async fn write(&mut self, piece: Bytes) -> io::Result<()> {
-        let length = piece.len() as u64;
-        self.file.write_at(self.written_bytes, vec![piece]).await?;
-        self.written_bytes += length;
-        if self.written_bytes - self.synced_bytes >= UNSYNCED_BYTES_MAX {
-            self.file.sync().await?;
-            self.synced_bytes = self.written_bytes;
-        }
-        Ok(())
-    }
-
-    async fn all(mut self, pieces: impl Iterator<Item = Vec<u8>>) -> io::Result<Bytes> {
-        for piece in pieces {
-            self.write(piece.into()).await?;
-        }
-        self.finish().await
-    }
-
-    async fn finish(self) -> io::Result<Bytes> {
-        self.file.sync().await?;
-        self.file.map().await
-    }
-}
-
-async fn in_background<F: Future<Output: Send + 'static> + 'static>(
-    work: impl FnOnce() -> F + Send + 'static,
-) -> io::Result<F::Output> {
-    let (done, outcome) = oneshot::channel();
-    gfs_host::spawn_thread("gfs-checkpoint", None, || async { drop(done.send(work().await)) })?;
-    outcome.await.map_err(io::Error::other)
-}
-
-/// Frees a table's memory on another thread, or on this one if there can be no other.
-pub fn discard(table: impl Send + 'static) {
-    gfs_host::spawn_thread("gfs-discard", None, || async { drop(table) }).ok();
 }
 
 fn corrupt(why: impl Display) -> Error {

@@ -1,10 +1,12 @@
 //! When to make a checkpoint, so that the log can be purged.
 
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures::future::join;
 use gfs_host::Backoff;
-use gfs_schema::{ErrorCode, Result};
+use gfs_schema::{Error, ErrorCode, Result};
 use openraft::AsyncRuntime;
 
 use super::checkpoint::Checkpoint;
@@ -26,7 +28,7 @@ const DELTA_BYTES: (u64, u64) = (4 << 20, 32 << 20);
 const STRETCHED_LOG_BYTES_MAX: u64 = 128 << 20;
 
 /// New changes wait while this many times as much is unsaved as makes a checkpoint due.
-const OVERDUE: u64 = 6;
+const OVERDUE: u64 = 3;
 const OVERDUE_PAUSE: Duration = Duration::from_millis(5);
 /// While checkpoints fail, new changes are refused beyond this.
 const FAILING_DELTA_BYTES_MAX: u64 = 1 << 30;
@@ -63,19 +65,31 @@ pub struct Compaction {
 
 impl Compaction {
     pub async fn run(self) {
-        let mut saved_at_bytes = 0;
+        join(self.keep_saving(), self.keep_renewing()).await;
+    }
+
+    async fn keep_saving(&self) {
+        let saved_at_bytes = Cell::new(0);
         while self.health.failure().is_none() {
-            if !self.is_due(saved_at_bytes) {
+            if !self.is_due(saved_at_bytes.get()) {
                 self.machine.0.applied.notified().await;
                 continue;
             }
-            let mut backoff = Backoff::new(RETRY_FIRST, RETRY_MAX);
-            while self.health.failure().is_none() {
-                saved_at_bytes = self.log.written_bytes();
-                if self.try_once().await {
-                    break;
-                }
-                backoff.pause().await;
+            let save = |machine: Machine| {
+                saved_at_bytes.set(self.log.written_bytes());
+                async move { machine.save().await }
+            };
+            self.persist(save, &self.health.checkpoint).await;
+        }
+    }
+
+    async fn keep_renewing(&self) {
+        while self.health.failure().is_none() {
+            if self.machine.checkpoint().is_some_and(|it| it.stored.needs_new_base()) {
+                let renew = |machine: Machine| async move { machine.renew_base().await };
+                self.persist(renew, &self.health.base).await;
+            } else {
+                self.machine.0.saved.notified().await;
             }
         }
     }
@@ -92,27 +106,30 @@ impl Compaction {
                 || state.table().delta_bytes() >= delta_bytes)
     }
 
-    async fn try_once(&self) -> bool {
-        match self.save().await {
-            Ok(checkpoint) => {
-                tracing::info!(event = "master_checkpoint_saved", bytes = checkpoint.length());
-                self.health.checkpoint.take();
-                // Raft takes note of it and purges the log. If Raft has stopped, that is reported.
-                self.raft.trigger().snapshot().await.ok();
-                true
+    /// Tries `work` until it succeeds, keeping its last error in `alarm`.
+    async fn persist<F: Future<Output = Result<Checkpoint>> + 'static>(
+        &self,
+        work: impl Fn(Machine) -> F,
+        alarm: &RefCell<Option<Error>>,
+    ) {
+        let mut backoff = Backoff::new(RETRY_FIRST, RETRY_MAX);
+        while self.health.failure().is_none() {
+            // In a task that is never cancelled, so that the folder stays locked while it is written.
+            let saved = Runtime::spawn(work(self.machine.clone())).await;
+            match saved.map_err(|gone| ErrorCode::Unavailable.because(gone)).flatten() {
+                Ok(checkpoint) => {
+                    tracing::info!(event = "master_checkpoint_saved", bytes = checkpoint.length());
+                    alarm.take();
+                    // Raft takes note of it and purges the log. If Raft has stopped, that is reported.
+                    self.raft.trigger().snapshot().await.ok();
+                    return;
+                }
+                Err(error) => {
+                    tracing::warn!(event = "master_checkpoint_failed", %error);
+                    alarm.replace(Some(error));
+                }
             }
-            Err(error) => {
-                tracing::warn!(event = "master_checkpoint_failed", %error);
-                self.health.checkpoint.replace(Some(error));
-                false
-            }
+            backoff.pause().await;
         }
-    }
-
-    /// In a task that is never cancelled, so that the folder stays locked while it is written.
-    async fn save(&self) -> Result<Checkpoint> {
-        let machine = self.machine.clone();
-        let saved = Runtime::spawn(async move { machine.save().await });
-        saved.await.map_err(|gone| ErrorCode::Unavailable.because(gone))?
     }
 }

@@ -38,7 +38,7 @@ fn begins(entry: &Entry, era: u64) -> bool {
 impl Log {
     /// Refuses what does not fit, unless it is from a deposed leader, whom Raft itself turns away.
     fn shun(&self, sender: Vote) -> Result<()> {
-        if sender < self.0.raft.server_metrics().borrow_watched().vote {
+        if sender < self.0.standing.borrow_watched().vote {
             return Ok(());
         }
         tracing::debug!(event = "master_history_contradicted");

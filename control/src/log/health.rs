@@ -9,6 +9,8 @@ use tokio::sync::Notify;
 pub struct Health {
     /// Why the last checkpoint failed, until one succeeds.
     pub checkpoint: RefCell<Option<Error>>,
+    /// The same for the last new base.
+    pub base: RefCell<Option<Error>>,
     /// Why the log could not be shortened, until it has been.
     pub shortening: RefCell<Option<Error>>,
     failure: RefCell<Option<Error>>,
@@ -17,9 +19,9 @@ pub struct Health {
 
 impl Health {
     pub fn alarm(&self) -> Option<String> {
-        let error =
-            self.checkpoint.borrow().clone().or_else(|| self.shortening.borrow().clone())?;
-        Some(format!("checkpoints are failing, so the master's log keeps growing: {error}"))
+        let causes = [&self.checkpoint, &self.base, &self.shortening];
+        let error = causes.iter().find_map(|cause| cause.borrow().clone())?;
+        Some(format!("checkpoints are failing, so the master's folder keeps growing: {error}"))
     }
 
     /// Ends the log for good. Only the first cause is kept.

@@ -11,7 +11,8 @@ use openraft::type_config::alias::{SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, LogIdOptionExt, RaftSnapshotBuilder, Snapshot, StoredMembership};
 use tokio::sync::{Mutex, Notify};
 
-use super::checkpoint::{self, Checkpoint, Rewrite};
+use super::background;
+use super::checkpoint::{self, Checkpoint};
 use super::folder::Folder;
 use super::types::{Coverage, Entry, EntryId, Types};
 use crate::state::{Applied, State};
@@ -27,13 +28,17 @@ pub struct Shared {
     pub state: RefCell<State>,
     /// Wakes one task when entries have been applied.
     pub applied: Notify,
+    /// Wakes one task when the checkpoint has changed.
+    pub saved: Notify,
     coverage: RefCell<Coverage>,
     checkpoint: RefCell<Option<Checkpoint>>,
     folder: Rc<Folder>,
-    /// What was set aside for a checkpoint that has not been written yet.
-    frozen: RefCell<Option<(Coverage, Frozen, Rewrite)>>,
-    /// Held while a checkpoint is made, so that they land in order.
+    /// Present while the table is frozen for a checkpoint that has not been written yet.
+    frozen_note: RefCell<Option<Vec<u8>>>,
+    /// Held while the checkpoint changes, so that its files land in order.
     saving: Mutex<()>,
+    /// Held while a new base is written. It is taken before `saving`.
+    renewing: Mutex<()>,
 }
 
 impl Machine {
@@ -47,7 +52,9 @@ impl Machine {
             coverage: RefCell::new(coverage.unwrap_or_default()),
             checkpoint: RefCell::new(checkpoint),
             folder,
-            frozen: RefCell::default(),
+            saved: Notify::new(),
+            frozen_note: RefCell::default(),
+            renewing: Mutex::new(()),
             saving: Mutex::new(()),
         })))
     }
@@ -68,45 +75,75 @@ impl Machine {
 
     /// Makes a checkpoint of all that has been applied. Nothing waits for it.
     pub async fn save(&self) -> Result<Checkpoint> {
-        self.save_at_least(Rewrite::Patch).await
-    }
-
-    pub async fn save_at_least(&self, rewrite: Rewrite) -> Result<Checkpoint> {
         let _saving = self.0.saving.lock().await;
-        if self.0.frozen.borrow().is_some() {
+        self.save_frozen().await?;
+        if self.unsaved_entries() > 0 || self.checkpoint().is_none() {
+            self.0.state.borrow_mut().table_mut().freeze();
+            let note = checkpoint::note(&self.0.folder, &self.0.coverage.borrow());
+            self.0.frozen_note.replace(Some(note));
             self.save_frozen().await?;
         }
-        let table = self.0.state.borrow_mut().table_mut().freeze();
-        let rewrite = if table.needs_new_base() { Rewrite::Base } else { rewrite };
-        self.0.frozen.replace(Some((self.0.coverage.borrow().clone(), table, rewrite)));
-        self.save_frozen().await
+        Ok(self.checkpoint().expect("one was saved"))
     }
 
-    /// After a failure the table stays frozen, and the next attempt rewrites the same part: a base
-    /// that failed may be in the folder all the same, and no patch to the old one would fit it.
-    async fn save_frozen(&self) -> Result<Checkpoint> {
-        let (coverage, table, rewrite) =
-            self.0.frozen.borrow().clone().expect("the table is frozen");
-        let saved = Checkpoint::write(&self.0.folder, &coverage, table, rewrite).await?;
+    /// After a failure the table stays frozen, and the next attempt writes the same.
+    async fn save_frozen(&self) -> Result<()> {
+        let Some(note) = self.0.frozen_note.borrow().clone() else { return Ok(()) };
+        let (folder, table) = (&self.0.folder, self.0.state.borrow().table().frozen());
+        let saved = match self.checkpoint() {
+            Some(last) => last.write_patch(folder, table, note).await?,
+            None => Checkpoint::write_base(folder, table, note).await?,
+        };
         let old = self.0.state.borrow_mut().table_mut().rebase(saved.stored.clone());
-        if rewrite == Rewrite::Patch {
-            tracing::debug!(event = "master_checkpoint_patched");
+        self.0.frozen_note.take();
+        self.settle_on(saved, old).await;
+        Ok(())
+    }
+
+    async fn settle_on(&self, checkpoint: Checkpoint, old: Frozen) {
+        let last = self.0.checkpoint.replace(Some(checkpoint.clone()));
+        // A file whose name goes while it is mapped is freed gently.
+        checkpoint.remove_others(&self.0.folder).await;
+        drop(last);
+        background::discard(old);
+        self.0.saved.notify_one();
+    }
+
+    /// Merges the checkpoint into one file, and returns that. Patches are saved above it meanwhile.
+    pub async fn renew_base(&self) -> Result<Checkpoint> {
+        let _renewing = self.0.renewing.lock().await;
+        let saving = self.0.saving.lock().await;
+        self.save_frozen().await?;
+        let last = self.checkpoint().expect("a base is renewed only after a save");
+        if last.stored.patches.is_empty() {
+            return Ok(last);
         }
-        self.0.frozen.take();
-        self.0.checkpoint.replace(Some(saved.clone()));
-        checkpoint::discard(old);
-        Ok(saved)
+        // They stay settled after a failure, since the new base may be in the folder all the same.
+        let (settled, note) = (last.stored.patches.len(), last.stored.note().to_vec());
+        self.0.checkpoint.borrow_mut().iter_mut().for_each(|it| it.settled = settled);
+        drop(saving);
+        let base = Checkpoint::write_base(&self.0.folder, last.stored.into(), note).await?;
+
+        let _saving = self.0.saving.lock().await;
+        let rebased = self.checkpoint().expect("it had one").rebased(&base);
+        if !rebased.stored.patches.is_empty() {
+            tracing::debug!(event = "master_patched_during_new_base");
+        }
+        let old = self.0.state.borrow_mut().table_mut().restack(rebased.stored.clone());
+        self.settle_on(rebased, old.into()).await;
+        Ok(base)
     }
 
     /// Replaces the checkpoint, durably, and then the state.
     pub async fn install(&self, other: Checkpoint) -> Result<()> {
+        let _renewing = self.0.renewing.lock().await;
         let _saving = self.0.saving.lock().await;
         let adopted = other.adopt(&self.0.folder).await?;
         let mut old = self.0.state.replace(adopted.state()?);
         self.0.coverage.replace(adopted.coverage.clone());
-        self.0.frozen.take();
+        self.0.frozen_note.take();
         self.0.checkpoint.replace(Some(adopted));
-        checkpoint::discard(std::mem::take(old.table_mut()));
+        background::discard(std::mem::take(old.table_mut()));
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! The master's operation log (§2.6.3): a member of a Raft group, which makes commands durable,
 //! applies them to the [`State`] and checkpoints it. docs/master-format.md describes its files.
 
+mod background;
 mod backup;
 mod checkpoint;
 mod compaction;

@@ -164,10 +164,11 @@ impl Peer {
     }
 
     /// Returns the other master's vote.
-    async fn send_checkpoint(&self, vote: Vote, mut parts: [Bytes; 2]) -> Result<Vote> {
+    async fn send_checkpoint(&self, vote: Vote, mut parts: Vec<Bytes>) -> Result<Vote> {
         let (to, transfer, mut offset) = (self.to, gfs_host::random(), 0);
         loop {
-            let rest = &mut parts[usize::from(parts[0].is_empty())];
+            parts.retain(|part| !part.is_empty());
+            let rest = &mut parts[0];
             let data = rest.split_to(PIECE_BYTES.min(rest.len()));
             let (length, last) = (data.len() as u64, parts.iter().all(Bytes::is_empty));
             let call =
@@ -229,7 +230,7 @@ impl RaftNetworkV2<Types> for Peer {
         cancel: impl Future<Output = ReplicationClosed> + 'static,
         _: RPCOption,
     ) -> std::result::Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let sending = self.send_checkpoint(vote, snapshot.snapshot.parts());
+        let sending = self.send_checkpoint(vote, snapshot.snapshot.stored.parts());
         match select(pin!(cancel), pin!(sending)).await {
             Either::Left((closed, _)) => Err(closed.into()),
             Either::Right((sent, _)) => Ok(SnapshotResponse::new(sent.map_err(unreachable)?)),

@@ -4,13 +4,14 @@
 use std::path::Path;
 use std::rc::Rc;
 
+use futures::future::join;
 use gfs_schema::limits::{CHUNK_BYTES_MAX, CHUNK_BYTES_MIN};
 use gfs_schema::raft::{
     Content, Coverage, Entry, EntryId, Label, Member, Membership, Record, Voters,
 };
 use gfs_schema::{ClusterId, ErrorCode, MemberId, Message, Result};
 
-use super::checkpoint::{self, Checkpoint, Rewrite};
+use super::checkpoint::{self, Checkpoint};
 use super::file::{self, Generation, Successor};
 use super::folder::Folder;
 use super::health::Health;
@@ -36,7 +37,8 @@ pub async fn format_with(dir: &Path, chunk_bytes: u64, mut state: State) -> Resu
     let membership_entry = Some(EntryId { index: 0, ..last });
     let coverage = Coverage { last: Some(last), membership: alone(&folder), membership_entry };
     let table = state.table_mut().freeze();
-    Checkpoint::write(&folder, &types::load_coverage(coverage)?, table, Rewrite::Base).await?;
+    let note = checkpoint::note(&folder, &types::load_coverage(coverage)?);
+    Checkpoint::write_base(&folder, table, note).await?;
     finish(&folder, &[Record::Purge(last)]).await?;
     Ok(folder.label.cluster)
 }
@@ -82,10 +84,10 @@ pub async fn finish(folder: &Rc<Folder>, records: &[Record]) -> Result<()> {
 
 /// Checks everything in the folder before it changes anything.
 pub async fn recover(folder: Rc<Folder>, health: Rc<Health>) -> Result<(Store, Machine)> {
-    let (generation, contents) = file::read(&folder).await?;
-    let machine = Machine::load(folder.clone()).await?;
+    let (machine, log) = join(Machine::load(folder.clone()), file::read(&folder)).await;
+    let ((generation, contents), machine) = (log?, machine?);
     if machine.last_applied() < contents.purged {
-        let why = "it or its `patch` is missing, or older than the log needs";
+        let why = "it or one of its patches is missing, or older than the log needs";
         return Err(folder.damaged(checkpoint::NAME, why));
     }
     // In a group, a checkpoint may come from the leader, or hold what only others had made durable.
@@ -95,11 +97,13 @@ pub async fn recover(folder: Rc<Folder>, health: Rc<Health>) -> Result<(Store, M
     if is_alone && contents.last() < machine.last_applied() {
         return Err(folder.damaged(&generation.name(), "it ends before the checkpoint does"));
     }
-    folder.abandon(checkpoint::NAME).await.ok();
-    folder.abandon(checkpoint::INCOMING).await.ok();
+    Checkpoint::abandon_unfinished(&folder).await;
     // The old file is not added to: after a failed sync, what was just read from it may exist only
     // in the page cache.
     let records: Vec<_> = contents.records().collect();
     let file = Successor::write(&folder, generation, &records).await?.install().await?;
+    if let Some(checkpoint) = machine.checkpoint() {
+        checkpoint.remove_others(&folder).await;
+    }
     Ok((Store::start(file, contents, health), machine))
 }

@@ -112,8 +112,11 @@ impl State {
         tail: Option<u64>,
         first: u64,
     ) -> impl Iterator<Item = Extent> {
-        let stored = (tail >= Some(first)).then(|| self.stored_extents(file, first));
-        stored.into_iter().flatten().take_while(move |extent| Some(extent.start) <= tail)
+        // One key is found for much less than a range.
+        let only = (tail == Some(first)).then(|| self.extent_at(file, first)).flatten();
+        let stored = (tail > Some(first)).then(|| self.stored_extents(file, first));
+        let stored = stored.into_iter().flatten();
+        only.into_iter().chain(stored.take_while(move |extent| Some(extent.start) <= tail))
     }
 
     /// With those that a truncation has not set aside yet.

@@ -34,7 +34,6 @@ pub fn block_checksum(salt: u32, offset: usize, block: &[u8]) -> [u8; CHECKSUM_B
 pub struct Base {
     bytes: Bytes,
     salt: u32,
-    identity: Identity,
     note: Vec<u8>,
     blocks: Vec<Indexed>,
     /// The [`head`] of each block's floor, and of the first in each run of them. A search of these
@@ -42,14 +41,6 @@ pub struct Base {
     heads: Vec<u128>,
     run_heads: Vec<u128>,
     floors: Vec<u8>,
-}
-
-/// Tells one base from every other.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Identity {
-    pub length: u64,
-    /// The salt, above the footer's checksum.
-    pub seal: u64,
 }
 
 struct Indexed {
@@ -84,8 +75,6 @@ impl Base {
         if footer.strip_prefix(MAGIC)? != checksum.to_le_bytes() {
             return None;
         }
-        let seal = u64::from(salt) << 32 | u64::from(checksum);
-        let identity = Identity { length: bytes.len() as u64, seal };
         let mut index = bytes.get(index_start..note_start)?;
         let (mut blocks, mut heads, mut floors, mut end) = (Vec::new(), Vec::new(), Vec::new(), 0);
         while !index.is_empty() {
@@ -103,7 +92,6 @@ impl Base {
         (end == index_start).then_some(Self {
             bytes,
             salt,
-            identity,
             note,
             blocks,
             heads,
@@ -114,10 +102,6 @@ impl Base {
 
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
-    }
-
-    pub(super) fn identity(&self) -> Identity {
-        self.identity
     }
 
     /// What the merge that made it was given to keep.

@@ -5,6 +5,7 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use super::gaps::Gaps;
 use super::over::Over;
+use super::patch::STORED_ENTRY_BYTES;
 use super::{Entry, Key, Layers};
 
 /// What an entry costs beyond its bytes, in B-tree nodes that are a little over half full.
@@ -24,6 +25,11 @@ impl Delta {
 
     pub fn bytes(&self) -> u64 {
         (self.put_bytes + (self.puts.len() + 2 * self.gaps.ranges.len()) * ENTRY_BYTES) as u64
+    }
+
+    /// About what it will weigh as a patch.
+    pub fn stored_bytes(&self) -> u64 {
+        self.put_bytes as u64 + self.gaps.hidden * STORED_ENTRY_BYTES
     }
 
     pub fn put(&mut self, key: &[u8], value: &[u8]) {

@@ -7,7 +7,7 @@ use super::block::{BLOCK_BYTES, Builder, shared_bytes};
 use super::gaps::Gaps;
 use super::over::Over;
 use super::varint::put_length;
-use super::{Base, Delta, Frozen, Key, Layers, Patch};
+use super::{Delta, Frozen, Key, Layers, Pile};
 
 const PIECE_BYTES: usize = 1 << 20;
 
@@ -30,7 +30,7 @@ struct Input {
 }
 
 impl Input {
-    fn layers(&self) -> Over<'_, &Delta, Over<'_, &Patch, &Base>> {
+    fn layers(&self) -> Over<'_, &Delta, Pile<'_>> {
         Over { gaps: &self.gaps, ..self.frozen.layers() }
     }
 

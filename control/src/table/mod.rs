@@ -1,6 +1,6 @@
 //! An ordered map of bytes to bytes, which holds the master's whole state.
 //!
-//! Its bottom layers are a checkpoint, used as it lies: a base, and a patch of the changes to that.
+//! Its bottom layers are a checkpoint, used as it lies: a base, and patches of the changes to that.
 //! The changes since are in memory above them: those that the next checkpoint is being made from, and
 //! those that came later. It is plain synchronous code with no I/O.
 
@@ -11,6 +11,7 @@ mod gaps;
 mod merge;
 mod over;
 mod patch;
+mod stored;
 #[cfg(test)]
 mod tests;
 pub(crate) mod varint;
@@ -19,15 +20,12 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use base::{Base, Damage};
-use bytes::Bytes;
 use delta::Delta;
 pub use merge::Merge;
 use over::Over;
 pub use patch::Patch;
-
-/// A base is replaced once it is less than this many times its patch. More would rewrite the base
-/// more often, and less would rewrite a larger patch each time.
-const BASE_PER_PATCH: u64 = 8;
+use stored::Pile;
+pub use stored::Stored;
 
 /// Most keys fit without an allocation.
 pub type Key = smallvec::SmallVec<[u8; 36]>;
@@ -48,38 +46,6 @@ pub struct Table {
     writes: u64,
 }
 
-/// The layers that are in files.
-#[derive(Clone, Default)]
-pub struct Stored {
-    pub base: Arc<Base>,
-    /// Empty, or one that fits the base.
-    pub patch: Arc<Patch>,
-}
-
-impl Stored {
-    /// Checks every byte of a base, and of its patch if that follows it.
-    pub fn open(mut bytes: Bytes) -> Result<Self, Damage> {
-        let patch = match Patch::base_length(&bytes) {
-            Some(at) if at < bytes.len() as u64 => Patch::open(bytes.split_off(at as usize))?,
-            _ => Patch::default(),
-        };
-        let base = Base::open(bytes)?;
-        if !patch.bytes().is_empty() && !patch.fits(&base) {
-            return Err(Damage::End);
-        }
-        Ok(Self { base: Arc::new(base), patch: Arc::new(patch) })
-    }
-
-    /// What the last merge was given to keep.
-    pub fn note(&self) -> &[u8] {
-        if self.patch.bytes().is_empty() { self.base.note() } else { self.patch.note() }
-    }
-
-    fn layers(&self) -> Over<'_, &Patch, &Base> {
-        self.patch.over(&self.base)
-    }
-}
-
 /// A table as it was at one moment. Any thread may read it.
 #[derive(Clone, Default)]
 pub struct Frozen {
@@ -87,21 +53,26 @@ pub struct Frozen {
     delta: Arc<Delta>,
 }
 
+impl From<Stored> for Frozen {
+    fn from(stored: Stored) -> Self {
+        Self { stored, delta: Arc::default() }
+    }
+}
+
 impl Frozen {
-    /// Whether to merge it into a new base, and not into a new patch.
-    pub fn needs_new_base(&self) -> bool {
-        let Stored { base, patch } = &self.stored;
-        patch.weight_bytes() >= base.bytes().len() as u64 / BASE_PER_PATCH
+    /// How many patches, `least` or more, are too large to be merged with these changes.
+    pub fn patches_to_keep(&self, least: usize) -> usize {
+        self.stored.patches_to_keep(least, self.delta.stored_bytes())
     }
 
-    fn layers(&self) -> Over<'_, &Delta, Over<'_, &Patch, &Base>> {
+    fn layers(&self) -> Over<'_, &Delta, Pile<'_>> {
         self.delta.over(self.stored.layers())
     }
 }
 
 impl Table {
     pub fn on(stored: Stored) -> Self {
-        Self { frozen: Frozen { stored, delta: Arc::default() }, ..Self::default() }
+        Self { frozen: stored.into(), ..Self::default() }
     }
 
     fn layers(&self) -> impl Layers<'_> {
@@ -153,7 +124,18 @@ impl Table {
     /// Swaps what was frozen for `stored`, which was merged from it. Returns what was frozen, since
     /// freeing that takes time.
     pub fn rebase(&mut self, stored: Stored) -> Frozen {
-        std::mem::replace(&mut self.frozen, Frozen { stored, delta: Arc::default() })
+        std::mem::replace(&mut self.frozen, stored.into())
+    }
+
+    /// What was set aside, above the files as they are now.
+    pub fn frozen(&self) -> Frozen {
+        self.frozen.clone()
+    }
+
+    /// Swaps the files for others that hold the same. Returns the old ones.
+    pub fn restack(&mut self, stored: Stored) -> Stored {
+        assert!(stored.note() == self.frozen.stored.note(), "these files hold another table");
+        std::mem::replace(&mut self.frozen.stored, stored)
     }
 
     /// Merges all changes into a base in memory, on this thread.

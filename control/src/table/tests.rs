@@ -10,10 +10,22 @@ fn merged(frozen: Frozen, salt: u32) -> Vec<u8> {
     Merge::new(frozen, salt, b"note".to_vec()).collect::<Vec<_>>().concat()
 }
 
-/// The base, and behind it the next patch.
-fn patched(frozen: Frozen) -> Vec<u8> {
-    let base = frozen.stored.base.bytes().to_vec();
-    [base].into_iter().chain(Patch::merge(frozen, 9, b"later".to_vec())).flatten().collect()
+/// Has a patch take the place of what is frozen, and of all but `kept` patches.
+fn patch(table: &mut Table, kept: usize) {
+    let frozen = table.frozen();
+    let note = [frozen.stored.note(), b"+"].concat();
+    let lower = frozen.stored.lowest(kept).parts().concat();
+    let bytes: Vec<u8> = [lower].into_iter().chain(Patch::merge(frozen, kept, 9, note)).flatten().collect();
+    table.rebase(Stored::open(bytes.into()).unwrap());
+}
+
+fn save_in_one_patch(table: &mut Table) {
+    table.freeze();
+    patch(table, 0);
+}
+
+fn gaps(table: &Table) -> usize {
+    table.frozen.stored.patches.iter().map(|patch| patch.over(()).gaps.ranges.len()).sum()
 }
 
 fn numbered(count: u32, value_bytes: usize) -> Table {
@@ -65,22 +77,26 @@ fn table_agrees_with_a_plain_map_across_freezes_and_merges() {
                         model.remove(&key);
                     }
                 }
+                197 => {
+                    // A new base under the upper patches, whatever is frozen above them.
+                    let Stored { patches, .. } = table.frozen().stored;
+                    let count = rng.usize(..=patches.len());
+                    let lower = table.frozen.stored.lowest(count);
+                    let note = lower.note().to_vec();
+                    let base: Vec<u8> = Merge::new(lower.into(), 7, note).flatten().collect();
+                    let base = Base::open(base.into()).unwrap().into();
+                    table.restack(Stored { base, patches: patches[count..].to_vec() });
+                }
                 _ => match frozen.take() {
                     None => frozen = Some((table.freeze(), model.clone())),
                     Some((frozen, then)) => {
-                        let is_whole = frozen.stored.base.bytes().is_empty() || rng.u8(..4) == 0;
-                        let bytes = if is_whole {
-                            merged(frozen.clone(), 7)
+                        let patches = table.frozen.stored.patches.len();
+                        if table.frozen.stored.base.bytes().is_empty() || rng.u8(..10) == 0 {
+                            table.rebase(Stored::open(merged(frozen, 7).into()).unwrap());
                         } else {
-                            patched(frozen.clone())
-                        };
-                        let mut stored = Stored::open(bytes.into()).unwrap();
-                        if !is_whole && rng.bool() {
-                            let bytes = stored.patch.bytes().clone();
-                            stored.patch = Patch::open_merged(bytes, &frozen).unwrap().into();
+                            patch(&mut table, rng.usize(..=3 * patches).min(patches));
                         }
-                        assert_agree_at(&Table::on(stored.clone()), &then, &[], usize::MAX);
-                        table.rebase(stored);
+                        assert_agree_at(&Table::on(table.frozen().stored), &then, &[], usize::MAX);
                     }
                 },
             }
@@ -146,16 +162,17 @@ fn a_patch_with_a_changed_byte_or_on_another_base_is_refused() {
     table.compact();
     table.put(b"new", b"value");
     table.delete(&7u32.to_be_bytes());
-    let (base_bytes, bytes) = (table.frozen.stored.base.bytes().len(), patched(table.freeze()));
-    assert_eq!(Stored::open(bytes.clone().into()).unwrap().note(), b"later");
+    save_in_one_patch(&mut table);
+    let parts = table.frozen.stored.parts();
+    let (base_bytes, bytes) = (parts[0].len(), parts.concat());
+    assert_eq!(Stored::open(bytes.clone().into()).unwrap().note(), b"+");
     for at in base_bytes..bytes.len() {
         let mut damaged = bytes.clone();
         damaged[at] ^= 1 << (at % 8);
         assert!(Stored::open(damaged.into()).is_err(), "byte {at}");
         assert!(Patch::open(bytes[base_bytes..at].to_vec().into()).is_err(), "cut at {at}");
     }
-    let twin: Vec<_> = Merge::new(numbered(100, 20).freeze(), 1, Vec::new()).flatten().collect();
-    assert_eq!(twin.len(), base_bytes);
+    let twin: Vec<_> = Merge::new(numbered(100, 20).freeze(), 0, vec![1]).flatten().collect();
     assert!(Stored::open([&twin, &bytes[base_bytes..]].concat().into()).is_err());
 }
 
@@ -166,34 +183,45 @@ fn deletions_over_many_patches_are_one_gap_and_bring_a_new_base() {
     let mut needs = Vec::new();
     for round in [0, 2, 1, 4, 3] {
         (round * 400..(round + 1) * 400).for_each(|n: u32| table.delete(&n.to_be_bytes()));
-        let stored = Stored::open(patched(table.freeze()).into()).unwrap();
-        table.rebase(stored);
-        needs.push(table.frozen.needs_new_base());
+        save_in_one_patch(&mut table);
+        needs.push(table.frozen.stored.needs_new_base());
     }
     assert_eq!(needs, [false, false, false, true, true]);
-    assert_eq!(table.frozen.stored.layers().gaps.ranges.len(), 1);
+    assert_eq!(gaps(&table), 1);
     assert_eq!(table.from(&[]).count(), 8_000);
 }
 
 #[test]
 fn deleted_keys_that_alternate_with_another_layers_are_one_gap() {
     let key = |n: u32, side: u8| [&n.to_be_bytes()[..], &[side]].concat();
-    let save = |table: &mut Table| {
-        let stored = Stored::open(patched(table.freeze()).into()).unwrap();
-        table.rebase(stored);
-    };
     let mut table = Table::default();
     (0..1000).for_each(|n| table.put(&key(n, 0), b"base"));
     table.compact();
     (0..1000).for_each(|n| table.put(&key(n, 1), b"patch"));
-    save(&mut table);
-    for (side, gaps) in [(0, 1), (1, 0)] {
+    save_in_one_patch(&mut table);
+    for (side, count) in [(0, 1), (1, 0)] {
         let mut table = table.clone();
         (0..1000).for_each(|n| table.delete(&key(n, side)));
-        save(&mut table);
-        assert_eq!(table.frozen.stored.layers().gaps.ranges.len(), gaps);
+        save_in_one_patch(&mut table);
+        assert_eq!(gaps(&table), count);
         assert!(table.from(&[]).map(|it| it.0.to_vec()).eq((0..1000).map(|n| key(n, 1 - side))));
     }
+}
+
+#[test]
+fn patches_and_the_bytes_written_for_a_change_grow_as_a_logarithm() {
+    let mut table = Table::default();
+    table.compact();
+    let (mut rng, mut written, mut most) = (Rng::with_seed(1), 0, 0);
+    for _ in 0..256 {
+        (0..100).for_each(|_| table.put(&rng.u64(..).to_be_bytes(), &[0; 16]));
+        let kept = table.freeze().patches_to_keep(0);
+        patch(&mut table, kept);
+        written += table.frozen.stored.patches[kept].bytes().len();
+        most = most.max(kept + 1);
+    }
+    let stored = table.frozen.stored.parts().concat().len();
+    assert!(most <= 8 && written <= 12 * stored, "{most} patches; {written} for {stored} bytes");
 }
 
 #[test]

@@ -57,7 +57,7 @@ impl Master {
         config.election_timeout = self.election_timeout.unwrap_or(config.election_timeout);
         config.checkpoint_log_bytes = self.checkpoint_after.unwrap_or(config.checkpoint_log_bytes);
         super::serve(&self.listen, async {
-            gfs_host::real::keep_heap_trimmed()?;
+            crate::heap::keep_trimmed()?;
             let master = gfs_control::Master::start(config).await?;
             super::announce("master", master.address());
             Err(master.run().await.into())

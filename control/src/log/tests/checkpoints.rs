@@ -1,21 +1,24 @@
 //! Checkpoints beside a running log, and checkpoints that come from another master.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::try_join_all;
+use gfs_machine::Health;
 use gfs_schema::{ErrorCode, Result};
 
 use super::{DIR, NEVER, OFTEN, Rig, create, first, lead, numbers, until};
-use crate::log::checkpoint::{Checkpoint, Incoming, Rewrite};
+use crate::log::checkpoint::{Checkpoint, Incoming};
 use crate::log::folder::Folder;
 use crate::log::machine::Machine;
 
 pub(super) async fn save_with(files: std::ops::Range<u32>) -> Bytes {
     let log = lead(NEVER).await.unwrap();
     try_join_all(files.map(|number| create(&log, number))).await.unwrap();
-    log.0.machine.save().await.unwrap().parts().concat().into()
+    log.0.machine.save().await.unwrap().stored.parts().concat().into()
 }
 
 /// A folder with a checkpoint of 10 files, and a later checkpoint of 300.
@@ -132,64 +135,98 @@ fn any_flipped_byte_of_the_checkpoint_is_refused() {
     assert_eq!(rig.reopen(), Ok(first(20)));
 }
 
-#[test]
-fn a_power_cut_at_any_step_of_a_patch_or_of_a_new_base_loses_nothing() {
-    for (patches, changes) in (0..2).flat_map(|it| (1..24).map(move |changes| (it, changes))) {
-        let rig = Rig::new(changes);
-        rig.machine.block_on(save_with(0..10));
-        if patches > 0 {
-            rig.machine.block_on(save_with(10..20));
+/// A base with a large patch and a small one.
+fn piled(seed: u64) -> Rig {
+    let rig = Rig::new(seed);
+    for files in [0..2000, 2000..2030, 2030..2031] {
+        rig.machine.block_on(save_with(files));
+    }
+    assert_eq!(rig.patches().len(), 2);
+    rig
+}
+
+/// Saves patches, which take in lower ones, beside a new base. Whatever fails is left.
+async fn save_beside_a_new_base(acknowledged: &Cell<u32>) -> Result<()> {
+    let log = lead(NEVER).await?;
+    let patches = async |bursts: [u32; 3]| {
+        for burst in bursts {
+            let files = acknowledged.get()..acknowledged.get() + burst;
+            try_join_all(files.clone().map(|number| create(&log, number))).await?;
+            acknowledged.set(files.end);
+            log.0.machine.save().await.ok();
+            log.0.raft.trigger().snapshot().await.ok();
         }
-        let (machine, files) = (rig.machine.clone(), 10 + 10 * patches);
-        rig.machine.try_block_on(async {
-            let log = lead(NEVER).await.unwrap();
-            create(&log, files).await.unwrap();
-            rig.disk.after_changes(changes, move || machine.cut_power());
-            log.0.machine.save().await.unwrap();
-            log.0.raft.trigger().snapshot().await.unwrap();
-            gfs_host::sleep(std::time::Duration::from_secs(1)).await;
-        });
-        rig.disk.cancel_action();
-        rig.power_cycle();
-        assert_eq!(rig.reopen(), Ok(first(files + 1)));
+        Result::Ok(())
+    };
+    patches([1, 20, 1]).await?;
+    futures::join!(log.0.machine.renew_base(), patches([1, 9, 1])).1?;
+    patches([20, 1, 1]).await?;
+    gfs_host::sleep(Duration::from_secs(1)).await;
+    Ok(())
+}
+
+#[test]
+fn a_power_cut_or_a_failed_sync_at_any_step_of_patches_and_a_new_base_loses_nothing() {
+    let rig = piled(1);
+    let start = rig.machine.copy_out(DIR);
+    for cuts_power in [true, false] {
+        for changes in 1.. {
+            rig.machine.copy_in(DIR, &start);
+            let (machine, disk, acknowledged) = (rig.machine.clone(), rig.disk.clone(), Cell::new(2031));
+            let fault = move || if cuts_power { machine.cut_power() } else { disk.fail_syncs(1) };
+            rig.disk.after_changes(changes, fault);
+            rig.machine.try_block_on(save_beside_a_new_base(&acknowledged));
+            let missed = rig.disk.cancel_action();
+            rig.disk.fail_syncs(0);
+            rig.disk.set_health(Health::Good);
+            rig.power_cycle();
+            let found = rig.reopen().unwrap();
+            assert!(found == first(found.len() as u32) && found.len() as u32 >= acknowledged.get());
+            if missed {
+                assert!(changes > 60 && found.len() == 2086);
+                break;
+            }
+        }
     }
 }
 
 #[test]
-fn a_patch_that_was_overtaken_is_ignored_and_one_that_is_lost_is_refused() {
-    let rig = Rig::new(1);
-    let (mut patches, path) = (Vec::new(), Path::new(DIR).join("patch"));
-    rig.machine.block_on(save_with(0..200));
-    let early = rig.machine.copy_out(DIR);
-    let mut last = Bytes::new();
-    for number in 200..202 {
-        last = rig.machine.block_on(save_with(number..number + 1));
-        patches.push(rig.machine.read_file(&path).unwrap());
-    }
-    let late = rig.machine.copy_out(DIR);
-
-    rig.machine.copy_in(DIR, &early);
-    assert_eq!(rig.machine.block_on(install(last)), Ok(202));
-    rig.machine.write_file(&path, &patches[0]);
-    assert_eq!(files_in_checkpoint(&rig), 202);
-
-    rig.machine.copy_in(DIR, &late);
+fn a_patch_that_was_overtaken_is_removed_and_one_that_is_lost_is_refused() {
+    let rig = piled(1);
     rig.machine.block_on(async {
         let log = lead(NEVER).await.unwrap();
-        create(&log, 202).await.unwrap();
-        log.0.machine.save_at_least(Rewrite::Base).await.unwrap();
+        log.0.raft.trigger().snapshot().await.unwrap();
+        gfs_host::sleep(Duration::from_secs(1)).await;
     });
-    assert_eq!(rig.machine.read_file(&path), None);
-    rig.machine.write_file(&path, &patches[1]);
-    assert_eq!(files_in_checkpoint(&rig), 203);
-
-    rig.machine.remove_all(&path);
-    (203..220)
-        .find(|&number| {
-            rig.fill(OFTEN, number..number + 1);
-            rig.machine.file_length(&path).is_some()
-        })
-        .unwrap();
-    rig.machine.remove_all(&path);
+    let (piled, patches) = (rig.machine.copy_out(DIR), rig.patches());
+    let contents: Vec<_> = patches.iter().map(|it| rig.machine.read_file(it).unwrap()).collect();
+    rig.machine.remove_all(&patches[0]);
     assert_eq!(rig.refusal().code, ErrorCode::Corrupt);
+
+    rig.machine.copy_in(DIR, &piled);
+    rig.machine.block_on(async {
+        let log = lead(NEVER).await.unwrap();
+        log.0.machine.renew_base().await.unwrap();
+    });
+    assert!(rig.patches().is_empty());
+    patches.iter().zip(&contents).for_each(|(path, bytes)| rig.machine.write_file(path, bytes));
+    assert_eq!(rig.reopen(), Ok(first(2031)));
+    assert!(rig.patches().is_empty());
+}
+
+#[test]
+fn a_received_checkpoint_with_patches_takes_more_patches() {
+    let rig = Rig::new(1);
+    rig.machine.block_on(save_with(0..2000));
+    let early = rig.machine.copy_out(DIR);
+    let later = rig.machine.block_on(save_with(2000..2001));
+    let log = rig.file("log");
+    let records = rig.machine.read_file(&log).unwrap();
+    rig.machine.copy_in(DIR, &early);
+    rig.machine.write_file(&log, &records);
+    assert_eq!(rig.machine.block_on(install(later)), Ok(2001));
+    for files in [2001..2020, 2020..2040] {
+        rig.machine.block_on(save_with(files.clone()));
+        assert_eq!((files_in_checkpoint(&rig), rig.patches().len()), (files.end.into(), 1));
+    }
 }

@@ -54,17 +54,17 @@ fn a_flipped_byte_in_any_change_is_refused_even_in_the_last() {
 #[test]
 fn rot_anywhere_is_refused_or_loses_nothing() {
     let rig = Rig::new(1);
-    rig.machine.block_on(save_with(0..10));
-    rig.machine.block_on(save_with(10..20));
-    rig.fill(NEVER, 20..25);
+    rig.machine.block_on(save_with(0..600));
+    rig.machine.block_on(save_with(600..610));
+    rig.fill(NEVER, 610..615);
     let sound = rig.machine.copy_out(DIR);
-    for file in ["label", "log", "checkpoint", "patch"] {
+    for file in ["label", "log", "checkpoint", "checkpoint-patch"] {
         let mut refusals = 0;
         for _ in 0..100 {
             rig.machine.copy_in(DIR, &sound);
             rig.machine.rot(rig.file(file)).unwrap();
             match rig.reopen() {
-                Ok(found) => assert_eq!(found, first(25)),
+                Ok(found) => assert_eq!(found, first(615)),
                 Err(_) => refusals += 1,
             }
         }

@@ -72,9 +72,20 @@ impl Rig {
         error
     }
 
+    /// From the bottom up.
+    fn patches(&self) -> Vec<PathBuf> {
+        let mut files = self.machine.files(DIR);
+        files.retain(|path| path.to_str().unwrap().contains("checkpoint-patch-"));
+        files.sort();
+        files
+    }
+
     fn file(&self, prefix: &str) -> PathBuf {
         let mut files = self.machine.files(DIR);
         files.retain(|path| path.file_name().unwrap().to_str().unwrap().starts_with(prefix));
+        if let Some(exact) = files.iter().find(|path| path.ends_with(prefix)) {
+            return exact.clone();
+        }
         assert_eq!(files.len(), 1, "{files:?}");
         files.remove(0)
     }

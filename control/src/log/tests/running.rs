@@ -67,7 +67,7 @@ fn checkpoints_keep_the_log_short() {
     let rig = Rig::new(1);
     rig.fill(OFTEN, 0..300);
     assert!(rig.machine.file_length(rig.file("log")).unwrap() < 100 << 10);
-    assert_eq!(rig.machine.files(DIR).iter().filter(|it| !it.ends_with("patch")).count(), 3);
+    assert_eq!(rig.machine.files(DIR).len() - rig.patches().len(), 3);
     assert_eq!(rig.reopen(), Ok(first(300)));
 }
 

@@ -31,6 +31,8 @@ pub fn map(file: Arc<File>) -> io::Result<Bytes> {
     let _ = file.lock_shared();
     // SAFETY: callers of `File::map` never write to the file again.
     let map = unsafe { Mmap::map(&*file) }?;
+    // Where the file system has them, huge pages make this and every later search quicker.
+    let _ = map.advise(Advice::HugePage);
     let mut scratch = Vec::new();
     for (start, length) in slices(&map) {
         // Touching a page that cannot be read would be a SIGBUS. A read says what is wrong, and

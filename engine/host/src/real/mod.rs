@@ -9,7 +9,6 @@ mod bell;
 mod executor;
 mod file;
 mod folders;
-mod heap;
 mod host;
 mod mapping;
 mod probe;
@@ -21,8 +20,6 @@ mod transfer;
 mod workers;
 
 use std::io;
-
-pub use heap::keep_heap_trimmed;
 
 use crate::ThreadMain;
 

@@ -120,10 +120,11 @@ impl Member {
         self.server.as_ref().expect("the master runs").process.child.id()
     }
 
-    /// With its patch.
+    /// With its patches.
     pub fn checkpoint_bytes(&self) -> Result<u64> {
-        let patch_bytes = self.dir.join("patch").metadata().map_or(0, |patch| patch.len());
-        Ok(self.dir.join("checkpoint").metadata()?.len() + patch_bytes)
+        let files = std::fs::read_dir(&self.dir)?.flatten();
+        let parts = files.filter(|it| it.file_name().to_string_lossy().starts_with("checkpoint"));
+        Ok(parts.filter_map(|it| it.metadata().ok()).map(|it| it.len()).sum())
     }
 
     /// Changes when the whole checkpoint is rewritten.
@@ -132,9 +133,16 @@ impl Member {
         Ok((metadata.mtime(), metadata.mtime_nsec()))
     }
 
-    /// How much of the next checkpoint has been written.
-    pub fn next_checkpoint_bytes(&self) -> Option<u64> {
-        Some(self.dir.join("checkpoint.new").metadata().ok()?.len())
+    pub fn is_writing_base(&self) -> bool {
+        self.dir.join("checkpoint.new").exists()
+    }
+
+    pub fn is_writing_patch(&self) -> bool {
+        self.dir.join("checkpoint-patch.new").exists()
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        !self.is_writing_patch() && !self.is_writing_base()
     }
 
     /// Has the kernel forget its files, as after a reboot.

@@ -112,7 +112,7 @@ impl Run<'_> {
 
     async fn note_memory(&mut self, when: &'static str) -> Result<()> {
         let members = &self.group.members;
-        let is_quiet = async || Ok(members.iter().all(|it| it.next_checkpoint_bytes().is_none()));
+        let is_quiet = async || Ok(members.iter().all(Member::is_quiet));
         until("the checkpoints", POLL, is_quiet).await?;
         // The last one's map takes a moment to go.
         self.rest().await?;
@@ -140,7 +140,7 @@ impl Run<'_> {
     /// Calls a second, and the server's CPU time for each.
     async fn rate(&self, kind: Kind) -> Result<(f64, f64)> {
         // One that the creates began must not slow another kind of call.
-        let is_quiet = async || Ok(self.leading().next_checkpoint_bytes().is_none());
+        let is_quiet = async || Ok(self.leading().is_quiet());
         until("the checkpoint", POLL, is_quiet).await?;
         let pid = if kind == Kind::Empty { self.load.baseline_pid() } else { self.leading().pid() };
         let (cpu_before, end) = (cpu_seconds(pid)?, Instant::now() + self.options.time);
@@ -215,12 +215,11 @@ impl Run<'_> {
             1 | 2 => &[("a restart", false), ("a restart with a cold cache", true)],
             _ => &[("the leader's kill", false)],
         };
-        let mut interrupted = None;
         for &(after, is_cold) in kinds {
             eprintln!("gfs-bench: {after}");
             let mut rounds = Vec::new();
             for _ in 0..if is_cold { 1 } else { self.options.rounds } {
-                interrupted = Some(self.await_worst_moment(interrupted).await?);
+                self.await_worst_moment().await?;
                 rounds.push(self.outage(is_cold).await?);
             }
             let (stat_ms, create_ms) =
@@ -230,25 +229,21 @@ impl Run<'_> {
         self.settle().await
     }
 
-    /// A master that restarts has most to replay when it was about to finish rewriting its whole
-    /// checkpoint. If it is still making up for the `interrupted` one, it has that much already. An
-    /// heir replays nothing, so any moment under load will do.
-    async fn await_worst_moment(&self, interrupted: Option<(i64, i64)>) -> Result<(i64, i64)> {
+    /// A master has most to read when its patches have made a new base due, and most to replay when
+    /// it was about to add another. An heir does neither, so any moment under load will do.
+    async fn await_worst_moment(&self) -> Result<()> {
         let leader = self.leading();
-        let (stamp, nearly_bytes) =
-            (leader.checkpoint_stamp()?, leader.checkpoint_bytes()? / 4 * 3);
         if self.group.members.len() > 2 {
             self.settle().await?;
             let end = Instant::now() + self.options.time;
-            self.create_until(async || Ok(Instant::now() >= end)).await?;
-        } else if interrupted != Some(stamp) || leader.next_checkpoint_bytes().is_none() {
-            self.create_until(async || {
-                Ok(leader.next_checkpoint_bytes() >= Some(nearly_bytes)
-                    || leader.checkpoint_stamp()? != stamp)
-            })
-            .await?;
+            return self.create_until(async || Ok(Instant::now() >= end)).await;
         }
-        Ok(stamp)
+        let (stamp, mut was_due) = (leader.checkpoint_stamp()?, false);
+        self.create_until(async || {
+            was_due |= leader.is_writing_base() || leader.checkpoint_stamp()? != stamp;
+            Ok(was_due && leader.is_writing_patch())
+        })
+        .await
     }
 
     async fn outage(&mut self, is_cold: bool) -> Result<(f64, f64)> {
