@@ -39,6 +39,8 @@ struct Operation {
 
     read @0 :Read;
     # Answered by `length` and the bytes.
+    reserve @17 :Reserve;
+    # Answered when it is the record's turn to be pushed, or by the error `sealed`.
     push @1 :Push;
     discard @2 :Discard;
     mutate @3 :Mutate;
@@ -80,6 +82,15 @@ struct Read {
   chunk @0 :Common.Chunk;
   offset @1 :UInt64;
   length @2 :UInt64;
+}
+
+struct Reserve {
+  # Asks the primary to keep room for a record that has never been sent, so that it is not pushed in
+  # vain. An append needs no reservation, and one that has it may still be refused.
+
+  push @0 :UInt64 $id("PushId");
+  version @1 :UInt64 $id("Version");
+  bytes @2 :UInt64;
 }
 
 struct Push {

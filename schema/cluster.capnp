@@ -26,7 +26,7 @@ struct ServerTimers {
 
 struct HostInfo {
   backend @0 :Text;
-  # `io_uring` or `epoll`.
+  # `io_uring`, `epoll` or `glommio`.
   fallback @1 :Text;
   # Why it is not the preferred one, or empty.
   shards @2 :UInt32;

@@ -58,7 +58,12 @@ impl Leader {
         let mut leases = self.leases.borrow_mut();
         let lease =
             leases.get_mut(&used.handle).filter(|it| it.version == used.version && !it.broken);
-        lease.map(|lease| lease.expires = self.clock() + self.timers.lease).is_some()
+        let Some(lease) = lease else { return false };
+        lease.expires = self.clock() + self.timers.lease;
+        if let Ok(record) = self.record(used.handle) {
+            self.servers.borrow_mut().note_writing(used.handle, &record.members);
+        }
+        true
     }
 
     pub async fn lease(&self, call: LeaseCall) -> Result<Location> {
@@ -311,6 +316,7 @@ impl Leader {
             None => self.change_version(handle, Aim::Close, suspect).await?,
         }
         self.leases.borrow_mut().remove(&handle);
+        self.servers.borrow_mut().writing.end(handle);
         Ok(())
     }
 

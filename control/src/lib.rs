@@ -36,6 +36,7 @@ pub mod table;
 mod tiny;
 mod version;
 mod witness;
+mod writing;
 
 pub use config::{Config, SNAPSHOT_STEPS, Timers};
 pub use log::{Backup, format, format_spare};

@@ -20,6 +20,7 @@ use crate::servers::Disk;
 
 /// Rounds of replacing disks that fail to make the replica.
 const ROUNDS_MAX: usize = 3;
+const STAY_CHUNKS: u64 = 4;
 
 /// Keeps a chunk's replicas from being collected until it is dropped.
 struct Unborn<'a>(&'a Leader, ChunkHandle);
@@ -74,6 +75,8 @@ impl Leader {
         }
         if let Some(before) = before {
             self.stop_appends(before.handle).await?;
+            // Its writer has most likely moved on.
+            self.servers.borrow_mut().writing.end(before.handle);
         }
         let hole = before.map_or(0, |before| before.end());
         let start = offset - (offset - hole) % self.log.chunk_bytes();
@@ -141,13 +144,16 @@ impl Leader {
         birth: &Birth,
     ) -> Result<Vec<DiskId>> {
         let goal = self.log.state().file(birth.file)?.goal;
+        let outworn = self.outworn(birth.file);
         let (mut members, mut failed, mut failure) = (Vec::new(), Vec::new(), None::<Error>);
         for round in 0..ROUNDS_MAX {
-            let chosen = match round == 0 && !birth.preferred.is_empty() {
+            let mut chosen = match round == 0 && !birth.preferred.is_empty() {
                 true => birth.preferred.clone(),
-                false => (self.place_more(&members, &failed, goal, birth.span))
+                false => (self.place_more(&members, &failed, &outworn, goal, birth.span))
                     .map_err(|shortage| explained(shortage, failure.as_ref()))?,
             };
+            self.servers.borrow().line_up(&mut chosen);
+            self.servers.borrow_mut().note_writing(handle, &[&members[..], &chosen].concat());
             let send = |&disk| self.order_with(disk, handle, order.clone(), birth.data.clone());
             for (&disk, outcome) in chosen.iter().zip(join_all(chosen.iter().map(send)).await) {
                 match outcome {
@@ -170,9 +176,17 @@ impl Leader {
         if let Some(failure) = failure.filter(|_| members.len() < replicas_min(goal)) {
             return Err(ErrorCode::Unavailable.because(failure));
         }
-        let primary = gfs_host::random_below(members.len());
-        members.rotate_left(primary);
         Ok(members)
+    }
+
+    /// In a busy cluster, the least busy servers are those that the writer has just left. So that a
+    /// file does not stay on them, every few of its chunks start on a disk that is not one of these.
+    fn outworn(&self, file: FileId) -> Vec<DiskId> {
+        let state = self.log.state();
+        let is_due = state.node(file).is_some_and(|it| it.chunk_count.is_multiple_of(STAY_CHUNKS));
+        let last = is_due.then(|| state.last_extent(file)).flatten();
+        let holdings = last.map(|last| self.locations.borrow().of(last.handle).to_vec());
+        holdings.into_iter().flatten().map(|holding| holding.disk).collect()
     }
 
     /// Disks that bring `members` up to the goal, or as near as there are.
@@ -180,6 +194,7 @@ impl Leader {
         &self,
         members: &[DiskId],
         failed: &[DiskId],
+        outworn: &[DiskId],
         goal: u8,
         bytes: u64,
     ) -> Result<Vec<DiskId>> {
@@ -191,7 +206,13 @@ impl Leader {
             let allowed =
                 |id, disk: &Disk| !(failed.contains(&id) || (optional && disk.seems_down));
             let want = Want { beside: &all, bytes, allowed: &allowed };
-            match servers.place(&want) {
+            let elsewhere = |id, disk: &Disk| {
+                allowed(id, disk) && !outworn.contains(&id) && !servers.is_shunned(disk)
+            };
+            let first_try = (!outworn.is_empty() && all.is_empty()).then(|| {
+                servers.choose(&Want { allowed: &elsewhere, ..want }, &mut gfs_host::random_below)
+            });
+            match servers.place(&want, first_try.flatten()) {
                 Some(disk) => all.push(disk),
                 None if optional => break,
                 None => return Err(servers.shortage(&want, replicas_min(goal))),

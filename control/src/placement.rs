@@ -9,6 +9,8 @@ use crate::servers::{Disk, Servers};
 /// A server is passed over while it has had this many times its share of new replicas, plus a few.
 const RECENT_SHARE_MAX: f64 = 1.5;
 const RECENT_SLACK: f64 = 2.0;
+/// A disk that is fuller than the median by this much is passed over, however idle it is.
+const FULLNESS_SLACK: f64 = 0.1;
 
 /// What a new replica needs.
 pub struct Want<'a> {
@@ -49,17 +51,24 @@ impl Servers {
         })
     }
 
-    /// Among the disks that have not failed lately, in the rack with the fewest copies, on servers
-    /// that have not just had their share: the emptier of two drawn by `dice`. Taking the emptiest
-    /// of all would send every writer to a new server at once.
+    /// Among the disks that have not failed lately, in the rack with the fewest copies, that are not
+    /// much fuller than most, on servers that have not just had their share and are being written
+    /// least: the emptier of two drawn by `dice`. Taking the emptiest of all would send every writer
+    /// to a new server at once.
     pub fn choose(&self, want: &Want, dice: &mut dyn FnMut(usize) -> usize) -> Option<DiskId> {
         let alive = self.by_address.values().filter(|server| self.is_alive(server));
         let (sum, count) =
             alive.fold((0.0, 0.0), |(sum, count), it| (sum + it.recent, count + 1.0));
         let recent_max = RECENT_SHARE_MAX * sum / f64::max(count, 1.0) + RECENT_SLACK;
+        let mut fullness: Vec<f64> = self.eligible(want).map(|(_, disk)| disk.fullness()).collect();
+        let middle = fullness.len().checked_sub(1)?.div_ceil(2);
+        let fullness_max =
+            *fullness.select_nth_unstable_by(middle, f64::total_cmp).1 + FULLNESS_SLACK;
         let rank = |disk: &Disk| {
             let busy = self.by_address.get(&disk.address).is_some_and(|it| it.recent > recent_max);
-            (self.is_shunned(disk), self.in_rack_of(disk, want.beside), busy)
+            let (crowded, writes) =
+                (disk.fullness() > fullness_max, self.writing.on(&disk.address).receiving);
+            (self.is_shunned(disk), self.in_rack_of(disk, want.beside), crowded, busy, writes)
         };
         let roomy =
             self.eligible(want).filter(|(_, disk)| disk.info.available_bytes >= want.bytes.max(1));
@@ -71,13 +80,20 @@ impl Servers {
         Some(if second.2 < first.2 { second.1 } else { first.1 })
     }
 
-    /// Chooses, and counts the replica against its server.
-    pub fn place(&mut self, want: &Want) -> Option<DiskId> {
-        let chosen = self.choose(want, &mut gfs_host::random_below)?;
+    /// Chooses, unless the caller has, and counts the replica against its server.
+    pub fn place(&mut self, want: &Want, chosen: Option<DiskId>) -> Option<DiskId> {
+        let chosen = chosen.or_else(|| self.choose(want, &mut gfs_host::random_below))?;
         if let Some(server) = self.by_address.get_mut(&self.disks[&chosen].address) {
             server.recent += 1.0;
         }
         Some(chosen)
+    }
+
+    /// Puts a new chunk's disks in the order of its chain: the primary first, and last the one whose
+    /// server is passing on most already.
+    pub fn line_up(&self, disks: &mut [DiskId]) {
+        disks.rotate_left(gfs_host::random_below(disks.len().max(1)));
+        disks.sort_by_key(|id| self.disks.get(id).map(|it| self.writing.on(&it.address).sending));
     }
 
     /// Why [`Self::choose`] finds nothing, when a chunk needs `needed` replicas.
@@ -121,6 +137,7 @@ impl Servers {
 
 #[cfg(test)]
 pub mod tests {
+    use gfs_schema::ChunkHandle;
     use gfs_schema::cluster::{DiskInfo, DiskState};
 
     use super::*;
@@ -175,6 +192,18 @@ pub mod tests {
         let mut servers = cluster(&[("a", "", 0), ("b", "", 50), ("c", "", 50)]);
         servers.by_address.get_mut("a").unwrap().recent = 10.0;
         assert_eq!(tally(&servers, &[])[0], 0);
+    }
+
+    #[test]
+    fn the_server_that_is_being_written_least_is_chosen_unless_it_is_much_fuller() {
+        let mut servers = cluster(&[("a", "", 10), ("b", "", 15), ("c", "", 10), ("d", "", 40)]);
+        servers.note_writing(ChunkHandle(1), &[1, 2, 3].map(DiskId));
+        servers.note_writing(ChunkHandle(2), &[1, 3].map(DiskId));
+        assert_eq!(tally(&servers, &[]), [0, 144, 0, 0]);
+        servers.writing.end(ChunkHandle(2));
+        assert!(tally(&servers, &[])[0] > 0);
+        servers.set_clock(Timers::default().report_lag());
+        assert_eq!(servers.writing.on("b").receiving, 0);
     }
 
     #[test]

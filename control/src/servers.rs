@@ -7,12 +7,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use gfs_host::Instant;
-use gfs_schema::DiskId;
 use gfs_schema::cluster::{DiskInfo, DiskState, HostInfo, Load};
 use gfs_schema::common::{Mark, Replica};
 use gfs_schema::log::KnownDisk;
+use gfs_schema::{ChunkHandle, DiskId};
 
 use crate::Timers;
+use crate::writing::Writing;
 
 #[derive(Default)]
 pub struct Server {
@@ -73,6 +74,7 @@ pub struct Servers {
     clock: Duration,
     pub by_address: BTreeMap<String, Server>,
     pub disks: BTreeMap<DiskId, Disk>,
+    pub writing: Writing,
     /// When a disk last came up. Others are likely to follow it.
     last_return: Duration,
     racks_in_service: usize,
@@ -115,9 +117,9 @@ impl Disk {
 
 impl Servers {
     pub fn new<'a>(timers: Timers, known: impl Iterator<Item = &'a KnownDisk>) -> Self {
-        let (by_address, disks, clock, last_return) = Default::default();
+        let (by_address, disks, writing, clock, last_return) = Default::default();
         let mut servers =
-            Self { timers, clock, by_address, disks, last_return, racks_in_service: 0 };
+            Self { timers, clock, by_address, disks, writing, last_return, racks_in_service: 0 };
         known.for_each(|disk| servers.expect(disk));
         servers
     }
@@ -139,6 +141,13 @@ impl Servers {
         let fading = 0.5f64.powf((clock - self.clock).div_duration_f64(self.timers.dead_after));
         self.by_address.values_mut().for_each(|server| server.recent *= fading);
         self.clock = clock;
+        self.writing.expire(clock);
+    }
+
+    /// Counts the chunk against the servers of `disks`, until its next use would have been reported.
+    pub fn note_writing(&mut self, handle: ChunkHandle, disks: &[DiskId]) {
+        let servers = disks.iter().filter_map(|id| Some(self.disks.get(id)?.address.clone()));
+        self.writing.note(handle, servers.collect(), self.clock + self.timers.report_lag());
     }
 
     pub fn is_alive(&self, server: &Server) -> bool {

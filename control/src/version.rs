@@ -290,7 +290,7 @@ impl Change<'_> {
             let allowed = |id, _: &_| !self.ruled_out.contains(&id) && !unwanted.contains(&id);
             let bytes = usable.iter().map(|(_, state)| state.length).max().unwrap_or(0);
             let want = Want { beside: &all, bytes, allowed: &allowed };
-            if let Some(newcomer) = servers.place(&want) {
+            if let Some(newcomer) = servers.place(&want, None) {
                 tracing::debug!(event = "clone_before_lease", handle = %self.handle);
                 newcomers.push(newcomer);
                 all.push(newcomer);

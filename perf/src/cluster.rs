@@ -1,13 +1,14 @@
 //! gfs as a contender: real server processes, reached through the public blocking client.
 
+use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use gfs_client::{Config, OpenOptions, blocking};
 use gfs_tools::dev::{DevCluster, DevOptions};
 use tempfile::TempDir;
 
-use crate::contender::{Client, Contender, Sink};
+use crate::contender::{Client, Contender, Files, Sink};
 use crate::report::Setup;
 
 /// The first argument that makes this program behave as `gfs`.
@@ -29,6 +30,17 @@ impl Cluster {
         Ok(Self { servers: DevCluster::start(options)?, _folder: folder })
     }
 
+    /// The default cluster, with its servers on the back end that `GFS_IO` knows by this name.
+    pub fn on_backend(dir: &Path, backend: &str) -> Result<Self> {
+        let cluster = Self::start(dir, |dev| {
+            let program = std::mem::replace(&mut dev.program, "env".into());
+            dev.prefix.splice(..0, [format!("GFS_IO={backend}"), program.display().to_string()]);
+        })?;
+        let found = cluster.setup()?.backend;
+        anyhow::ensure!(found == backend, "this machine gives {found} in place of {backend}");
+        Ok(cluster)
+    }
+
     pub fn config(&self) -> Config {
         Config::new([self.servers.master_address()])
     }
@@ -38,15 +50,7 @@ impl Cluster {
     }
 
     pub fn setup(&self) -> Result<Setup> {
-        let status = self.servers.status()?;
-        let server = status.servers.first().context("the cluster has no chunkserver")?;
-        Ok(Setup {
-            chunkservers: status.servers.len(),
-            cores: std::thread::available_parallelism()?.get(),
-            backend: server.host.backend.clone(),
-            direct: server.disks.iter().all(|disk| disk.info.direct),
-            debug_build: cfg!(debug_assertions),
-        })
+        Setup::of(&self.servers.status()?)
     }
 }
 
@@ -63,8 +67,20 @@ impl Contender for Cluster {
         Ok(Box::new(open(&self.connect()?, file)?))
     }
 
-    fn server_pids(&self) -> Vec<u32> {
-        self.servers.servers().iter().map(|server| server.pid).collect()
+    fn files(&self) -> Result<Option<Box<dyn Files>>> {
+        Ok(Some(Box::new(self.connect()?)))
+    }
+}
+
+impl Files for blocking::Client {
+    fn put(&self, file: u64, data: &[u8]) -> Result<()> {
+        Ok(self.put_new(path_of(file), data)?)
+    }
+
+    fn get(&self, file: u64) -> Result<Vec<u8>> {
+        let mut data = Vec::new();
+        self.open(path_of(file))?.read_to_end(&mut data)?;
+        Ok(data)
     }
 }
 
@@ -83,6 +99,14 @@ impl Client for blocking::File {
 
     fn append(&mut self, record: &[u8]) -> Result<u64> {
         Ok(Self::append(self, record)?)
+    }
+
+    fn start_append(&mut self, record: &[u8]) -> Result<()> {
+        Ok(Self::start_append(self, record).map(drop)?)
+    }
+
+    fn wait_for_growth(&mut self, size: u64) -> Result<u64> {
+        Ok(self.wait_for_resize(size)?)
     }
 
     fn size(&mut self) -> Result<u64> {

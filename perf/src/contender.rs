@@ -1,4 +1,4 @@
-//! What a workload needs of a system, so that it is written once for gfs and for the ceiling.
+//! What a workload needs of a system, so that it is written once for gfs, the ceiling and peers.
 
 use anyhow::Result;
 
@@ -8,8 +8,22 @@ pub const COPIES: usize = 3;
 pub trait Contender {
     /// Connects a new client, and has it open the file with this number, creating it if need be.
     fn open(&self, file: u64) -> Result<Box<dyn Client>>;
-    /// The processes besides this one whose CPU time counts.
-    fn server_pids(&self) -> Vec<u32>;
+
+    /// Connects a new client for whole files, if the system has a namespace.
+    fn files(&self) -> Result<Option<Box<dyn Files>>> {
+        Ok(None)
+    }
+
+    /// Before and after each turn, leaves nothing cached and nothing unwritten.
+    fn settle(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+pub trait Files: Send {
+    /// Makes a new file, durably.
+    fn put(&self, file: u64, data: &[u8]) -> Result<()>;
+    fn get(&self, file: u64) -> Result<Vec<u8>>;
 }
 
 pub trait Client: Send {
@@ -21,7 +35,20 @@ pub trait Client: Send {
     fn flush(&mut self) -> Result<()>;
     /// Returns the record's offset once it is durable on every copy.
     fn append(&mut self, record: &[u8]) -> Result<u64>;
+    /// Queues a record, waiting only for room, if the system can. A flush waits for it.
+    fn start_append(&mut self, record: &[u8]) -> Result<()> {
+        self.append(record).map(drop)
+    }
     fn size(&mut self) -> Result<u64>;
+    /// Returns the size once it is no longer `size`.
+    fn wait_for_growth(&mut self, size: u64) -> Result<u64> {
+        loop {
+            match self.size()? {
+                now if now == size => std::thread::sleep(std::time::Duration::from_millis(1)),
+                now => return Ok(now),
+            }
+        }
+    }
 }
 
 pub type Sink<'a> = dyn FnMut(&[u8]) -> Result<()> + 'a;

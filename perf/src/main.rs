@@ -6,6 +6,8 @@ mod cluster;
 mod compare;
 mod contender;
 mod measure;
+mod mount;
+mod paper;
 mod pattern;
 mod report;
 mod scratch;
@@ -19,7 +21,9 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use report::Report;
-use workloads::{append, connections, failover, master, read, restart, write};
+use workloads::{
+    append, calibrate, connections, failover, files, follow, master, pipeline, read, restart, write,
+};
 
 /// Measures gfs on throwaway clusters on this machine. With no command it runs `all`.
 #[derive(Parser)]
@@ -31,16 +35,12 @@ struct Arguments {
     /// Print each result as one line of JSON
     #[arg(long, global = true)]
     json: bool,
-    /// The number of clients, where a command has no option of its own for that
-    #[arg(long, global = true, value_name = "N", default_value = "4")]
-    #[arg(value_parser = clap::value_parser!(u16).range(1..=64))]
-    clients: u16,
     #[command(subcommand)]
     command: Option<Command>,
 }
 
 #[derive(Subcommand)]
-enum Command {
+enum Compared {
     /// `read`, `write` and `append`, in under a minute
     All(compare::Options),
     /// Random 4 MiB reads of a shared file
@@ -49,6 +49,30 @@ enum Command {
     Write(compare::Options),
     /// 1 MiB record appends to one shared file
     Append(compare::Options),
+    /// Random 4 KiB reads of a shared file
+    SmallRead(compare::Options),
+    /// 1 KiB record appends to one shared file, each awaited
+    SmallAppend(compare::Options),
+    /// Appends of 1 KiB and of 1 MiB that are not awaited one by one
+    Pipeline(compare::Options),
+    /// Making and reading files of 1 kB
+    SmallFiles(compare::Options),
+    /// How soon consumers see what a producer appends
+    Follow(compare::Options),
+    /// The ceiling's CPU time beside that of fio and iperf3
+    Calibrate(compare::Options),
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Compared(Compared),
+    /// Section 6.1 of the paper on its own network, made of namespaces. It needs root
+    Paper(paper::Options),
+    /// Section 6.1 on a cluster that exists, with load from several hosts
+    Cluster(paper::ClusterOptions),
+    /// Section 6.2.5 on the paper's network: one chunkserver dies, and then two. It needs root
+    Recovery(paper::recovery::Options),
     /// How soon appends resume after the primary is killed
     Failover(failover::Options),
     /// How soon a chunkserver with many chunks serves again
@@ -57,6 +81,9 @@ enum Command {
     Connections(connections::Options),
     /// The master's memory, rates, restarts and stalls with millions of files
     Master(master::Options),
+    /// One client of `paper`, `cluster` or `recovery`
+    #[command(hide = true)]
+    Agent,
 }
 
 fn main() -> ExitCode {
@@ -67,10 +94,13 @@ fn main() -> ExitCode {
     if std::env::args_os().nth(1).is_some_and(|first| first == master::empty::AS_SERVER) {
         return master::empty::main();
     }
-    let arguments = Arguments::parse();
-    let outcome = match scratch::given() {
-        None => scratch::supervise(&arguments.dir),
-        Some(scratch) => run(arguments, &scratch).map(|()| ExitCode::SUCCESS),
+    let Arguments { dir, json, command } = Arguments::parse();
+    let all = || Command::Compared(Compared::All(compare::Options::parse_from(["all"])));
+    let command = command.unwrap_or_else(all);
+    let needs_no_folder = matches!(command, Command::Agent | Command::Cluster(_));
+    let outcome = match scratch::given().or_else(|| needs_no_folder.then(|| dir.clone())) {
+        None => scratch::supervise(&dir, command.mount()),
+        Some(scratch) => command.run(&scratch, json).map(|()| ExitCode::SUCCESS),
     };
     outcome.unwrap_or_else(|error| {
         let _ = writeln!(std::io::stderr(), "gfs-bench: {error:#}");
@@ -78,19 +108,57 @@ fn main() -> ExitCode {
     })
 }
 
-fn run(arguments: Arguments, dir: &Path) -> Result<()> {
-    let (json, clients) = (arguments.json, usize::from(arguments.clients));
-    let all = || Command::All(compare::Options::parse_from(["all"]));
-    match arguments.command.unwrap_or_else(all) {
-        Command::All(options) => [read::run, write::run, append::run]
-            .iter()
-            .try_for_each(|workload| workload(dir, clients, &options)?.print(json)),
-        Command::Read(options) => read::run(dir, clients, &options)?.print(json),
-        Command::Write(options) => write::run(dir, clients, &options)?.print(json),
-        Command::Append(options) => append::run(dir, clients, &options)?.print(json),
-        Command::Failover(options) => failover::run(dir, clients, &options)?.print(json),
-        Command::Restart(options) => restart::run(dir, &options)?.print(json),
-        Command::Master(options) => master::run(dir, &options, json),
-        Command::Connections(options) => connections::run(dir, &options)?.print(json),
+impl Command {
+    fn mount(&self) -> Option<&Path> {
+        match self {
+            Self::Compared(compared) => compared.options().mount.as_deref(),
+            _ => None,
+        }
+    }
+
+    fn run(self, dir: &Path, json: bool) -> Result<()> {
+        match self {
+            Self::Compared(compared) => compared.run(dir, json),
+            Self::Paper(options) => paper::on_testbed(dir, &options, json),
+            Self::Cluster(options) => paper::on_cluster(&options, json),
+            Self::Recovery(options) => paper::recovery::run(dir, &options)?.print(json),
+            Self::Failover(options) => failover::run(dir, &options)?.print(json),
+            Self::Restart(options) => restart::run(dir, &options)?.print(json),
+            Self::Master(options) => master::run(dir, &options, json),
+            Self::Connections(options) => connections::run(dir, &options)?.print(json),
+            Self::Agent => paper::agent::run(),
+        }
+    }
+}
+
+impl Compared {
+    fn options(&self) -> &compare::Options {
+        use Compared::*;
+        let (All(options) | Read(options) | Write(options) | Append(options) | SmallRead(options)
+        | SmallAppend(options) | Pipeline(options) | SmallFiles(options) | Follow(options)
+        | Calibrate(options)) = self;
+        options
+    }
+
+    fn run(&self, dir: &Path, json: bool) -> Result<()> {
+        let options = self.options();
+        match self {
+            Self::All(_) => [read::large, write::run, append::large]
+                .iter()
+                .try_for_each(|workload| workload(dir, options)?.print(json)),
+            Self::Read(_) => read::large(dir, options)?.print(json),
+            Self::Write(_) => write::run(dir, options)?.print(json),
+            Self::Append(_) => append::large(dir, options)?.print(json),
+            Self::SmallRead(_) => read::small(dir, options)?.print(json),
+            Self::SmallAppend(_) => append::small(dir, options)?.print(json),
+            Self::Pipeline(_) => pipeline::run(dir, options)?.print(json),
+            Self::SmallFiles(_) => {
+                files::run(dir, options)?.iter().try_for_each(|it| it.print(json))
+            }
+            Self::Follow(_) => follow::run(dir, options)?.print(json),
+            Self::Calibrate(_) => {
+                calibrate::run(dir, options)?.iter().try_for_each(|it| it.print(json))
+            }
+        }
     }
 }

@@ -39,12 +39,21 @@ impl Tally {
 pub struct Sample {
     pub tally: Tally,
     pub seconds: f64,
+    /// Of the whole machine, so that the kernel's own threads count.
     pub cpu_seconds: f64,
 }
 
 impl Sample {
     pub fn megabytes_per_second(&self) -> f64 {
         self.tally.bytes as f64 / 1e6 / self.seconds
+    }
+
+    pub fn operations_per_second(&self) -> f64 {
+        self.tally.latency_us.len() as f64 / self.seconds
+    }
+
+    pub fn cpu_seconds_per_gigabyte(&self) -> f64 {
+        self.cpu_seconds / (self.tally.bytes as f64 / 1e9)
     }
 }
 
@@ -61,25 +70,34 @@ pub fn in_parallel<C: Send, T: Send>(
     })
 }
 
-/// Like [`in_parallel`], timed until the last client ends. CPU time is that of this process and of
-/// `server_pids`.
+/// Like [`in_parallel`], timed until the last client ends.
 pub fn sample<C: Send, T: Send>(
-    server_pids: &[u32],
     clients: &mut [C],
     work: impl Fn(usize, &mut C, &mut Tally) -> Result<T> + Sync,
 ) -> Result<(Sample, Vec<T>)> {
-    let pids = [server_pids, &[std::process::id()]].concat();
-    let cpu = || pids.iter().map(|&pid| cpu_seconds(pid)).sum::<Result<f64>>();
-    let (cpu_before, start) = (cpu()?, Instant::now());
+    let (idle_before, start) = (idle_seconds()?.0, Instant::now());
     let outputs = in_parallel(clients, |index, client| {
         let mut tally = Tally::default();
         Ok((work(index, client, &mut tally)?, tally))
     })?;
-    let (seconds, cpu_seconds) = (start.elapsed().as_secs_f64(), cpu()? - cpu_before);
+    let (seconds, (idle, cores)) = (start.elapsed().as_secs_f64(), idle_seconds()?);
+    let cpu_seconds = (cores as f64 * seconds - (idle - idle_before)).max(0.0);
     let mut tally = Tally::default();
     outputs.iter().for_each(|(_, part)| tally.add(part));
     let outputs = outputs.into_iter().map(|(output, _)| output).collect();
     Ok((Sample { tally, seconds, cpu_seconds }, outputs))
+}
+
+/// The time in which the machine's cores did no work of its own, and their number. The kernel
+/// measures this, whereas it only samples the kinds of work.
+fn idle_seconds() -> Result<(f64, usize)> {
+    let text = std::fs::read_to_string("/proc/stat")?;
+    let mut lines = text.lines().take_while(|line| line.starts_with("cpu"));
+    let all: Vec<&str> = lines.next().context("/proc/stat is empty")?.split_whitespace().collect();
+    // Idle, waiting for a disk, and taken by the hypervisor.
+    let ticks = [4, 5, 8].iter().filter_map(|&at| all.get(at)).map(|it| it.parse::<f64>());
+    let ticks = ticks.sum::<Result<f64, _>>()?;
+    Ok((ticks / rustix::param::clock_ticks_per_second() as f64, lines.count()))
 }
 
 /// User and system time of all the threads that the process has had, io_uring's among them.

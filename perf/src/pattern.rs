@@ -16,12 +16,18 @@ const STAMP_BYTES: usize = 16;
 
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut noise = vec![0; UNIT_BYTES];
-    rand::fill(&mut noise[..]);
+    // The same in every process.
+    fastrand::Rng::with_seed(1).fill(&mut noise);
     noise
 });
 
 fn stamp(stream: u64, offset: u64) -> [u8; STAMP_BYTES] {
     ((u128::from(stream) << 64) | u128::from(offset)).to_le_bytes()
+}
+
+/// Of bytes that begin a page.
+pub fn stream_of(page: &[u8]) -> Option<u64> {
+    Some((u128::from_le_bytes(*page.first_chunk()?) >> 64) as u64)
 }
 
 pub struct Source {
@@ -36,11 +42,16 @@ impl Source {
 
     /// The stream's bytes from `index` units in.
     pub fn unit(&mut self, index: u64) -> &[u8] {
-        for (page, bytes) in self.unit.chunks_mut(PAGE_BYTES).enumerate() {
+        self.start_of_unit(index, UNIT_BYTES)
+    }
+
+    pub fn start_of_unit(&mut self, index: u64, length: usize) -> &[u8] {
+        let pages = self.unit.chunks_mut(PAGE_BYTES).take(length.div_ceil(PAGE_BYTES));
+        for (page, bytes) in pages.enumerate() {
             let offset = index * UNIT + (page * PAGE_BYTES) as u64;
             bytes[..STAMP_BYTES].copy_from_slice(&stamp(self.stream, offset));
         }
-        &self.unit
+        &self.unit[..length]
     }
 }
 

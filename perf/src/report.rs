@@ -3,7 +3,8 @@
 use std::fmt::{self, Display, Formatter};
 use std::io::Write;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use gfs_client::cluster::Status;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
@@ -17,13 +18,26 @@ pub trait Report: Serialize + Display {
 impl<T: Serialize + Display> Report for T {}
 
 /// What a result was measured on.
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct Setup {
     pub chunkservers: usize,
     pub cores: usize,
     pub backend: String,
     pub direct: bool,
     pub debug_build: bool,
+}
+
+impl Setup {
+    pub fn of(status: &Status) -> Result<Self> {
+        let server = status.servers.first().context("the cluster has no chunkserver")?;
+        Ok(Self {
+            chunkservers: status.servers.len(),
+            cores: std::thread::available_parallelism()?.get(),
+            backend: server.host.backend.clone(),
+            direct: server.disks.iter().all(|disk| disk.info.direct),
+            debug_build: cfg!(debug_assertions),
+        })
+    }
 }
 
 impl Display for Setup {
@@ -57,7 +71,9 @@ impl FromIterator<f64> for Spread {
 
 impl Display for Spread {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        f.pad(&format!("{:.0} ({:.0} to {:.0})", self.median, self.min, self.max))
+        let (Self { median, min, max, .. }, digits) = (self, f.precision().unwrap_or(0));
+        let text = format!("{median:.digits$} ({min:.digits$} to {max:.digits$})");
+        write!(f, "{text:<0$}", f.width().unwrap_or(0))
     }
 }
 

@@ -25,11 +25,21 @@ pub fn given() -> Option<PathBuf> {
     std::env::var_os(FOLDER_VARIABLE).map(PathBuf::from)
 }
 
-/// Runs this command again as the child, with a new folder in `parent`.
-pub fn supervise(parent: &Path) -> Result<ExitCode> {
+/// The run's folder in the file system that it is compared with.
+pub fn in_mount(mount: &Path, scratch: &Path) -> PathBuf {
+    mount.join(scratch.file_name().expect("the folder has a name")).with_extension("mount")
+}
+
+/// Runs this command again as the child, with a new folder in `parent` and one in `mount`.
+pub fn supervise(parent: &Path, mount: Option<&Path>) -> Result<ExitCode> {
     let mut signals = Signals::new([SIGCHLD, SIGHUP, SIGINT, SIGTERM])?;
     let folder = tempfile::Builder::new().prefix("gfs-bench-").tempdir_in(parent);
     let folder = folder.context("cannot make a folder to work in: choose another --dir")?;
+    let second = mount.map(|mount| in_mount(mount, folder.path()));
+    if let Some(second) = &second {
+        let advice = || format!("cannot make {}: choose another --mount", second.display());
+        std::fs::create_dir(second).with_context(advice)?;
+    }
     let mut command = Command::new(std::env::current_exe()?);
     command.args(std::env::args_os().skip(1)).env(FOLDER_VARIABLE, folder.path());
     let mut child = Process::spawn(command)?;
@@ -43,10 +53,11 @@ pub fn supervise(parent: &Path) -> Result<ExitCode> {
     };
     drop(child);
     // A dying server may still add a file.
-    let removal = format!("the removal of {}", folder.path().display());
-    wait_for(&removal, REMOVAL_LIMIT, || {
-        Ok(std::fs::remove_dir_all(folder.path()).is_ok() || !folder.path().exists())
-    })?;
+    for path in second.as_deref().into_iter().chain([folder.path()]) {
+        wait_for(&format!("the removal of {}", path.display()), REMOVAL_LIMIT, || {
+            Ok(std::fs::remove_dir_all(path).is_ok() || !path.exists())
+        })?;
+    }
     Ok(ExitCode::from(outcome? as u8))
 }
 

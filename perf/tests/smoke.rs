@@ -4,12 +4,17 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
+use gfs_tools::dev::{DevCluster, DevOptions};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
+fn scratch() -> TempDir {
+    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
 fn bench(arguments: &str) -> (Command, TempDir) {
-    let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let dir = scratch();
     let mut command = Command::new(env!("CARGO_BIN_EXE_gfs-bench"));
     command.args(arguments.split(' ')).arg("--dir").arg(dir.path());
     (command, dir)
@@ -27,15 +32,78 @@ fn results(arguments: &str) -> Vec<Value> {
     output.stdout.lines().map(|line| serde_json::from_str(&line.unwrap()).unwrap()).collect()
 }
 
-#[test]
-fn the_three_workloads_move_bytes_on_gfs_and_on_the_ceiling() {
-    let results = results("all --clients 2 --rounds 2 --size 8MiB --time 100ms");
-    let workloads: Vec<_> = results.iter().map(|result| &result["workload"]).collect();
-    assert_eq!(workloads, ["read", "write", "append"]);
-    for figures in results.iter().flat_map(|result| [&result["gfs"], &result["ceiling"]]) {
-        assert!(figures["bytes"].as_u64().unwrap() >= 4 << 20, "{figures}");
+fn contenders(result: &Value) -> Vec<&str> {
+    let contenders = result["contenders"].as_array().unwrap();
+    for figures in contenders {
+        assert!(figures["bytes"].as_u64().unwrap() > 0, "{figures}");
         assert_eq!(figures["megabytes_per_second"]["rounds"].as_array().unwrap().len(), 2);
     }
+    contenders.iter().map(|figures| figures["name"].as_str().unwrap()).collect()
+}
+
+const BRIEF: &str = "--clients 2 --rounds 2 --size 8MiB --time 100ms";
+
+#[test]
+fn the_three_workloads_move_bytes_on_gfs_and_on_the_ceiling() {
+    let results = results(&format!("all {BRIEF}"));
+    let workloads: Vec<_> = results.iter().map(|result| &result["workload"]).collect();
+    assert_eq!(workloads, ["read", "write", "append"]);
+    for result in &results {
+        assert_eq!(contenders(result), ["gfs", "ceiling"]);
+        assert!(
+            [0, 1].iter().all(|&at| result["contenders"][at]["bytes"].as_u64() >= Some(4 << 20))
+        );
+    }
+}
+
+#[test]
+fn the_small_workloads_run_on_each_contender_that_has_them() {
+    for (workload, expected) in [
+        ("small-read", &["gfs", "ceiling"][..]),
+        ("small-append --backends epoll", &["gfs", "ceiling", "epoll"]),
+        ("pipeline", &["gfs 1KiB", "gfs 1MiB"]),
+        ("small-files", &["gfs"]),
+        ("follow", &["gfs"]),
+    ] {
+        let results = results(&format!("{workload} {BRIEF}"));
+        assert!(!results.is_empty() && results.iter().all(|it| contenders(it) == expected));
+    }
+}
+
+#[test]
+fn an_existing_cluster_is_loaded_from_several_hosts_and_left_empty() {
+    let (program, folder) = (env!("CARGO_BIN_EXE_gfs-bench"), scratch());
+    let options = DevOptions {
+        prefix: vec!["gfs".into()],
+        ..DevOptions::new(program, folder.path().join("c"))
+    };
+    let (cluster, output) = (DevCluster::start(options).unwrap(), folder.path().join("figure"));
+    let run = |launch: &str| {
+        let (mut command, _dir) = bench("cluster --hosts a,b,c --size 5MiB --set 12MiB --rounds 1");
+        command.args(["--master", cluster.master_address(), "--launch", launch, "--output"]);
+        command.arg(&output).output().unwrap()
+    };
+    let failed = run("false {}");
+    assert!(String::from_utf8_lossy(&failed.stderr).contains("a: gfs-bench did not answer"));
+    let passed = run(&format!("env HOST={{}} '{program}'"));
+    assert!(passed.status.success(), "{}", String::from_utf8_lossy(&passed.stderr));
+    let read = |extension| std::fs::read_to_string(output.with_extension(extension)).unwrap();
+    let study: Value = serde_json::from_str(&read("json")).unwrap();
+    let clients: Vec<_> =
+        study["points"].as_array().unwrap().iter().map(|it| &it["clients"]).collect();
+    assert_eq!(clients, [1, 2, 3, 1, 2, 3, 1, 2, 3]);
+    assert!(read("svg").contains("Record appends"));
+    let status = cluster.status().unwrap();
+    assert_eq!((status.files, status.directories), (0, 0));
+}
+
+#[test]
+fn the_paper_s_network_says_what_it_needs() {
+    let (mut command, dir) = bench("paper");
+    let output = command.env("PATH", "/nowhere").output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("needs root, and `ip` and `tc`"));
+    assert_eq!(output.status.code(), Some(1));
+    assert_empty(&dir);
 }
 
 #[test]

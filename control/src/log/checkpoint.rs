@@ -125,10 +125,12 @@ impl Checkpoint {
             Self::verify(bytes).await.map(Some).map_err(|why| refusal(NAME, why))
         };
         let open = async |name: String| {
-            let opened = async { check(map(folder, &name).await?.unwrap_or_default(), Patch::open).await };
+            let opened =
+                async { check(map(folder, &name).await?.unwrap_or_default(), Patch::open).await };
             (name.clone(), opened.await)
         };
-        let patches = async { Ok(join_all(patch_names(folder).await?.into_iter().map(open)).await) };
+        let patches =
+            async { Ok(join_all(patch_names(folder).await?.into_iter().map(open)).await) };
         let (base, patches) = try_join(base, patches).await?;
         let Some(Self { mut stored, settled, .. }) = base else { return Ok(None) };
         // A crash can leave patches behind that are out of the chain.

@@ -89,15 +89,7 @@ impl Base {
         floors.shrink_to_fit();
         let run_heads = heads.iter().step_by(RUN_BLOCKS).copied().collect();
         let note = bytes.get(note_start..footer_start)?.to_vec();
-        (end == index_start).then_some(Self {
-            bytes,
-            salt,
-            note,
-            blocks,
-            heads,
-            run_heads,
-            floors,
-        })
+        (end == index_start).then_some(Self { bytes, salt, note, blocks, heads, run_heads, floors })
     }
 
     pub fn bytes(&self) -> &Bytes {

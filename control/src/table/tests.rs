@@ -15,7 +15,8 @@ fn patch(table: &mut Table, kept: usize) {
     let frozen = table.frozen();
     let note = [frozen.stored.note(), b"+"].concat();
     let lower = frozen.stored.lowest(kept).parts().concat();
-    let bytes: Vec<u8> = [lower].into_iter().chain(Patch::merge(frozen, kept, 9, note)).flatten().collect();
+    let bytes: Vec<u8> =
+        [lower].into_iter().chain(Patch::merge(frozen, kept, 9, note)).flatten().collect();
     table.rebase(Stored::open(bytes.into()).unwrap());
 }
 

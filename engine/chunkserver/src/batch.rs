@@ -22,7 +22,7 @@ pub struct Plan<'a> {
     dropped: Vec<ProducerId>,
 }
 
-fn sealed() -> Error {
+pub fn sealed() -> Error {
     ErrorCode::Sealed.because("the chunk takes no more appends")
 }
 

@@ -2,10 +2,13 @@
 
 use std::io;
 use std::rc::Rc;
+use std::time::Duration;
 
 use futures::channel::oneshot;
 use gfs_host::net::Stream;
+use gfs_host::now;
 use gfs_schema::bulk::{Answer, Operation, Request};
+use gfs_schema::limits::BLOCK_BYTES;
 use gfs_schema::{ErrorCode, Payload, Result};
 use gfs_wire::bulk::{Caller, Hello, Responder};
 
@@ -17,6 +20,9 @@ use crate::shard::{Key, Shard};
 
 /// Requests that one connection may have under way. Each is a task.
 const UNANSWERED_MAX: usize = 4096;
+/// Once a frame has taken longer than this to arrive, pushes are passed on block by block. That costs
+/// more messages, and saves each hop from waiting for a whole piece.
+const SLOW_PIECE: Duration = Duration::from_millis(8);
 
 pub async fn serve(shard: Rc<Shard>, stream: Box<dyn Stream>, hello: Hello) {
     let mut caller = Caller::new(stream, hello, shard.process.shards);
@@ -32,7 +38,8 @@ pub async fn serve(shard: Rc<Shard>, stream: Box<dyn Stream>, hello: Hello) {
 }
 
 async fn requests(shard: &Rc<Shard>, caller: &mut Caller, origin: Origin) -> io::Result<()> {
-    while let Some((request, bytes)) = caller.request().await? {
+    let mut is_slow = true;
+    while let Some((mut request, bytes)) = caller.request().await? {
         let key = Key { disk: request.disk, handle: request.handle };
         let admitted = match caller.unanswered() {
             ..UNANSWERED_MAX => admit(shard, key, &request, bytes, origin),
@@ -40,13 +47,28 @@ async fn requests(shard: &Rc<Shard>, caller: &mut Caller, origin: Origin) -> io:
         };
         match admitted {
             Ok(share) => {
-                let data = caller.payload(&request).await?;
-                let responder = caller.responder(&request);
+                let (began, mut rest) = (now(), &request.parts[..]);
+                if let Operation::Push(push) = &mut request.operation {
+                    while let [first, others @ ..] = rest
+                        && is_slow
+                        && !others.is_empty()
+                        && !push.chain.is_empty()
+                    {
+                        let data = caller.payload(&[*first]).await?;
+                        shard.push(key, push.clone(), data, caller.responder(0));
+                        (push.offset, rest) = (push.offset + u64::from(first.length), others);
+                    }
+                }
+                let data = caller.payload(rest).await?;
+                if bytes > BLOCK_BYTES {
+                    is_slow = began.elapsed() > SLOW_PIECE;
+                }
+                let responder = caller.responder(request.id);
                 dispatch(shard, key, request.operation, data, share, responder);
             }
             Err(refusal) => {
                 caller.skip_payload(bytes).await?;
-                caller.responder(&request).answer(Err(refusal));
+                caller.responder(request.id).answer(Err(refusal));
             }
         }
     }
@@ -86,6 +108,7 @@ fn dispatch(
     responder: Responder,
 ) {
     match operation {
+        Operation::Reserve(reserve) => shard.reserve(key, reserve, responder),
         Operation::Push(push) => shard.push(key, push, data, responder),
         Operation::Discard(discard) => {
             shard.discard(key, discard);
@@ -152,7 +175,8 @@ async fn perform(
         Operation::Adopt(adopt) => Answer::State(Box::pin(shard.adopt(key, adopt, &wanted)).await?),
         Operation::Verify => Answer::State(Box::pin(shard.verify(key)).await?),
         Operation::AddDisk(path) => add_disk(shard, path).await.map(|()| Answer::Done)?,
-        Operation::Push(_)
+        Operation::Reserve(_)
+        | Operation::Push(_)
         | Operation::Discard(_)
         | Operation::Mutate(_)
         | Operation::Seal(_)

@@ -1,6 +1,7 @@
 //! Takes bytes from other replicas: the one batch that a member missed, a whole chunk (§4.3), or
 //! a shared chunk under a new handle (§3.4).
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ use crate::shard::{Key, Mounted, Shard};
 use crate::version::{check_not_overtaken, take_version};
 
 const STEP_BYTES: u64 = 1 << 20;
-const STEPS_IN_FLIGHT: usize = 2;
+const STEPS_IN_FLIGHT: usize = 4;
 
 fn steps(range: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> {
     let end = range.end;
@@ -35,6 +36,8 @@ struct Sources<'a> {
     /// The one that gave the description first.
     replicas: Vec<Replica>,
     description: Description,
+    /// A copy in the background asks them in turn, to take little from each, until one fails.
+    turn: Cell<Option<usize>>,
 }
 
 /// Forgets a copy's ticket when it ends, unless a later copy has taken over.
@@ -160,7 +163,9 @@ impl<'a> Sources<'a> {
                 Ok((Answer::Description(description), _))
                     if is_at(&description.state, adopt.target) && is_plausible(&description) =>
                 {
-                    return Ok(Self { shard, key, adopt, handle, replicas, description });
+                    let turn =
+                        Cell::new(adopt.copy.filter(|it| it.bytes_per_second > 0).map(|_| 0));
+                    return Ok(Self { shard, key, adopt, handle, replicas, description, turn });
                 }
                 Ok(_) => {}
                 Err(error) => failure = error.blaming(source.disk),
@@ -193,7 +198,9 @@ impl<'a> Sources<'a> {
     ) -> Result<Payload> {
         let mut failure =
             self.key.error(ErrorCode::Corrupt, format_args!("no sound copy of {range:?}"));
-        for source in &self.replicas {
+        let first = self.turn.get().unwrap_or(0);
+        self.turn.update(|turn| turn.map(|turn| turn + 1));
+        for source in self.replicas.iter().cycle().skip(first).take(self.replicas.len()) {
             match self.fetch(source, range.clone()).await {
                 Ok(data) if data.len() == range.end - range.start && sound(&data) => {
                     return Ok(data);
@@ -201,6 +208,7 @@ impl<'a> Sources<'a> {
                 Ok(_) | Err(Error { code: ErrorCode::Corrupt, .. }) => {}
                 Err(error) => failure = error,
             }
+            self.turn.set(None);
         }
         Err(failure)
     }
@@ -249,9 +257,10 @@ impl<'a> Sources<'a> {
         let length = self.description.state.length;
         let bytes = length.min(STEP_BYTES * STEPS_IN_FLIGHT as u64);
         let _share = self.shard.process.budget.copies.take(bytes).await;
+        let due = |bytes: u64| began + Duration::from_secs_f64(bytes as f64 / rate as f64);
         let fetches = steps(0..length, STEP_BYTES).map(|range| async move {
             if rate > 0 {
-                sleep_until(began + Duration::from_secs_f64(range.end as f64 / rate as f64)).await;
+                sleep_until(due(range.start)).await;
                 disk.give_way().await;
             }
             Ok::<_, Error>((range.start, self.step(range).await?))
@@ -265,6 +274,9 @@ impl<'a> Sources<'a> {
             }
             draft.write(offset, data).await?;
             damaged |= lost;
+        }
+        if rate > 0 {
+            sleep_until(due(length)).await;
         }
         Ok(damaged)
     }

@@ -15,8 +15,9 @@ use gfs_schema::replica::Trust;
 use gfs_schema::{Error, ErrorCode, Payload, PushId, Result, Version};
 use gfs_wire::bulk::Responder;
 
-use crate::batch::{Plan, outcome_when_sealed};
+use crate::batch::{Plan, outcome_when_sealed, sealed};
 use crate::budget::Share;
+use crate::room::Room;
 use crate::shard::{Key, Shard};
 
 /// Keeps a batch's header far below its limit.
@@ -35,6 +36,8 @@ pub enum Job {
     /// With the share of the budget that its pushed data holds.
     Mutate(Mutation, Option<Rc<Share>>),
     Seal,
+    /// Seals the chunk for a record that asked for room in vain, and answers `sealed`.
+    TurnAway,
     Release,
 }
 
@@ -46,6 +49,7 @@ pub struct Lease {
     /// Bounded by the memory budget and by each connection's limit.
     waiting: RefCell<VecDeque<(Job, Responder)>>,
     working: Cell<bool>,
+    pub room: RefCell<Room>,
 }
 
 /// A batch, and what to do once it is committed.
@@ -59,6 +63,10 @@ struct Round {
 impl Lease {
     pub fn version(&self) -> Version {
         self.grant.version
+    }
+
+    pub fn record_bytes_max(&self) -> u64 {
+        self.grant.record_limit.min(MUTATION_BYTES_MAX)
     }
 
     pub fn take_used(&self) -> bool {
@@ -77,7 +85,7 @@ impl Lease {
         while round.answers.len() < BATCH_MUTATIONS_MAX && pieces < BATCH_PIECES_MAX {
             let fits = |(job, _): &mut (Job, Responder)| match job {
                 Job::Mutate(mutation, _) => bytes + mutation.data.len() <= MUTATION_BYTES_MAX,
-                Job::Seal => true,
+                Job::Seal | Job::TurnAway => true,
                 Job::Release => false,
             };
             let Some((job, responder)) = waiting.pop_front_if(fits) else { break };
@@ -88,11 +96,15 @@ impl Lease {
                         (bytes, pieces) = (bytes + data.len(), pieces + data.pieces().len());
                         round.add(placed.offset, data, mutate.push);
                     }
+                    let is_full = placed.as_ref().is_err_and(|why| why.code == ErrorCode::Sealed);
+                    if is_full && mutate.push != PushId::NONE {
+                        tracing::debug!(event = "append_pushed_in_vain");
+                    }
                     placed.map(Answer::Placed)
                 }
                 _ => {
                     plan.seal();
-                    Ok(Answer::Done)
+                    if matches!(job, Job::Seal) { Ok(Answer::Done) } else { Err(sealed()) }
                 }
             };
             round.answers.push((job, responder, answer));
@@ -165,6 +177,7 @@ impl Shard {
             used: Cell::new(false),
             waiting: RefCell::default(),
             working: Cell::new(false),
+            room: RefCell::default(),
         };
         lease.extend();
         self.leases.borrow_mut().insert(key, Rc::new(lease));
@@ -173,6 +186,11 @@ impl Shard {
 
     pub fn lease(&self, key: Key, version: Version) -> Option<Rc<Lease>> {
         self.leases.borrow().get(&key).filter(|lease| lease.version() == version).cloned()
+    }
+
+    /// An expired lease is kept, so that the master can still close the chunk by releasing it.
+    pub fn live_lease(&self, key: Key, version: Version) -> Option<Rc<Lease>> {
+        self.lease(key, version).filter(|lease| now() < lease.expires.get())
     }
 
     /// Gives up a lease older than `version`, and the data that was pushed for it.
@@ -186,9 +204,7 @@ impl Shard {
 
     pub fn mutate(self: &Rc<Self>, key: Key, mut mutation: Mutation, responder: Responder) {
         let Mutate { version, push, .. } = mutation.mutate;
-        // An expired lease is kept, so that the master can still close the chunk by releasing it.
-        let Some(lease) = self.lease(key, version).filter(|lease| now() < lease.expires.get())
-        else {
+        let Some(lease) = self.live_lease(key, version) else {
             return self.refuse(key, version, Job::Mutate(mutation, None), responder);
         };
         let mut pushed = None;
@@ -215,7 +231,7 @@ impl Shard {
 
     /// Answers without a lease. A chunk whose seal is committed still tells its outcomes, which
     /// spares every appender but the first from opening it again.
-    fn refuse(&self, key: Key, version: Version, job: Job, responder: Responder) {
+    pub fn refuse(&self, key: Key, version: Version, job: Job, responder: Responder) {
         let replica = self.disk(key).ok().and_then(|disk| disk.volume.replica(key.handle));
         let is_final = |it: &Rc<gfs_store::Replica>| {
             it.state.sealed && it.state.trust == Trust::Whole && self.commits.knows(key, &it.state)
@@ -224,6 +240,7 @@ impl Shard {
             (Job::Mutate(Mutation { mutate, .. }, _), Some(replica)) if mutate.append => {
                 outcome_when_sealed(&replica.state, &replica.producers, &mutate).map(Answer::Placed)
             }
+            (Job::TurnAway, Some(_)) => Err(sealed()),
             _ => {
                 tracing::debug!(event = "lease_refused", handle = %key.handle);
                 Err(no_lease(key, version))
@@ -239,6 +256,9 @@ impl Shard {
             && !lease.waiting.borrow().is_empty()
         {
             failure = self.step(key, &lease).await.err();
+            if failure.is_none() {
+                self.review_room(key, &lease);
+            }
         }
         lease.working.set(false);
         if let Some(error) = &failure {
@@ -283,6 +303,7 @@ impl Shard {
         for (job, responder, answer) in round.answers {
             if let Job::Mutate(mutation, Some(_)) = job {
                 self.pushes.evict(key, mutation.mutate.push);
+                lease.room.borrow_mut().settle(mutation.mutate.push);
             }
             responder.answer(outcome.clone().and(answer));
         }

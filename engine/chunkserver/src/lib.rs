@@ -19,6 +19,7 @@ mod masters;
 mod push;
 mod read;
 mod report;
+mod room;
 mod rpc_door;
 mod scrub;
 mod server;

@@ -125,7 +125,7 @@ impl Shard {
         Ok(())
     }
 
-    pub fn push(&self, key: Key, mut push: Push, data: Payload, responder: Responder) {
+    pub fn push(self: &Rc<Self>, key: Key, mut push: Push, data: Payload, responder: Responder) {
         let mut all = self.pushes.staged.borrow_mut();
         let follows = |it: &&mut Staged| (it.data.len(), it.total) == (push.offset, push.total);
         let Some(staged) = all.get_mut(&(key, push.push)).filter(follows) else {
@@ -133,6 +133,10 @@ impl Shard {
         };
         staged.data.append(data.clone());
         staged.touched = now();
+        if let Some(lease) = self.lease(key, push.version) {
+            lease.room.borrow_mut().note_arrival(push.push, data.len());
+            self.review_room(key, &lease);
+        }
         if push.chain.is_empty() {
             return responder.answer(Ok(Answer::Done));
         }
@@ -146,7 +150,12 @@ impl Shard {
         let _ = onward.unbounded_send(Onward { push, data, responder });
     }
 
-    pub fn discard(&self, key: Key, mut discard: Discard) {
+    pub fn discard(self: &Rc<Self>, key: Key, mut discard: Discard) {
+        let lease = self.leases.borrow().get(&key).cloned();
+        if let Some(lease) = lease {
+            discard.pushes.iter().for_each(|&push| lease.room.borrow_mut().withdraw(push));
+            self.review_room(key, &lease);
+        }
         discard.pushes.iter().for_each(|&push| self.pushes.evict(key, push));
         if (1..GOAL_MAX.into()).contains(&discard.chain.len()) {
             let (next, peers) = (discard.chain.remove(0), self.peers.clone());

@@ -9,10 +9,14 @@ use gfs_host::Instant;
 use gfs_schema::common::Replica;
 use gfs_schema::master::{Condition, Location};
 
+use crate::read::SEGMENT_BYTES;
+
 /// How long a server that was slow or silent goes to the back of the line.
 const SHUN: Duration = Duration::from_secs(3);
 const HEDGE_MIN: Duration = Duration::from_millis(20);
 const HEDGE_MAX: Duration = Duration::from_secs(1);
+/// For one request, of several at once.
+const SLOW_BYTES_PER_SECOND: f64 = 10e6;
 
 pub struct Nearness {
     rack: String,
@@ -20,6 +24,8 @@ pub struct Nearness {
     servers: RefCell<BTreeMap<String, Server>>,
     /// The running mean of the time that a read takes, and its mean deviation.
     latency: Cell<(Duration, Duration)>,
+    /// The running mean of the bytes that a read fetches.
+    read_bytes: Cell<u64>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -44,7 +50,8 @@ impl Drop for Reading<'_> {
 
 impl Nearness {
     pub fn new(rack: String) -> Self {
-        Self { rack, servers: RefCell::default(), latency: Cell::new((2 * HEDGE_MIN, HEDGE_MIN)) }
+        let latency = Cell::new((2 * HEDGE_MIN, HEDGE_MIN));
+        Self { rack, servers: RefCell::default(), latency, read_bytes: Cell::new(SEGMENT_BYTES) }
     }
 
     /// Sound before doubtful, near before far, idle before busy. `dice` breaks ties.
@@ -64,7 +71,8 @@ impl Nearness {
         order
     }
 
-    /// Each hop is the nearest replica that is left (§3.2). Ties keep the primary first.
+    /// Each hop is the nearest replica that is left (§3.2). Ties keep the master's order, which
+    /// starts with the primary and spreads the work of passing data on.
     pub fn chain(&self, replicas: &[Replica], now: Instant) -> Vec<Replica> {
         let (mut left, mut chain) = (replicas.to_vec(), Vec::<Replica>::new());
         while let Some(next) = (0..left.len()).min_by_key(|&index| {
@@ -90,9 +98,18 @@ impl Nearness {
         self.servers.borrow_mut().entry(address.to_owned()).or_default().shunned_until = now + SHUN;
     }
 
-    pub fn record_latency(&self, sample: Duration) {
+    pub fn record_latency(&self, sample: Duration, bytes: u64) {
+        self.read_bytes.update(|mean| (mean * 7 + bytes) / 8);
         let (mean, deviation) = self.latency.get();
         self.latency.set(((mean * 7 + sample) / 8, (deviation * 7 + mean.abs_diff(sample)) / 8));
+    }
+
+    /// How much to ask of a replica at once. Where that takes long, less does, so that the replicas
+    /// that answer sooner can be given more of a read.
+    pub fn segment_bytes(&self) -> u64 {
+        let is_slow = self.latency.get().0.as_secs_f64() * SLOW_BYTES_PER_SECOND
+            > self.read_bytes.get() as f64;
+        if is_slow { SEGMENT_BYTES / 4 } else { SEGMENT_BYTES }
     }
 
     /// Well above the usual, so that a loaded cluster is not sent every read twice.
@@ -110,14 +127,14 @@ fn same_rack(rack: &str, replica: &Replica) -> bool {
     !rack.is_empty() && rack == replica.rack
 }
 
-/// Another machine, another rack, and the bits of the addresses after their common prefix.
+/// Another machine, another rack, and the bits of the subnets' numbers after their common prefix.
 fn distance(from: &Replica, to: &Replica) -> (bool, bool, u32) {
     fn host(replica: &Replica) -> Option<&str> {
         replica.address.rsplit_once(':').map(|(host, _)| host)
     }
     let bits = |replica: &Replica| match replica.address.parse::<SocketAddr>().ok()?.ip() {
-        IpAddr::V4(ip) => Some(ip.to_ipv6_mapped().to_bits()),
-        IpAddr::V6(ip) => Some(ip.to_bits()),
+        IpAddr::V4(ip) => Some(ip.to_ipv6_mapped().to_bits() >> 8),
+        IpAddr::V6(ip) => Some(ip.to_bits() >> 64),
     };
     let common = bits(from).zip(bits(to)).map_or(0, |(a, b)| (a ^ b).leading_zeros());
     (host(from) != host(to), !same_rack(&from.rack, to), u128::BITS - common)

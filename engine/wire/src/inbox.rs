@@ -10,7 +10,7 @@ use gfs_host::net::Stream;
 /// Enough for dozens of small frames in one receive, and little to copy ahead of a large payload.
 const READ_AHEAD_BYTES: usize = 8 << 10;
 
-/// Counts receives, so that a watchdog can tell a slow peer from a silent one.
+/// Counts the bytes received, so that a watchdog can tell a slow peer from a silent one.
 pub type Heard = Rc<Cell<u64>>;
 
 pub struct Inbox {
@@ -57,7 +57,7 @@ impl Inbox {
             self.consumed = 0;
             let buffer = Buffer::with_capacity(READ_AHEAD_BYTES);
             self.ahead = Some(self.stream.receive(buffer, READ_AHEAD_BYTES).await?);
-            self.heard.set(self.heard.get() + 1);
+            self.heard.update(|bytes| bytes + self.unread().len() as u64);
         }
         Ok(!self.unread().is_empty())
     }
@@ -99,7 +99,7 @@ impl Inbox {
         while buffer.len() < count {
             let before = buffer.len();
             buffer = self.stream.receive(buffer, count - before).await?;
-            self.heard.set(self.heard.get() + 1);
+            self.heard.update(|bytes| bytes + (buffer.len() - before) as u64);
             if buffer.len() == before {
                 return Err(cut_short());
             }

@@ -1,4 +1,4 @@
-//! The ceiling's client side. It moves whole, aligned units only.
+//! The ceiling's client side.
 
 use std::io::{self, Read};
 use std::net::TcpStream;
@@ -7,7 +7,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 
 use super::replica::Replica;
-use super::{AT_END, Checksums, WINDOW, checksum, receive, send, server, verify};
+use super::{
+    AT_END, BLOCK_BYTES, Checksums, PIECE_BYTES, WINDOW, checksum, receive, send, server, small,
+    verify,
+};
 use crate::contender::{Client, Sink};
 use crate::pattern::{UNIT, UNIT_BYTES};
 
@@ -19,7 +22,8 @@ pub struct BareClient {
     chain: TcpStream,
     unacknowledged: usize,
     readers: Vec<TcpStream>,
-    unit: Vec<u8>,
+    small: TcpStream,
+    piece: Vec<u8>,
 }
 
 impl BareClient {
@@ -30,7 +34,8 @@ impl BareClient {
             first: replicas[0].clone(),
             unacknowledged: 0,
             readers: readers.collect::<io::Result<_>>()?,
-            unit: vec![0; UNIT_BYTES],
+            small: small::connect(&replicas[0], &replicas[1..])?,
+            piece: vec![0; PIECE_BYTES],
         })
     }
 
@@ -42,18 +47,32 @@ impl BareClient {
 
 impl Client for BareClient {
     fn read(&mut self, offset: u64, length: usize, sink: &mut Sink<'_>) -> Result<()> {
-        ensure!(length.is_multiple_of(UNIT_BYTES), "the ceiling reads whole units");
+        // Small records are only read to check them.
+        if let Some(records) = self.first.records(offset as usize, length) {
+            return sink(&records);
+        }
+        let (skipped, step) =
+            (offset as usize % BLOCK_BYTES, length.clamp(BLOCK_BYTES, UNIT_BYTES));
+        let is_whole = skipped == 0 && length.is_multiple_of(step);
+        ensure!(is_whole || skipped + length <= BLOCK_BYTES, "the ceiling reads no such range");
         // So that no unit always comes from the same copy.
         self.readers.rotate_left(1);
-        let units = self.readers.iter().cycle().take(length / UNIT_BYTES);
-        for (index, reader) in (0..).zip(units.clone()) {
-            send(reader, [&(offset + index * UNIT).to_le_bytes()])?;
+        let parts = self.readers.iter().cycle().take(length.div_ceil(step));
+        for (index, reader) in (0..).zip(parts.clone()) {
+            let start = offset - skipped as u64 + index * UNIT;
+            send(reader, [&start.to_le_bytes(), &(step as u64).to_le_bytes()])?;
         }
-        for mut reader in units {
+        for mut reader in parts {
             let checksums: Checksums = receive(reader)?;
-            reader.read_exact(&mut self.unit)?;
-            verify(&self.unit, &checksums)?;
-            sink(&self.unit)?;
+            // A piece stays in the cache from the copy to the last check.
+            let piece = &mut self.piece[..step.min(PIECE_BYTES)];
+            for checksums in
+                checksums[..4 * step / BLOCK_BYTES].chunks(4 * PIECE_BYTES / BLOCK_BYTES)
+            {
+                reader.read_exact(piece)?;
+                verify(piece, checksums)?;
+                sink(&piece[skipped..piece.len().min(skipped + length)])?;
+            }
         }
         Ok(())
     }
@@ -72,6 +91,9 @@ impl Client for BareClient {
     }
 
     fn append(&mut self, record: &[u8]) -> Result<u64> {
+        if record.len() <= BLOCK_BYTES {
+            return Ok(small::append(&self.small, record)?);
+        }
         self.flush()?;
         self.write(AT_END, record)?;
         self.acknowledgement()

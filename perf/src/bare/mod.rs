@@ -6,17 +6,20 @@
 mod client;
 mod replica;
 mod server;
+mod small;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::io::{self, IoSlice, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
 use gfs_host::Buffer;
+use rustix::net::{AddressFamily, SocketType};
 use tempfile::TempDir;
 
 use crate::contender::{COPIES, Client, Contender};
@@ -25,6 +28,7 @@ use client::BareClient;
 use replica::Replica;
 
 const BLOCK_BYTES: usize = gfs_schema::limits::BLOCK_BYTES as usize;
+const PIECE_BYTES: usize = gfs_schema::limits::PUSH_PIECE_BYTES as usize;
 /// The writes that a client may have unacknowledged.
 const WINDOW: usize = gfs_schema::limits::PRODUCER_WINDOW as usize;
 /// The offset that asks the first replica to choose one.
@@ -56,10 +60,6 @@ impl Contender for Bare {
         };
         Ok(Box::new(BareClient::connect(replicas)?))
     }
-
-    fn server_pids(&self) -> Vec<u32> {
-        Vec::new()
-    }
 }
 
 fn checksum(unit: &[u8]) -> Checksums {
@@ -88,7 +88,10 @@ fn zeroed(length: usize) -> Buffer {
 
 fn socket_pair() -> io::Result<(TcpStream, TcpStream)> {
     let listener = TcpListener::bind("127.0.0.1:0")?;
-    let (near, far) = (TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
+    let near = rustix::net::socket(AddressFamily::INET, SocketType::STREAM, None)?;
+    [listener.as_fd(), near.as_fd()].into_iter().for_each(gfs_host::real::avoid_bbr);
+    rustix::net::connect(&near, &listener.local_addr()?)?;
+    let (near, far) = (TcpStream::from(near), listener.accept()?.0);
     near.set_nodelay(true)?;
     far.set_nodelay(true)?;
     Ok((near, far))

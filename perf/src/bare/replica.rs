@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use gfs_host::{ALIGNMENT, Buffer};
 use rustix::fs::{OFlags, fcntl_setfl};
 
-use super::{Checksums, verify, zeroed};
+use super::{BLOCK_BYTES, Checksums, verify, zeroed};
 use crate::pattern::UNIT;
 
 const LOG_BYTES: usize = 1 << 20;
@@ -30,6 +30,9 @@ struct Table {
     checksums: BTreeMap<u64, Checksums>,
     unlogged: Vec<u8>,
     writes: u64,
+    has_unsynced_data: bool,
+    /// Small records, which are durable in the log alone.
+    records: Vec<u8>,
 }
 
 struct Log {
@@ -64,7 +67,7 @@ impl Replica {
     }
 
     pub fn size(&self) -> io::Result<u64> {
-        Ok(self.data.metadata()?.len())
+        Ok(self.data.metadata()?.len() + lock(&self.table).records.len() as u64)
     }
 
     pub fn reserve_unit(&self) -> u64 {
@@ -77,8 +80,21 @@ impl Replica {
         let mut table = lock(&self.table);
         table.checksums.insert(offset, checksums);
         table.unlogged.extend(offset.to_le_bytes().iter().chain(&checksums));
-        table.writes += 1;
+        (table.writes, table.has_unsynced_data) = (table.writes + 1, true);
         Ok(table.writes)
+    }
+
+    /// Returns a small record's offset, and its number for [`Self::commit`].
+    pub fn log_record(&self, record: &[u8]) -> (u64, u64) {
+        let mut table = lock(&self.table);
+        table.records.extend_from_slice(record);
+        table.unlogged.extend_from_slice(record);
+        table.writes += 1;
+        ((table.records.len() - record.len()) as u64, table.writes)
+    }
+
+    pub fn records(&self, offset: usize, length: usize) -> Option<Vec<u8>> {
+        lock(&self.table).records.get(offset..offset + length).map(<[u8]>::to_vec)
     }
 
     /// Makes that write durable, and with it all that have finished: the data, then its checksums.
@@ -89,23 +105,28 @@ impl Replica {
         }
         let mut table = lock(&self.table);
         let (mut group, writes) = (Buffer::copy_of(&table.unlogged), table.writes);
+        let has_unsynced_data = std::mem::take(&mut table.has_unsynced_data);
         table.unlogged.clear();
         drop(table);
         group.resize(group.len().next_multiple_of(ALIGNMENT));
         let position = if log.position + group.len() > LOG_BYTES { 0 } else { log.position };
 
-        self.data.sync_data()?;
+        if has_unsynced_data {
+            self.data.sync_data()?;
+        }
         log.file.write_all_at(&group, position as u64)?;
         log.file.sync_data()?;
         (log.position, log.durable_writes) = (position + group.len(), writes);
         Ok(())
     }
 
-    /// Reads a unit and verifies it.
-    pub fn read(&self, offset: u64, unit: &mut [u8]) -> io::Result<Checksums> {
-        let checksums = lock(&self.table).checksums.get(&offset).copied();
-        let checksums = checksums.ok_or_else(|| io::Error::other("no such unit was written"))?;
-        self.data.read_exact_at(unit, offset)?;
-        verify(unit, &checksums).map(|()| checksums)
+    /// Reads whole blocks of one unit and verifies them. Their checksums come first in the result.
+    pub fn read(&self, offset: u64, blocks: &mut [u8]) -> io::Result<Checksums> {
+        let checksums = lock(&self.table).checksums.get(&(offset - offset % UNIT)).copied();
+        let mut checksums =
+            checksums.ok_or_else(|| io::Error::other("no such unit was written"))?;
+        checksums.rotate_left((offset % UNIT) as usize / BLOCK_BYTES * 4);
+        self.data.read_exact_at(blocks, offset)?;
+        verify(blocks, &checksums).map(|()| checksums)
     }
 }

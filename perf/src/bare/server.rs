@@ -1,20 +1,20 @@
 //! The ceiling's server side: threads that last as long as their client's connection.
 //!
-//! A write is an offset, checksums and a unit, and is answered by its offset. A read is an offset,
-//! and is answered by checksums and a unit.
+//! A write is an offset, checksums and a unit, and is answered by its offset. A read is an offset
+//! and a length, and is answered by checksums and those blocks.
 
 use std::io::{self, ErrorKind, Read};
 use std::net::{Shutdown, TcpStream};
 use std::sync::{Arc, mpsc};
 
 use super::replica::Replica;
-use super::{AT_END, BLOCK_BYTES, Checksums, WINDOW, receive, send, socket_pair, verify, zeroed};
+use super::{
+    AT_END, BLOCK_BYTES, Checksums, PIECE_BYTES, WINDOW, receive, send, socket_pair, verify, zeroed,
+};
 use crate::pattern::UNIT_BYTES;
 
-const PIECE_BYTES: usize = gfs_schema::limits::PUSH_PIECE_BYTES as usize;
-
 /// The client sees a failure only as a closed socket, so the cause is printed here.
-fn spawn(serve: impl FnOnce() -> io::Result<()> + Send + 'static) {
+pub fn spawn(serve: impl FnOnce() -> io::Result<()> + Send + 'static) {
     std::thread::spawn(|| match serve() {
         Err(error) if error.kind() != ErrorKind::UnexpectedEof => {
             eprintln!("gfs-bench: a server of the ceiling failed: {error}");
@@ -29,8 +29,10 @@ pub fn reads(replica: Arc<Replica>) -> io::Result<TcpStream> {
     spawn(move || {
         let mut unit = zeroed(UNIT_BYTES);
         loop {
-            let checksums = replica.read(u64::from_le_bytes(receive(&socket)?), &mut unit)?;
-            send(&socket, [&checksums, &unit])?;
+            let request = u128::from_le_bytes(receive(&socket)?);
+            let blocks = &mut unit[..(request >> 64) as usize];
+            let checksums = replica.read(request as u64, blocks)?;
+            send(&socket, [&checksums, blocks])?;
         }
     });
     Ok(client)

@@ -1,26 +1,37 @@
-//! All clients append 1 MiB records to one new file (§6.1.3), each waiting for one record to be
+//! All clients append records to one new file (§6.1.3), each waiting for one record to be
 //! durable before it sends the next. Then every record is read back from the offset it was given.
 
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use crate::compare::{Comparison, Options, Pair, count_for};
+use crate::compare::{Ceiling, Comparison, Field, Options, count_for};
 use crate::contender::{Client, Contender};
 use crate::measure::{in_parallel, sample};
 use crate::pattern::{Expected, Source, UNIT, UNIT_BYTES};
 
-pub fn run(dir: &Path, clients: usize, options: &Options) -> Result<Comparison> {
-    let records_max = options.units(dir, options.rounds())? / clients as u64;
-    Pair::start(dir)?.compare("append", clients, options, |contender, file| {
-        let mut producers = open(contender, file, clients)?;
-        let timed = sample(&contender.server_pids(), &mut producers, |index, client, tally| {
-            let mut source = Source::new(index as u64);
-            let append = |record| tally.time(UNIT_BYTES, || client.append(source.unit(record)));
-            count_for(options.time, records_max).map(append).collect()
-        });
-        let (sample, offsets) = timed?;
-        check(contender, file, UNIT_BYTES, &offsets).map(|()| sample)
+pub const SMALL_BYTES: usize = 1024;
+
+pub fn large(dir: &Path, options: &Options) -> Result<Comparison> {
+    run(dir, options, "append", UNIT_BYTES)
+}
+
+pub fn small(dir: &Path, options: &Options) -> Result<Comparison> {
+    run(dir, options, "small-append", SMALL_BYTES)
+}
+
+fn run(dir: &Path, options: &Options, name: &'static str, bytes: usize) -> Result<Comparison> {
+    let clients = options.clients();
+    let records_max = options.units(dir, options.rounds())? * UNIT / (clients * bytes) as u64;
+    Field::start(dir, options, Ceiling::Included)?.compare(name, |contender, file| {
+        let (sample, offsets) =
+            sample(&mut open(contender, file, clients)?, |index, client, tally| {
+                let mut source = Source::new(index as u64);
+                let append =
+                    |it| tally.time(bytes, || client.append(source.start_of_unit(it, bytes)));
+                count_for(options.time, records_max).map(append).collect()
+            })?;
+        check(contender, file, bytes, &offsets).map(|()| sample)
     })
 }
 

@@ -24,6 +24,10 @@ const WAIT_LIMIT: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 pub struct Options {
+    /// The number of clients
+    #[arg(long, value_name = "N", default_value = "4")]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=64))]
+    clients: u16,
     /// The number of kills
     #[arg(long, value_name = "N", default_value = "10")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
@@ -49,8 +53,8 @@ impl Display for Failover {
     }
 }
 
-pub fn run(dir: &Path, clients: usize, options: &Options) -> Result<Failover> {
-    let rounds = u64::from(options.rounds);
+pub fn run(dir: &Path, options: &Options) -> Result<Failover> {
+    let (rounds, clients) = (u64::from(options.rounds), usize::from(options.clients));
     scratch::require_room(dir, rounds * ROUND_BYTES_MAX * COPIES as u64)?;
     let mut cluster =
         Cluster::start(dir, |dev| dev.chunkservers = Some(options.chunkservers.into()))?;
@@ -99,7 +103,7 @@ fn produce(
     let (mut source, mut offsets) = (Source::new(index as u64), Vec::new());
     loop {
         let last = progress.primary_is_dead.load(SeqCst);
-        offsets.push(client.append(&source.unit(offsets.len() as u64)[..RECORD_BYTES])?);
+        offsets.push(client.append(source.start_of_unit(offsets.len() as u64, RECORD_BYTES))?);
         if last {
             return Ok((offsets, Instant::now()));
         }

@@ -1,12 +1,16 @@
-//! One module for each command. Each has a `run` that returns a [`crate::report::Report`].
+//! One module for each kind of load. Each returns a [`crate::report::Report`].
 //!
-//! A workload that has a ceiling is one function of a [`crate::contender::Contender`], given to
-//! [`crate::compare::Pair::compare`].
+//! A workload that is compared is one function of a [`crate::contender::Contender`], given to
+//! [`crate::compare::Field::compare`].
 
 pub mod append;
+pub mod calibrate;
 pub mod connections;
 pub mod failover;
+pub mod files;
+pub mod follow;
 pub mod master;
+pub mod pipeline;
 pub mod read;
 pub mod restart;
 pub mod write;

@@ -8,6 +8,7 @@ mod doors;
 mod failover;
 mod find;
 mod garbage;
+mod load;
 mod master;
 mod members;
 mod power;

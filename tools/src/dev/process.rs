@@ -97,7 +97,7 @@ impl ServerProcess {
         let output = process.child.stdout.take().expect("it was piped");
         let (announce, announcement) = mpsc::channel();
         std::thread::Builder::new().name("announcement".into()).spawn(move || {
-            if let Some(Ok(line)) = BufReader::new(output).lines().next() {
+            for line in BufReader::new(output).lines().map_while(Result::ok) {
                 let _ = announce.send(line);
             }
         })?;

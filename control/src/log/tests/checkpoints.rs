@@ -172,7 +172,8 @@ fn a_power_cut_or_a_failed_sync_at_any_step_of_patches_and_a_new_base_loses_noth
     for cuts_power in [true, false] {
         for changes in 1.. {
             rig.machine.copy_in(DIR, &start);
-            let (machine, disk, acknowledged) = (rig.machine.clone(), rig.disk.clone(), Cell::new(2031));
+            let (machine, disk, acknowledged) =
+                (rig.machine.clone(), rig.disk.clone(), Cell::new(2031));
             let fault = move || if cuts_power { machine.cut_power() } else { disk.fail_syncs(1) };
             rig.disk.after_changes(changes, fault);
             rig.machine.try_block_on(save_beside_a_new_base(&acknowledged));

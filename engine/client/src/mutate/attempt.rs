@@ -11,14 +11,14 @@ use std::task::{Context, Poll};
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 use gfs_host::{now, timeout_at};
-use gfs_schema::bulk::{Answer, Mutate, Operation, Placed, Recall};
+use gfs_schema::bulk::{Answer, Mutate, Operation, Placed, Recall, Reserve};
 use gfs_schema::chunkserver::Sequence;
 use gfs_schema::limits::PRODUCER_WINDOW;
-use gfs_schema::{ErrorCode, Payload, PushId, Result};
+use gfs_schema::{Error, ErrorCode, Payload, PushId, Result};
 use gfs_wire::{Connection, unexpected};
 
 use super::leases::Lease;
-use super::mutation::Kind;
+use super::mutation::{Kind, Mutation};
 use super::pipeline::{Pipeline, SentTo};
 use super::push::Chain;
 
@@ -36,6 +36,9 @@ struct Leg {
 }
 
 enum Stage {
+    /// A record waits for the primary to promise it room. Nothing is admitted behind it.
+    Asking(LocalBoxFuture<'static, Result<(Answer, Payload)>>),
+    TurnedAway(Error),
     Pushing(LocalBoxFuture<'static, Result<()>>),
     Ready,
     Sent(LocalBoxFuture<'static, Result<(Answer, Payload)>>),
@@ -61,9 +64,6 @@ pub async fn run(pipeline: &mut Pipeline, lease: &mut Lease) -> Result<bool> {
     let connecting = session.peers.connection(&address, location.chunk.handle);
     let primary = timeout_at(pipeline.deadline, connecting).await.map_err(silent)??;
     let (chain, appends) = (Chain::new(session.clone(), location), pipeline.backlog[0].is_append());
-    if appends {
-        pipeline.pace.enter(location.chunk.handle, location.length);
-    }
     let legs = VecDeque::new();
     let mut attempt = Attempt {
         pipeline,
@@ -101,11 +101,11 @@ impl Attempt<'_> {
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<(Answer, Payload)>>> {
-        while self.admit(context) {}
+        while self.poll_room(context) && self.admit(context) {}
         self.poll_pushes(context);
         for index in 0..self.legs.len() {
             match self.legs[index].stage {
-                Stage::Pushing(_) => break,
+                Stage::Asking(_) | Stage::TurnedAway(_) | Stage::Pushing(_) => break,
                 Stage::Ready => self.send(index),
                 Stage::Sent(_) => {}
             }
@@ -113,14 +113,31 @@ impl Attempt<'_> {
         match self.legs.front_mut() {
             None => Poll::Ready(None),
             Some(Leg { stage: Stage::Sent(answer), .. }) => answer.poll_unpin(context).map(Some),
+            Some(Leg { stage: Stage::TurnedAway(why), .. }) => Poll::Ready(Some(Err(why.clone()))),
             Some(_) => Poll::Pending,
         }
+    }
+
+    /// Pushes the last record once it has been promised room. Tells whether another may follow it.
+    fn poll_room(&mut self, context: &mut Context<'_>) -> bool {
+        let count = self.legs.len();
+        let Some(leg) = self.legs.back_mut() else { return true };
+        if let Stage::Asking(answer) = &mut leg.stage
+            && let Poll::Ready(answer) = answer.poll_unpin(context)
+        {
+            let data = self.pipeline.backlog[count - 1].data.finish();
+            leg.stage = match answer {
+                Ok(_) => Stage::Pushing(self.chain.push(leg.push, data.clone())),
+                Err(why) => Stage::TurnedAway(why),
+            };
+        }
+        !matches!(leg.stage, Stage::Asking(_) | Stage::TurnedAway(_))
     }
 
     /// Starts the next mutation, if there is one for this lease and the window has room.
     fn admit(&mut self, context: &Context<'_>) -> bool {
         let (index, location) = (self.legs.len(), &self.lease.location);
-        let Pipeline { backlog, intake, pace, session, width, .. } = &mut *self.pipeline;
+        let Pipeline { backlog, intake, session, width, .. } = &mut *self.pipeline;
         if index >= *width || session.doubts.cover(&location.chunk) {
             return false;
         }
@@ -139,21 +156,29 @@ impl Attempt<'_> {
         if let Some(front) = next.split_before(self.lease.end()) {
             backlog.insert(index, front);
         }
-        let data = &mut backlog[index].data;
+        let Mutation { data, number, .. } = &mut backlog[index];
         let (window_bytes, large) = (self.window_bytes + data.len(), data.len() > INLINE_BYTES_MAX);
         let large = large && !location.chunk.closed;
-        let too_many =
-            self.appends && large && !pace.allows(index + 1, window_bytes, location.span);
-        if too_many || (index > 0 && window_bytes > WINDOW_BYTES_MAX) {
+        if index > 0 && window_bytes > WINDOW_BYTES_MAX {
             return false;
         }
         self.window_bytes = window_bytes;
-        self.legs.push_back(if large && !self.lease.inline {
-            let (push, pushed) = self.chain.push(data.finish().clone());
-            Leg { push, stage: Stage::Pushing(pushed) }
+        if !large || self.lease.inline {
+            self.legs.push_back(Leg { push: PushId::NONE, stage: Stage::Ready });
+            return true;
+        }
+        let push = PushId(gfs_host::random().max(1));
+        // A record that has a number may be in the chunk already, so `sealed` would say nothing of it.
+        let stage = if self.appends && number.is_none() {
+            let reserve = Reserve { push, version: location.chunk.version, bytes: data.len() };
+            let (disk, handle) = (location.replicas[0].disk, location.chunk.handle);
+            let answer =
+                self.primary.call(disk, handle, Operation::Reserve(reserve), Payload::default());
+            Stage::Asking(answer.boxed_local())
         } else {
-            Leg { push: PushId::NONE, stage: Stage::Ready }
-        });
+            Stage::Pushing(self.chain.push(push, data.finish().clone()))
+        };
+        self.legs.push_back(Leg { push, stage });
         true
     }
 
@@ -214,9 +239,8 @@ impl Attempt<'_> {
         }
         let (bytes, ticket) = (mutation.data.len(), mutation.ticket);
         self.window_bytes -= bytes;
-        match mutation.kind {
-            Kind::Write(offset) => self.filled_chunk = offset + bytes == self.lease.end(),
-            Kind::Append(_) => self.pipeline.pace.placed(placed.offset, bytes),
+        if let Kind::Write(offset) = mutation.kind {
+            self.filled_chunk = offset + bytes == self.lease.end();
         }
         mutation.succeed(self.lease.location.start.saturating_add(placed.offset));
         self.pipeline.intake.succeed(ticket);

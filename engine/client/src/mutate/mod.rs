@@ -10,7 +10,6 @@ mod doubts;
 mod intake;
 mod leases;
 mod mutation;
-mod pace;
 mod pipeline;
 mod push;
 mod tiny;

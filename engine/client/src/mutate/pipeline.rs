@@ -14,7 +14,6 @@ use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, ProducerId, Resu
 use super::intake::{Intake, Item};
 use super::leases::{Lease, Leases};
 use super::mutation::{Kind, Mutation};
-use super::pace::Pace;
 use super::tiny::{self, Tiny};
 use super::{attempt, doubts};
 use crate::master::pause;
@@ -55,7 +54,6 @@ pub struct Pipeline {
     pub sent_to: Option<SentTo>,
     /// The one that writes and the one that appends.
     pub producers: [Producer; 2],
-    pub pace: Pace,
     /// How many mutations may be on their way.
     pub width: usize,
     /// For the first mutation of the backlog.
@@ -89,7 +87,6 @@ pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake
         backlog: VecDeque::new(),
         sent_to: None,
         producers: [Producer::new(), Producer::new()],
-        pace: Pace::default(),
         width: PRODUCER_WINDOW as usize,
         deadline: now(),
         leases: Leases::new(session.clone(), file),

@@ -28,8 +28,8 @@ impl Chain {
     }
 
     /// The future ends when every replica has the data.
-    pub fn push(&self, data: Payload) -> (PushId, LocalBoxFuture<'static, Result<()>>) {
-        let (chain, push) = (self.clone(), PushId(gfs_host::random().max(1)));
+    pub fn push(&self, push: PushId, data: Payload) -> LocalBoxFuture<'static, Result<()>> {
+        let chain = self.clone();
         let pushed = async move {
             let (session, first) = (&chain.session, &chain.hops[0].address);
             // Half of the attempt's patience, which leaves time to send the data inline.
@@ -41,7 +41,7 @@ impl Chain {
                 }
             })
         };
-        (push, pushed.boxed_local())
+        pushed.boxed_local()
     }
 
     async fn send(&self, push: PushId, data: Payload) -> Result<()> {

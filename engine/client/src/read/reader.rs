@@ -1,25 +1,26 @@
 //! The reading side of one open file.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use gfs_host::{Backoff, Instant};
 use gfs_schema::master::NodeRef;
 use gfs_schema::{ErrorCode, FileId, Result};
 use tokio::sync::OnceCell;
 
 use super::ahead::{Fetching, ReadAhead};
+use super::cut;
 use super::retry::Retries;
 use super::view::{Snapshot, View};
-use super::{SEGMENT_BYTES, cut};
 use crate::session::Session;
 
 /// The segments of one read that are on their way at once.
-const PARALLEL_SEGMENTS: usize = 8;
+const PARALLEL_SEGMENTS: usize = 6;
 const POLL_FIRST: Duration = Duration::from_millis(4);
 const POLL_MAX: Duration = Duration::from_millis(200);
 
@@ -140,14 +141,21 @@ impl Reader {
         let (mut at, deadline) = (got.end, Cell::new(retries.deadline));
         let segments = std::iter::from_fn(|| {
             let (start, ahead) = (at, self.ahead.covering(view, at));
-            let natural_end = || view.segment_end(start, SEGMENT_BYTES);
+            let natural_end = || view.segment_end(start, session.nearness.segment_bytes());
             at = end.min(ahead.as_ref().map_or_else(natural_end, |(range, _)| range.end));
-            (start < at).then(|| segment(session, view, start..at, ahead, deadline.get()))
+            let fetch =
+                (start < at).then(|| segment(session, view, start..at, ahead, deadline.get()));
+            fetch.map(|fetch| fetch.map(move |parts| (start, parts)))
         });
-        let mut segments = stream::iter(segments).buffered(PARALLEL_SEGMENTS);
-        while let Some(parts) = segments.next().await.transpose()? {
-            got.end += parts.iter().map(|part| part.len() as u64).sum::<u64>();
-            got.parts.extend(parts);
+        // A slow replica must not keep the others from being asked for more.
+        let mut segments = stream::iter(segments).buffer_unordered(PARALLEL_SEGMENTS);
+        let mut early = BTreeMap::new();
+        while let Some((start, parts)) = segments.next().await {
+            early.insert(start, parts?);
+            while let Some(parts) = early.remove(&got.end) {
+                got.end += parts.iter().map(|part| part.len() as u64).sum::<u64>();
+                got.parts.extend(parts);
+            }
             if got.end > got.furthest {
                 (got.furthest, *retries) = (got.end, Retries::new(session));
                 deadline.set(retries.deadline);

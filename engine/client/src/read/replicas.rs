@@ -1,6 +1,7 @@
 //! Getting a range of one chunk from whichever replica can give it soonest.
 
 use std::ops::Range;
+use std::pin::pin;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -14,6 +15,9 @@ use gfs_wire::unexpected;
 
 use super::split;
 use crate::session::Session;
+
+/// What is arriving may be for other reads, so it does not put off a second request for ever.
+const HEDGE_DELAYS_MAX: usize = 8;
 
 /// A question for any replica of one chunk.
 #[derive(Clone, Copy)]
@@ -88,28 +92,48 @@ impl Fetch<'_> {
                 started += 1;
             }
             let next = if started < order.len() {
-                timeout(nearness.hedge_delay(), running.next()).await
+                self.while_flowing(order[started - 1], running.next()).await
             } else {
-                Ok(running.next().await)
+                Some(running.next().await)
             };
             match next {
-                Err(_) => {
+                None => {
                     tracing::debug!(event = "read_hedged", handle = %self.location.chunk.handle)
                 }
-                Ok(None) => return Err(errors),
-                Ok(Some((winner, Ok(answer)))) => {
+                Some(None) => return Err(errors),
+                Some(Some((winner, Ok(answer)))) => {
                     for slow in unanswered.into_iter().filter(|&index| index < winner) {
                         nearness.shun(&order[slow].address, now());
                     }
                     return Ok(answer);
                 }
-                Ok(Some((index, Err(error)))) => {
+                Some(Some((index, Err(error)))) => {
                     tracing::debug!(event = "replica_read_failed", %error);
                     unanswered.retain(|&other| other != index);
                     errors.push(error);
                 }
             }
         }
+    }
+
+    /// Waits for `answer` until it is late. While data is arriving from `replica` it is the network that is
+    /// slow, and asking another would only make that worse.
+    async fn while_flowing<T>(
+        self,
+        replica: &Replica,
+        answer: impl Future<Output = T>,
+    ) -> Option<T> {
+        let (Session { peers, nearness, .. }, mut answer) = (self.session, pin!(answer));
+        let received = || peers.received_bytes(&replica.address, self.location.chunk.handle);
+        for _ in 0..HEDGE_DELAYS_MAX {
+            let before = received();
+            match timeout(nearness.hedge_delay(), &mut answer).await {
+                Ok(answer) => return Some(answer),
+                Err(_) if received() < before + BLOCK_BYTES => break,
+                Err(_) => {}
+            }
+        }
+        None
     }
 
     async fn ask(self, replica: &Replica, range: Range<u64>) -> Result<(u64, Payload)> {
@@ -139,7 +163,7 @@ impl Fetch<'_> {
             let cause = "the replica is shorter than the chunk was";
             return Err(ErrorCode::LayoutChanged.because(cause).about(address));
         }
-        nearness.record_latency(start.elapsed());
+        nearness.record_latency(start.elapsed(), payload.len());
         Ok((chunk_length, payload))
     }
 

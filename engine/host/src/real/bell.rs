@@ -1,4 +1,4 @@
-//! An eventfd that ends the thread's sleep in monoio.
+//! An eventfd that ends the thread's sleep in its runtime.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -9,7 +9,7 @@ use futures::StreamExt;
 use futures::stream::{self, LocalBoxStream};
 use rustix::event::{EventfdFlags, eventfd};
 
-use super::readiness::Watched;
+use super::runtime::Watched;
 
 pub struct Bell {
     counter: Rc<Watched>,

@@ -28,8 +28,7 @@ struct RealHost {
 }
 
 pub fn run<F: Future>(backend: Backend, main: F) -> F::Output {
-    let name = backend.name();
-    let Backend { mut runtime, bell, ring } = backend;
+    let Backend { name, runtime, bell, ring } = backend;
     let ring = ring.map(Rc::new);
     let spawned = Rc::<Spawned>::default();
     let folders = Folders::new(ring.clone());
@@ -79,7 +78,7 @@ impl Host for RealHost {
                 return crate::yield_now().await;
             }
             while now() < deadline {
-                monoio::time::sleep((deadline - now()).min(SLEEP_STEP_MAX)).await;
+                super::runtime::sleep((deadline - now()).min(SLEEP_STEP_MAX)).await;
             }
         })
     }

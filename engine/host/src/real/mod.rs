@@ -1,6 +1,6 @@
 //! The hosts that ship: io_uring, or epoll and disk threads where that is refused.
 //!
-//! Each thread sleeps in its own monoio runtime, which keeps its timers and watches its sockets.
+//! Each thread sleeps in its own runtime, which keeps its timers and watches its sockets.
 //! Reads, writes and syncs of files go through a second ring. Calls that can only block, such as
 //! `rename` or a name look-up, go to shared worker threads. `GFS_IO=epoll` forces the fallback.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
@@ -13,13 +13,15 @@ mod host;
 mod mapping;
 mod probe;
 mod process;
-mod readiness;
 mod ring;
+mod runtime;
 mod tcp;
 mod transfer;
 mod workers;
 
 use std::io;
+
+pub use tcp::avoid_bbr;
 
 use crate::ThreadMain;
 

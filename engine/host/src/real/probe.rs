@@ -5,13 +5,10 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::OnceLock;
 
-use monoio::time::TimeDriver;
-use monoio::{FusionRuntime, IoUringDriver, LegacyDriver, RuntimeBuilder};
-
 use super::ring::Ring;
+use super::runtime::Runtime;
 use super::{bell, process};
 
-const SOCKET_RING_ENTRIES: u32 = 256;
 /// Many kernels count rings as locked memory, over all of a user's processes. With less than this,
 /// which threads got theirs would be a matter of luck.
 const LOCKED_MEMORY_BYTES_MIN: u64 = 1 << 20;
@@ -19,69 +16,60 @@ const LOCKED_MEMORY_BYTES_MIN: u64 = 1 << 20;
 static RING_REFUSAL: OnceLock<String> = OnceLock::new();
 static DIRECT_REFUSAL: OnceLock<String> = OnceLock::new();
 
-type Runtime = FusionRuntime<TimeDriver<IoUringDriver>, TimeDriver<LegacyDriver>>;
-
 pub struct Backend {
+    pub name: &'static str,
     pub runtime: Runtime,
     pub bell: OwnedFd,
     pub ring: Option<Ring>,
 }
 
-impl Backend {
-    pub fn name(&self) -> &'static str {
-        if self.ring.is_some() { "io_uring" } else { "epoll" }
-    }
-}
+type Start = fn() -> io::Result<Runtime>;
+
+/// The back ends that need io_uring, by their names in `GFS_IO`. The first is the default.
+const ON_RINGS: &[(&str, Start)] = &[
+    #[cfg(feature = "glommio")]
+    ("glommio", Runtime::on_glommio),
+    ("io_uring", Runtime::on_io_uring),
+];
 
 pub fn start() -> io::Result<Backend> {
     let locked_memory_bytes = process::limits().locked_memory_bytes;
     let bell = bell::descriptor()?;
-    let attempt = if epoll_is_forced()? {
-        Err("GFS_IO=epoll is set".to_owned())
-    } else if locked_memory_bytes < LOCKED_MEMORY_BYTES_MIN {
-        Err(format!(
+    let attempt = match chosen()? {
+        None => Err("GFS_IO=epoll is set".to_owned()),
+        Some(_) if locked_memory_bytes < LOCKED_MEMORY_BYTES_MIN => Err(format!(
             "the locked-memory limit of {} KiB is too low for io_uring; raise `ulimit -l` to 8192",
             locked_memory_bytes >> 10
-        ))
-    } else {
-        start_rings(&bell).map_err(|error| format!("io_uring is refused: {error}"))
+        )),
+        Some((name, start)) => Ring::new(bell.as_fd())
+            .and_then(|ring| Ok((name, start()?, ring)))
+            .map_err(|error| format!("io_uring is refused: {error}")),
     };
     match attempt {
-        Ok((runtime, ring)) => Ok(Backend { runtime, bell, ring: Some(ring) }),
+        Ok((name, runtime, ring)) => Ok(Backend { name, runtime, bell, ring: Some(ring) }),
         Err(reason) => {
-            let runtime = RuntimeBuilder::<LegacyDriver>::new().enable_timer().build()?.into();
+            let runtime = Runtime::on_epoll()?;
             RING_REFUSAL.get_or_init(|| {
                 tracing::warn!(event = "io_fallback", "using epoll and disk threads: {reason}");
                 reason
             });
-            Ok(Backend { runtime, bell, ring: None })
+            Ok(Backend { name: "epoll", runtime, bell, ring: None })
         }
     }
 }
 
-fn epoll_is_forced() -> io::Result<bool> {
+/// `None` is epoll.
+fn chosen() -> io::Result<Option<(&'static str, Start)>> {
     let choice = std::env::var_os("GFS_IO").unwrap_or_default();
-    match choice.to_str() {
-        Some("" | "io_uring") => Ok(false),
-        Some("epoll") => Ok(true),
-        _ => Err(io::Error::new(
-            io::ErrorKind::InvalidInput,
-            format!("GFS_IO is {choice:?}; set it to io_uring or epoll, or unset it"),
-        )),
+    let found = ON_RINGS.iter().copied().find(|(name, _)| choice.is_empty() || choice == *name);
+    if found.is_none() && choice != "epoll" {
+        let names: Vec<&str> = ON_RINGS.iter().map(|(name, _)| *name).collect();
+        let advice = format!("this build has {} and epoll", names.join(", "));
+        let why =
+            format!("GFS_IO is {choice:?}, and {advice}: set it to one of those, or unset it");
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
     }
-}
-
-fn start_rings(bell: &OwnedFd) -> io::Result<(Runtime, Ring)> {
-    let ring = Ring::new(bell.as_fd())?;
-    let build = |setup| {
-        let builder = RuntimeBuilder::<IoUringDriver>::new().with_entries(SOCKET_RING_ENTRIES);
-        builder.uring_builder(setup).enable_timer().build()
-    };
-    // Without this, each packet interrupts a busy thread to say that its socket is ready. The
-    // thread enters the kernel after every turn anyway. Linux has it from 5.19.
-    let plain = io_uring_of_monoio::IoUring::builder();
-    let runtime = build(plain.clone().setup_coop_taskrun().clone()).or_else(|_| build(plain))?;
-    Ok((runtime.into(), ring))
+    Ok(found)
 }
 
 /// Notes that the owner of the file at `path` has to use buffered I/O.

@@ -15,7 +15,7 @@ use rustix::event::epoll;
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 
-use super::readiness::Watched;
+use super::runtime::Watched;
 use super::transfer::{Remainder, fill};
 use super::workers::NAMES;
 use crate::net::{Detached, Listener, Network, Stream};
@@ -89,7 +89,17 @@ fn new_socket(address: SocketAddr) -> io::Result<OwnedFd> {
     sockopt::set_socket_keepalive(&socket, true)?;
     sockopt::set_tcp_keepidle(&socket, KEEPALIVE_IDLE)?;
     sockopt::set_tcp_keepintvl(&socket, KEEPALIVE_INTERVAL)?;
+    avoid_bbr(&socket);
     Ok(socket)
+}
+
+/// BBR sizes its window for an idle network. A server that passes data on gets its acknowledgements
+/// behind the data that it is receiving, and would then send at a fraction of its link's speed.
+pub fn avoid_bbr(socket: impl AsFd) {
+    if sockopt::tcp_congestion(&socket).is_ok_and(|name| name.starts_with("bbr")) {
+        // Only the last is always allowed.
+        ["cubic", "reno"].iter().any(|name| sockopt::set_tcp_congestion(&socket, name).is_ok());
+    }
 }
 
 fn local_address(socket: impl AsFd) -> io::Result<SocketAddr> {

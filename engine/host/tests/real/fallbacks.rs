@@ -56,7 +56,8 @@ fn io_uring_is_used_wherever_it_is_allowed() {
         let ring = io_uring::IoUring::new(2);
         let allowed = ring.is_ok_and(|ring| ring.params().is_feature_native_workers())
             && locked.is_none_or(|bytes| bytes >= 1 << 20);
-        assert_eq!(facts.backend == "io_uring", allowed, "{facts:?}");
+        let preferred = if cfg!(feature = "glommio") { "glommio" } else { "io_uring" };
+        assert_eq!(facts.backend == preferred, allowed, "{facts:?}");
         assert_eq!(facts.fallback.is_none(), allowed, "{facts:?}");
     });
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use gfs_host::net::Stream;
 use gfs_host::{Task, sleep, timeout};
-use gfs_schema::bulk::{Answer, Reply, Request};
+use gfs_schema::bulk::{Answer, Part, Reply, Request};
 use gfs_schema::{ErrorCode, Payload, Result};
 use tokio::sync::Notify;
 
@@ -80,17 +80,19 @@ impl Caller {
         }
     }
 
-    pub async fn payload(&mut self, request: &Request) -> io::Result<Payload> {
-        frame::payload(&mut self.inbox, &request.parts).await
+    /// The next of the request's parts.
+    pub async fn payload(&mut self, parts: &[Part]) -> io::Result<Payload> {
+        frame::payload(&mut self.inbox, parts).await
     }
 
     pub async fn skip_payload(&mut self, bytes: u64) -> io::Result<()> {
         self.inbox.skip(bytes as usize).await
     }
 
-    pub fn responder(&self, request: &Request) -> Responder {
+    /// For the request with this id. 0 wants no answer.
+    pub fn responder(&self, id: u64) -> Responder {
         self.line.unanswered.update(|count| count + 1);
-        Responder { id: request.id, line: self.line.clone() }
+        Responder { id, line: self.line.clone() }
     }
 
     /// The number of responders that are still out.

@@ -24,6 +24,7 @@ use crate::{IDLE_AFTER, SILENT_TICKS_MAX};
 #[derive(Clone)]
 pub struct Connection {
     line: Rc<Line>,
+    heard: Heard,
     _tasks: Rc<[Task; 3]>,
 }
 
@@ -74,12 +75,17 @@ impl Connection {
             failure: RefCell::new(None),
         });
         let inbox = Inbox::new(line.stream.clone(), &[]);
+        let heard = inbox.heard();
         let tasks = [
-            Task::spawn(line.clone().watch(inbox.heard(), patience)),
+            Task::spawn(line.clone().watch(heard.clone(), patience)),
             Task::spawn(line.clone().receive(inbox)),
             Task::spawn(line.clone().send()),
         ];
-        Ok((Self { line, _tasks: Rc::new(tasks) }, shards))
+        Ok((Self { line, heard, _tasks: Rc::new(tasks) }, shards))
+    }
+
+    pub fn received_bytes(&self) -> u64 {
+        self.heard.get()
     }
 
     pub fn is_open(&self) -> bool {

@@ -72,6 +72,11 @@ impl Peers {
         Err(ErrorCode::Unavailable.because("the connection was closed").about(address))
     }
 
+    /// By the connection to the shard that owns `handle`, if there is one.
+    pub fn received_bytes(&self, address: &str, handle: ChunkHandle) -> u64 {
+        self.pooled(address, handle).map_or(0, |connection| connection.received_bytes())
+    }
+
     fn pooled(&self, address: &str, handle: ChunkHandle) -> Option<Connection> {
         let peers = self.0.by_address.borrow();
         let peer = peers.get(address).filter(|peer| peer.shards > 0)?;

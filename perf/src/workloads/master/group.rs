@@ -176,6 +176,8 @@ impl Group {
             std::fs::copy(filled.join(&name), members[0].dir.join(&name))?;
             File::open(members[0].dir.join(&name))?.sync_all()?;
         }
+        // The copy lies in small pages, unlike a checkpoint that the master has written or read.
+        members[0].leave_page_cache()?;
         members[0].start()?;
         members[0].server.as_mut().expect("it was started").wait_until_listening()?;
         let caller = Caller::new(vec![members[0].port.address()]);

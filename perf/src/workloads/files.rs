@@ -1,0 +1,59 @@
+//! Each client makes new files of 1 kB, one at a time and durably. In other turns new clients read them.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use crate::compare::{Ceiling, Comparison, Field, Options, count_for};
+use crate::contender::{Contender, Files};
+use crate::measure::sample;
+use crate::pattern::{Expected, Source, UNIT};
+
+const FILE_BYTES: usize = 1000;
+const FILES_MAX: u64 = 1 << 32;
+
+fn connect(contender: &dyn Contender, options: &Options) -> Result<Vec<Box<dyn Files>>> {
+    (0..options.clients()).map(|_| contender.files()?.context("it has no namespace")).collect()
+}
+
+pub fn run(dir: &Path, options: &Options) -> Result<[Comparison; 2]> {
+    let field = Field::start(dir, options, Ceiling::Absent)?;
+    let stream = |round: u64, index: usize| round * options.clients() as u64 + index as u64;
+    // The files that each stream has at every contender.
+    let common = RefCell::new(BTreeMap::<u64, u64>::new());
+    let made = field.compare("small-files, made", |contender, round| {
+        let (sample, counts) =
+            sample(&mut connect(contender, options)?, |index, client, tally| {
+                let (stream, mut source) =
+                    (stream(round, index), Source::new(stream(round, index)));
+                for file in count_for(options.time, FILES_MAX) {
+                    let data = source.start_of_unit(file, FILE_BYTES);
+                    tally.time(FILE_BYTES, || client.put(stream * FILES_MAX + file, data))?;
+                }
+                Ok((stream, tally.latency_us.len()))
+            })?;
+        for (stream, count) in counts {
+            common
+                .borrow_mut()
+                .entry(stream)
+                .and_modify(|it| *it = count.min(*it))
+                .or_insert(count);
+        }
+        Ok(sample)
+    })?;
+    let common = common.take();
+    let read = field.compare("small-files, read", |contender, round| {
+        let timed = sample(&mut connect(contender, options)?, |index, client, tally| {
+            let stream = stream(round, index);
+            count_for(options.time, common[&stream]).try_for_each(|file| {
+                let data = tally.time(FILE_BYTES, || client.get(stream * FILES_MAX + file))?;
+                let mut expected = Expected::new(stream, file * UNIT, FILE_BYTES);
+                expected.check(&data).and_then(|()| expected.finish())
+            })
+        });
+        Ok(timed?.0)
+    })?;
+    Ok([made, read])
+}
