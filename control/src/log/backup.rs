@@ -132,11 +132,7 @@ impl Log {
         }
         // In a task that is never cancelled, so that the folder stays locked while it is written.
         let machine = self.0.machine.clone();
-        let saved = Runtime::spawn(async move {
-            machine.save().await?;
-            machine.renew_base().await
-        })
-        .await;
+        let saved = Runtime::spawn(async move { machine.save_whole().await }).await;
         let checkpoint = saved.map_err(|gone| ErrorCode::Unavailable.because(gone))??;
         tracing::info!(event = "backup_taken", bytes = checkpoint.length());
         self.0.raft.trigger().snapshot().await.ok();

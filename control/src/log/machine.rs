@@ -1,6 +1,6 @@
 //! The state as openraft's state machine.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::rc::Rc;
 
@@ -39,6 +39,7 @@ pub struct Shared {
     saving: Mutex<()>,
     /// Held while a new base is written. It is taken before `saving`.
     renewing: Mutex<()>,
+    base_is_unfinished: Cell<bool>,
 }
 
 impl Machine {
@@ -55,6 +56,7 @@ impl Machine {
             saved: Notify::new(),
             frozen_note: RefCell::default(),
             renewing: Mutex::new(()),
+            base_is_unfinished: Cell::new(false),
             saving: Mutex::new(()),
         })))
     }
@@ -109,7 +111,18 @@ impl Machine {
         self.0.saved.notify_one();
     }
 
-    /// Merges the checkpoint into one file, and returns that. Patches are saved above it meanwhile.
+    /// Makes a checkpoint of all that has been applied, in one file.
+    pub async fn save_whole(&self) -> Result<Checkpoint> {
+        let wanted = self.save().await?.coverage.last_log_id;
+        loop {
+            let base = self.renew_base().await?;
+            if base.coverage.last_log_id >= wanted {
+                return Ok(base);
+            }
+        }
+    }
+
+    /// Merges patches into a new base, and returns that. Later ones are saved above it meanwhile.
     pub async fn renew_base(&self) -> Result<Checkpoint> {
         let _renewing = self.0.renewing.lock().await;
         let saving = self.0.saving.lock().await;
@@ -118,11 +131,17 @@ impl Machine {
         if last.stored.patches.is_empty() {
             return Ok(last);
         }
-        // They stay settled after a failure, since the new base may be in the folder all the same.
-        let (settled, note) = (last.stored.patches.len(), last.stored.note().to_vec());
+        // A base that failed may be in the folder all the same, so its patches stay settled. It is tried
+        // again with just those, which leaves the later ones free to be merged.
+        let is_retry = self.0.base_is_unfinished.replace(true);
+        let settled = if is_retry { last.settled } else { last.stored.patches.len() };
         self.0.checkpoint.borrow_mut().iter_mut().for_each(|it| it.settled = settled);
         drop(saving);
-        let base = Checkpoint::write_base(&self.0.folder, last.stored.into(), note).await?;
+        let lower = last.stored.lowest(settled);
+        drop(last);
+        let note = lower.note().to_vec();
+        let base = Checkpoint::write_base(&self.0.folder, lower.into(), note).await?;
+        self.0.base_is_unfinished.set(false);
 
         let _saving = self.0.saving.lock().await;
         let rebased = self.checkpoint().expect("it had one").rebased(&base);
@@ -142,6 +161,7 @@ impl Machine {
         let mut old = self.0.state.replace(adopted.state()?);
         self.0.coverage.replace(adopted.coverage.clone());
         self.0.frozen_note.take();
+        self.0.base_is_unfinished.set(false);
         self.0.checkpoint.replace(Some(adopted));
         background::discard(std::mem::take(old.table_mut()));
         Ok(())

@@ -25,6 +25,8 @@ pub struct Config {
     pub rack: String,
     /// By default, one for each core that the process may use.
     pub shards: Option<usize>,
+    /// Whether each shard keeps to a core. Servers that share a machine would crowd the same ones.
+    pub pinned: bool,
     /// For everything but the disks' metadata. By default it follows from the shards and disks.
     pub memory_bytes: Option<u64>,
     pub connections_max: usize,
@@ -44,6 +46,7 @@ impl Config {
             disks,
             rack: String::new(),
             shards: None,
+            pinned: true,
             memory_bytes: None,
             connections_max: 4096,
             scrub_bytes_per_second: 16 << 20,

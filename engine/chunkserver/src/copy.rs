@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use gfs_host::{now, sleep_until};
+use gfs_host::{Instant, now, sleep_until};
 use gfs_schema::bulk::{Adopt, Answer, Description, Fetch, Operation};
 use gfs_schema::common::{self, Replica};
 use gfs_schema::limits::{BLOCK_BYTES, CHUNK_BYTES_MAX, MUTATION_BYTES_MAX};
@@ -18,12 +18,31 @@ use crate::read::is_at;
 use crate::shard::{Key, Mounted, Shard};
 use crate::version::{check_not_overtaken, take_version};
 
-const STEP_BYTES: u64 = 1 << 20;
+const STEP_BYTES: u64 = 512 << 10;
 const STEPS_IN_FLIGHT: usize = 4;
+/// Lets a copy that shares a link with clients keep to its pace.
+const LEAD_BYTES: u64 = 5 * STEP_BYTES;
 
 fn steps(range: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> {
     let end = range.end;
     range.step_by(step as usize).map(move |start| start..end.min(start + step))
+}
+
+/// The limit on a copy's speed. It holds for the whole copy, which may run a little ahead on the way.
+#[derive(Clone, Copy)]
+struct Pace {
+    began: Instant,
+    /// 0 is no limit.
+    bytes_per_second: u64,
+}
+
+impl Pace {
+    async fn wait_for(self, bytes: u64) {
+        if self.bytes_per_second > 0 {
+            let seconds = bytes as f64 / self.bytes_per_second as f64;
+            sleep_until(self.began + Duration::from_secs_f64(seconds)).await;
+        }
+    }
 }
 
 /// Where a replica's bytes come from.
@@ -94,6 +113,8 @@ impl Shard {
         adopt: &Adopt,
         wanted: &dyn Fn() -> bool,
     ) -> Result<ReplicaState> {
+        let pace =
+            Pace { began: now(), bytes_per_second: adopt.copy.map_or(0, |it| it.bytes_per_second) };
         let ticket = Ticket(self, key, gfs_host::random());
         self.copies.borrow_mut().insert(key, ticket.2);
         if let Some(own) = disk.volume.replica(key.handle) {
@@ -101,7 +122,8 @@ impl Shard {
         }
         let sources = Sources::find(self, key, adopt, self.nearest_first(key, adopt)).await?;
         let mut draft = disk.volume.draft(key.handle).await?;
-        let damaged = sources.fill(&mut draft, disk, &|| wanted() && ticket.is_latest()).await?;
+        let damaged =
+            sources.fill(&mut draft, disk, pace, &|| wanted() && ticket.is_latest()).await?;
 
         let guard = disk.volume.exclusive(key.handle).await;
         let mut fence = adopt.version;
@@ -251,16 +273,17 @@ impl<'a> Sources<'a> {
         &self,
         draft: &mut Draft,
         disk: &Mounted,
+        mut pace: Pace,
         wanted: &dyn Fn() -> bool,
     ) -> Result<bool> {
-        let (began, rate) = (now(), self.bytes_per_second());
         let length = self.description.state.length;
         let bytes = length.min(STEP_BYTES * STEPS_IN_FLIGHT as u64);
-        let _share = self.shard.process.budget.copies.take(bytes).await;
-        let due = |bytes: u64| began + Duration::from_secs_f64(bytes as f64 / rate as f64);
+        let asked = now();
+        let share = self.shard.process.budget.copies.take(bytes).await;
+        pace.began += asked.elapsed();
         let fetches = steps(0..length, STEP_BYTES).map(|range| async move {
-            if rate > 0 {
-                sleep_until(due(range.start)).await;
+            if pace.bytes_per_second > 0 {
+                pace.wait_for(range.start.saturating_sub(LEAD_BYTES)).await;
                 disk.give_way().await;
             }
             Ok::<_, Error>((range.start, self.step(range).await?))
@@ -268,16 +291,20 @@ impl<'a> Sources<'a> {
         let (mut fetches, mut damaged) = (stream::iter(fetches).buffered(STEPS_IN_FLIGHT), false);
         while let Some(fetched) = fetches.next().await {
             let (offset, (data, lost)) = fetched?;
-            if !wanted() {
-                tracing::debug!(event = "copy_abandoned", handle = %self.key.handle);
-                return Err(self.key.error(ErrorCode::Busy, "the copy was given up"));
-            }
+            self.check_wanted(wanted)?;
             draft.write(offset, data).await?;
             damaged |= lost;
         }
-        if rate > 0 {
-            sleep_until(due(length)).await;
+        drop(share);
+        pace.wait_for(length).await;
+        self.check_wanted(wanted).map(|()| damaged)
+    }
+
+    fn check_wanted(&self, wanted: &dyn Fn() -> bool) -> Result<()> {
+        if wanted() {
+            return Ok(());
         }
-        Ok(damaged)
+        tracing::debug!(event = "copy_abandoned", handle = %self.key.handle);
+        Err(self.key.error(ErrorCode::Busy, "the copy was given up"))
     }
 }

@@ -71,6 +71,7 @@ impl Room {
 
     /// Promises what fits in `free_bytes`. Returns those for whom there will never be room.
     fn share_out(&mut self, free_bytes: u64) -> VecDeque<(Reserve, Responder)> {
+        self.waiting.retain(|(_, responder)| responder.is_wanted());
         let (made, mut promised, mut awaited) = (now(), 0, 0);
         for promise in self.promised.values() {
             promised += promise.bytes;

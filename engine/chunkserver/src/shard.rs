@@ -141,7 +141,8 @@ pub struct ShardHandle(mpsc::UnboundedSender<Job>);
 impl ShardHandle {
     pub fn start(index: usize, process: Arc<Process>) -> std::io::Result<Self> {
         let (sender, mut jobs) = mpsc::unbounded::<Job>();
-        gfs_host::spawn_thread(&format!("shard-{index}"), Some(index), move || async move {
+        let core = process.config.pinned.then_some(index);
+        gfs_host::spawn_thread(&format!("shard-{index}"), core, move || async move {
             gfs_host::limit_idle_buffers(process.budget.idle_bytes() / process.shards);
             let shard = Rc::new(Shard {
                 index,

@@ -41,7 +41,8 @@ fn format(arguments: &[&str], dir: &Path) -> Result<serde_json::Value> {
 }
 
 impl Testbed {
-    /// All timers are the defaults, except that repair does not wait for a dead server to return.
+    /// All settings are the defaults, except that repair does not wait for a dead server to return,
+    /// and that a chunkserver has one unpinned shard, since it shares the cores with 34 other processes.
     pub fn start(dir: &Path, chunk_bytes: Option<u64>) -> Result<Self> {
         let network = Network::new()?;
         let address = |index: usize| format!("{}:{PORT}", network.servers[index].ip());
@@ -71,7 +72,18 @@ impl Testbed {
         }
         let chunkserver = |index| {
             format(&["disk", "--cluster", cluster], &folder(index))?;
-            start(index, &["chunkserver", "--master", &addresses.join(","), "--disk"])
+            start(
+                index,
+                &[
+                    "chunkserver",
+                    "--unpinned",
+                    "--shards",
+                    "1",
+                    "--master",
+                    &addresses.join(","),
+                    "--disk",
+                ],
+            )
         };
         let chunkservers = (MASTERS..MASTERS + CHUNKSERVERS).map(chunkserver);
         let chunkservers = chunkservers.collect::<Result<_>>()?;

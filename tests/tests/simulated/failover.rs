@@ -238,26 +238,38 @@ fn all_masters_from_old_copies_hold_writes_under_any_leader_until_the_newer_fold
     });
 }
 
+/// Makes `/new`, and starts all masters but the first from copies that lack it. The first returns after
+/// `meanwhile`, and must still have it when `seconds` have passed.
+async fn outlast_a_majority_from_old_copies(
+    cluster: &Cluster<'_>,
+    client: &Client,
+    seconds: u64,
+    meanwhile: impl AsyncFnOnce(),
+) {
+    let masters = cluster.masters();
+    let old = masters[1..].iter().map(|it| (it, it.machine.copy_out(it.drive(0).path)));
+    let old: Vec<_> = old.collect();
+    client.create_dir("/new").await.unwrap();
+    idle(2).await;
+    masters.iter().for_each(|master| master.kill());
+    for (master, folder) in old {
+        master.machine.copy_in(master.drive(0).path, &folder);
+        master.start();
+    }
+    meanwhile().await;
+    masters[0].start();
+    until("it refuses", || events::count("master_history_contradicted") > 0).await;
+    idle(seconds).await;
+    masters[1..].iter().for_each(|master| master.kill());
+    let shadow = cluster.client_with(cluster.client_config().with_shadow(true)).await;
+    shadow.stat("/new").await.unwrap();
+}
+
 #[test]
 fn a_majority_from_old_copies_does_not_overwrite_the_one_newest_folder() {
     scenario(Layout { checkpoint_log_bytes: 1 << 30, ..three() }, async |cluster, client| {
-        let masters = cluster.masters();
-        let old = masters[1..].iter().map(|it| (it, it.machine.copy_out(it.drive(0).path)));
-        let old: Vec<_> = old.collect();
-        client.create_dir("/new").await.unwrap();
-        idle(2).await;
-        masters.iter().for_each(|master| master.kill());
-        for (master, folder) in old {
-            master.machine.copy_in(master.drive(0).path, &folder);
-            master.start();
-        }
-        cluster.leader().await;
-        masters[0].start();
-        until("it refuses", || events::count("master_history_contradicted") > 0).await;
-        idle(10).await;
-        masters[1..].iter().for_each(|master| master.kill());
-        let shadow = cluster.client_with(cluster.client_config().with_shadow(true)).await;
-        shadow.stat("/new").await.unwrap();
+        let elect = async || drop(cluster.leader().await);
+        outlast_a_majority_from_old_copies(cluster, client, 10, elect).await;
     });
 }
 
@@ -266,26 +278,13 @@ fn a_majority_from_old_copies_does_not_overwrite_the_newest_folder_with_a_checkp
     scenario(Layout { checkpoint_log_bytes: 8 << 10, ..three() }, async |cluster, client| {
         // With no disk to expose the rollback, the old copies go on taking changes.
         cluster.servers().iter().for_each(|server| server.kill());
-        let masters = cluster.masters();
-        let old = masters[1..].iter().map(|it| (it, it.machine.copy_out(it.drive(0).path)));
-        let old: Vec<_> = old.collect();
-        client.create_dir("/new").await.unwrap();
-        idle(2).await;
-        masters.iter().for_each(|master| master.kill());
-        for (master, folder) in old {
-            master.machine.copy_in(master.drive(0).path, &folder);
-            master.start();
-        }
-        let other = cluster.client().await;
-        for number in 0..50 {
-            other.create_dir(format!("/{number}")).await.unwrap();
-        }
-        masters[0].start();
-        until("it refuses", || events::count("master_history_contradicted") > 0).await;
-        idle(30).await;
-        masters[1..].iter().for_each(|master| master.kill());
-        let shadow = cluster.client_with(cluster.client_config().with_shadow(true)).await;
-        shadow.stat("/new").await.unwrap();
+        let go_on = async || {
+            let other = cluster.client().await;
+            for number in 0..50 {
+                other.create_dir(format!("/{number}")).await.unwrap();
+            }
+        };
+        outlast_a_majority_from_old_copies(cluster, client, 30, go_on).await;
     });
 }
 

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures::future::join_all;
+use gfs_client::ErrorKind;
+use gfs_client::cluster::Quota;
 use gfs_schema::bulk::{Operation, Reserve};
 use gfs_schema::{Payload, PushId};
 use gfs_tests::sim::{Layout, events, pattern};
@@ -18,8 +20,11 @@ const RECORD: usize = 60 * KIB;
 fn no_record_of_many_producers_is_pushed_to_a_chunk_that_has_no_room_for_it() {
     scenario(Layout::default(), async |cluster, client| {
         client.create("/f").await.unwrap();
+        // They stay open, since a producer that leaves has the chunk closed.
+        let files =
+            join_all((0..12).map(async |_| cluster.client().await.open("/f").await.unwrap())).await;
         let produce = async |producer: u64| {
-            let file = cluster.client().await.open("/f").await.unwrap();
+            let file = &files[producer as usize];
             let mut placed = Vec::new();
             for record in (0..4).map(|number| pattern(producer * 4 + number, RECORD)) {
                 placed.push((file.append(&record).await.unwrap(), record));
@@ -53,6 +58,18 @@ fn a_producer_that_is_promised_room_and_sends_nothing_holds_up_nobody_for_long()
         assert_eq!(file.append(&record).await.unwrap(), RECORD as u64);
         assert_eq!(events::count("promises_of_room_lapsed"), 1);
         assert_eq!(client.locate("/f").await.unwrap().len(), 1);
+    });
+}
+
+#[test]
+fn a_record_that_has_no_room_does_not_shut_out_the_small_one_before_it() {
+    scenario(Layout::default(), async |_, client| {
+        client.set_quota("/", Quota { bytes: 40 * KIB as u64, files: 0 }).await.unwrap();
+        let file = client.create("/f").await.unwrap();
+        let small = file.start_append(&[1; SMALL]).await.unwrap();
+        let large = file.start_append(&[2; 64 * KIB]).await.unwrap();
+        assert_eq!(small.await.unwrap(), 0);
+        assert_eq!(large.await.unwrap_err().kind(), ErrorKind::QuotaExceeded);
     });
 }
 

@@ -71,6 +71,7 @@ impl DevOptions {
     pub(super) fn chunkserver(&self, dir: PathBuf, addr: String, master: &str) -> Server {
         let mut command = self.argv(&[
             "chunkserver",
+            "--unpinned",
             "--disk",
             text(&dir),
             "--listen",

@@ -26,6 +26,9 @@ pub struct Chunkserver {
     /// The number of pinned threads [default: one for each allowed core]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     shards: Option<u16>,
+    /// Let the threads run on any core: for servers that share a machine
+    #[arg(long)]
+    unpinned: bool,
     /// The memory budget, for all but the disks' metadata
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
@@ -67,6 +70,7 @@ impl Chunkserver {
         config.advertise = self.advertise;
         config.rack = self.rack.unwrap_or_default();
         config.shards = self.shards.map(usize::from);
+        config.pinned = !self.unpinned;
         config.memory_bytes = self.memory;
         config.connections_max = self.connections.map_or(config.connections_max, |n| n as usize);
         config.scrub_bytes_per_second = self.scrub_rate.unwrap_or(config.scrub_bytes_per_second);

@@ -196,7 +196,7 @@ fn a_patch_that_was_overtaken_is_removed_and_one_that_is_lost_is_refused() {
     let rig = piled(1);
     rig.machine.block_on(async {
         let log = lead(NEVER).await.unwrap();
-        log.0.raft.trigger().snapshot().await.unwrap();
+        log.0.raft.trigger().purge_log(2030).await.unwrap();
         gfs_host::sleep(Duration::from_secs(1)).await;
     });
     let (piled, patches) = (rig.machine.copy_out(DIR), rig.patches());
@@ -230,4 +230,22 @@ fn a_received_checkpoint_with_patches_takes_more_patches() {
         rig.machine.block_on(save_with(files.clone()));
         assert_eq!((files_in_checkpoint(&rig), rig.patches().len()), (files.end.into(), 1));
     }
+}
+
+#[test]
+fn patches_stay_few_while_new_bases_fail() {
+    let rig = piled(1);
+    rig.machine.block_on(async {
+        let log = lead(NEVER).await.unwrap();
+        rig.disk.fail_writes_to(Some("checkpoint.new"));
+        for number in 2031..2100 {
+            create(&log, number).await.unwrap();
+            log.0.machine.save().await.unwrap();
+            assert!(log.0.machine.renew_base().await.is_err());
+        }
+        assert!(rig.patches().len() < 10);
+        rig.disk.fail_writes_to(None);
+        let whole = log.0.machine.save_whole().await.unwrap();
+        assert_eq!((whole.state().unwrap().counts().files, rig.patches().len()), (2100, 0));
+    });
 }

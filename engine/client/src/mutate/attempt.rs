@@ -24,7 +24,7 @@ use super::push::Chain;
 
 /// Data up to this size rides with its mutation.
 const INLINE_BYTES_MAX: u64 = 32 << 10;
-const WINDOW_BYTES_MAX: u64 = 8 << 20;
+const WINDOW_BYTES_MAX: u64 = 16 << 20;
 /// With this many mutations on their way, a small one waits for company.
 const GROW_FROM: usize = 4;
 
@@ -32,6 +32,7 @@ const GROW_FROM: usize = 4;
 struct Leg {
     /// None if the data goes inline.
     push: PushId,
+    asked_for_room: bool,
     stage: Stage,
 }
 
@@ -78,6 +79,14 @@ pub async fn run(pipeline: &mut Pipeline, lease: &mut Lease) -> Result<bool> {
     loop {
         let limit = attempt.pipeline.deadline.min(now() + session.stall_limit());
         let answer = timeout_at(limit, poll_fn(|context| attempt.poll_answer(context))).await;
+        // The connection itself notices a primary that is silent.
+        if answer.is_err()
+            && matches!(attempt.legs.front(), Some(Leg { stage: Stage::Asking(_), .. }))
+        {
+            return Err(ErrorCode::Busy
+                .because("too many producers wait for room")
+                .about(&address));
+        }
         match answer.map_err(silent)? {
             None => return Ok(attempt.filled_chunk),
             Some(Ok((Answer::Placed(placed), _))) => attempt.complete(placed),
@@ -101,13 +110,11 @@ impl Attempt<'_> {
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<(Answer, Payload)>>> {
-        while self.poll_room(context) && self.admit(context) {}
-        self.poll_pushes(context);
-        for index in 0..self.legs.len() {
-            match self.legs[index].stage {
-                Stage::Asking(_) | Stage::TurnedAway(_) | Stage::Pushing(_) => break,
-                Stage::Ready => self.send(index),
-                Stage::Sent(_) => {}
+        loop {
+            while self.poll_room(context) && self.admit(context) {}
+            self.poll_pushes(context);
+            if !self.send_ready() {
+                break;
             }
         }
         match self.legs.front_mut() {
@@ -162,14 +169,21 @@ impl Attempt<'_> {
         if index > 0 && window_bytes > WINDOW_BYTES_MAX {
             return false;
         }
+        let pushed = large && !self.lease.inline;
+        // A record that has a number may be in the chunk already, so `sealed` would say nothing of it.
+        let asked_for_room = pushed && self.appends && number.is_none();
+        // Asking may seal the chunk, which must not shut out an earlier record that fits.
+        let is_known = |leg: &Leg| leg.asked_for_room || matches!(leg.stage, Stage::Sent(_));
+        if asked_for_room && !self.legs.iter().all(is_known) {
+            return false;
+        }
         self.window_bytes = window_bytes;
-        if !large || self.lease.inline {
-            self.legs.push_back(Leg { push: PushId::NONE, stage: Stage::Ready });
+        if !pushed {
+            self.legs.push_back(Leg { push: PushId::NONE, asked_for_room, stage: Stage::Ready });
             return true;
         }
         let push = PushId(gfs_host::random().max(1));
-        // A record that has a number may be in the chunk already, so `sealed` would say nothing of it.
-        let stage = if self.appends && number.is_none() {
+        let stage = if asked_for_room {
             let reserve = Reserve { push, version: location.chunk.version, bytes: data.len() };
             let (disk, handle) = (location.replicas[0].disk, location.chunk.handle);
             let answer =
@@ -178,7 +192,7 @@ impl Attempt<'_> {
         } else {
             Stage::Pushing(self.chain.push(push, data.finish().clone()))
         };
-        self.legs.push_back(Leg { push, stage });
+        self.legs.push_back(Leg { push, asked_for_room, stage });
         true
     }
 
@@ -194,6 +208,15 @@ impl Attempt<'_> {
                 self.lease.inline |= error.code != ErrorCode::Busy;
             }
         }
+    }
+
+    /// Sends what is next in order, and tells whether there was any.
+    fn send_ready(&mut self) -> bool {
+        let first = self.legs.iter().take_while(|leg| matches!(leg.stage, Stage::Sent(_))).count();
+        let count =
+            self.legs.range(first..).take_while(|it| matches!(it.stage, Stage::Ready)).count();
+        (first..first + count).for_each(|index| self.send(index));
+        count > 0
     }
 
     fn send(&mut self, index: usize) {

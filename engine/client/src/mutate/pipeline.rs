@@ -72,11 +72,12 @@ struct Setbacks {
     backoff: Backoff,
     last: Option<Error>,
     no_space: u32,
+    has_moved_on: bool,
 }
 
 impl Setbacks {
     fn none() -> Self {
-        Self { backoff: backoff(), last: None, no_space: 0 }
+        Self { backoff: backoff(), last: None, no_space: 0, has_moved_on: false }
     }
 }
 
@@ -213,6 +214,10 @@ impl Pipeline {
                 (record.number, record.in_doubt) = (None, false);
             }
             self.sealed = handle;
+            // A later record that asks for room may be what seals each chunk ahead of a slow first one.
+            if std::mem::replace(&mut self.setbacks.has_moved_on, true) {
+                self.width = 1;
+            }
             return Ok(None);
         }
         if error.code == ErrorCode::NoSpace {

@@ -151,8 +151,8 @@ impl Reader {
         let mut segments = stream::iter(segments).buffer_unordered(PARALLEL_SEGMENTS);
         let mut early = BTreeMap::new();
         while let Some((start, parts)) = segments.next().await {
-            early.insert(start, parts?);
-            while let Some(parts) = early.remove(&got.end) {
+            early.insert(start, parts);
+            while let Some(parts) = early.remove(&got.end).transpose()? {
                 got.end += parts.iter().map(|part| part.len() as u64).sum::<u64>();
                 got.parts.extend(parts);
             }

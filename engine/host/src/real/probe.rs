@@ -27,9 +27,9 @@ type Start = fn() -> io::Result<Runtime>;
 
 /// The back ends that need io_uring, by their names in `GFS_IO`. The first is the default.
 const ON_RINGS: &[(&str, Start)] = &[
+    ("io_uring", Runtime::on_io_uring),
     #[cfg(feature = "glommio")]
     ("glommio", Runtime::on_glommio),
-    ("io_uring", Runtime::on_io_uring),
 ];
 
 pub fn start() -> io::Result<Backend> {

@@ -48,6 +48,14 @@ fn the_contract_holds_on_epoll() {
     child::assert_passed(&output);
 }
 
+#[cfg(feature = "glommio")]
+#[test]
+fn glommio_can_be_chosen() {
+    isolated("export GFS_IO=glommio", || {
+        assert_eq!(on_host(async { gfs_host::facts() }).backend, "glommio");
+    });
+}
+
 #[test]
 fn io_uring_is_used_wherever_it_is_allowed() {
     isolated("unset GFS_IO", || {
@@ -56,8 +64,7 @@ fn io_uring_is_used_wherever_it_is_allowed() {
         let ring = io_uring::IoUring::new(2);
         let allowed = ring.is_ok_and(|ring| ring.params().is_feature_native_workers())
             && locked.is_none_or(|bytes| bytes >= 1 << 20);
-        let preferred = if cfg!(feature = "glommio") { "glommio" } else { "io_uring" };
-        assert_eq!(facts.backend == preferred, allowed, "{facts:?}");
+        assert_eq!(facts.backend == "io_uring", allowed, "{facts:?}");
         assert_eq!(facts.fallback.is_none(), allowed, "{facts:?}");
     });
 }

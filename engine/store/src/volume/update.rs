@@ -14,9 +14,8 @@ use crate::state::NameChange;
 use crate::write::{Outcome, Plan};
 use crate::{Change, SECTOR_BYTES, sector_ceiling};
 
-/// A file beyond [`ALLOCATION_STEP_FROM_BYTES`] takes space for journalled data in such steps.
+/// A growing file takes space for journalled data in steps of about a quarter of its size, up to this.
 const ALLOCATION_STEP_BYTES: u64 = 256 << 10;
-const ALLOCATION_STEP_FROM_BYTES: u64 = 1 << 20;
 
 impl Core {
     pub(super) async fn update(self: &Rc<Self>, handle: ChunkHandle, change: Change) -> Result<()> {
@@ -120,10 +119,10 @@ impl Core {
         let _file_lock = self.file_locks.exclusive(handle).await;
         self.settle_name(handle).await?;
         let (file, path) = (self.create_chunk(handle).await?, self.chunk_path(handle));
-        let roomy = end > ALLOCATION_STEP_FROM_BYTES
-            && self.disk.space().available_bytes > ALLOCATION_STEP_BYTES
+        let roomy = self.disk.space().available_bytes > ALLOCATION_STEP_BYTES
             && self.replica(handle).is_none_or(|replica| end > replica.state.length);
-        let end = end.next_multiple_of(if roomy { ALLOCATION_STEP_BYTES } else { SECTOR_BYTES });
+        let step = if roomy { end.next_power_of_two() / 4 } else { 0 };
+        let end = end.next_multiple_of(step.clamp(SECTOR_BYTES, ALLOCATION_STEP_BYTES));
         file.allocate(end).await.at(&path)?;
         self.state.borrow_mut().file(handle).allocated_bytes = end;
         Ok(())

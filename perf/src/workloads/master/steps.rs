@@ -20,6 +20,8 @@ use crate::cluster::AS_GFS;
 use crate::measure::{cpu_seconds, load_average, memory_bytes, peak_resident_bytes};
 
 const KINDS: [Kind; 4] = [Kind::Empty, Kind::Stat, Kind::Locate, Kind::Create];
+/// For each of `--rounds`. Many short turns follow a machine whose speed changes better than a few long ones.
+const CALL_ROUNDS: usize = 5;
 const POLL: Duration = Duration::from_millis(200);
 const POLL_CLOSELY: Duration = Duration::from_millis(2);
 
@@ -151,7 +153,8 @@ impl Run<'_> {
 
     async fn rates(&mut self) -> Result<()> {
         eprintln!("gfs-bench: rates");
-        let mut rounds = vec![[(0.0, 0.0); KINDS.len()]; self.options.rounds.into()];
+        let mut rounds =
+            vec![[(0.0, 0.0); KINDS.len()]; CALL_ROUNDS * usize::from(self.options.rounds)];
         for round in &mut rounds {
             for (figures, kind) in round.iter_mut().zip(KINDS) {
                 *figures = self.rate(kind).await?;
