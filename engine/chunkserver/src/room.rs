@@ -22,7 +22,7 @@ const PROMISED_BYTES_MAX: u64 = 2 * MUTATION_BYTES_MAX;
 const PROMISES_MAX: usize = 1024;
 /// The next turn begins when less is still to come than arrives in this time, or than the least below.
 /// More at once would not arrive sooner, and would crowd out what passes the data on.
-const LOOK_AHEAD: Duration = Duration::from_millis(150);
+const LOOK_AHEAD: Duration = Duration::from_millis(300);
 const AWAITED_BYTES_MIN: f64 = (1 << 20) as f64;
 /// A turn lasts this long at most. While others wait, all promises lapse if none makes progress in it.
 const PATIENCE: Duration = Duration::from_millis(500);

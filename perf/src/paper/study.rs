@@ -64,7 +64,7 @@ pub struct Options {
     /// The numbers of clients [default: 1, 2, 4 and so on, and all that there are]
     #[arg(long, value_name = "N,…", value_delimiter = ',')]
     counts: Vec<usize>,
-    #[arg(long, value_name = "N", default_value = "3")]
+    #[arg(long, value_name = "N", default_value = "2")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// What each client reads, writes or appends [default: 256MiB, and 256MiB of appends in all]

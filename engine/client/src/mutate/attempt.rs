@@ -1,12 +1,13 @@
 //! Streaming mutations to one primary under one lease, until they run out or one fails.
 //!
-//! Pushes overlap freely. Mutations are sent in order, and their answers are taken in order, so
+//! Pushes overlap. Mutations are sent in order, and their answers are taken in order, so
 //! whatever is unanswered is always the front of the backlog.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
@@ -32,6 +33,7 @@ const GROW_FROM: usize = 4;
 struct Leg {
     /// None if the data goes inline.
     push: PushId,
+    bytes: u64,
     asked_for_room: bool,
     stage: Stage,
 }
@@ -40,7 +42,7 @@ enum Stage {
     /// A record waits for the primary to promise it room. Nothing is admitted behind it.
     Asking(LocalBoxFuture<'static, Result<(Answer, Payload)>>),
     TurnedAway(Error),
-    Pushing(LocalBoxFuture<'static, Result<()>>),
+    Pushing(LocalBoxFuture<'static, Result<Duration>>),
     Ready,
     Sent(LocalBoxFuture<'static, Result<(Answer, Payload)>>),
 }
@@ -112,8 +114,7 @@ impl Attempt<'_> {
     ) -> Poll<Option<Result<(Answer, Payload)>>> {
         loop {
             while self.poll_room(context) && self.admit(context) {}
-            self.poll_pushes(context);
-            if !self.send_ready() {
+            if !(self.poll_pushes(context) | self.send_ready()) {
                 break;
             }
         }
@@ -144,7 +145,7 @@ impl Attempt<'_> {
     /// Starts the next mutation, if there is one for this lease and the window has room.
     fn admit(&mut self, context: &Context<'_>) -> bool {
         let (index, location) = (self.legs.len(), &self.lease.location);
-        let Pipeline { backlog, intake, session, width, .. } = &mut *self.pipeline;
+        let Pipeline { backlog, intake, push_window, session, width, .. } = &mut *self.pipeline;
         if index >= *width || session.doubts.cover(&location.chunk) {
             return false;
         }
@@ -169,7 +170,11 @@ impl Attempt<'_> {
         if index > 0 && window_bytes > WINDOW_BYTES_MAX {
             return false;
         }
-        let pushed = large && !self.lease.inline;
+        let (bytes, pushed) = (data.len(), large && !self.lease.inline);
+        let is_pushing = |leg: &&Leg| matches!(leg.stage, Stage::Pushing(_));
+        if pushed && !push_window.has_room(self.legs.iter().filter(is_pushing).map(|it| it.bytes)) {
+            return false;
+        }
         // A record that has a number may be in the chunk already, so `sealed` would say nothing of it.
         let asked_for_room = pushed && self.appends && number.is_none();
         // Asking may seal the chunk, which must not shut out an earlier record that fits.
@@ -179,12 +184,17 @@ impl Attempt<'_> {
         }
         self.window_bytes = window_bytes;
         if !pushed {
-            self.legs.push_back(Leg { push: PushId::NONE, asked_for_room, stage: Stage::Ready });
+            self.legs.push_back(Leg {
+                push: PushId::NONE,
+                bytes,
+                asked_for_room,
+                stage: Stage::Ready,
+            });
             return true;
         }
         let push = PushId(gfs_host::random().max(1));
         let stage = if asked_for_room {
-            let reserve = Reserve { push, version: location.chunk.version, bytes: data.len() };
+            let reserve = Reserve { push, version: location.chunk.version, bytes };
             let (disk, handle) = (location.replicas[0].disk, location.chunk.handle);
             let answer =
                 self.primary.call(disk, handle, Operation::Reserve(reserve), Payload::default());
@@ -192,22 +202,25 @@ impl Attempt<'_> {
         } else {
             Stage::Pushing(self.chain.push(push, data.finish().clone()))
         };
-        self.legs.push_back(Leg { push, asked_for_room, stage });
+        self.legs.push_back(Leg { push, bytes, asked_for_room, stage });
         true
     }
 
-    fn poll_pushes(&mut self, context: &mut Context<'_>) {
+    /// Tells whether any has ended.
+    fn poll_pushes(&mut self, context: &mut Context<'_>) -> bool {
+        let mut any_ended = false;
         for leg in &mut self.legs {
             let Stage::Pushing(pushed) = &mut leg.stage else { continue };
             let Poll::Ready(outcome) = pushed.poll_unpin(context) else { continue };
-            leg.stage = Stage::Ready;
-            if let Err(error) = outcome {
+            (leg.stage, any_ended) = (Stage::Ready, true);
+            if let Err(error) = outcome.map(|took| self.pipeline.push_window.adjust(took)) {
                 tracing::debug!(event = "push_failed", %error);
                 self.chain.discard(vec![std::mem::take(&mut leg.push)]);
                 // A replica that is short of memory can still be reached.
                 self.lease.inline |= error.code != ErrorCode::Busy;
             }
         }
+        any_ended
     }
 
     /// Sends what is next in order, and tells whether there was any.

@@ -14,6 +14,7 @@ use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, ProducerId, Resu
 use super::intake::{Intake, Item};
 use super::leases::{Lease, Leases};
 use super::mutation::{Kind, Mutation};
+use super::push::PushWindow;
 use super::tiny::{self, Tiny};
 use super::{attempt, doubts};
 use crate::master::pause;
@@ -56,6 +57,7 @@ pub struct Pipeline {
     pub producers: [Producer; 2],
     /// How many mutations may be on their way.
     pub width: usize,
+    pub push_window: PushWindow,
     /// For the first mutation of the backlog.
     pub deadline: Instant,
     leases: Leases,
@@ -89,6 +91,7 @@ pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake
         sent_to: None,
         producers: [Producer::new(), Producer::new()],
         width: PRODUCER_WINDOW as usize,
+        push_window: PushWindow::new(),
         deadline: now(),
         leases: Leases::new(session.clone(), file),
         tiny: Tiny { file, bytes_max: tiny_bytes_max },

@@ -1,6 +1,7 @@
 //! Sending data along the chain of replicas, ahead of its mutation (§3.2).
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
@@ -12,6 +13,34 @@ use gfs_schema::master::Location;
 use gfs_schema::{DiskId, ErrorCode, Payload, PushId, Result};
 
 use crate::session::Session;
+
+const WINDOW_STEP_BYTES: u64 = 1 << 20;
+const WINDOW_STEPS: (u64, u64) = (2, 16);
+/// The window grows after a push that took less than the first, and shrinks beyond the second.
+const PUSH_TIMES: (Duration, Duration) = (Duration::from_millis(100), Duration::from_millis(300));
+
+/// How much may be on its way along a chain. More than fills it would pile up before its slowest link,
+/// and leave the others idle at the end of the chunk.
+pub struct PushWindow {
+    steps: u64,
+}
+
+impl PushWindow {
+    pub fn new() -> Self {
+        Self { steps: WINDOW_STEPS.0 }
+    }
+
+    /// Beside pushes of these sizes. Two may always overlap.
+    pub fn has_room(&self, under_way: impl Iterator<Item = u64>) -> bool {
+        let (count, bytes) = under_way.fold((0, 0), |(count, sum), bytes| (count + 1, sum + bytes));
+        count < 2 || bytes < self.steps * WINDOW_STEP_BYTES
+    }
+
+    pub fn adjust(&mut self, took: Duration) {
+        let steps = self.steps + u64::from(took < PUSH_TIMES.0) - u64::from(took > PUSH_TIMES.1);
+        self.steps = steps.clamp(WINDOW_STEPS.0, WINDOW_STEPS.1);
+    }
+}
 
 #[derive(Clone)]
 pub struct Chain {
@@ -27,15 +56,15 @@ impl Chain {
         Self { session, chunk: location.chunk, hops }
     }
 
-    /// The future ends when every replica has the data.
-    pub fn push(&self, push: PushId, data: Payload) -> LocalBoxFuture<'static, Result<()>> {
-        let chain = self.clone();
+    /// The future ends when every replica has the data, and says how long that took.
+    pub fn push(&self, push: PushId, data: Payload) -> LocalBoxFuture<'static, Result<Duration>> {
+        let (chain, began) = (self.clone(), now());
         let pushed = async move {
             let (session, first) = (&chain.session, &chain.hops[0].address);
             // Half of the attempt's patience, which leaves time to send the data inline.
             let outcome = timeout(session.stall_limit() / 2, chain.send(push, data)).await;
             let stalled = |_| Err(ErrorCode::Unavailable.because("a push stalled").about(first));
-            outcome.unwrap_or_else(stalled).inspect_err(|error| {
+            outcome.unwrap_or_else(stalled).map(|()| began.elapsed()).inspect_err(|error| {
                 if error.code == ErrorCode::Unavailable && error.culprit == DiskId::NONE {
                     session.nearness.shun(first, now());
                 }
