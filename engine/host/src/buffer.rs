@@ -1,14 +1,13 @@
 //! Pooled buffers, aligned for O_DIRECT.
 #![allow(unsafe_code)]
 
-use std::alloc::{self, Layout};
 use std::ops::{Deref, DerefMut};
-use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
-use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
+
+use crate::memory::Memory;
 
 /// The sector size that all direct I/O assumes.
 pub const ALIGNMENT: usize = 4096;
@@ -18,9 +17,6 @@ const POOLED_CLASSES: usize = 11;
 /// What one thread's pool may keep idle, and the least that this can be lowered to.
 const IDLE_BYTES_MAX: usize = 32 << 20;
 const IDLE_BYTES_MIN: usize = 4 << 20;
-/// From this size memory comes straight from the kernel, and goes back to it. The allocator would
-/// keep freed aligned blocks, and soon hold more than any budget allows.
-const MAPPED_BYTES_MIN: usize = 128 << 10;
 
 static BYTES_IN_USE: AtomicUsize = AtomicUsize::new(0);
 
@@ -39,48 +35,6 @@ pub fn limit_idle_buffers(bytes: usize) {
 /// Whether `bytes` can go to an O_DIRECT file as they lie.
 pub fn is_aligned(bytes: &[u8]) -> bool {
     bytes.as_ptr().addr().is_multiple_of(ALIGNMENT) && bytes.len().is_multiple_of(ALIGNMENT)
-}
-
-/// An aligned allocation. Only a [`Buffer`] knows how much of it is initialised.
-struct Memory {
-    start: NonNull<u8>,
-    layout: Layout,
-}
-
-// SAFETY: `Memory` owns its allocation alone, like a `Box<[u8]>`.
-unsafe impl Send for Memory {}
-// SAFETY: as above, and nothing is changed through a shared reference.
-unsafe impl Sync for Memory {}
-
-impl Memory {
-    fn allocate(size: usize) -> Self {
-        let layout = Layout::from_size_align(size, ALIGNMENT).expect("buffer sizes are bounded");
-        let start = if size >= MAPPED_BYTES_MIN {
-            let access = ProtFlags::READ | ProtFlags::WRITE;
-            // SAFETY: a new anonymous mapping overlaps nothing. Pages are multiples of ALIGNMENT.
-            let mapped = unsafe { mmap_anonymous(null_mut(), size, access, MapFlags::PRIVATE) };
-            mapped.map_or(null_mut(), <*mut _>::cast)
-        } else {
-            // SAFETY: callers ask for at least ALIGNMENT bytes, so the size is not zero.
-            unsafe { alloc::alloc(layout) }
-        };
-        Self {
-            start: NonNull::new(start).unwrap_or_else(|| alloc::handle_alloc_error(layout)),
-            layout,
-        }
-    }
-}
-
-impl Drop for Memory {
-    fn drop(&mut self) {
-        if self.layout.size() >= MAPPED_BYTES_MIN {
-            // SAFETY: `start` is a mapping of this size, and nothing refers to it any more.
-            let _ = unsafe { munmap(self.start.as_ptr().cast(), self.layout.size()) };
-        } else {
-            // SAFETY: `start` came from `alloc` with this layout.
-            unsafe { alloc::dealloc(self.start.as_ptr(), self.layout) }
-        }
-    }
 }
 
 #[derive(Default)]
@@ -115,17 +69,16 @@ impl Pool {
             return Memory::allocate(size);
         }
         let mut idle = self.idle();
-        match idle.by_class[class].pop() {
-            Some(memory) => {
-                idle.bytes -= memory.layout.size();
-                memory
-            }
-            None => Memory::allocate(ALIGNMENT << class),
+        if let Some(memory) = idle.by_class[class].pop() {
+            idle.bytes -= memory.size();
+            return memory;
         }
+        drop(idle);
+        Memory::allocate_among(ALIGNMENT << class, |spare| self.give_back(spare))
     }
 
     fn give_back(&self, memory: Memory) {
-        let size = memory.layout.size();
+        let size = memory.size();
         let class = Self::class(size);
         let mut idle = self.idle();
         if class >= POOLED_CLASSES {
@@ -135,7 +88,7 @@ impl Pool {
         while idle.bytes + size > IDLE_BYTES_MAX - idle.forgone {
             let mut others = (0..POOLED_CLASSES).rev().filter(|&other| other != class);
             let Some(evicted) = others.find_map(|other| idle.by_class[other].pop()) else { return };
-            idle.bytes -= evicted.layout.size();
+            idle.bytes -= evicted.size();
         }
         idle.bytes += size;
         idle.by_class[class].push(memory);
@@ -155,7 +108,7 @@ impl Buffer {
     pub fn with_capacity(capacity: usize) -> Self {
         let home = POOL.try_with(Arc::clone).unwrap_or_default();
         let memory = home.take(capacity);
-        BYTES_IN_USE.fetch_add(memory.layout.size(), Ordering::Relaxed);
+        BYTES_IN_USE.fetch_add(memory.size(), Ordering::Relaxed);
         Self { memory: Some(memory), length: 0, home }
     }
 
@@ -171,7 +124,7 @@ impl Buffer {
 
     /// A multiple of [`ALIGNMENT`].
     pub fn capacity(&self) -> usize {
-        self.memory().layout.size()
+        self.memory().size()
     }
 
     pub fn room(&self) -> usize {
@@ -201,7 +154,7 @@ impl Buffer {
 
     /// Where the next byte goes. The address does not change when the buffer is moved.
     pub(crate) fn room_start(&mut self) -> *mut u8 {
-        self.memory().start.as_ptr().wrapping_add(self.length)
+        self.memory().start().wrapping_add(self.length)
     }
 
     /// # Safety
@@ -216,14 +169,14 @@ impl Deref for Buffer {
     type Target = [u8];
     fn deref(&self) -> &[u8] {
         // SAFETY: the first `length` bytes are initialised.
-        unsafe { std::slice::from_raw_parts(self.memory().start.as_ptr(), self.length) }
+        unsafe { std::slice::from_raw_parts(self.memory().start(), self.length) }
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         // SAFETY: the first `length` bytes are initialised, and `&mut self` is exclusive.
-        unsafe { std::slice::from_raw_parts_mut(self.memory().start.as_ptr(), self.length) }
+        unsafe { std::slice::from_raw_parts_mut(self.memory().start(), self.length) }
     }
 }
 
@@ -242,7 +195,7 @@ impl std::fmt::Debug for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         if let Some(memory) = self.memory.take() {
-            BYTES_IN_USE.fetch_sub(memory.layout.size(), Ordering::Relaxed);
+            BYTES_IN_USE.fetch_sub(memory.size(), Ordering::Relaxed);
             self.home.give_back(memory);
         }
     }

@@ -57,6 +57,9 @@ pub trait File {
     /// Makes finished writes and the length durable. After a failure those writes may be lost,
     /// whatever later syncs say.
     fn sync(&self) -> Pending<()>;
+    /// A write and a sync in one trip to the kernel. The file must have no other change that is
+    /// not durable yet, since that might stay so.
+    fn write_durably(&self, offset: u64, parts: Vec<Bytes>) -> Pending<()>;
     fn length(&self) -> Pending<u64>;
     fn set_length(&self, length: u64) -> Pending<()>;
     /// Reserves space for the first `length` bytes, growing the file with zeros if it is shorter.

@@ -6,6 +6,7 @@
 
 mod buffer;
 pub mod fs;
+mod memory;
 pub mod net;
 pub mod real;
 mod task;

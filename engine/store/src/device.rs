@@ -126,6 +126,10 @@ impl File for TimedFile {
         self.device.run(self.file.sync())
     }
 
+    fn write_durably(&self, offset: u64, parts: Vec<Bytes>) -> Pending<()> {
+        self.device.run(self.file.write_durably(offset, parts))
+    }
+
     fn length(&self) -> Pending<u64> {
         self.device.run(self.file.length())
     }

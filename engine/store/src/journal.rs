@@ -34,6 +34,8 @@ struct Slot {
     length: u64,
     /// How far this process has written the file.
     written: u64,
+    /// The last thing that was done to the file was a group's sync.
+    is_synced: bool,
 }
 
 /// The two records of an entry.
@@ -47,7 +49,8 @@ impl Journal {
         let open = async |parity| {
             let path = names.journal(parity);
             let file = device.open(&path, true).await.at(&path)?;
-            Result::Ok(Slot { length: file.length().await.at(&path)?, file, written: 0 })
+            let length = file.length().await.at(&path)?;
+            Result::Ok(Slot { length, file, written: 0, is_synced: false })
         };
         let slots = [open(0).await?, open(1).await?];
         let file = slots[generation as usize % 2].file.clone();
@@ -83,6 +86,7 @@ impl Journal {
         let file = self.slot(generation).file.clone();
         self.writer = Writer::at(file, self.names.journal_secret(generation), position);
         self.generation = generation;
+        self.slot(generation).is_synced = false;
     }
 
     /// Starts `generation`, in place of whatever its file held.
@@ -133,6 +137,7 @@ impl Journal {
         let path = self.names.journal(generation);
         let slot = self.slot(generation);
         if slot.length < length {
+            slot.is_synced = false;
             slot.file.allocate(length).await.at(&path)?;
             slot.length = length;
         }
@@ -150,6 +155,7 @@ impl Journal {
         let end = self.writer.position().offset + size + MARKER_BYTES;
         let path = self.path();
         let slot = self.slot(self.generation);
+        let mut is_synced = std::mem::take(&mut slot.is_synced);
         // The first write to preallocated space makes its sync commit the file system's own
         // journal as well. Zeroing ahead pays that once for many small groups.
         let ahead = ZERO_AHEAD_BYTES.min(sector_floor(slot.length).saturating_sub(end));
@@ -157,9 +163,14 @@ impl Journal {
             let mut zeros = Buffer::with_capacity(ahead as usize);
             zeros.resize(ahead as usize);
             slot.file.write_at(end, vec![zeros.freeze()]).await.at(&path)?;
-            slot.written = end + ahead;
+            (slot.written, is_synced) = (end + ahead, false);
         }
         slot.written = slot.written.max(end);
-        self.writer.append(records).await.at(&path)
+        match is_synced {
+            true => self.writer.append_to_synced(records).await.at(&path)?,
+            false => self.writer.append(records).await.at(&path)?,
+        }
+        self.slot(self.generation).is_synced = true;
+        Ok(())
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rustix::fs::{FallocateFlags, fallocate};
-use rustix::io::{Errno, retry_on_intr};
+use rustix::io::{Errno, ReadWriteFlags, retry_on_intr};
 
 use super::ring::Ring;
 use super::transfer::{Action, Remainder, Transfer};
@@ -29,6 +29,7 @@ impl RealFile {
     /// Moves as many bytes as one system call will.
     async fn step(&self, mut transfer: Transfer) -> io::Result<(Transfer, usize)> {
         // A sync that failed may have lost data, and a second one would hide that.
+        // A write that syncs may be repeated, since it brings its data again.
         let mut retries = if let Action::Sync = transfer.action { 0 } else { INTERRUPTIONS_MAX };
         loop {
             let moved;
@@ -78,10 +79,11 @@ impl RealFile {
         Ok(buffer)
     }
 
-    async fn write(self, offset: u64, parts: Vec<Bytes>) -> io::Result<()> {
+    async fn write(self, offset: u64, parts: Vec<Bytes>, flags: ReadWriteFlags) -> io::Result<()> {
         let length = parts.iter().map(Bytes::len).sum();
         self.check(offset, length, parts.iter().all(|part| part.is_empty() || is_aligned(part)))?;
-        let mut transfer = self.transfer(offset, Action::Write(Remainder::new(parts)));
+        let mut transfer =
+            self.transfer(offset, Action::Write { rest: Remainder::new(parts), flags });
         while transfer.offset < offset + length as u64 {
             let count;
             (transfer, count) = self.step(transfer).await?;
@@ -123,7 +125,11 @@ impl File for RealFile {
     }
 
     fn write_at(&self, offset: u64, parts: Vec<Bytes>) -> Pending<()> {
-        Box::pin(self.clone().write(offset, parts))
+        Box::pin(self.clone().write(offset, parts, ReadWriteFlags::empty()))
+    }
+
+    fn write_durably(&self, offset: u64, parts: Vec<Bytes>) -> Pending<()> {
+        Box::pin(self.clone().write(offset, parts, ReadWriteFlags::DSYNC))
     }
 
     fn sync(&self) -> Pending<()> {

@@ -160,13 +160,14 @@ impl InFlight {
                 assert!(count <= buffer.room(), "buffer overflow");
                 opcode::Read::new(file, buffer.room_start(), count as u32).offset(offset).build()
             }
-            Action::Write(rest) => {
+            Action::Write { rest, flags } => {
                 self.vectors.extend(rest.next_parts().map(|part| libc::iovec {
                     iov_base: part.as_ptr().cast_mut().cast(),
                     iov_len: part.len(),
                 }));
                 let count = self.vectors.len() as u32;
-                opcode::Writev::new(file, self.vectors.as_ptr(), count).offset(offset).build()
+                let write = opcode::Writev::new(file, self.vectors.as_ptr(), count);
+                write.offset(offset).rw_flags(flags.bits() as i32).build()
             }
             Action::Sync => opcode::Fsync::new(file).flags(types::FsyncFlags::DATASYNC).build(),
         }
@@ -179,7 +180,7 @@ impl InFlight {
             match &mut self.transfer.action {
                 // SAFETY: the kernel has written `count` bytes where `entry` told it to.
                 Action::Read { buffer, .. } => unsafe { buffer.advance(count) },
-                Action::Write(rest) => rest.advance(count),
+                Action::Write { rest, .. } => rest.advance(count),
                 Action::Sync => {}
             }
         }

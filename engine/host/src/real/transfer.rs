@@ -8,6 +8,7 @@ use std::mem::MaybeUninit;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
+use rustix::io::ReadWriteFlags;
 
 use crate::Buffer;
 
@@ -79,7 +80,10 @@ pub enum Action {
         buffer: Buffer,
         length: usize,
     },
-    Write(Remainder),
+    Write {
+        rest: Remainder,
+        flags: ReadWriteFlags,
+    },
     Sync,
 }
 
@@ -95,8 +99,8 @@ impl Transfer {
                 let limit = *length - buffer.len();
                 fill(buffer, limit, |room| Ok(rustix::io::pread(file, room, offset)?.0))
             }
-            Action::Write(rest) => {
-                let written = rustix::io::pwritev(file, &rest.next_slices(), offset);
+            Action::Write { rest, flags } => {
+                let written = rustix::io::pwritev2(file, &rest.next_slices(), offset, *flags);
                 written.inspect(|&count| rest.advance(count))
             }
             Action::Sync => rustix::fs::fdatasync(file).map(|()| 0),

@@ -9,6 +9,15 @@ use gfs_host::fs::File;
 use super::header::{Body, HEADER_BYTES, Header};
 use super::{MARKER_BYTES, Position, RECORD_PREFIX_BYTES, group_bytes};
 
+/// How a write becomes durable.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Durable {
+    Later,
+    /// With every other change to the file.
+    WithFile,
+    Alone,
+}
+
 /// After a failure the position is unchanged, so the next group takes the place of the failed one.
 /// If a call is dropped midway its write may still land, so all later calls fail.
 pub struct Writer {
@@ -28,7 +37,9 @@ impl Writer {
     /// syncs the groups that the scan read, and erases the evidence of a torn end.
     pub async fn resume(file: Rc<dyn File>, secret: u64, position: Position) -> io::Result<Self> {
         let mut writer = Self::at(file, secret, position);
-        writer.put(Buffer::with_capacity(MARKER_BYTES as usize), position, true).await?;
+        writer
+            .put(Buffer::with_capacity(MARKER_BYTES as usize), position, Durable::WithFile)
+            .await?;
         Ok(writer)
     }
 
@@ -49,13 +60,19 @@ impl Writer {
     /// Adds `records` as one group, atomically and durably, with one write and one sync.
     pub async fn append(&mut self, records: &[impl AsRef<[u8]>]) -> io::Result<()> {
         let (group, next) = self.encode(records)?;
-        self.put(group, next, true).await
+        self.put(group, next, Durable::WithFile).await
+    }
+
+    /// A quicker [`Self::append`], for a file whose every earlier change is durable.
+    pub async fn append_to_synced(&mut self, records: &[impl AsRef<[u8]>]) -> io::Result<()> {
+        let (group, next) = self.encode(records)?;
+        self.put(group, next, Durable::Alone).await
     }
 
     /// Adds a group without a sync, for a file that counts only once all of it has been synced.
     pub async fn append_unsynced(&mut self, records: &[impl AsRef<[u8]>]) -> io::Result<()> {
         let (group, next) = self.encode(records)?;
-        self.put(group, next, false).await
+        self.put(group, next, Durable::Later).await
     }
 
     fn encode(&self, records: &[impl AsRef<[u8]>]) -> io::Result<(Buffer, Position)> {
@@ -79,15 +96,19 @@ impl Writer {
     }
 
     /// Writes `bytes` and an end marker for `next`.
-    async fn put(&mut self, mut bytes: Buffer, next: Position, sync: bool) -> io::Result<()> {
+    async fn put(&mut self, mut bytes: Buffer, next: Position, durable: Durable) -> io::Result<()> {
         if std::mem::replace(&mut self.under_way, true) {
             return Err(io::Error::other("an earlier write to this log was abandoned"));
         }
         let length = bytes.len() + MARKER_BYTES as usize;
         bytes.extend_from_slice(&Header { position: next, body: None }.encode(self.secret));
         bytes.resize(length);
-        let mut result = self.file.write_at(self.position.offset, vec![bytes.freeze()]).await;
-        if sync && result.is_ok() {
+        let (offset, parts) = (self.position.offset, vec![bytes.freeze()]);
+        let mut result = match durable {
+            Durable::Alone => self.file.write_durably(offset, parts).await,
+            Durable::Later | Durable::WithFile => self.file.write_at(offset, parts).await,
+        };
+        if durable == Durable::WithFile && result.is_ok() {
             result = self.file.sync().await;
         }
         self.under_way = false;

@@ -187,6 +187,16 @@ impl File for OpenFile {
         })
     }
 
+    fn write_durably(&self, offset: u64, parts: Vec<Bytes>) -> Pending<()> {
+        let node = self.node.clone();
+        let (written, synced) = (self.write_at(offset, parts), self.sync());
+        Box::pin(async move {
+            assert!(node.borrow().is_synced(), "an earlier change to the file might be lost");
+            written.await?;
+            synced.await
+        })
+    }
+
     fn length(&self) -> Pending<u64> {
         self.perform(Access::Read, |_, content| Ok(content.length()))
     }

@@ -33,6 +33,20 @@ fn a_direct_write_of_thousands_of_parts_reads_back() {
 }
 
 #[test]
+fn a_durable_write_lands_where_a_plain_one_would() {
+    on_host(async {
+        for direct in [true, false] {
+            let folder = scratch();
+            let file = create(folder.path(), direct).await;
+            file.write_durably(0, vec![pattern(1, 8192)]).await.unwrap();
+            file.write_durably(4096, vec![pattern(2, 4096), pattern(3, 4096)]).await.unwrap();
+            let expected = [1, 2, 3].map(|seed| pattern(seed, 4096)).concat();
+            assert!(std::fs::read(folder.path().join("file")).unwrap() == expected);
+        }
+    });
+}
+
+#[test]
 fn a_read_is_short_only_at_the_end_of_the_file() {
     on_host(async {
         for direct in [true, false] {
