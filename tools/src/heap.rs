@@ -13,14 +13,15 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The allocator gives memory back only while it is busy, so an idle process would stay as large as
-/// it was in its busiest moment. From now on this thread gives up its empty pages, and another
-/// returns them to the kernel.
+/// it was in its busiest moment. From now on this thread gives up its unused buffers and empty
+/// pages, and another returns them to the kernel.
 pub fn keep_trimmed() -> io::Result<()> {
     // SAFETY: it touches only free memory.
     let collect = |to_kernel| unsafe { mi_collect(to_kernel) };
     gfs_host::spawn(async move {
         loop {
             gfs_host::sleep(TRIM_INTERVAL).await;
+            gfs_host::free_unwanted_buffers();
             collect(false);
         }
     });

@@ -113,7 +113,7 @@ impl Shard {
         adopt: &Adopt,
         wanted: &dyn Fn() -> bool,
     ) -> Result<ReplicaState> {
-        let mut pace =
+        let pace =
             Pace { began: now(), bytes_per_second: adopt.copy.map_or(0, |it| it.bytes_per_second) };
         let ticket = Ticket(self, key, gfs_host::random());
         self.copies.borrow_mut().insert(key, ticket.2);
@@ -123,7 +123,7 @@ impl Shard {
         let sources = Sources::find(self, key, adopt, self.nearest_first(key, adopt)).await?;
         let mut draft = disk.volume.draft(key.handle).await?;
         let damaged =
-            sources.fill(&mut draft, disk, &mut pace, &|| wanted() && ticket.is_latest()).await?;
+            sources.fill(&mut draft, disk, pace, &|| wanted() && ticket.is_latest()).await?;
 
         let guard = disk.volume.exclusive(key.handle).await;
         let mut fence = adopt.version;
@@ -140,11 +140,7 @@ impl Shard {
         let producers = producers.into_iter().map(|producer| (producer.id, producer)).collect();
         guard.install(draft, gfs_store::Replica { state, checksums, producers }).await?;
         tracing::debug!(event = "replica_copied", handle = %key.handle);
-        let state = take_version(key, &guard, adopt).await?;
-        drop(guard);
-        // The master starts no other copy in this one's place until it has the answer.
-        pace.wait_for(state.length).await;
-        Ok(state)
+        take_version(key, &guard, adopt).await
     }
 
     /// The original of a copy on write may belong to another shard, so this disk's own replica is
@@ -277,15 +273,14 @@ impl<'a> Sources<'a> {
         &self,
         draft: &mut Draft,
         disk: &Mounted,
-        pace: &mut Pace,
+        mut pace: Pace,
         wanted: &dyn Fn() -> bool,
     ) -> Result<bool> {
         let length = self.description.state.length;
         let bytes = length.min(STEP_BYTES * STEPS_IN_FLIGHT as u64);
         let asked = now();
-        let _share = self.shard.process.budget.copies.take(bytes).await;
+        let share = self.shard.process.budget.copies.take(bytes).await;
         pace.began += asked.elapsed();
-        let pace = *pace;
         let fetches = steps(0..length, STEP_BYTES).map(|range| async move {
             if pace.bytes_per_second > 0 {
                 pace.wait_for(range.start.saturating_sub(LEAD_BYTES)).await;
@@ -300,6 +295,8 @@ impl<'a> Sources<'a> {
             draft.write(offset, data).await?;
             damaged |= lost;
         }
+        drop(share);
+        pace.wait_for(length).await;
         self.check_wanted(wanted).map(|()| damaged)
     }
 

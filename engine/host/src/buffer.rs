@@ -32,6 +32,18 @@ pub fn limit_idle_buffers(bytes: usize) {
     });
 }
 
+/// Frees this thread's idle buffers of the sizes that nobody has asked for since the last call.
+pub fn free_unwanted_buffers() {
+    POOL.with(|pool| {
+        let Idle { by_class, bytes, wanted, .. } = &mut *pool.idle();
+        for (idle, wanted) in by_class.iter_mut().zip(std::mem::take(wanted)) {
+            if !wanted {
+                *bytes -= idle.drain(..).map(|memory| memory.size()).sum::<usize>();
+            }
+        }
+    });
+}
+
 /// Whether `bytes` can go to an O_DIRECT file as they lie.
 pub fn is_aligned(bytes: &[u8]) -> bool {
     bytes.as_ptr().addr().is_multiple_of(ALIGNMENT) && bytes.len().is_multiple_of(ALIGNMENT)
@@ -41,6 +53,7 @@ pub fn is_aligned(bytes: &[u8]) -> bool {
 struct Idle {
     by_class: [Vec<Memory>; POOLED_CLASSES],
     bytes: usize,
+    wanted: [bool; POOLED_CLASSES],
     /// By how much the limit has been lowered.
     forgone: usize,
 }
@@ -69,6 +82,7 @@ impl Pool {
             return Memory::allocate(size);
         }
         let mut idle = self.idle();
+        idle.wanted[class] = true;
         if let Some(memory) = idle.by_class[class].pop() {
             idle.bytes -= memory.size();
             return memory;
@@ -198,5 +212,21 @@ impl Drop for Buffer {
             BYTES_IN_USE.fetch_sub(memory.size(), Ordering::Relaxed);
             self.home.give_back(memory);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn idle_buffers_stay_for_as_long_as_their_size_is_asked_for() {
+        let idle_bytes = || POOL.with(|pool| pool.idle().bytes);
+        drop([8192, 1 << 20].map(Buffer::with_capacity));
+        free_unwanted_buffers();
+        assert_eq!(idle_bytes(), 8192 + (2 << 20));
+        drop(Buffer::with_capacity(8192));
+        free_unwanted_buffers();
+        assert_eq!(idle_bytes(), 8192);
     }
 }
