@@ -128,9 +128,10 @@ impl LogFile {
         self.writer.position().offset
     }
 
+    /// After a failure the file must not be added to.
     pub async fn append(&mut self, records: &[Vec<u8>]) -> Result<()> {
         for group in in_groups(records) {
-            self.writer.append(group).await.map_err(|error| self.error(&error))?;
+            self.writer.append_to_synced(group).await.map_err(|error| self.error(&error))?;
         }
         Ok(())
     }

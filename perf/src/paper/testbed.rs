@@ -42,7 +42,8 @@ fn format(arguments: &[&str], dir: &Path) -> Result<serde_json::Value> {
 
 impl Testbed {
     /// All settings are the defaults, except that repair does not wait for a dead server to return,
-    /// and that a chunkserver has one unpinned shard, since it shares the cores with 34 other processes.
+    /// and that a chunkserver has one unpinned shard and does not scrub: it shares the cores and the
+    /// disk with 34 other processes.
     pub fn start(dir: &Path, chunk_bytes: Option<u64>) -> Result<Self> {
         let network = Network::new()?;
         let address = |index: usize| format!("{}:{PORT}", network.servers[index].ip());
@@ -72,18 +73,8 @@ impl Testbed {
         }
         let chunkserver = |index| {
             format(&["disk", "--cluster", cluster], &folder(index))?;
-            start(
-                index,
-                &[
-                    "chunkserver",
-                    "--unpinned",
-                    "--shards",
-                    "1",
-                    "--master",
-                    &addresses.join(","),
-                    "--disk",
-                ],
-            )
+            let sharing = ["chunkserver", "--unpinned", "--shards", "1", "--scrub-rate", "0"];
+            start(index, &[&sharing[..], &["--master", &addresses.join(","), "--disk"]].concat())
         };
         let chunkservers = (MASTERS..MASTERS + CHUNKSERVERS).map(chunkserver);
         let chunkservers = chunkservers.collect::<Result<_>>()?;
