@@ -55,8 +55,10 @@ struct Sources<'a> {
     /// The one that gave the description first.
     replicas: Vec<Replica>,
     description: Description,
-    /// A copy in the background asks them in turn, to take little from each, until one fails.
+    /// A copy in the background spreads its fetches over them, until one fails. This is the next in turn.
     turn: Cell<Option<usize>>,
+    /// For each, the fetches that it has not answered yet.
+    unanswered: Vec<Cell<usize>>,
 }
 
 /// Forgets a copy's ticket when it ends, unless a later copy has taken over.
@@ -139,7 +141,8 @@ impl Shard {
         let state = ReplicaState { version, fence, trust, damaged, ..state };
         let producers = producers.into_iter().map(|producer| (producer.id, producer)).collect();
         guard.install(draft, gfs_store::Replica { state, checksums, producers }).await?;
-        tracing::debug!(event = "replica_copied", handle = %key.handle);
+        let total_ms = pace.began.elapsed().as_millis();
+        tracing::debug!(event = "replica_copied", handle = %key.handle, total_ms);
         take_version(key, &guard, adopt).await
     }
 
@@ -187,7 +190,17 @@ impl<'a> Sources<'a> {
                 {
                     let turn =
                         Cell::new(adopt.copy.filter(|it| it.bytes_per_second > 0).map(|_| 0));
-                    return Ok(Self { shard, key, adopt, handle, replicas, description, turn });
+                    let unanswered = vec![Cell::new(0); replicas.len()];
+                    return Ok(Self {
+                        shard,
+                        key,
+                        adopt,
+                        handle,
+                        replicas,
+                        description,
+                        turn,
+                        unanswered,
+                    });
                 }
                 Ok(_) => {}
                 Err(error) => failure = error.blaming(source.disk),
@@ -220,10 +233,16 @@ impl<'a> Sources<'a> {
     ) -> Result<Payload> {
         let mut failure =
             self.key.error(ErrorCode::Corrupt, format_args!("no sound copy of {range:?}"));
-        let first = self.turn.get().unwrap_or(0);
-        self.turn.update(|turn| turn.map(|turn| turn + 1));
-        for source in self.replicas.iter().cycle().skip(first).take(self.replicas.len()) {
-            match self.fetch(source, range.clone()).await {
+        let from = |first| (0..self.replicas.len()).cycle().skip(first).take(self.replicas.len());
+        // One that is busy with clients answers late, and so is asked for less.
+        let idlest = |turn| from(turn).min_by_key(|&at| self.unanswered[at].get());
+        let first = self.turn.get().and_then(idlest).unwrap_or(0);
+        self.turn.update(|turn| turn.map(|_| first + 1));
+        for at in from(first) {
+            self.unanswered[at].update(|count| count + 1);
+            let fetched = self.fetch(&self.replicas[at], range.clone()).await;
+            self.unanswered[at].update(|count| count - 1);
+            match fetched {
                 Ok(data) if data.len() == range.end - range.start && sound(&data) => {
                     return Ok(data);
                 }
@@ -288,7 +307,8 @@ impl<'a> Sources<'a> {
             }
             Ok::<_, Error>((range.start, self.step(range).await?))
         });
-        let (mut fetches, mut damaged) = (stream::iter(fetches).buffered(STEPS_IN_FLIGHT), false);
+        let mut fetches = stream::iter(fetches).buffer_unordered(STEPS_IN_FLIGHT);
+        let mut damaged = false;
         while let Some(fetched) = fetches.next().await {
             let (offset, (data, lost)) = fetched?;
             self.check_wanted(wanted)?;
@@ -296,6 +316,9 @@ impl<'a> Sources<'a> {
             damaged |= lost;
         }
         drop(share);
+        let fetch_ms = pace.began.elapsed().as_millis();
+        draft.sync().await?;
+        tracing::debug!(event = "copy_fetched", handle = %self.key.handle, length, fetch_ms);
         pace.wait_for(length).await;
         self.check_wanted(wanted).map(|()| damaged)
     }

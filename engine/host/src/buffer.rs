@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 
-use crate::memory::Memory;
+use crate::memory::{HUGE_PAGE_BYTES, Memory};
 
 /// The sector size that all direct I/O assumes.
 pub const ALIGNMENT: usize = 4096;
@@ -30,6 +30,12 @@ pub fn limit_idle_buffers(bytes: usize) {
     POOL.with(|pool| {
         pool.idle().forgone = IDLE_BYTES_MAX - bytes.clamp(IDLE_BYTES_MIN, IDLE_BYTES_MAX)
     });
+}
+
+/// Lets this thread take a whole huge page for a buffer that is much smaller. A program's own threads
+/// do not, since there may be thousands of them with one buffer each.
+pub(crate) fn expect_many_buffers() {
+    POOL.with(|pool| pool.idle().expects_many = true);
 }
 
 /// Frees this thread's idle buffers of the sizes that nobody has asked for since the last call.
@@ -56,6 +62,7 @@ struct Idle {
     wanted: [bool; POOLED_CLASSES],
     /// By how much the limit has been lowered.
     forgone: usize,
+    expects_many: bool,
 }
 
 /// One thread's idle memory. A buffer returns to the pool that it came from, whoever drops it.
@@ -87,8 +94,13 @@ impl Pool {
             idle.bytes -= memory.size();
             return memory;
         }
+        let (size, expects_many) = (ALIGNMENT << class, idle.expects_many);
         drop(idle);
-        Memory::allocate_among(ALIGNMENT << class, |spare| self.give_back(spare))
+        if expects_many || size >= HUGE_PAGE_BYTES / 2 {
+            Memory::allocate_among(size, |spare| self.give_back(spare))
+        } else {
+            Memory::allocate(size)
+        }
     }
 
     fn give_back(&self, memory: Memory) {
@@ -219,9 +231,21 @@ impl Drop for Buffer {
 mod tests {
     use super::*;
 
+    fn idle_bytes() -> usize {
+        POOL.with(|pool| pool.idle().bytes)
+    }
+
+    #[test]
+    fn only_a_thread_that_expects_many_buffers_takes_a_huge_page_for_a_small_one() {
+        let _lone = Buffer::with_capacity(128 << 10);
+        assert_eq!(idle_bytes(), 0);
+        expect_many_buffers();
+        let first = Buffer::with_capacity(128 << 10);
+        assert_eq!(idle_bytes(), HUGE_PAGE_BYTES - first.capacity());
+    }
+
     #[test]
     fn idle_buffers_stay_for_as_long_as_their_size_is_asked_for() {
-        let idle_bytes = || POOL.with(|pool| pool.idle().bytes);
         drop([8192, 1 << 20].map(Buffer::with_capacity));
         free_unwanted_buffers();
         assert_eq!(idle_bytes(), 8192 + (2 << 20));

@@ -12,7 +12,7 @@ use crate::ALIGNMENT;
 /// keep freed aligned blocks, and soon hold more than any budget allows.
 const MAPPED_BYTES_MIN: usize = 128 << 10;
 /// Memory in one of these goes to a disk as one segment, instead of one for every 4 KiB.
-const HUGE_PAGE_BYTES: usize = 2 << 20;
+pub const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// An aligned allocation. Only its owner knows how much of it is initialised.
 pub struct Memory {
@@ -80,6 +80,11 @@ impl Memory {
 impl Drop for Memory {
     fn drop(&mut self) {
         if self.size >= MAPPED_BYTES_MIN {
+            if self.size < HUGE_PAGE_BYTES {
+                // This splits a huge page. The kernel would keep all of it while any part is mapped.
+                // SAFETY: this range is mapped, and the advice changes none of its bytes.
+                let _ = unsafe { madvise(self.start().cast(), self.size, Advice::LinuxCold) };
+            }
             // SAFETY: this range is mapped, and nothing refers to it any more.
             let _ = unsafe { munmap(self.start().cast(), self.size) };
         } else {
@@ -96,6 +101,7 @@ mod tests {
     #[test]
     fn buffers_that_share_a_page_keep_their_own_bytes_while_others_are_freed() {
         crate::limit_idle_buffers(0);
+        crate::buffer::expect_many_buffers();
         let size = |number: usize| (64 << 10) << (number % 7);
         let make = |number: usize| (number, Buffer::copy_of(&vec![number as u8; size(number)]));
         let mut buffers: Vec<_> = (0..70).map(make).collect();

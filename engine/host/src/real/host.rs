@@ -34,6 +34,7 @@ pub fn run<F: Future>(backend: Backend, main: F) -> F::Output {
     let folders = Folders::new(ring.clone());
     let host = RealHost { backend: name, spawned: spawned.clone(), folders };
 
+    crate::buffer::expect_many_buffers();
     let outer = crate::replace_host(Some(Rc::new(host)));
     let main = AssertUnwindSafe(main).catch_unwind();
     let outcome = runtime.block_on(executor::run(main, &spawned, bell, ring.as_deref()));

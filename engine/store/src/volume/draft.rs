@@ -28,6 +28,7 @@ pub struct Draft {
     file: Rc<dyn File>,
     /// Writes that are under way, failed or were abandoned.
     unfinished_writes: Cell<usize>,
+    is_synced: Cell<bool>,
     /// A journal entry may name it.
     keep: bool,
 }
@@ -40,8 +41,8 @@ impl Draft {
         let path = draft_file(core.disk.path(), handle, number);
         let file =
             core.with_descriptor(async || core.device.open(&path, true).await.at(&path)).await?;
-        let unfinished_writes = Cell::new(0);
-        Ok(Self { core: core.clone(), handle, number, path, file, unfinished_writes, keep: false })
+        let (core, unfinished_writes, is_synced) = (core.clone(), Cell::new(0), Cell::new(false));
+        Ok(Self { core, handle, number, path, file, unfinished_writes, is_synced, keep: false })
     }
 
     /// Writes whole sectors: `offset` is a multiple of 4 KiB, and `payload` is padded with zeros to
@@ -53,12 +54,24 @@ impl Draft {
             return Err(ErrorCode::Invalid.because(problem).about(self.path.display()));
         }
         self.unfinished_writes.update(|count| count + 1);
+        self.is_synced.set(false);
         self.core.disk.claim_space(&self.core.device, size).await?;
         let parts = aligned(payload.into_pieces().into_iter().map(|piece| piece.bytes).collect());
         if !parts.is_empty() {
             self.file.write_at(offset, parts).await.at(&self.path)?;
         }
         self.unfinished_writes.update(|count| count - 1);
+        Ok(())
+    }
+
+    /// Leaves less for the installation to do. After a failure the draft cannot be installed.
+    pub async fn sync(&mut self) -> Result<()> {
+        if !self.is_synced.get() {
+            self.unfinished_writes.update(|count| count + 1);
+            self.file.sync().await.at(&self.path)?;
+            self.unfinished_writes.update(|count| count - 1);
+            self.is_synced.set(true);
+        }
         Ok(())
     }
 
@@ -105,7 +118,7 @@ impl Core {
     ) -> Result<()> {
         draft.check(self, handle, &replica)?;
         self.lock_and_settle_name(handle).await?;
-        draft.file.sync().await.at(&draft.path)?;
+        draft.sync().await?;
         self.sync_dir(&self.chunks_dir()).await?;
         let install = Install { image: replica.to_image(handle), draft: draft.number };
         draft.keep = true;
