@@ -157,5 +157,5 @@ fn chunk_files_are_opened_as_status_says() {
             .ok()
     };
     assert_eq!(flags_of("/chunks/").unwrap() & libc::O_DIRECT != 0, server.disks[0].info.direct);
-    assert_eq!(flags_of("io_uring").is_some(), server.host.backend == "io_uring");
+    assert_eq!(flags_of("io_uring").is_some(), server.host.backend != "epoll");
 }
