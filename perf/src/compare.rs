@@ -79,7 +79,7 @@ pub enum Ceiling {
 }
 
 /// gfs first, and those that it is compared with. Nothing is deleted until all are done, since
-/// freeing blocks would disturb the next turn.
+/// freeing blocks would disturb later measurements.
 pub struct Field<'a> {
     pub contenders: Vec<(String, Box<dyn Contender>)>,
     setup: Setup,

@@ -20,7 +20,7 @@ use crate::shard::{Key, Shard};
 /// This much may be promised and not yet committed.
 const PROMISED_BYTES_MAX: u64 = 2 * MUTATION_BYTES_MAX;
 const PROMISES_MAX: usize = 1024;
-/// The next turn begins when less is still to come than arrives in this time, or than the least below.
+/// Another promise is made when less is still to come than arrives in this time, or than the least below.
 /// More at once would not arrive sooner, and would crowd out what passes the data on.
 const LOOK_AHEAD: Duration = Duration::from_millis(300);
 const AWAITED_BYTES_MIN: f64 = (1 << 20) as f64;
