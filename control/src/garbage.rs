@@ -9,7 +9,7 @@ use crate::leader::Leader;
 use crate::repair::Need;
 
 /// Chunks and nodes that one log entry reclaims. Other requests wait while it is applied.
-const RECLAIM_STEPS: u32 = 256;
+const RECLAIM_STEPS: u32 = 64;
 /// For each disk in one heartbeat, which keeps removals from crowding out clients.
 const ORDERS_MAX: usize = 256;
 /// The cluster's clock is logged at least this often, or restarts would keep turning it back.
@@ -26,6 +26,7 @@ impl Leader {
             match next {
                 Some(next) if next <= clock || clock - logged >= CLOCK_LOG_INTERVAL_MS => {
                     tracing::debug!(event = "trash_reclaimed");
+                    self.log.pace_long_work().await?;
                     self.propose(Action::Reclaim(RECLAIM_STEPS)).await?;
                 }
                 _ => break,

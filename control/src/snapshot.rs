@@ -95,6 +95,7 @@ impl Leader {
         let mut retries = 0;
         loop {
             tracing::debug!(event = "snapshot_continued", %copy);
+            self.log.pace_long_work().await?;
             let step =
                 Action::ContinueSnapshot(ContinueSnapshot { copy, steps: self.snapshot_steps });
             let continued = async || self.propose_once(Some(request), step.clone()).await;

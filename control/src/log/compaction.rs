@@ -29,6 +29,8 @@ const STRETCHED_LOG_BYTES_MAX: u64 = 128 << 20;
 
 /// New changes wait while this many times as much is unsaved as makes a checkpoint due.
 const OVERDUE: u64 = 3;
+/// Long work waits sooner, so that it never brings other changes to that point.
+const OVERDUE_FOR_LONG_WORK: u64 = 1;
 const OVERDUE_PAUSE: Duration = Duration::from_millis(5);
 /// While checkpoints fail, new changes are refused beyond this.
 const FAILING_DELTA_BYTES_MAX: u64 = 1 << 30;
@@ -37,11 +39,20 @@ impl Log {
     /// Holds changes to the pace at which checkpoints take them, so that memory and the time to
     /// start stay bounded on a slow disk.
     pub async fn wait_for_checkpoint(&self) -> Result<()> {
+        self.wait_for_unsaved(OVERDUE).await
+    }
+
+    /// The same, for a step of a snapshot or a removal.
+    pub async fn pace_long_work(&self) -> Result<()> {
+        self.wait_for_unsaved(OVERDUE_FOR_LONG_WORK).await
+    }
+
+    async fn wait_for_unsaved(&self, overdue: u64) -> Result<()> {
         let Running { machine, health, .. } = &*self.0;
         loop {
             let delta_bytes = self.state().table().delta_bytes();
-            let is_overdue = machine.unsaved_entries() > OVERDUE * REPLAY_ENTRIES_MAX
-                || delta_bytes > OVERDUE * DELTA_BYTES.1;
+            let is_overdue = machine.unsaved_entries() > overdue * REPLAY_ENTRIES_MAX
+                || delta_bytes > overdue * DELTA_BYTES.1;
             match &*health.checkpoint.borrow() {
                 Some(error) if delta_bytes > FAILING_DELTA_BYTES_MAX => {
                     let why = format!("no more changes fit until a checkpoint succeeds: {error}");
