@@ -31,6 +31,8 @@ struct Request {
   handle @2 :UInt64 $id("ChunkHandle");
   operation @3 :Operation;
   parts @4 :List(Part);
+  token @5 :Data;
+  # That of the chunk's `Location`, for the operations of clients. The others need the right credential.
 }
 
 struct Operation {
@@ -73,6 +75,11 @@ struct Operation {
     verify @14 :Void;
     # Checks every block. Answered by `state`.
     addDisk @15 :Text;
+
+    # From administrators.
+
+    requests @18 :Void;
+    # Answered by the latest lines of the request log.
   }
 }
 

@@ -2,7 +2,8 @@
 # A chunkserver's capnp-rpc front door: one call for each read, write or append. bulk.capnp is the
 # faster door to the same service, on the same port.
 #
-# Offsets count from the start of the chunk. A checksum is the CRC32C of all of `data`.
+# Offsets count from the start of the chunk. A checksum is the CRC32C of all of `data`. `chunk` and
+# `token` are those of one `Location`.
 
 using Common = import "common.capnp";
 using Common.id;
@@ -22,17 +23,17 @@ struct Sequence {
 interface Chunkserver {
   # The bootstrap capability.
 
-  read @0 (disk :UInt64 $id("DiskId"), chunk :Common.Chunk, offset :UInt64, length :UInt64)
-      -> (error :Error, data :Data, checksum :UInt32, chunkLength :UInt64);
+  read @0 (disk :UInt64 $id("DiskId"), chunk :Common.Chunk, offset :UInt64, length :UInt64,
+           token :Data) -> (error :Error, data :Data, checksum :UInt32, chunkLength :UInt64);
   # Up to 4 MiB from any replica. `data` is short only where the chunk ends. A `length` of 0 asks
   # for the chunk's committed length; otherwise `chunkLength` is exact only if `data` is short.
 
   write @1 (disk :UInt64 $id("DiskId"), chunk :Common.Chunk, sequence :Sequence, offset :UInt64,
-            data :Data, checksum :UInt32) -> (error :Error);
+            data :Data, checksum :UInt32, token :Data) -> (error :Error);
   # Up to 16 MiB, at the primary. It is durable on every replica when the call returns.
 
   append @2 (disk :UInt64 $id("DiskId"), chunk :Common.Chunk, sequence :Sequence, data :Data,
-             checksum :UInt32) -> (error :Error, offset :UInt64);
+             checksum :UInt32, token :Data) -> (error :Error, offset :UInt64);
   # One record, at the primary. After any error but `sealed`, send it to the same chunk again.
   # If the master's lease for that says `closed`, the chunk is shared with a snapshot. The call
   # then only tells the outcome, and any replica can take it.

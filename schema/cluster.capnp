@@ -7,15 +7,30 @@ using Common.optional;
 using Common.Error;
 
 interface ServerSession {
-  register @0 (address :Text, rack :Text, host :HostInfo) -> (error :Error, ticket :UInt64, timers :ServerTimers);
+  register @0 (address :Text, rack :Text, host :HostInfo)
+      -> (error :Error, ticket :UInt64, timers :ServerTimers, tokens :TokenKey,
+          revoked :List(UInt64) $id("CredentialId"));
   # Starts afresh: the heartbeats that follow report every replica.
 
-  heartbeat @1 (ticket :UInt64, sequence :UInt64, load :Load, disks :List(DiskReport), leases :List(LeaseUse))
+  heartbeat @1 (ticket :UInt64, sequence :UInt64, load :Load, disks :List(DiskReport), leases :List(LeaseUse),
+                revocations :UInt32)
       -> (error :Error, mark :Common.Mark $optional, extended :List(LeaseUse), garbage :List(Garbage),
-          refused :List(Refusal), leading :Bool, masters :List(Text));
+          refused :List(Refusal), leading :Bool, masters :List(Text), tokens :TokenKey,
+          revoked :List(UInt64) $id("CredentialId"));
   # `leases` are those used since the last heartbeat, and `extended` those of them that go on. Only a
   # master that a quorum has just confirmed as `leading` gives `mark`, `extended` and `garbage`.
-  # `masters` are all that want reports, or none in a group of one.
+  # `masters` are all that want reports, or none in a group of one. `revoked` leaves out the first
+  # `revocations`, which the server has been given under this ticket.
+}
+
+struct TokenKey {
+  # What one run of one master signs its tokens with. It is never stored.
+
+  id @0 :UInt64;
+  secret @1 :Data;
+  clockMs @2 :UInt64;
+  # The time now, on the clock by which its tokens expire.
+  lifetimeMs @3 :UInt64;
 }
 
 struct ServerTimers {
@@ -36,6 +51,9 @@ struct Load {
   connections @0 :UInt64;
   requestBytes @1 :UInt64;
   # Memory that pushed data and requests under way hold.
+  readBytes @2 :UInt64;
+  writtenBytes @3 :UInt64;
+  # By clients, since the server started. A write counts at its primary.
 }
 
 enum DiskState {

@@ -45,6 +45,7 @@ enum ErrorCode {
   tooLarge @6;
   noSpace @7;
   denied @8;
+  # The credential, the user or the token does not allow it. It had no effect.
   unavailable @9;
   # A server that the request needs did not answer. The request may have taken effect.
   busy @10;
@@ -77,6 +78,17 @@ enum ErrorCode {
   # The master does not know this chunkserver's ticket.
   quotaExceeded @25;
   # A directory would hold more bytes or files than its quota allows. It had no effect.
+  expired @26;
+  # The token is too old, or from a master that the chunkserver has not heard yet. It had no effect.
+  # Get the location or the lease again, and report no failure.
+}
+
+struct User {
+  # Whom the master judges a request as. User 0 may do anything to any file.
+
+  id @0 :UInt32;
+  groups @1 :List(UInt32);
+  # What the user makes gets the first. At least one, and at most 256.
 }
 
 struct Replica {

@@ -12,10 +12,13 @@ using Common.Error;
 interface Master {
   # The bootstrap capability.
 
-  login @0 () -> (error :Error, session :Session, cluster :ClusterInfo);
+  login @0 (user :Common.User $optional) -> (error :Error, session :Session, cluster :ClusterInfo);
+  # The session has the rights of the connection's TLS credential. One that may act for others, such
+  # as a machine's, can name a `user` instead. A connection has at most 256 sessions at once.
   loginServer @1 () -> (error :Error, session :Cluster.ServerSession);
   # For chunkservers, which report to every master.
-  loginShadow @2 () -> (error :Error, session :Session, cluster :ClusterInfo);
+  loginShadow @2 (user :Common.User $optional)
+      -> (error :Error, session :Session, cluster :ClusterInfo);
   # `login` succeeds only at the leader. This does at any member, also without a quorum. Its session
   # changes nothing, and what it reads may be out of date.
   loginPeer @3 () -> (error :Error, session :AnyPointer);
@@ -109,6 +112,10 @@ interface Session {
   # The nodes whose paths match `glob`, depth first in order of name, each with its whole path as
   # `name`: at most `limit`, and at most 1,000. One call visits a bounded number of nodes, so a page
   # may be empty. `after` is empty at first, and then the last `next`, which is empty at the end.
+
+  pageLink @13 () -> (error :Error, url :Text);
+  # Logs a browser in to this master's status page as this session's user. It works once, within
+  # five minutes.
 }
 
 struct NodeRef {
@@ -148,14 +155,13 @@ struct NodeInfo {
   owner @11 :UInt32;
   group @12 :UInt32;
   mode @13 :UInt16;
-  # These three are recorded, and not enforced.
   tiny @14 :Bool;
   # A file that has never had a chunk. It takes `writeTiny`, and `locate` gives its bytes.
 }
 
 struct Attributes {
-  # Each value counts only if its flag is set. A new node otherwise has the owner and group of its
-  # directory, the mode 0644 or 0755, and the present time.
+  # Each value counts only if its flag is set. A new node otherwise has the mode 0644 or 0755, the
+  # present time, and the owner and group of its user. An administrator's has those of its directory.
 
   hasOwner @0 :Bool;
   owner @1 :UInt32;
@@ -292,6 +298,9 @@ struct Location {
   # Copies that do not count towards the goal. A damaged one is also among `replicas`.
   shared @6 :Bool;
   # A snapshot has shared it, so it never changes again. A write goes to a copy with a new handle.
+  token @7 :Data;
+  # To be shown to a chunkserver with `chunk`, by the same credential. That of `locate` allows reading,
+  # that of `lease` writing, and any other only asking for the length.
 }
 
 struct OtherCopy {
@@ -370,6 +379,8 @@ struct Order {
     # Makes this voter the leader.
     dropQuarantine @12 :Void;
     # Deletes the chunks that were kept because a restored backup does not know them.
+    revoke @13 :UInt64 $id("CredentialId");
+    # Ends a credential for good. It is named by its certificate's serial number.
   }
 }
 
@@ -404,6 +415,7 @@ struct Status {
   deletionsOrdered @15 :UInt64;
   # This and `clonesDone` count from when the leader took office.
   masters @16 :List(MasterStatus);
+  revoked @17 :List(UInt64) $id("CredentialId");
 }
 
 enum Role {

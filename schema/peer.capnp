@@ -35,4 +35,7 @@ interface PeerSession {
   readBackup @4 (offset :UInt64, shadow :Bool) -> (error :Error, data :Data);
   # For operators. Offset 0 makes a checkpoint, which later calls on the connection read on from,
   # until `data` is empty. Unless `shadow`, the master must lead.
+
+  readRequests @5 () -> (error :Error, lines :Data);
+  # For operators: the latest lines of the request log.
 }

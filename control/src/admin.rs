@@ -6,13 +6,20 @@ use gfs_schema::master::Order;
 use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, Payload, Result};
 
 use crate::leader::Leader;
+use crate::visitor::Visitor;
 
 fn unknown(disk: DiskId) -> Error {
     ErrorCode::NotFound.because(format!("there is no disk {disk}; `gfs status` lists them"))
 }
 
 impl Leader {
-    pub async fn administer(&self, order: Order) -> Result<()> {
+    pub async fn administer(&self, visitor: &Visitor, order: Order) -> Result<()> {
+        visitor.check_admin()?;
+        tracing::info!(
+            event = "order_given",
+            by = visitor.identity().map(|it| &it.name),
+            "{order:?}"
+        );
         self.check_writable().await?;
         match order {
             Order::Drain { disks, draining } => self.drain(&disks, draining).await?,
@@ -23,6 +30,15 @@ impl Leader {
             Order::ReplaceMaster { old, address } => self.log.replace_master(old, &address).await?,
             Order::HandOver(member) => self.log.hand_over(member).await?,
             Order::DropQuarantine => self.propose(Action::DropQuarantine).await.map(drop)?,
+            Order::Revoke(id) => {
+                let own = self.log.security().identity().map(|own| own.id);
+                if id == visitor.credential() || Some(id) == own {
+                    let rule = "this credential is in use by the caller or by the leading master; change that first";
+                    return Err(ErrorCode::Invalid.because(rule));
+                }
+                self.propose(Action::Revoke(id)).await?;
+                self.log.security().revoke(&[id]);
+            }
             Order::LimitClones(limits) => {
                 if limits.server == 0 {
                     let rule = "the limit for each server is at least 1; a cluster limit of 0 pauses copying";

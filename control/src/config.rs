@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use gfs_schema::{ErrorCode, Result};
+use gfs_wire::Security;
+use gfs_wire::security::Role;
 
 pub const ELECTION_TIMEOUT: Duration = Duration::from_millis(400);
 pub const SNAPSHOT_STEPS: NonZeroU32 = NonZeroU32::new(256).unwrap();
@@ -23,6 +25,10 @@ pub struct Config {
     pub checkpoint_log_bytes: u64,
     /// The nodes and chunks that one log entry of a snapshot copies. Requests are served in between.
     pub snapshot_steps: NonZeroU32,
+    pub connections_max: usize,
+    pub security: Security,
+    /// Whether requests are logged as well as counted.
+    pub logs_requests: bool,
 }
 
 impl Config {
@@ -35,6 +41,9 @@ impl Config {
             timers: Timers::default(),
             checkpoint_log_bytes: 64 << 20,
             snapshot_steps: SNAPSHOT_STEPS,
+            connections_max: 16_384,
+            security: Security::default(),
+            logs_requests: true,
         }
     }
 
@@ -46,6 +55,7 @@ impl Config {
             let rule = "a wildcard address cannot be advertised, since nobody could call it";
             return Err(ErrorCode::Invalid.because(rule).about(address));
         }
+        self.security.check_own(Role::Master, None)?;
         self.timers.check()
     }
 }
@@ -64,6 +74,8 @@ pub struct Timers {
     pub repair_delay: Duration,
     /// How long removed files can be brought back.
     pub trash: Duration,
+    /// How long a location lets its holder use the chunk.
+    pub token_lifetime: Duration,
 }
 
 impl Default for Timers {
@@ -75,6 +87,7 @@ impl Default for Timers {
             peer_timeout: Duration::from_secs(4),
             repair_delay: Duration::from_secs(300),
             trash: Duration::from_secs(3 * 24 * 3600),
+            token_lifetime: Duration::from_secs(600),
         }
     }
 }
@@ -94,9 +107,10 @@ impl Timers {
 
     fn check(&self) -> Result<()> {
         let sane = Duration::from_millis(10)..=Duration::from_secs(24 * 3600);
-        let all = [self.heartbeat, self.dead_after, self.lease, self.peer_timeout];
+        let all =
+            [self.heartbeat, self.dead_after, self.lease, self.peer_timeout, self.token_lifetime];
         if !all.iter().all(|timer| sane.contains(timer)) || self.repair_delay > 365 * *sane.end() {
-            let rule = "the heartbeat, dead-server, lease and peer timers run from 10 ms to a day, \
+            let rule = "the heartbeat, dead-server, lease, peer and token timers run from 10 ms to a day, \
                         and the repair delay up to a year";
             return Err(ErrorCode::Invalid.because(rule));
         }

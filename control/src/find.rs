@@ -4,13 +4,15 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use bytes::Bytes;
+use gfs_schema::common::User;
 use gfs_schema::limits::{GLOB_BYTES_MAX, LIST_ENTRIES_MAX, PATH_BYTES_MAX};
-use gfs_schema::master::{Entry, FindCall, FindReply};
+use gfs_schema::master::{Entry, FindCall, FindReply, NodeRef};
 use gfs_schema::{Error, ErrorCode, FileId, Result};
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
 use crate::leader::Leader;
-use crate::state::{ROOT, State};
+use crate::state::{Node, READ, ROOT, SEARCH, State};
+use crate::visitor::Visitor;
 
 /// The work of one call. Visiting a node costs one, and one more for each 64 bytes of its path,
 /// which also bounds the reply.
@@ -59,6 +61,7 @@ struct Level {
 /// Depth first, in order of name.
 struct Walk<'a> {
     state: &'a State,
+    user: Option<&'a User>,
     pattern: &'a Pattern<'a>,
     levels: Vec<Level>,
     /// Of the node that was visited last.
@@ -67,12 +70,18 @@ struct Walk<'a> {
 
 impl<'a> Walk<'a> {
     /// Goes on behind the path `after`, whether or not that still exists.
-    fn new(state: &'a State, pattern: &'a Pattern<'a>, after: &[u8]) -> Result<Self> {
+    fn new(
+        state: &'a State,
+        user: Option<&'a User>,
+        pattern: &'a Pattern<'a>,
+        after: &[u8],
+    ) -> Result<Self> {
         let rest = after.strip_prefix(pattern.directory).or(after.is_empty().then_some(after));
         let foreign = || ErrorCode::Invalid.because("`after` is not from a search for this glob");
         let (rest, path) = (rest.ok_or_else(foreign)?, pattern.directory.to_vec());
-        let mut walk = Self { state, pattern, levels: Vec::new(), path };
+        let mut walk = Self { state, user, pattern, levels: Vec::new(), path };
         if let Some(id) = names(pattern.directory).try_fold(ROOT, |id, name| state.child(id, name))
+            && state.check(user, &NodeRef::Id(id), READ | SEARCH).is_ok()
         {
             walk.levels.push(Level { id, path_bytes: walk.path.len(), after: Bytes::new() });
         }
@@ -92,8 +101,10 @@ impl<'a> Walk<'a> {
         level.after = name;
         let path_bytes = self.path.len() + 1;
         let may_hold = self.levels.len() < self.pattern.depth_max && path_bytes < PATH_BYTES_MAX;
-        let is_directory = |id: &FileId| self.state.node(*id).is_some_and(|it| it.is_directory());
-        let below = id.filter(|id| may_hold && is_directory(id));
+        let is_open = |node: Node| {
+            node.is_directory() && self.user.is_none_or(|user| node.allows(user, READ | SEARCH))
+        };
+        let below = id.filter(|id| may_hold && self.state.node(*id).is_some_and(is_open));
         self.levels.extend(below.map(|id| Level { id, path_bytes, after: Bytes::new() }));
     }
 
@@ -126,14 +137,14 @@ fn names(path: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 impl Leader {
-    pub async fn find(&self, call: FindCall) -> Result<FindReply> {
+    pub async fn find(&self, visitor: &Visitor, call: FindCall) -> Result<FindReply> {
         let pattern = Pattern::new(&call.glob)?;
         self.log.confirm().await?;
         let state = self.log.state();
-        let mut walk = Walk::new(&state, &pattern, &call.after)?;
+        let mut walk = Walk::new(&state, visitor.user()?, &pattern, &call.after)?;
         let (mut entries, mut work) = (Vec::new(), 0);
         let entry = |path: &[u8], id| {
-            Ok::<_, Error>(Entry { name: path.to_vec().into(), info: self.node_info(id, true)? })
+            Ok::<_, Error>(Entry { name: path.to_vec().into(), info: self.node_info(visitor, id)? })
         };
         if call.glob == "/" {
             return Ok(FindReply { entries: vec![entry(b"/", ROOT)?], next: Bytes::new() });

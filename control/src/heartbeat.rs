@@ -42,7 +42,8 @@ impl Leader {
             lease_ms: self.timers.lease.as_millis() as u64,
             peer_timeout_ms: self.timers.peer_timeout.as_millis() as u64,
         };
-        Ok(RegisterReply { ticket, timers })
+        let revoked = self.log.state().revoked().to_vec();
+        Ok(RegisterReply { ticket, timers, tokens: self.signer.key(), revoked })
     }
 
     /// If this master leads, a quorum must have confirmed that since the call arrived.
@@ -67,6 +68,14 @@ impl Leader {
         self.note_unlisted(&address, &listed, unusable);
         self.review_grace();
         (reply.leading, reply.masters) = (self.leads(), self.log.addresses());
+        reply.tokens = self.signer.key();
+        reply.revoked = self
+            .log
+            .state()
+            .revoked()
+            .get(call.revocations as usize..)
+            .unwrap_or_default()
+            .to_vec();
         reply.extended = call.leases.into_iter().filter(|lease| self.extend_lease(lease)).collect();
         if self.trusts_own_history() {
             // Before now, a mark of ours could overwrite the one that would expose a rollback.

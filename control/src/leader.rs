@@ -10,13 +10,14 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use gfs_schema::bulk::{Answer, Operation};
-use gfs_schema::common::Replica;
+use gfs_schema::common::{Replica, User};
 use gfs_schema::limits::replicas_min;
 use gfs_schema::log::{Action, Command};
 use gfs_schema::master::{ClusterInfo, RequestId};
 use gfs_schema::replica::ReplicaState;
 use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, Payload, Result};
 use gfs_wire::Peers;
+use gfs_wire::token::Signer;
 use tokio::sync::{Mutex, Notify};
 
 use crate::Timers;
@@ -38,6 +39,7 @@ pub struct Leader {
     pub timers: Timers,
     pub snapshot_steps: u32,
     pub peers: Peers,
+    pub signer: Rc<Signer>,
     pub servers: Rc<RefCell<Servers>>,
     pub locations: Rc<RefCell<Locations>>,
     pub leases: RefCell<BTreeMap<ChunkHandle, Lease>>,
@@ -76,6 +78,7 @@ impl Leader {
             log.shadow(),
             timers,
             snapshot_steps,
+            Rc::new(Signer::new(timers.token_lifetime)),
             servers,
             Rc::default(),
             Rc::default(),
@@ -89,6 +92,7 @@ impl Leader {
             log,
             self.timers,
             self.snapshot_steps,
+            self.signer.clone(),
             servers,
             locations,
             self.clock.clone(),
@@ -100,6 +104,7 @@ impl Leader {
         log: Log,
         timers: Timers,
         snapshot_steps: u32,
+        signer: Rc<Signer>,
         servers: Rc<RefCell<Servers>>,
         locations: Rc<RefCell<Locations>>,
         clock: Rc<Cell<Duration>>,
@@ -108,7 +113,8 @@ impl Leader {
         Self {
             timers,
             snapshot_steps,
-            peers: Peers::new(timers.peer_timeout),
+            peers: Peers::new(timers.peer_timeout, log.security().clone()),
+            signer,
             servers,
             locations,
             leases: RefCell::default(),
@@ -166,12 +172,13 @@ impl Leader {
     }
 
     pub async fn propose(&self, action: Action) -> Result<Applied> {
-        self.propose_once(None, action).await
+        self.propose_once(None, None, action).await
     }
 
     pub async fn propose_once(
         &self,
         request: Option<RequestId>,
+        user: Option<&User>,
         action: Action,
     ) -> Result<Applied> {
         self.check_leading()?;
@@ -183,6 +190,7 @@ impl Leader {
             keep_ms: u64::try_from(self.timers.trash.as_millis()).unwrap_or(u64::MAX),
             action,
             era: self.era,
+            user: user.cloned(),
         };
         let outcome = self.log.propose(command).await;
         // Long work touches more chunks in a heartbeat than one turn could take over.

@@ -6,6 +6,7 @@
 
 mod admin;
 mod config;
+mod console;
 mod copy_on_write;
 mod find;
 mod garbage;
@@ -21,6 +22,7 @@ mod namespace;
 mod new_chunk;
 mod office;
 mod packed;
+mod page_logins;
 mod path_locks;
 mod placement;
 mod quota;
@@ -34,10 +36,14 @@ pub mod state;
 mod status;
 pub mod table;
 mod tiny;
+mod tokens;
 mod version;
+mod visitor;
 mod witness;
 mod writing;
 
 pub use config::{Config, SNAPSHOT_STEPS, Timers};
-pub use log::{Backup, format, format_spare};
+pub use console::Console;
+pub use log::{Backup, format, format_as, format_spare};
 pub use master::Master;
+pub use visitor::Visitor;

@@ -4,24 +4,29 @@ use gfs_schema::common::Chunk;
 use gfs_schema::limits::LOCATE_CHUNKS_MAX;
 use gfs_schema::master::{Condition, LocateCall, LocateReply, Location, OtherCopy};
 use gfs_schema::{ChunkHandle, Result};
+use gfs_wire::token::Access;
 
 use crate::leader::Leader;
 use crate::locations::Holding;
-use crate::state::Extent;
+use crate::state::{Extent, READ};
+use crate::visitor::Visitor;
 
 impl Leader {
-    pub async fn locate(&self, call: LocateCall) -> Result<LocateReply> {
+    pub async fn locate(&self, visitor: &Visitor, call: LocateCall) -> Result<LocateReply> {
         self.wait_for_reports().await;
         self.log.confirm_for_read().await?;
         let state = self.log.state();
+        state.check(visitor.user()?, &call.node, READ)?;
         let (file, node) = state.look_up(&call.node)?;
         state.check_file(file, &node)?;
         let mut extents = state.extents_of(file, &node, call.offset);
         let page = extents.by_ref().take(call.limit.clamp(1, LOCATE_CHUNKS_MAX) as usize);
-        let chunks = page.map(|extent| self.location(extent)).collect::<Result<_>>()?;
+        let chunks = page
+            .map(|extent| Ok(self.with_token(visitor, Access::Read, self.location(extent)?)))
+            .collect::<Result<_>>()?;
         let tiny = if node.tiny { state.tiny_bytes(file) } else { &[] }.to_vec().into();
-        let (info, more) = (self.info_with_tail(file, &node)?, extents.next().is_some());
-        Ok(LocateReply { info, chunks, more, tiny })
+        let info = self.with_tail_token(visitor, Access::Read, self.info_with_tail(file, &node)?);
+        Ok(LocateReply { info, chunks, more: extents.next().is_some(), tiny })
     }
 
     /// The whole chunk. A file that shares it may have less of it.
@@ -74,6 +79,7 @@ impl Leader {
             shared: record.shared,
             replicas: self.replicas(replicas),
             others: others.collect(),
+            token: Default::default(),
         })
     }
 }

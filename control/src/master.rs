@@ -1,25 +1,25 @@
 //! Starts the master and its background work.
 
 use std::pin::pin;
-use std::sync::Arc;
 
 use futures::future::{Either, select};
 use gfs_host::{Task, net};
 use gfs_schema::{Error, ErrorCode, Result};
-use tokio::sync::Semaphore;
+use gfs_wire::Gate;
+use gfs_wire::requests::RequestLog;
 
 use crate::log::{Log, Settings};
 use crate::seat::Seat;
-use crate::{Config, rpc};
+use crate::{Config, Console, rpc};
 
 /// Descriptors for the log, the listener and the rings.
 const DESCRIPTORS_RESERVED: usize = 24;
-const CONNECTIONS_MAX: usize = 65_536;
 
 /// A running master. It stops when dropped, and needs no clean shutdown.
 pub struct Master {
     address: String,
     log: Log,
+    console: Console,
     _tasks: [Task; 3],
 }
 
@@ -35,6 +35,7 @@ impl Master {
         let settings = Settings {
             checkpoint_log_bytes: config.checkpoint_log_bytes,
             election_timeout: config.election_timeout,
+            security: config.security,
             address: config.advertise.unwrap_or_else(|| match config.listen.ends_with(":0") {
                 true => address.clone(),
                 false => config.listen,
@@ -51,22 +52,25 @@ impl Master {
         }
         // A quarter of the descriptors are left for calls to chunkservers.
         let spare = gfs_host::facts().descriptors.saturating_sub(DESCRIPTORS_RESERVED) / 4 * 3;
-        let slots = Arc::new(Semaphore::new(spare.clamp(8, CONNECTIONS_MAX)));
-        let service = rpc::Service::new(seat.clone());
-        let accepting = gfs_wire::accept_for_ever(listener, slots, move |stream, slot| {
-            let serving = service.clone().serve(stream);
-            gfs_host::spawn(async move {
-                serving.await;
-                drop(slot);
-            });
+        let gate = Gate::new(spare.min(config.connections_max).max(8), rpc::CALLER_BYTES);
+        let requests = RequestLog::new(log.address(), 1, config.logs_requests);
+        let service = rpc::Service::new(seat.clone(), requests.clone());
+        let console = Console { seat: seat.clone(), gate: gate.clone(), requests };
+        seat.follow_revocations(0);
+        let accepting = gate.accept_for_ever(listener, move |stream, pass| {
+            gfs_host::spawn(service.clone().serve(stream, pass));
         });
         let tasks = [Task::spawn(accepting), Task::spawn(seat.keep_time()), leading];
-        Ok(Self { address, log, _tasks: tasks })
+        Ok(Self { address, log, console, _tasks: tasks })
     }
 
     /// The bound address.
     pub fn address(&self) -> &str {
         &self.address
+    }
+
+    pub fn console(&self) -> Console {
+        self.console.clone()
     }
 
     /// Serves until the log cannot be written.

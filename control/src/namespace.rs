@@ -8,11 +8,13 @@ use gfs_schema::master::{
     NodeInfo, NodeRef, RequestId, TruncateCall,
 };
 use gfs_schema::{ChunkHandle, Error, ErrorCode, FileId, Result};
+use gfs_wire::token::Access;
 
 use crate::leader::Leader;
 use crate::locks::Mode;
 use crate::path_locks::{Claim, claims};
-use crate::state::Node;
+use crate::state::{Node, READ, SEARCH, WRITE};
+use crate::visitor::Visitor;
 
 fn page<T>(items: impl Iterator<Item = T>, limit: u32) -> (Vec<T>, bool) {
     let limit = limit.clamp(1, LIST_ENTRIES_MAX) as usize;
@@ -21,10 +23,10 @@ fn page<T>(items: impl Iterator<Item = T>, limit: u32) -> (Vec<T>, bool) {
 }
 
 impl Leader {
-    pub fn node_info(&self, id: FileId, with_tail: bool) -> Result<NodeInfo> {
+    pub fn node_info(&self, visitor: &Visitor, id: FileId) -> Result<NodeInfo> {
         let node = self.log.state().node(id);
         let node = node.ok_or_else(|| ErrorCode::NotFound.because(format!("no file {id}")))?;
-        if with_tail { self.info_with_tail(id, &node) } else { Ok(node.info(id)) }
+        Ok(self.with_tail_token(visitor, Access::Length, self.info_with_tail(id, &node)?))
     }
 
     pub fn info_with_tail(&self, id: FileId, node: &Node) -> Result<NodeInfo> {
@@ -35,18 +37,20 @@ impl Leader {
 
     /// The change was made, even if the node has been reclaimed since.
     pub fn changed_node(&self, id: FileId) -> NodeInfo {
-        self.node_info(id, false).unwrap_or(NodeInfo { id, ..NodeInfo::default() })
+        self.log.state().info(id).unwrap_or(NodeInfo { id, ..NodeInfo::default() })
     }
 
-    pub async fn stat(&self, node: NodeRef) -> Result<NodeInfo> {
+    pub async fn stat(&self, visitor: &Visitor, node: NodeRef) -> Result<NodeInfo> {
         self.log.confirm_for_read().await?;
+        self.log.state().check(visitor.user()?, &node, 0)?;
         let (id, node) = self.log.state().look_up(&node)?;
-        self.info_with_tail(id, &node)
+        Ok(self.with_tail_token(visitor, Access::Length, self.info_with_tail(id, &node)?))
     }
 
-    pub async fn list(&self, call: ListCall) -> Result<ListReply> {
+    pub async fn list(&self, visitor: &Visitor, call: ListCall) -> Result<ListReply> {
         self.log.confirm_for_read().await?;
         let state = self.log.state();
+        state.check(visitor.user()?, &NodeRef::Path(call.path.clone()), READ | SEARCH)?;
         let directory = state.resolve(&call.path)?;
         if !state.node(directory).is_some_and(|node| node.is_directory()) {
             return Err(state.error_about(
@@ -58,19 +62,36 @@ impl Leader {
         let (children, more) = page(state.children(directory, &call.after), call.limit);
         let entries = children
             .into_iter()
-            .map(|(name, id)| Ok::<_, Error>(Entry { name, info: self.node_info(id, true)? }));
+            .map(|(name, id)| Ok::<_, Error>(Entry { name, info: self.node_info(visitor, id)? }));
         Ok(ListReply { entries: entries.collect::<Result<_>>()?, more })
     }
 
-    pub async fn list_trash(&self, call: ListTrashCall) -> Result<ListTrashReply> {
+    pub async fn list_trash(
+        &self,
+        visitor: &Visitor,
+        call: ListTrashCall,
+    ) -> Result<ListTrashReply> {
         self.log.confirm_for_read().await?;
-        let state = self.log.state();
-        let (entries, more) =
-            page(state.trash_after(call.after, self.cluster_clock_ms()), call.limit);
-        Ok(ListTrashReply { entries, more })
+        let (user, mut after) = (visitor.user()?, call.after);
+        loop {
+            let reply = {
+                let state = self.log.state();
+                let (mut entries, more) =
+                    page(state.trash_after(after, self.cluster_clock_ms()), call.limit);
+                after = entries.last().map_or(after, |last| last.id);
+                entries.retain(|entry| user.is_none_or(|user| state.may_undelete(user, entry.id)));
+                ListTrashReply { entries, more }
+            };
+            // The caller could not go on from an empty page.
+            if !reply.more || !reply.entries.is_empty() {
+                return Ok(reply);
+            }
+            gfs_host::yield_now().await;
+        }
     }
 
-    pub async fn change(&self, call: ChangeCall) -> Result<ChangeReply> {
+    pub async fn change(&self, visitor: &Visitor, call: ChangeCall) -> Result<ChangeReply> {
+        let user = visitor.user()?;
         self.check_namespace_writable().await?;
         let claims = claims(&call.change);
         let _paths = self.lock_paths(&claims).await;
@@ -80,7 +101,7 @@ impl Leader {
         };
         let incoming = self.log.state().moved_by(&call.change);
         let changed = async || {
-            self.propose_once(Some(call.request), Action::Change(call.change.clone())).await
+            self.propose_once(Some(call.request), user, Action::Change(call.change.clone())).await
         };
         let id = self.making_room(&claims, incoming, changed).await?.node;
         if matches!(call.change, Change::SetGoal { .. }) {
@@ -92,13 +113,17 @@ impl Leader {
         Ok(ChangeReply { info: self.changed_node(id), position: self.log.state().position() })
     }
 
-    pub async fn truncate(&self, call: TruncateCall) -> Result<()> {
+    pub async fn truncate(&self, visitor: &Visitor, call: TruncateCall) -> Result<()> {
         let TruncateCall { request, file, size } = call;
+        let user = visitor.user()?;
         self.check_writable().await?;
         let _file = self.lock_file(file, Mode::Exclusive).await;
-        self.close_all(self.open_from(file, size, request)).await?;
+        let is_allowed = self.log.state().check(user, &NodeRef::Id(file), WRITE).is_ok();
+        if is_allowed {
+            self.close_all(self.open_from(file, size, request)).await?;
+        }
         let cut = async || {
-            self.propose_once(Some(request), Action::Truncate(Truncate { file, size })).await
+            self.propose_once(Some(request), user, Action::Truncate(Truncate { file, size })).await
         };
         self.making_room(&[Claim::Node(file)], FileId::NONE, cut).await.map(drop)
     }

@@ -14,7 +14,8 @@ use tokio::sync::Notify;
 
 use crate::leader::Leader;
 use crate::path_locks::{Claim, nodes};
-use crate::state::Extent;
+use crate::state::{Extent, READ, SEARCH};
+use crate::visitor::Visitor;
 
 /// For one request. A lease that was under way can take room once more.
 const CLEARINGS_MAX: usize = 3;
@@ -63,10 +64,14 @@ impl Waiting {
 }
 
 impl Leader {
-    pub async fn usage(&self, call: UsageCall) -> Result<UsageReply> {
+    pub async fn usage(&self, visitor: &Visitor, call: UsageCall) -> Result<UsageReply> {
         self.log.confirm_for_read().await?;
         let state = self.log.state();
+        state.check(visitor.user()?, &call.node, 0)?;
         let id = state.resolve_ref(&call.node)?;
+        if state.node(id).is_some_and(|node| node.is_directory()) {
+            state.check(visitor.user()?, &call.node, READ | SEARCH)?;
+        }
         let quota = state.node(id).expect("a node that resolves exists").quota;
         Ok(UsageReply { usage: state.usage(id), quota })
     }

@@ -15,6 +15,7 @@ use tokio::sync::{Mutex, Notify};
 use crate::Timers;
 use crate::leader::Leader;
 use crate::log::Log;
+use crate::page_logins::PageLogins;
 
 /// Heartbeats with more replicas than this take turns, so that requests get in between them.
 const SMALL_REPORT_REPLICAS: usize = 1024;
@@ -25,6 +26,7 @@ pub struct Seat {
     pub log: Log,
     /// Takes reports while no leader does, and serves shadow reads.
     pub standby: Rc<Leader>,
+    pub page_logins: PageLogins,
     leader: RefCell<Option<Rc<Leader>>>,
     taken: Notify,
     /// Held to take in a large report.
@@ -45,8 +47,8 @@ impl Drop for Office<'_> {
 impl Seat {
     pub fn new(log: Log, timers: Timers, snapshot_steps: u32) -> Rc<Self> {
         let standby = Leader::standby(&log, timers, snapshot_steps);
-        let (leader, taken, report_turn) = Default::default();
-        Rc::new(Self { log, standby, leader, taken, report_turn })
+        let (page_logins, leader, taken, report_turn) = Default::default();
+        Rc::new(Self { log, standby, page_logins, leader, taken, report_turn })
     }
 
     pub fn leader(&self) -> Result<Rc<Leader>> {
@@ -124,11 +126,21 @@ impl Seat {
         Ok(())
     }
 
+    /// Enforces those after the first `known`, and returns how many they are.
+    pub fn follow_revocations(&self, known: usize) -> usize {
+        let state = self.log.state();
+        let later = state.revoked().get(known..).unwrap_or_default();
+        self.log.security().revoke(later);
+        later.len()
+    }
+
     /// Advances the master's clock by the time that it was really at work. A stall of its own
     /// counts as one tick, so it kills no server and ends no lease.
     pub async fn keep_time(self: Rc<Self>) {
         let tick = self.standby.timers.heartbeat / 2;
+        let mut revocations = 0;
         loop {
+            revocations += self.follow_revocations(revocations);
             let before = now();
             sleep(tick).await;
             let current = self.current();

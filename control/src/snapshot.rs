@@ -1,6 +1,7 @@
 //! Snapshots (§3.4): close the open chunks, copy the metadata in slices, publish the copy by one
 //! log entry. The chunks are shared until `copy_on_write` parts them.
 
+use gfs_schema::common::User;
 use gfs_schema::log::{Action, BeginSnapshot, ContinueSnapshot};
 use gfs_schema::master::{RequestId, SnapshotCall, SnapshotReply};
 use gfs_schema::{ErrorCode, FileId, Result};
@@ -9,27 +10,29 @@ use crate::leader::Leader;
 use crate::locks::Mode;
 use crate::path_locks::Claim;
 use crate::state::Applied;
+use crate::visitor::Visitor;
 
 /// How often an entry is proposed again after `Busy`, before the client is told to try later.
 const RETRIES_MAX: usize = 3;
 
 impl Leader {
-    pub async fn snapshot(&self, call: SnapshotCall) -> Result<SnapshotReply> {
+    pub async fn snapshot(&self, visitor: &Visitor, call: SnapshotCall) -> Result<SnapshotReply> {
+        let user = visitor.user()?;
         self.check_writable().await?;
         let replied = self.log.state().replied(call.request);
         let copy = match replied {
             Some(reply) => reply?.node,
-            None => self.take_snapshot(&call).await?,
+            None => self.take_snapshot(user, &call).await?,
         };
         Ok(SnapshotReply { info: self.changed_node(copy), position: self.log.state().position() })
     }
 
-    async fn take_snapshot(&self, call: &SnapshotCall) -> Result<FileId> {
+    async fn take_snapshot(&self, user: Option<&User>, call: &SnapshotCall) -> Result<FileId> {
         let _announcement = self.path_locks.announce_snapshot();
         let destination = Claim::Path(&call.to, Mode::Shared);
         let _paths =
             self.lock_paths(&[Claim::Path(&call.from, Mode::Exclusive), destination]).await;
-        let begun = self.begin_snapshot(call, destination).await?;
+        let begun = self.begin_snapshot(user, call, destination).await?;
         tracing::debug!(event = "snapshot_begun", copy = %begun.node);
         if begun.pending
             && let Err(error) = self.finish_snapshot(call.request, begun.node, destination).await
@@ -44,27 +47,31 @@ impl Leader {
     }
 
     /// A change that was in the log before the locks were taken can still bring in an open chunk.
-    async fn begin_snapshot(&self, call: &SnapshotCall, destination: Claim<'_>) -> Result<Applied> {
-        let begin = BeginSnapshot {
+    async fn begin_snapshot(
+        &self,
+        user: Option<&User>,
+        call: &SnapshotCall,
+        destination: Claim<'_>,
+    ) -> Result<Applied> {
+        let begin = Action::BeginSnapshot(BeginSnapshot {
             from: call.from.clone(),
             to: call.to.clone(),
             steps: self.snapshot_steps,
-        };
+        });
         let mut retries = 0;
         loop {
             let source = {
                 let state = self.log.state();
                 // No writer is disturbed for a request that has its answer, or is about to fail.
                 let is_moot = state.replied(call.request).is_some()
+                    || user.is_some_and(|user| state.vet(user, &begin).is_err())
                     || (retries == 0 && state.resolve(&call.to).is_ok());
                 state.resolve(&call.from).ok().filter(|_| !is_moot)
             };
             if let Some(source) = source {
                 self.stop_writers(source).await?;
             }
-            let begun = async || {
-                self.propose_once(Some(call.request), Action::BeginSnapshot(begin.clone())).await
-            };
+            let begun = async || self.propose_once(Some(call.request), user, begin.clone()).await;
             match self.making_room(&[destination], FileId::NONE, begun).await {
                 Err(error) if error.code == ErrorCode::Busy && retries < RETRIES_MAX => {
                     retries += 1
@@ -98,7 +105,7 @@ impl Leader {
             self.log.pace_long_work().await?;
             let step =
                 Action::ContinueSnapshot(ContinueSnapshot { copy, steps: self.snapshot_steps });
-            let continued = async || self.propose_once(Some(request), step.clone()).await;
+            let continued = async || self.propose_once(Some(request), None, step.clone()).await;
             match self.making_room(&[destination], FileId::NONE, continued).await {
                 Ok(Applied { pending: false, .. }) => return Ok(()),
                 Ok(_) => retries = 0,

@@ -39,6 +39,7 @@ impl Leader {
             chunks: counts.chunks,
             open_chunks: counts.open_chunks,
             clone_limits: state.clone_limits(),
+            revoked: state.revoked().to_vec(),
             ..Status::default()
         };
         self.repairs.describe(&mut status);

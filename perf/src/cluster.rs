@@ -41,8 +41,20 @@ impl Cluster {
         Ok(cluster)
     }
 
+    /// The default cluster with one thing changed, which `--variants` names.
+    pub fn varied(dir: &Path, variant: &str) -> Result<Self> {
+        Self::start(dir, |dev| match variant {
+            "tls" => dev.secure = true,
+            "no-request-log" => {
+                dev.master_args = vec!["--request-log-size=0".into()];
+                dev.chunkserver_args = dev.master_args.clone();
+            }
+            _ => {}
+        })
+    }
+
     pub fn config(&self) -> Config {
-        Config::new([self.servers.master_address()])
+        self.servers.config()
     }
 
     pub fn connect(&self) -> Result<blocking::Client> {

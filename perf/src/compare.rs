@@ -44,6 +44,10 @@ pub struct Options {
     #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
     #[arg(value_parser = ["io_uring", "epoll", "glommio"])]
     backends: Vec<String>,
+    /// Also measure clusters that differ in this. `same` shows the noise
+    #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
+    #[arg(value_parser = ["tls", "no-request-log", "same"])]
+    variants: Vec<String>,
 }
 
 impl Options {
@@ -57,7 +61,8 @@ impl Options {
 
     /// The size in units, given that each contender stores it `times` times over.
     pub fn units(&self, dir: &Path, times: u64) -> Result<u64> {
-        let contenders = 2 + self.backends.len() + usize::from(self.mount.is_some());
+        let contenders =
+            2 + self.backends.len() + self.variants.len() + usize::from(self.mount.is_some());
         let stored = times * (contenders * COPIES) as u64;
         let fitting = (scratch::room_bytes(dir)? / stored).clamp(SIZE_DEFAULT_MIN, SIZE_DEFAULT);
         let units = self.size.map_or(fitting, |size| size.0) / UNIT;
@@ -100,6 +105,9 @@ impl<'a> Field<'a> {
         }
         for backend in &options.backends {
             add(backend, Box::new(Cluster::on_backend(dir, backend)?));
+        }
+        for variant in &options.variants {
+            add(variant, Box::new(Cluster::varied(dir, variant)?));
         }
         if let Some(mount) = &options.mount {
             add("mount", Box::new(Mount::new(&scratch::in_mount(mount, dir))?));

@@ -22,7 +22,8 @@ use clap::{Parser, Subcommand};
 
 use report::Report;
 use workloads::{
-    append, calibrate, connections, failover, files, follow, master, pipeline, read, restart, write,
+    append, calibrate, connections, failover, files, follow, master, pipeline, read, replay,
+    restart, write,
 };
 
 /// Measures gfs on throwaway clusters on this machine. With no command it runs `all`.
@@ -81,6 +82,8 @@ enum Command {
     Connections(connections::Options),
     /// The master's memory, rates, restarts and stalls with millions of files
     Master(master::Options),
+    /// The requests in a cluster's request logs, made again
+    Replay(replay::Options),
     /// One client of `paper`, `cluster` or `recovery`
     #[command(hide = true)]
     Agent,
@@ -126,6 +129,7 @@ impl Command {
             Self::Restart(options) => restart::run(dir, &options)?.print(json),
             Self::Master(options) => master::run(dir, &options, json),
             Self::Connections(options) => connections::run(dir, &options)?.print(json),
+            Self::Replay(options) => replay::run(dir, &options)?.print(json),
             Self::Agent => paper::agent::run(),
         }
     }

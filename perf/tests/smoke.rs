@@ -61,6 +61,7 @@ fn the_small_workloads_run_on_each_contender_that_has_them() {
     for (workload, expected) in [
         ("small-read", &["gfs", "ceiling"][..]),
         ("small-append --backends epoll", &["gfs", "ceiling", "epoll"]),
+        ("write --variants tls,no-request-log", &["gfs", "ceiling", "tls", "no-request-log"]),
         ("pipeline", &["gfs 1KiB", "gfs 1MiB"]),
         ("small-files", &["gfs"]),
         ("follow", &["gfs"]),
@@ -95,6 +96,43 @@ fn an_existing_cluster_is_loaded_from_several_hosts_and_left_empty() {
     assert!(read("svg").contains("Record appends"));
     let status = cluster.status().unwrap();
     assert_eq!((status.files, status.directories), (0, 0));
+}
+
+#[test]
+fn a_request_log_is_replayed_operation_for_operation() {
+    let (program, folder) = (env!("CARGO_BIN_EXE_gfs-bench"), scratch());
+    let options =
+        DevOptions { prefix: vec!["gfs".into()], ..DevOptions::new(program, folder.path()) };
+    let cluster = DevCluster::start(options).unwrap();
+    let client = gfs_client::blocking::Client::connect(cluster.config()).unwrap();
+    client.create_dir("/d").unwrap();
+    client.put("/d/f", &[1; 100_000]).unwrap();
+    client.rename("/d/f", "/d/g").unwrap();
+    let file = client.open("/d/g").unwrap();
+    file.read_bytes_at(0, 100_000).unwrap();
+    (0..5).for_each(|_| _ = file.append(b"record").unwrap());
+    client.remove("/d/g").unwrap();
+    let expected = [
+        ("append", 30),
+        ("create", 0),
+        ("locate", 0),
+        ("makeDirectory", 0),
+        ("remove", 0),
+        ("rename", 0),
+        ("write", 100_000),
+    ];
+    let start = std::time::Instant::now();
+    // The logs are written a moment later.
+    loop {
+        let result = results(&format!("replay --speed 0 {}", folder.path().display())).remove(0);
+        let bytes = |name| result["operations"][name]["bytes"].as_u64();
+        if expected.iter().all(|(name, sum)| bytes(*name) == Some(*sum))
+            && bytes("read") >= Some(100_000)
+        {
+            return;
+        }
+        assert!(start.elapsed().as_secs() < 120, "{result}");
+    }
 }
 
 #[test]

@@ -36,8 +36,14 @@ fn item(context: &GeneratorContext, id: u64, name: &str) -> Result<String> {
         node::Enum(node) => {
             let first = node.get_enumerants()?.get(0).get_name()?.to_str()?.to_upper_camel_case();
             let stock = context.get_qualified_module(id);
+            let mut names = String::new();
+            for enumerant in node.get_enumerants()? {
+                let name = enumerant.get_name()?.to_str()?;
+                names += &format!("Self::{} => {name:?},", name.to_upper_camel_case());
+            }
             format!(
-                "pub use {stock};\nimpl Default for {name} {{ fn default() -> Self {{ Self::{first} }} }}\n"
+                "pub use {stock};\nimpl Default for {name} {{ fn default() -> Self {{ Self::{first} }} }}\n\
+                 impl {name} {{ /** As in the schema. */ pub fn name(self) -> &'static str {{ match self {{ {names} }} }} }}\n"
             )
         }
         node::Struct(node) => {

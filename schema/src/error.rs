@@ -16,7 +16,7 @@ impl ErrorCode {
             }
             Unavailable | Busy | OutOfOrder | WrongShard | Unregistered => Retry::Here,
             NoReplica | Unsure | Corrupt | Io => Retry::OtherReplica,
-            NotPrimary | Sealed | LayoutChanged => Retry::Master,
+            NotPrimary | Sealed | LayoutChanged | Expired => Retry::Master,
             NotLeader => Retry::Leader,
         }
     }

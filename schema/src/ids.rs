@@ -44,6 +44,8 @@ ids! {
     DiskId: "{:016x}", 16;
     /// A master. Drawn at random when its folder is formatted.
     MemberId: "{:016x}", 16;
+    /// The serial number of a credential's certificate.
+    CredentialId: "{:016x}", 16;
     /// A file or directory. Never reused.
     FileId: "{}", 10;
     /// Never reused.

@@ -13,9 +13,20 @@ mod payload;
 pub use common::{Error, ErrorCode, Retry};
 pub use error::Result;
 pub use ids::{
-    ChunkHandle, ClusterId, DiskId, FileId, MemberId, ProducerId, PushId, Serial, Version,
+    ChunkHandle, ClusterId, CredentialId, DiskId, FileId, MemberId, ProducerId, PushId, Serial,
+    Version,
 };
 pub use message::{Call, Message};
 pub use payload::{Payload, Piece};
+
+/// The public protocol's files, by name.
+pub const FILES: [(&str, &str); 6] = [
+    ("common.capnp", include_str!("../common.capnp")),
+    ("master.capnp", include_str!("../master.capnp")),
+    ("chunkserver.capnp", include_str!("../chunkserver.capnp")),
+    ("cluster.capnp", include_str!("../cluster.capnp")),
+    ("bulk.capnp", include_str!("../bulk.capnp")),
+    ("replica.capnp", include_str!("../replica.capnp")),
+];
 
 include!(concat!(env!("OUT_DIR"), "/modules.rs"));

@@ -28,6 +28,9 @@ pub const HEADER_BYTES_MAX: usize = 1 << 20;
 pub const MASTERS_MAX: usize = 16;
 pub const VOTERS_MAX: usize = 7;
 
+pub const GROUPS_MAX: usize = 256;
+pub const REVOCATIONS_MAX: usize = 65_536;
+
 pub const NAME_BYTES_MAX: usize = 255;
 pub const PATH_BYTES_MAX: usize = 4096;
 pub const GLOB_BYTES_MAX: usize = 1024;

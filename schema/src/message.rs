@@ -62,7 +62,15 @@ mod tests {
         for (request, action) in
             [(None, Action::AddChunk(add)), (Some(RequestId::default()), Action::Change(rename))]
         {
-            let command = Command { request, wall_ns: 1, clock_ms: 2, keep_ms: 3, action, era: 4 };
+            let command = Command {
+                request,
+                wall_ns: 1,
+                clock_ms: 2,
+                keep_ms: 3,
+                action,
+                era: 4,
+                user: None,
+            };
             assert_eq!(Command::decode(&command.encode()).unwrap(), command);
         }
     }

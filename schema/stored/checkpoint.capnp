@@ -34,6 +34,8 @@ struct Summary {
   # Where all counters went on from at the last restore, or 0.
   quarantineEnd @17 :UInt64;
   # A chunk with a lower handle is no garbage unless the table says that it was dropped.
+  revoked @18 :List(UInt64) $id("CredentialId");
+  # In the order of their revocation.
 }
 
 struct Era {
@@ -80,4 +82,16 @@ struct Detached {
   # When it was detached.
   expiresMs @3 :UInt64;
   # On the cluster's clock.
+  remover @4 :UInt32;
+  audience @5 :Audience;
+  group @6 :UInt32;
+}
+
+enum Audience {
+  # Who could reach a node through the directories that it was removed from, beside its owner and
+  # its remover.
+
+  nobody @0;
+  group @1;
+  everybody @2;
 }

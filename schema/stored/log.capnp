@@ -17,6 +17,8 @@ struct Command {
   action @4 :Action;
   era @5 :UInt64;
   # The era of the leader that decided this. In any other era it is refused, `beginEra` apart.
+  user @6 :Common.User $optional;
+  # Whose rights it is held to. None for an administrator, and for the master itself.
 }
 
 struct Action {
@@ -45,6 +47,7 @@ struct Action {
     cutSpan @15 :CutSpan;
     dropQuarantine @16 :Void;
     # Makes garbage of the chunks that a restore has quarantined.
+    revoke @17 :UInt64 $id("CredentialId");
   }
 }
 

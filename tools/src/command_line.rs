@@ -5,15 +5,15 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
+use clap::{CommandFactory, Parser};
 
 use crate::config::ClusterFlags;
 use crate::escape::harmless;
 use crate::failure::{self, Usage};
 use crate::output::Output;
-use crate::{dev, health, namespace, server, transfer};
+use crate::{
+    dev, doctor, health, init, logging, namespace, reference, server, settings, trace, transfer,
+};
 
 /// A distributed file system for large files and concurrent appends.
 ///
@@ -34,6 +34,10 @@ struct CommandLine {
 enum Command {
     /// Run a cluster on this machine
     Dev(dev::command::Dev),
+    /// Make a secure cluster's identity, credentials and config files
+    Init(init::Init),
+    /// Check this machine, its disks and its way to the cluster
+    Doctor(doctor::Doctor),
     /// Prepare a folder for a master or as a disk
     Format(server::format::Format),
     /// Run a master
@@ -85,22 +89,39 @@ enum Command {
     /// Show a file's chunks, their replicas and the files that hold them
     Locate(health::locate::Locate),
     /// Show the cluster's health, servers and disks
-    Status,
+    Status(health::status::Show),
+    /// Merge the servers' request logs, to follow an operation or sum them up
+    Trace(trace::Trace),
     /// Check that every chunk has its goal of current replicas
     Fsck(health::fsck::Fsck),
-    /// Change the masters and disks, take and restore backups, and limit repair
+    /// Change the masters, disks and credentials, take and restore backups, and limit repair
     #[command(subcommand)]
     Admin(health::admin::Admin),
+    /// Print the protocol's Cap'n Proto files, or save them in a folder
+    Schema(reference::Schema),
+    /// Print a script that completes gfs commands in a shell
+    Completions(reference::Completions),
+    /// Save the man pages in a folder
+    Manual(reference::Manual),
 }
 
 /// Runs `gfs` with `args`, the first of which is the program's name.
 pub fn main(args: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> ExitCode {
-    let CommandLine { command, cluster, json } = match CommandLine::try_parse_from(args) {
+    let mut args: Vec<OsString> = args.into_iter().map(Into::into).collect();
+    let more = match settings::missing_arguments(CommandLine::command(), &args) {
+        Ok(more) => more,
+        Err(error) => return failure::exit(&error),
+    };
+    args.extend(more.iter().flatten().cloned());
+    let CommandLine { command, mut cluster, json } = match CommandLine::try_parse_from(args) {
         Ok(line) => line,
         Err(error) => return explain_usage(&error),
     };
     let mut out = Output::new(json);
-    let outcome = command.start_logging().and_then(|()| command.run(&cluster, &mut out));
+    cluster.are_complete = more.is_some();
+    let serves = matches!(command, Command::Master(_) | Command::Chunkserver(_));
+    let outcome = if serves { Ok(()) } else { logging::start_for_client() };
+    let outcome = outcome.and_then(|()| command.run(&cluster, &mut out));
     let flushed = out.flush();
     outcome.and_then(|code| flushed.map(|()| code)).unwrap_or_else(|error| failure::exit(&error))
 }
@@ -117,26 +138,14 @@ fn explain_usage(error: &clap::Error) -> ExitCode {
 }
 
 impl Command {
-    fn start_logging(&self) -> Result<()> {
-        let serves = matches!(self, Self::Master(_) | Self::Chunkserver(_));
-        let default = if serves { "info,openraft=off" } else { "off" };
-        let wanted = std::env::var("GFS_LOG").ok().filter(|filter| !filter.is_empty());
-        let filter: Targets = (wanted.as_deref().unwrap_or(default).parse()).map_err(|error| {
-            Usage(format!("GFS_LOG: {error}: try `debug` or `gfs_client=debug`"))
-        })?;
-        let lines =
-            tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
-        // A program that calls `main` may have set up its own log.
-        let _ = tracing_subscriber::registry().with(filter).with(lines).try_init();
-        Ok(())
-    }
-
     fn run(self, cluster: &ClusterFlags, out: &mut Output) -> Result<ExitCode> {
         let client = || cluster.connect();
         match self {
             Self::Dev(dev) => return dev.run(),
+            Self::Init(init) => init.run(out),
+            Self::Doctor(doctor) => doctor.run(cluster, out),
             Self::Format(format) => format.run(cluster, out),
-            Self::Master(master) => master.run(),
+            Self::Master(master) => master.run(cluster),
             Self::Chunkserver(chunkserver) => chunkserver.run(cluster),
             Self::Put(put) => put.run(&client()?, out),
             Self::Get(get) => get.run(&client()?, out),
@@ -160,9 +169,13 @@ impl Command {
             Self::Undelete(undelete) => undelete.run(&client()?, out),
             Self::Setrep(setrep) => setrep.run(&client()?),
             Self::Locate(locate) => locate.run(&client()?, out),
-            Self::Status => health::status::run(&client()?, out),
+            Self::Status(status) => status.run(cluster, out),
+            Self::Trace(trace) => trace.run(cluster, out),
             Self::Fsck(fsck) => fsck.run(&client()?, out),
             Self::Admin(admin) => admin.run(cluster, out),
+            Self::Schema(schema) => schema.run(out),
+            Self::Completions(completions) => completions.run(CommandLine::command(), out),
+            Self::Manual(manual) => manual.run(CommandLine::command()),
         }?;
         Ok(ExitCode::SUCCESS)
     }
@@ -170,8 +183,6 @@ impl Command {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]
@@ -181,7 +192,10 @@ mod tests {
 
     #[test]
     fn the_manual_names_every_command_and_flag() {
-        let manual = include_str!("../../docs/commands.md");
+        let manual = concat!(
+            include_str!("../../docs/commands.md"),
+            include_str!("../../docs/configuration.md")
+        );
         let mut commands = vec![CommandLine::command()];
         while let Some(command) = commands.pop() {
             assert!(manual.contains(command.get_name()), "{}", command.get_name());

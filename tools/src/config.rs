@@ -6,33 +6,54 @@ use std::time::Duration;
 use anyhow::Result;
 use gfs_client::blocking::Client;
 use gfs_client::{Config, ErrorKind};
+pub use gfs_settings::parse_address;
 
 use crate::units::parse_interval;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Common options")]
 pub struct ClusterFlags {
-    /// A client.toml that names the cluster [env: GFS_CONFIG]
+    /// A file of settings: a client.toml, or a server's own [env: GFS_CONFIG]
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Some of the masters, or one name for several [env: GFS_MASTER] [default: that of `gfs dev`]
-    #[arg(long, global = true, value_name = "ADDR,…", value_delimiter = ',', value_parser = parse_address)]
-    master: Vec<String>,
+    #[arg(long = "master", global = true, value_name = "ADDR,…", value_delimiter = ',', value_parser = parse_address)]
+    masters: Vec<String>,
+    /// The credential to show, in a secure cluster [env: GFS_CREDENTIAL]
+    #[arg(long, global = true, value_name = "FILE")]
+    credential: Option<PathBuf>,
     /// How long to retry an operation that makes no progress [default: 60s]
     #[arg(long, global = true, value_name = "TIME", value_parser = parse_interval)]
     deadline: Option<Duration>,
     /// Read from any master, also while none leads; the answer may be out of date
     #[arg(long, global = true)]
     shadow: bool,
+    /// The file and the variables have been turned into flags already.
+    #[arg(skip)]
+    pub are_complete: bool,
+}
+
+/// The file that `--config` names, or else `GFS_CONFIG`.
+pub fn file_of(flag: Option<&PathBuf>) -> Option<PathBuf> {
+    let variable = || std::env::var_os("GFS_CONFIG").filter(|it| !it.is_empty()).map(PathBuf::from);
+    flag.cloned().or_else(variable)
 }
 
 impl ClusterFlags {
+    pub fn file(&self) -> Option<PathBuf> {
+        file_of(self.config.as_ref())
+    }
+
     pub fn config(&self) -> Result<Config> {
-        let mut config = match &self.config {
-            Some(path) => Config::from_file(path)?,
-            None if self.master.is_empty() => Config::from_env()?,
-            None => Config::new(&self.master),
+        let mut config = match self.file() {
+            _ if self.are_complete => Config::default(),
+            Some(path) => Config::from_file(path)?.with_env()?,
+            None => Config::default().with_env()?,
         };
+        if !self.masters.is_empty() {
+            config.masters = self.masters.clone();
+        }
+        config.credential = self.credential.clone().or(config.credential);
         config.deadline = self.deadline.unwrap_or(config.deadline);
         config.shadow |= self.shadow;
         Ok(config)
@@ -46,14 +67,5 @@ impl ClusterFlags {
             ),
             _ => error.into(),
         })
-    }
-}
-
-pub fn parse_address(text: &str) -> Result<String, &'static str> {
-    match text.trim().rsplit_once(':') {
-        Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => {
-            Ok(text.trim().into())
-        }
-        _ => Err("expected host:port, such as 127.0.0.1:7700"),
     }
 }

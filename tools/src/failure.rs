@@ -80,6 +80,9 @@ fn next_step(kind: ErrorKind) -> Option<&'static str> {
         ErrorKind::DirectoryNotEmpty => "`gfs rm -r` removes it with all that it holds",
         ErrorKind::NoSpace => "Free space with `gfs rm --purge`, or add a disk",
         ErrorKind::QuotaExceeded => "Remove something there, or raise the limit with `gfs quota`",
+        ErrorKind::PermissionDenied => {
+            "Check the credential, or the owner and mode with `gfs ls -l`"
+        }
         ErrorKind::Corrupt => "`gfs fsck --deep` names the damaged ranges",
         ErrorKind::Unavailable | ErrorKind::ReadOnly | ErrorKind::UnknownOutcome => {
             "See `gfs status`"

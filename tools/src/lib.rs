@@ -6,18 +6,26 @@
 
 mod command_line;
 mod config;
+pub mod credentials;
 pub mod dev;
+mod doctor;
 mod escape;
 mod failure;
 mod health;
 mod heap;
+mod init;
+mod logging;
 mod namespace;
 mod output;
 mod path;
 mod pool;
+mod reference;
 mod server;
+mod settings;
+pub mod trace;
 mod transfer;
 mod units;
 mod walk;
+mod web;
 
 pub use command_line::main;

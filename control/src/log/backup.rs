@@ -8,7 +8,7 @@ use gfs_host::{Backoff, now};
 use gfs_schema::peer::{ReadBackupCall, ReadBackupReply};
 use gfs_schema::raft::{Coverage, EntryId, Record};
 use gfs_schema::{ClusterId, ErrorCode, Result, Retry};
-use gfs_wire::MasterLink;
+use gfs_wire::{MasterLink, Security};
 use openraft::AsyncRuntime;
 
 use super::checkpoint::{self, Checkpoint};
@@ -33,11 +33,20 @@ pub struct Backup {
 impl Backup {
     /// Has the leader, or with `shadow` any member, save all that it has, and fetches that. Failures
     /// are retried for `deadline`.
-    pub async fn take(masters: Vec<String>, shadow: bool, deadline: Duration) -> Result<Self> {
-        let link = if shadow { MasterLink::shadow } else { MasterLink::client }(masters, PATIENCE);
+    pub async fn take(
+        masters: Vec<String>,
+        shadow: bool,
+        deadline: Duration,
+        security: &Security,
+    ) -> Result<Self> {
+        let link = if shadow { MasterLink::shadow } else { MasterLink::client }(
+            masters,
+            PATIENCE,
+            security.clone(),
+        );
         let (mut backoff, end) = (Backoff::new(PATIENCE / 500, PATIENCE / 10), now() + deadline);
         loop {
-            match fetch(&link, shadow).await {
+            match fetch(&link, shadow, security).await {
                 Ok(bytes) => return Self::parse(bytes.into()).await,
                 Err(error) if matches!(error.retry, Retry::Here | Retry::Leader) && now() < end => {
                     backoff.pause().await;
@@ -91,10 +100,11 @@ impl Backup {
     }
 }
 
-async fn fetch(link: &MasterLink, shadow: bool) -> Result<Vec<u8>> {
+async fn fetch(link: &MasterLink, shadow: bool, security: &Security) -> Result<Vec<u8>> {
     // This makes the link move on if its master has gone or has been deposed.
     link.call(&gfs_schema::master::StatusCall {}).await?;
-    let (master, mut bytes) = (MasterLink::peer(link.address().await?, PATIENCE), Vec::new());
+    let (master, mut bytes) =
+        (MasterLink::peer(link.address().await?, PATIENCE, security.clone()), Vec::new());
     loop {
         let piece = master.call(&ReadBackupCall { offset: bytes.len() as u64, shadow }).await?;
         if piece.data.is_empty() {

@@ -34,6 +34,8 @@ use gfs_host::{Instant, Task};
 use gfs_schema::log::Command;
 use gfs_schema::raft::Label;
 use gfs_schema::{ChunkHandle, ClusterId, Error, ErrorCode, MemberId, Result};
+use gfs_wire::Security;
+use gfs_wire::security::Role;
 use openraft::async_runtime::WatchReceiver;
 use openraft::metrics::RaftServerMetrics;
 use openraft::type_config::alias::WatchReceiverOf;
@@ -48,7 +50,7 @@ use folder::Folder;
 use health::Health;
 use machine::Machine;
 use network::Network;
-pub use recovery::{format, format_spare, format_with};
+pub use recovery::{format, format_as, format_spare, format_with};
 pub use requests::PROPOSALS_MAX;
 use requests::Requests;
 
@@ -69,6 +71,7 @@ pub struct Settings {
     pub election_timeout: Duration,
     /// Where this master says that it is.
     pub address: String,
+    pub security: Security,
 }
 
 struct Running {
@@ -95,19 +98,25 @@ impl Log {
     /// time that the log has grown by `checkpoint_log_bytes`, and whenever there is much to
     /// replay.
     pub async fn open(dir: &Path, checkpoint_log_bytes: u64) -> Result<Self> {
-        let (election_timeout, address) = (ELECTION_TIMEOUT, String::new());
-        Self::open_with(dir, Settings { checkpoint_log_bytes, election_timeout, address }).await
+        let (election_timeout, (address, security)) = (ELECTION_TIMEOUT, Default::default());
+        Self::open_with(dir, Settings { checkpoint_log_bytes, election_timeout, address, security })
+            .await
     }
 
     pub async fn open_with(dir: &Path, settings: Settings) -> Result<Self> {
         let folder = Rc::new(Folder::open(dir).await?);
         let (label, health) = (folder.label, Rc::new(Health::default()));
+        settings
+            .security
+            .check_own(Role::Master, Some(label.cluster))
+            .map_err(|why| why.about(dir.display()))?;
         let (store, machine) = recovery::recover(folder.clone(), health.clone()).await?;
         let reader = store.reader();
         let refused = |why: &dyn std::fmt::Display| {
             health.failure().unwrap_or_else(|| ErrorCode::Io.because(why).about(dir.display()))
         };
-        let network = Network::new(label.cluster, 4 * settings.election_timeout);
+        let network =
+            Network::new(label.cluster, 4 * settings.election_timeout, settings.security.clone());
         let config = raft_config(&settings);
         let raft = Raft::new(label.member, config, network.clone(), store, machine.clone());
         let raft = raft.await.map_err(|why| refused(&why))?;
@@ -158,6 +167,10 @@ impl Log {
 
     pub fn address(&self) -> &str {
         &self.0.settings.address
+    }
+
+    pub fn security(&self) -> &Security {
+        &self.0.settings.security
     }
 
     /// The same log, for reads that may be out of date: [`Self::confirm`] returns at once.

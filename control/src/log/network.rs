@@ -11,7 +11,7 @@ use futures::future::{Either, select};
 use gfs_host::{Instant, now};
 use gfs_schema::peer::{AppendCall, Envelope, HandOverCall, SendCheckpointCall, VoteCall};
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, MemberId, Message, Result};
-use gfs_wire::MasterLink;
+use gfs_wire::{MasterLink, Security};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
 use openraft::raft::{
@@ -47,12 +47,13 @@ pub struct Contact {
 pub struct Network {
     cluster: ClusterId,
     patience: Duration,
+    security: Security,
     contacts: Rc<RefCell<BTreeMap<u64, Rc<Contact>>>>,
 }
 
 impl Network {
-    pub fn new(cluster: ClusterId, patience: Duration) -> Self {
-        Self { cluster, patience, contacts: Rc::default() }
+    pub fn new(cluster: ClusterId, patience: Duration, security: Security) -> Self {
+        Self { cluster, patience, security, contacts: Rc::default() }
     }
 
     pub fn contact(&self, member: u64) -> Option<Rc<Contact>> {
@@ -61,7 +62,7 @@ impl Network {
 
     /// For a master that may not be a member.
     pub fn link_to(&self, address: &str) -> MasterLink {
-        MasterLink::peer(address.into(), self.patience)
+        MasterLink::peer(address.into(), self.patience, self.security.clone())
     }
 
     pub fn set_members(&self, addresses: BTreeMap<u64, String>) {

@@ -22,7 +22,11 @@ use crate::state::State;
 
 /// Makes `dir`, which must be empty or absent, the only master of a new cluster.
 pub async fn format(dir: &Path, chunk_bytes: u64) -> Result<ClusterId> {
-    let cluster = ClusterId(gfs_host::random().max(1));
+    format_as(dir, ClusterId(gfs_host::random().max(1)), chunk_bytes).await
+}
+
+/// As [`format`], for a cluster whose id has been drawn already.
+pub async fn format_as(dir: &Path, cluster: ClusterId, chunk_bytes: u64) -> Result<ClusterId> {
     let folder = claim(dir, cluster, chunk_bytes).await?;
     let id = EntryId { term: 0, leader: folder.label.member, index: 0 };
     let first = Record::Entry(Entry { id, content: Content::Membership(alone(&folder)) });

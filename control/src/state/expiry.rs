@@ -71,8 +71,15 @@ impl State {
         let keep_ms = if why == Reason::Trashed { at.keep_ms } else { keep_ms(why) };
         let (position, wall_ns) = (self.position, at.wall_ns);
         let expires_ms = self.clock_ms.saturating_add(keep_ms);
+        let (audience, group) =
+            if why == Reason::Trashed { self.audience(node.parent) } else { Default::default() };
         self.put_node(id, &Node { parent: FileId::NONE, detached: Some(why), ..node });
-        self.put_detached(id, why, &Detached { path, position, wall_ns, expires_ms });
+        let remover = at.user;
+        self.put_detached(
+            id,
+            why,
+            &Detached { path, position, wall_ns, expires_ms, remover, audience, group },
+        );
     }
 
     fn put_detached(&mut self, id: FileId, reason: Reason, detached: &Detached) {
@@ -144,7 +151,7 @@ impl State {
                 }
             }
         }
-        latest.map(|(_, id)| id).ok_or_else(|| path.error(ErrorCode::NotFound, "not in the trash"))
+        latest.map(|(_, id)| id).ok_or_else(|| path.not_in_trash())
     }
 
     /// What the trash has from this very path, with the positions, the latest first.

@@ -5,6 +5,7 @@
 //! Whatever grows with the namespace lies in one [`Table`]. A command's work is bounded by the depth
 //! of its paths and by the steps that it is given, never by the size of a tree or of a file.
 
+mod access;
 mod chores;
 mod chunks;
 mod epoch;
@@ -30,17 +31,20 @@ mod tiny;
 mod tree;
 mod truncate;
 mod usage;
+mod vetting;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use gfs_schema::checkpoint::Snapshot;
 use gfs_schema::common::Mark;
+use gfs_schema::limits::REVOCATIONS_MAX;
 use gfs_schema::log::{Action, Command, KnownDisk};
 use gfs_schema::master::{CloneLimits, NodeKind, RequestId};
-use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Retry};
+use gfs_schema::{ChunkHandle, CredentialId, DiskId, ErrorCode, FileId, Result, Retry};
 
 use crate::table::Table;
+pub use access::{READ, SEARCH, WRITE};
 use chores::Chores;
 pub use expiry::{COPY_KEEP_MS, DRAFT_KEEP_MS, TRUNCATED_KEEP_MS};
 pub use extents::Extent;
@@ -79,11 +83,12 @@ pub struct Counts {
     pub open_chunks: u64,
 }
 
-/// When a command happens, and how long what it puts in the trash stays there.
+/// When and for whom a command happens, and how long what it puts in the trash stays there.
 #[derive(Clone, Copy)]
 struct Stamp {
     wall_ns: u64,
     keep_ms: u64,
+    user: u32,
 }
 
 pub struct State {
@@ -107,6 +112,7 @@ pub struct State {
     /// The unfinished ones, by the id of the copy.
     snapshots: BTreeMap<FileId, Snapshot>,
     chores: Chores,
+    revoked: Vec<CredentialId>,
 
     touched: BTreeSet<ChunkHandle>,
     shortcuts: shortcuts::Shortcuts,
@@ -139,6 +145,7 @@ impl State {
             open: Open::default(),
             snapshots: BTreeMap::new(),
             chores: Chores::default(),
+            revoked: Vec::new(),
             touched: BTreeSet::new(),
             shortcuts: Default::default(),
         }
@@ -178,9 +185,12 @@ impl State {
     }
 
     fn act(&mut self, command: &Command) -> Result<Applied> {
-        let stamp = Stamp { wall_ns: command.wall_ns, keep_ms: command.keep_ms };
+        let user = command.user.as_ref().map_or(0, |user| user.id);
+        let stamp = Stamp { wall_ns: command.wall_ns, keep_ms: command.keep_ms, user };
+        let vetted =
+            command.user.as_ref().map(|user| self.vet(user, &command.action)).transpose()?;
         let mut applied = Applied::default();
-        match &command.action {
+        match vetted.as_ref().unwrap_or(&command.action) {
             Action::BeginEra(_) => self.begin_era(stamp),
             Action::Reserve(count) => applied.reserved = self.reserve(*count)?,
             Action::Change(change) => applied.node = self.change(change, stamp)?,
@@ -191,6 +201,7 @@ impl State {
             Action::SetDisk(disk) => self.set_disk(disk)?,
             Action::ForgetDisk(disk) => self.forget_disk(*disk),
             Action::DropQuarantine => self.quarantine_end = 0,
+            Action::Revoke(id) => self.revoke(*id)?,
             Action::LimitClones(limits) => self.clone_limits = *limits,
             Action::BeginSnapshot(begin) => applied = self.begin_snapshot(begin, stamp)?,
             Action::ContinueSnapshot(next) => applied = self.continue_snapshot(next, stamp)?,
@@ -226,6 +237,22 @@ impl State {
         }
         self.disks.insert(disk.id, disk.clone());
         Ok(())
+    }
+
+    fn revoke(&mut self, id: CredentialId) -> Result<()> {
+        if !self.revoked.contains(&id) {
+            if self.revoked.len() >= REVOCATIONS_MAX {
+                let rule = format_args!("at most {REVOCATIONS_MAX} credentials can be revoked");
+                return Err(ErrorCode::TooLarge.because(rule));
+            }
+            self.revoked.push(id);
+        }
+        Ok(())
+    }
+
+    /// In the order of their revocation.
+    pub fn revoked(&self) -> &[CredentialId] {
+        &self.revoked
     }
 
     /// The index of the last command that was applied.

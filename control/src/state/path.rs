@@ -73,6 +73,10 @@ impl<'a> Path<'a> {
         self.error(ErrorCode::NotFound, "no such file or directory")
     }
 
+    pub fn not_in_trash(&self) -> Error {
+        self.error(ErrorCode::NotFound, "not in the trash")
+    }
+
     /// The first `depth` names lead to a file.
     pub fn not_directory(&self, depth: usize) -> Error {
         if depth == self.names.len() {

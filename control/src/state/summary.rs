@@ -30,6 +30,7 @@ impl State {
             history: History { eras: summary.eras },
             disks: summary.disks.into_iter().map(|disk| (disk.id, disk)).collect(),
             clone_limits: summary.clone_limits,
+            revoked: summary.revoked,
             snapshots: summary.snapshots.into_iter().map(|it| (it.copy, it)).collect(),
             chores: Chores { cuts: by_file(summary.cuts), new_goals: by_file(summary.new_goals) },
             ..Self::blank(summary.chunk_size)
@@ -75,6 +76,7 @@ impl State {
             eras: self.history.eras.clone(),
             disks: self.disks.values().cloned().collect(),
             clone_limits: self.clone_limits,
+            revoked: self.revoked.clone(),
             open: self.open.chunks.keys().copied().collect(),
             snapshots: self.snapshots.values().cloned().collect(),
             cuts: listed(&self.chores.cuts),

@@ -3,10 +3,11 @@
 //! Each use has a pool of its own, and no holder waits for more from the same pool, so servers that
 //! wait for each other cannot deadlock.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use gfs_schema::limits::{MUTATION_BYTES_MAX, PUSH_PIECE_BYTES};
-use gfs_schema::{ErrorCode, Result};
+use gfs_schema::{CredentialId, ErrorCode, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// What a request costs besides its data.
@@ -17,18 +18,26 @@ const CONNECTION_BYTES: u64 = 24 << 10;
 pub const RPC_MESSAGE_BYTES_MAX: usize = MUTATION_BYTES_MAX as usize + (64 << 10);
 
 /// Returns its bytes to the pool when dropped.
-pub type Share = OwnedSemaphorePermit;
+pub struct Share {
+    _permits: [Option<OwnedSemaphorePermit>; 2],
+}
 
 #[derive(Clone)]
 pub struct Pool {
     free: Arc<Semaphore>,
     bytes: u64,
+    /// The pool that this is one caller's part of.
+    whole: Option<Box<Pool>>,
 }
 
 impl Pool {
     fn new(bytes: u64) -> Self {
         let bytes = bytes.clamp(1, u32::MAX.into());
-        Self { free: Arc::new(Semaphore::new(bytes as usize)), bytes }
+        Self { free: Arc::new(Semaphore::new(bytes as usize)), bytes, whole: None }
+    }
+
+    fn part(&self) -> Self {
+        Self { whole: Some(Box::new(self.clone())), ..Self::new(self.bytes / 4 * 3) }
     }
 
     /// Buffers come in powers of two. A request larger than the pool takes all of it.
@@ -38,14 +47,22 @@ impl Pool {
     }
 
     pub fn try_take(&self, bytes: u64) -> Result<Share> {
-        self.free.clone().try_acquire_many_owned(self.cost(bytes)).map_err(|_| {
-            tracing::debug!(event = "memory_budget_full");
-            ErrorCode::Busy.because("the chunkserver's memory budget is used up")
-        })
+        let take = |pool: &Self| {
+            pool.free.clone().try_acquire_many_owned(pool.cost(bytes)).map_err(|_| {
+                tracing::debug!(event = "memory_budget_full");
+                ErrorCode::Busy.because("the chunkserver's memory budget is used up")
+            })
+        };
+        Ok(Share { _permits: [Some(take(self)?), self.whole.as_deref().map(take).transpose()?] })
     }
 
     pub async fn take(&self, bytes: u64) -> Share {
-        self.free.clone().acquire_many_owned(self.cost(bytes)).await.expect("pools never close")
+        let take = |pool: &Self| pool.free.clone().acquire_many_owned(pool.cost(bytes));
+        let own = take(self).await.ok();
+        match &self.whole {
+            Some(whole) => Share { _permits: [own, take(whole).await.ok()] },
+            None => Share { _permits: [own, None] },
+        }
     }
 
     pub fn semaphore(&self) -> Arc<Semaphore> {
@@ -70,7 +87,7 @@ pub struct Budget {
     pub copies: Pool,
     /// Reads that may be waiting for room, and mutations whose data was pushed.
     pub readers: Pool,
-    /// Large capnp-rpc messages.
+    /// Large capnp-rpc messages. One caller can hold only the largest message's worth.
     pub rpc: Pool,
 }
 
@@ -89,7 +106,7 @@ impl Budget {
             batches: Pool::new(bytes / 16),
             copies: Pool::new(bytes / 32),
             readers: Pool::new((bytes / 64).max(1 << 20)),
-            rpc: Pool::new((bytes / 64).max(RPC_MESSAGE_BYTES_MAX as u64)),
+            rpc: Pool::new((bytes / 64).max(2 * RPC_MESSAGE_BYTES_MAX as u64)),
         }
     }
 
@@ -110,5 +127,32 @@ impl Budget {
         let pools =
             [&self.mutations, &self.batches, &self.reads, &self.copies, &self.readers, &self.rpc];
         pools.into_iter().map(Pool::used_bytes).sum()
+    }
+}
+
+/// Each credential's part of the budget, which leaves a quarter of every pool to the others.
+#[derive(Default)]
+pub struct Allowances(Mutex<BTreeMap<CredentialId, Arc<Budget>>>);
+
+impl Allowances {
+    /// Callers without credentials cannot be told apart, and have all of it.
+    pub fn of(&self, holder: CredentialId, whole: &Budget) -> Arc<Budget> {
+        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if !all.contains_key(&holder) {
+            let is_idle = |it: &Budget| {
+                [&it.mutations, &it.reads, &it.readers].iter().all(|it| it.used_bytes() == 0)
+            };
+            all.retain(|_, it| Arc::strong_count(it) > 1 || !is_idle(it));
+        }
+        let new = || match holder {
+            CredentialId::NONE => whole.clone(),
+            _ => Budget {
+                mutations: whole.mutations.part(),
+                reads: whole.reads.part(),
+                readers: whole.readers.part(),
+                ..whole.clone()
+            },
+        };
+        all.entry(holder).or_insert_with(|| Arc::new(new())).clone()
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::channel::oneshot;
@@ -9,10 +10,13 @@ use gfs_host::net::Stream;
 use gfs_host::now;
 use gfs_schema::bulk::{Answer, Operation, Request};
 use gfs_schema::limits::BLOCK_BYTES;
-use gfs_schema::{ErrorCode, Payload, Result};
+use gfs_schema::{CredentialId, ErrorCode, Payload, Result};
+use gfs_wire::Pass;
 use gfs_wire::bulk::{Caller, Hello, Responder};
+use gfs_wire::requests::Source;
+use gfs_wire::security::Peer;
 
-use crate::budget::Share;
+use crate::budget::{Budget, Share};
 use crate::disks::DiskOrder;
 use crate::lease::{Job, Mutation};
 use crate::push::Origin;
@@ -24,55 +28,104 @@ const UNANSWERED_MAX: usize = 4096;
 /// more messages, and saves each hop from waiting for a whole piece.
 const SLOW_PIECE: Duration = Duration::from_millis(8);
 
-pub async fn serve(shard: Rc<Shard>, stream: Box<dyn Stream>, hello: Hello) {
-    let mut caller = Caller::new(stream, hello, shard.process.shards);
-    let origin = shard.pushes.new_origin();
-    let ended = requests(&shard, &mut caller, origin).await;
-    shard.pushes.evict_from(origin);
-    if let Err(error) = ended
+/// One connection.
+struct Door {
+    shard: Rc<Shard>,
+    peer: Peer,
+    pass: Arc<Pass>,
+    source: Rc<Source>,
+    origin: Origin,
+    /// That of the last request. A chunkserver passes on the requests of many.
+    allowance: (CredentialId, Arc<Budget>),
+}
+
+pub async fn serve(
+    shard: Rc<Shard>,
+    stream: Box<dyn Stream>,
+    hello: Hello,
+    peer: Peer,
+    pass: Arc<Pass>,
+) {
+    let source = shard.process.requests.source(shard.index, stream.peer_host(), peer.clone());
+    let mut caller = Caller::new(stream, hello, shard.process.shards, pass.clone());
+    let allowance = (CredentialId::NONE, shard.process.allowance(CredentialId::NONE));
+    let mut door = Door {
+        origin: shard.pushes.new_origin(),
+        shard,
+        peer,
+        pass: pass.clone(),
+        source,
+        allowance,
+    };
+    let ended = pass.until_evicted(door.serve_requests(&mut caller)).await;
+    door.shard.pushes.evict_from(door.origin);
+    if let Some(Err(error)) = ended
         && error.kind() == io::ErrorKind::InvalidData
     {
         tracing::info!(event = "malformed_frame", %error, "dropping a caller");
-        caller.refuse(&error).await;
+        pass.until_evicted(caller.refuse(&error)).await;
     }
 }
 
-async fn requests(shard: &Rc<Shard>, caller: &mut Caller, origin: Origin) -> io::Result<()> {
-    let mut is_slow = true;
-    while let Some((mut request, bytes)) = caller.request().await? {
-        let key = Key { disk: request.disk, handle: request.handle };
-        let admitted = match caller.unanswered() {
-            ..UNANSWERED_MAX => admit(shard, key, &request, bytes, origin),
-            _ => Err(ErrorCode::Busy.because("too many requests on one connection")),
-        };
-        match admitted {
-            Ok(share) => {
-                let (began, mut rest) = (now(), &request.parts[..]);
-                if let Operation::Push(push) = &mut request.operation {
-                    while let [first, others @ ..] = rest
-                        && is_slow
-                        && !others.is_empty()
-                        && !push.chain.is_empty()
-                    {
-                        let data = caller.payload(&[*first]).await?;
-                        shard.push(key, push.clone(), data, caller.responder(0));
-                        (push.offset, rest) = (push.offset + u64::from(first.length), others);
-                    }
+impl Door {
+    async fn serve_requests(&mut self, caller: &mut Caller) -> io::Result<()> {
+        let (shard, mut is_slow) = (&self.shard.clone(), true);
+        while let Some((mut request, bytes)) = caller.request().await? {
+            let key = Key { disk: request.disk, handle: request.handle };
+            let (name, subject) = shard.describe_request(&request, bytes);
+            let mut entry = self.source.begin(name, subject);
+            let admitted = self.check(&request, caller).and_then(|holder| {
+                entry.subject.credential = holder;
+                admit(shard, key, &request, bytes, self.origin, &self.allowance.1)
+            });
+            let share = match admitted {
+                Ok(share) => share,
+                Err(refusal) => {
+                    caller.skip_payload(bytes).await?;
+                    caller.responder(request.id).noting(entry).answer(Err(refusal));
+                    continue;
                 }
-                let data = caller.payload(rest).await?;
-                if bytes > BLOCK_BYTES {
-                    is_slow = began.elapsed() > SLOW_PIECE;
+            };
+            let (began, mut rest) = (now(), &request.parts[..]);
+            if let Operation::Push(push) = &mut request.operation {
+                while let [first, others @ ..] = rest
+                    && is_slow
+                    && !others.is_empty()
+                    && !push.chain.is_empty()
+                {
+                    let data = caller.payload(&[*first]).await?;
+                    shard.push(key, push.clone(), data, request.token.clone(), caller.responder(0));
+                    (push.offset, rest) = (push.offset + u64::from(first.length), others);
                 }
-                let responder = caller.responder(request.id);
-                dispatch(shard, key, request.operation, data, share, responder);
             }
-            Err(refusal) => {
-                caller.skip_payload(bytes).await?;
-                caller.responder(request.id).answer(Err(refusal));
+            let data = caller.payload(rest).await?;
+            if bytes > BLOCK_BYTES {
+                is_slow = began.elapsed() > SLOW_PIECE;
             }
+            let responder = caller.responder(request.id).noting(entry);
+            dispatch(shard, request, data, share, &self.allowance.1, responder);
         }
+        Ok(())
     }
-    Ok(())
+
+    /// Returns the holder of its token, and makes that one's allowance the door's.
+    fn check(&mut self, request: &Request, caller: &Caller) -> Result<CredentialId> {
+        if caller.unanswered() >= UNANSWERED_MAX {
+            return Err(ErrorCode::Busy.because("too many requests on one connection"));
+        }
+        let holder = match self.shard.process.check_access(request, &self.peer)? {
+            Some(claim) => claim.holder,
+            None => {
+                // Without credentials, this is how a server is known.
+                self.pass.keep();
+                CredentialId::NONE
+            }
+        };
+        if holder != self.allowance.0 {
+            self.allowance = (holder, self.shard.process.allowance(holder));
+        }
+        Ok(holder)
+    }
 }
 
 /// Decides, before the payload is received, whether there is memory for it. It never waits: the
@@ -83,10 +136,10 @@ fn admit(
     request: &Request,
     bytes: u64,
     origin: Origin,
+    budget: &Budget,
 ) -> Result<Option<Share>> {
-    let budget = &shard.process.budget;
     match &request.operation {
-        Operation::Push(push) => shard.admit_push(key, push, bytes, origin).map(|()| None),
+        Operation::Push(push) => shard.admit_push(key, push, bytes, origin, budget).map(|()| None),
         // Pushed data may fill its pool, and only its mutation can free it.
         Operation::Read(_) | Operation::Mutate(_) if bytes == 0 => {
             budget.readers.try_take(0).map(Some)
@@ -101,17 +154,18 @@ fn admit(
 /// Pushes and the primary's work keep the order of the connection, so they are queued at once.
 fn dispatch(
     shard: &Rc<Shard>,
-    key: Key,
-    operation: Operation,
+    Request { disk, handle, operation, token, .. }: Request,
     data: Payload,
     share: Option<Share>,
+    budget: &Arc<Budget>,
     responder: Responder,
 ) {
+    let key = Key { disk, handle };
     match operation {
         Operation::Reserve(reserve) => shard.reserve(key, reserve, responder),
-        Operation::Push(push) => shard.push(key, push, data, responder),
+        Operation::Push(push) => shard.push(key, push, data, token, responder),
         Operation::Discard(discard) => {
-            shard.discard(key, discard);
+            shard.discard(key, discard, token);
             responder.answer(Ok(Answer::Done));
         }
         Operation::Mutate(mutate) => {
@@ -121,9 +175,9 @@ fn dispatch(
         Operation::Release(version) => shard.order(key, version, Job::Release, responder),
         Operation::Grant(grant) => responder.answer(shard.grant(key, grant).map(|()| Answer::Done)),
         operation => {
-            let shard = shard.clone();
+            let (shard, budget) = (shard.clone(), budget.clone());
             gfs_host::spawn(async move {
-                match perform(&shard, key, operation, data, &responder).await {
+                match perform(&shard, key, operation, data, &budget, &responder).await {
                     Ok(Performed::Answer(answer)) => responder.answer(Ok(answer)),
                     Ok(Performed::Data(answer, data, share)) => {
                         responder.answer_with_data(answer, data, share);
@@ -146,18 +200,24 @@ async fn perform(
     key: Key,
     operation: Operation,
     data: Payload,
+    budget: &Budget,
     responder: &Responder,
 ) -> Result<Performed> {
     let wanted = || responder.is_wanted();
     // The rare operations are boxed, so that the task of a read or a batch stays small.
     Ok(Performed::Answer(match operation {
         Operation::Read(read) => {
-            let (length, data, share) = shard.read(key, read, &wanted).await?;
+            let (length, data, share) = shard.read(key, read, budget, &wanted).await?;
             return Ok(Performed::Data(Answer::Length(length), data, share));
         }
         Operation::Fetch(fetch) => {
             let (data, share) = Box::pin(shard.fetch(key, fetch)).await?;
             return Ok(Performed::Data(Answer::Done, data, share));
+        }
+        Operation::Requests => {
+            let lines = shard.process.requests.latest();
+            let share = budget.reads.take(lines.len() as u64).await;
+            return Ok(Performed::Data(Answer::Done, Payload::new(lines), share));
         }
         Operation::Apply(batch) => {
             let writes = shard.gather(key, &batch, data)?;

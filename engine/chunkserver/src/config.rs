@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use gfs_schema::{ErrorCode, Result};
+use gfs_wire::Security;
+use gfs_wire::security::Role;
 
 use crate::budget::Budget;
 
@@ -35,6 +37,9 @@ pub struct Config {
     /// From the start of one pass over a disk to the start of the next.
     pub scrub_interval: Duration,
     pub store: gfs_store::Options,
+    pub security: Security,
+    /// Whether requests are logged as well as counted.
+    pub logs_requests: bool,
 }
 
 impl Config {
@@ -52,12 +57,15 @@ impl Config {
             scrub_bytes_per_second: 16 << 20,
             scrub_interval: Duration::from_secs(7 * 24 * 3600),
             store: gfs_store::Options::default(),
+            security: Security::default(),
+            logs_requests: true,
         }
     }
 
     /// Checks the settings, and fits them to the host's cores and descriptors and to the memory
     /// budget. Returns the number of shards, and the budget.
     pub(crate) fn fit_to_host(&mut self) -> Result<(usize, Budget)> {
+        self.security.check_own(Role::Chunkserver, None)?;
         let facts = gfs_host::facts();
         let shards = self.shards.unwrap_or(facts.cores.min(SHARDS_MAX));
         if self.masters.is_empty() || self.disks.is_empty() {

@@ -9,10 +9,11 @@ use std::time::Duration;
 use futures::future::try_join_all;
 use gfs_host::{Backoff, sleep};
 use gfs_schema::cluster::{
-    DiskInfo, DiskReport, DiskState, HeartbeatCall, HeartbeatReply, HostInfo, Load, RegisterCall,
+    DiskInfo, DiskReport, DiskState, HeartbeatCall, HeartbeatReply, HostInfo, RegisterCall,
+    TokenKey,
 };
 use gfs_schema::common::Mark;
-use gfs_schema::{DiskId, Error, ErrorCode, Result};
+use gfs_schema::{CredentialId, DiskId, Error, ErrorCode, Result};
 use gfs_store::{Disk, Health};
 use gfs_wire::MasterLink;
 
@@ -46,6 +47,8 @@ pub struct Heartbeat {
     interval: Duration,
     ticket: Option<u64>,
     sequence: u64,
+    /// How many revoked credentials the master has named under this ticket.
+    revocations: u32,
     progress: BTreeMap<DiskId, Progress>,
 }
 
@@ -63,13 +66,18 @@ impl Heartbeat {
     pub fn new(masters: Rc<Masters>, id: Reporter, address: String) -> Self {
         Self {
             shards: masters.shards.clone(),
+            master: MasterLink::server(
+                vec![address.clone()],
+                FIRST_PEER_TIMEOUT,
+                masters.process.config.security.clone(),
+            ),
             masters,
             id,
-            master: MasterLink::server(vec![address.clone()], FIRST_PEER_TIMEOUT),
             address,
             interval: Duration::from_millis(250),
             ticket: None,
             sequence: 0,
+            revocations: 0,
             progress: BTreeMap::new(),
         }
     }
@@ -139,9 +147,17 @@ impl Heartbeat {
             shard.spawn(move |shard| async move { shard.peers.set_timeout(patience) });
         }
         self.interval = Duration::from_millis(reply.timers.heartbeat_ms.max(1));
-        self.ticket = Some(reply.ticket);
+        (self.ticket, self.revocations) = (Some(reply.ticket), 0);
+        self.learn(&reply.revoked, &reply.tokens);
         self.progress.clear();
         Ok(Duration::ZERO)
+    }
+
+    /// In this order, since no caller is served until there is a key.
+    fn learn(&mut self, revoked: &[CredentialId], tokens: &TokenKey) {
+        self.masters.process.config.security.revoke(revoked);
+        self.revocations += revoked.len() as u32;
+        self.masters.process.keyring.learn(tokens);
     }
 
     async fn beat(&mut self, ticket: u64) -> Attempt<Duration> {
@@ -165,8 +181,10 @@ impl Heartbeat {
             folders.iter().map(|(path, condition)| self.describe(path, condition, &volumes));
         let disks: Vec<DiskReport> = disks.collect();
         self.sequence += 1;
-        let (sequence, load, leases) = (self.sequence, self.load(), leases.concat());
-        let call = HeartbeatCall { ticket, sequence, load, disks, leases };
+        let (sequence, load, leases) = (self.sequence, self.masters.load(), leases.concat());
+        self.masters.disk_infos.replace(disks.iter().map(|disk| disk.info.clone()).collect());
+        let call =
+            HeartbeatCall { ticket, sequence, load, disks, leases, revocations: self.revocations };
         let reply = match self.master.call(&call).await {
             Ok(reply) => reply,
             Err(error) => {
@@ -176,6 +194,7 @@ impl Heartbeat {
                 return Ok(Err(error));
             }
         };
+        self.learn(&reply.revoked, &reply.tokens);
         self.note_progress(&call, &reply);
         self.masters.hear(id, &self.address, &reply);
         open.into_iter().for_each(|disk| self.tend(disk, reply.mark));
@@ -201,14 +220,6 @@ impl Heartbeat {
             limits.push((id, if refused { 0 } else { each }));
         }
         Ok(limits)
-    }
-
-    fn load(&self) -> Load {
-        let connections =
-            self.masters.process.config.connections_max - self.masters.slots.available_permits();
-        // The listener holds the slot of the next connection.
-        let connections = connections.saturating_sub(1) as u64;
-        Load { connections, request_bytes: self.masters.process.budget.used_bytes() }
     }
 
     fn describe(

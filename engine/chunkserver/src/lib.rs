@@ -5,6 +5,7 @@
 //! owns the chunks whose handles fall to it, on every disk. Internal to gfs: no stability is
 //! promised.
 
+mod access;
 mod apply;
 mod batch;
 mod budget;
@@ -12,6 +13,7 @@ mod bulk_door;
 mod commits;
 mod config;
 mod copy;
+mod describe;
 mod disks;
 mod heartbeat;
 mod lease;
@@ -27,4 +29,4 @@ mod shard;
 mod version;
 
 pub use config::Config;
-pub use server::Chunkserver;
+pub use server::{Chunkserver, Console};

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use gfs_host::{Instant, Task, now, timeout};
-use gfs_schema::cluster::HeartbeatReply;
+use gfs_schema::cluster::{DiskInfo, HeartbeatReply, Load};
 use gfs_schema::limits::MASTERS_MAX;
 use gfs_schema::{Error, MemberId};
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::Notify;
 
 use crate::disks::Disks;
 use crate::heartbeat::Heartbeat;
@@ -30,7 +30,8 @@ pub struct Masters {
     pub address: String,
     pub shards: Rc<[ShardHandle]>,
     pub disks: Rc<Disks>,
-    pub slots: Arc<Semaphore>,
+    /// What the last heartbeat said of them.
+    pub disk_infos: RefCell<Vec<DiskInfo>>,
     /// The addresses that masters have named.
     learned: RefCell<BTreeSet<String>>,
     /// One master may have several addresses, and must hear from only one reporter.
@@ -48,14 +49,13 @@ impl Masters {
         address: String,
         shards: Rc<[ShardHandle]>,
         disks: Rc<Disks>,
-        slots: Arc<Semaphore>,
     ) -> Rc<Self> {
         Rc::new(Self {
             process,
             address,
             shards,
             disks,
-            slots,
+            disk_infos: RefCell::default(),
             learned: RefCell::default(),
             claims: RefCell::default(),
             leaders: RefCell::default(),
@@ -99,6 +99,22 @@ impl Masters {
         let is_free = claims.values().all(|claimed| *claimed != member);
         claims.extend(is_free.then_some((reporter, member)));
         is_free
+    }
+
+    /// Whether any master hears from this server.
+    pub fn is_heard(&self) -> bool {
+        !self.claims.borrow().is_empty() && !self.process.keyring.is_empty()
+    }
+
+    pub fn load(&self) -> Load {
+        let tallies = self.process.requests.tallies();
+        let bytes = |operation| tallies.get(operation).map_or(0, |tally| tally.bytes);
+        Load {
+            connections: self.process.gate.connections() as u64,
+            request_bytes: self.process.budget.used_bytes(),
+            read_bytes: bytes("read"),
+            written_bytes: bytes("write").wrapping_add(bytes("append")),
+        }
     }
 
     pub fn is_leader(&self, reporter: Reporter) -> bool {

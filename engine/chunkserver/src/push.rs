@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::StreamExt;
 use futures::channel::mpsc;
 use gfs_host::{Instant, now};
@@ -15,7 +16,7 @@ use gfs_schema::{ErrorCode, Payload, PushId, Result, Version};
 use gfs_wire::Peers;
 use gfs_wire::bulk::Responder;
 
-use crate::budget::Share;
+use crate::budget::{Budget, Share};
 use crate::shard::{Key, Shard};
 
 /// Data that no mutation has used for this long is evicted.
@@ -30,6 +31,7 @@ pub struct Origin(u64);
 struct Onward {
     push: Push,
     data: Payload,
+    token: Bytes,
     /// With the last piece.
     responder: Option<Responder>,
 }
@@ -65,6 +67,11 @@ impl Pushes {
         whole.map(|staged| (staged.data.clone(), staged.share.clone())).ok_or_else(missing)
     }
 
+    /// 0 if there is no such push.
+    pub fn total_bytes(&self, key: Key, push: PushId) -> u64 {
+        self.staged.borrow().get(&(key, push)).map_or(0, |staged| staged.total)
+    }
+
     pub fn evict(&self, key: Key, push: PushId) {
         self.staged.borrow_mut().remove(&(key, push));
     }
@@ -93,7 +100,14 @@ impl Pushes {
 
 impl Shard {
     /// The first piece takes memory for the whole push, so that one that has begun can finish.
-    pub fn admit_push(&self, key: Key, push: &Push, bytes: u64, origin: Origin) -> Result<()> {
+    pub fn admit_push(
+        &self,
+        key: Key,
+        push: &Push,
+        bytes: u64,
+        origin: Origin,
+        budget: &Budget,
+    ) -> Result<()> {
         let inside = push.offset.checked_add(bytes).is_some_and(|end| end <= push.total);
         if push.push == PushId::NONE
             || !(1..=PUSH_PIECE_BYTES).contains(&bytes)
@@ -110,7 +124,7 @@ impl Shard {
             if replica.state.fence > push.version {
                 return Err(key.error(ErrorCode::NotPrimary, "its version has changed"));
             }
-            let share = Rc::new(self.process.budget.mutations.try_take(push.total)?);
+            let share = Rc::new(budget.mutations.try_take(push.total)?);
             let (data, total, version) = (Payload::default(), push.total, push.version);
             let new = Staged { data, total, version, origin, touched: now(), share, onward: None };
             staged.insert((key, push.push), new);
@@ -125,7 +139,14 @@ impl Shard {
         Ok(())
     }
 
-    pub fn push(self: &Rc<Self>, key: Key, mut push: Push, data: Payload, responder: Responder) {
+    pub fn push(
+        self: &Rc<Self>,
+        key: Key,
+        mut push: Push,
+        data: Payload,
+        token: Bytes,
+        responder: Responder,
+    ) {
         let mut all = self.pushes.staged.borrow_mut();
         let follows = |it: &&mut Staged| (it.data.len(), it.total) == (push.offset, push.total);
         let Some(staged) = all.get_mut(&(key, push.push)).filter(follows) else {
@@ -147,10 +168,10 @@ impl Shard {
             onward
         });
         let responder = (staged.data.len() == staged.total).then_some(responder);
-        let _ = onward.unbounded_send(Onward { push, data, responder });
+        let _ = onward.unbounded_send(Onward { push, data, token, responder });
     }
 
-    pub fn discard(self: &Rc<Self>, key: Key, mut discard: Discard) {
+    pub fn discard(self: &Rc<Self>, key: Key, mut discard: Discard, token: Bytes) {
         let lease = self.leases.borrow().get(&key).cloned();
         if let Some(lease) = lease {
             discard.pushes.iter().for_each(|&push| lease.room.borrow_mut().withdraw(push));
@@ -162,7 +183,12 @@ impl Shard {
             gfs_host::spawn(async move {
                 if let Ok(connection) = peers.connection(&next.address, key.handle).await {
                     let operation = Operation::Discard(discard);
-                    connection.tell(next.disk, key.handle, operation, Payload::default());
+                    connection.showing(&token).tell(
+                        next.disk,
+                        key.handle,
+                        operation,
+                        Payload::default(),
+                    );
                 }
             });
         }
@@ -181,8 +207,9 @@ async fn forward(
     _share: Rc<Share>,
 ) {
     let connection = peers.connection(&next.address, key.handle).await;
-    while let Some(Onward { push, data, responder }) = pieces.next().await {
-        let push = Operation::Push(push);
+    while let Some(Onward { push, data, token, responder }) = pieces.next().await {
+        let (push, connection) =
+            (Operation::Push(push), connection.clone().map(|it| it.showing(&token)));
         match (&connection, responder) {
             (Ok(connection), None) => connection.tell(next.disk, key.handle, push, data),
             (Err(_), None) => {}

@@ -10,7 +10,7 @@ use gfs_schema::{ErrorCode, Payload, Result, Serial};
 use gfs_store::Shared;
 
 use crate::batch::outcome_when_sealed;
-use crate::budget::Share;
+use crate::budget::{Budget, Share};
 use crate::commits::{last_point, unsure};
 use crate::shard::{Key, Shard};
 
@@ -70,11 +70,12 @@ impl Shard {
         &self,
         key: Key,
         read: Read,
+        budget: &Budget,
         wanted: &dyn Fn() -> bool,
     ) -> Result<(u64, Payload, Share)> {
         let (disk, range) = (self.disk(key)?, checked_range(key, read.offset, read.length)?);
         let blocks = blocks_around(&range);
-        let share = self.process.budget.reads.take(blocks.end - blocks.start).await;
+        let share = budget.reads.take(blocks.end - blocks.start).await;
         if !wanted() {
             return Err(ErrorCode::Unavailable.because("the reader has left"));
         }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use gfs_host::{Instant, now};
 use gfs_schema::bulk::{Answer, Reserve};
-use gfs_schema::limits::MUTATION_BYTES_MAX;
+use gfs_schema::limits::{APPENDERS_PER_CHUNK_MAX, MUTATION_BYTES_MAX};
 use gfs_schema::{ErrorCode, PushId};
 use gfs_wire::bulk::Responder;
 
@@ -106,6 +106,10 @@ impl Shard {
         };
         if !(1..=lease.record_bytes_max()).contains(&reserve.bytes) {
             return responder.answer(Err(key.error(ErrorCode::Invalid, "no record has that size")));
+        }
+        if lease.room.borrow().waiting.len() >= APPENDERS_PER_CHUNK_MAX {
+            return responder
+                .answer(Err(key.error(ErrorCode::Busy, "too many producers wait for room")));
         }
         lease.room.borrow_mut().waiting.push_back((reserve, responder));
         self.review_room(key, &lease);

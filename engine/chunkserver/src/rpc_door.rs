@@ -4,6 +4,7 @@
 //! this same server. Both doors thus have one set of checks.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use gfs_host::net::Stream;
@@ -15,7 +16,8 @@ use gfs_schema::chunkserver_capnp::chunkserver;
 use gfs_schema::limits::{MUTATION_BYTES_MAX, READ_BYTES_MAX};
 use gfs_schema::{ChunkHandle, DiskId, ErrorCode, Payload, PushId, Result};
 use gfs_wire::rpc::{Bounds, Transport, answer};
-use gfs_wire::{Connection, unexpected};
+use gfs_wire::security::Peer;
+use gfs_wire::{Connection, Pass, unexpected};
 use tokio::sync::{Mutex, Semaphore};
 
 use crate::budget::RPC_MESSAGE_BYTES_MAX;
@@ -23,36 +25,55 @@ use crate::shard::Shard;
 
 /// Reads of one connection whose data may be in memory at once.
 const READS_MAX: usize = 4;
+/// Over all its connections, a caller has 64 reads of this size under way, or fewer larger ones.
+const TURN_BYTES: u64 = 256 << 10;
 
 struct Door {
     shard: Rc<Shard>,
     transport: Transport,
+    peer: Peer,
+    pass: Arc<Pass>,
     /// Keeps mutations in the order of their calls while a connection is being made.
     turn: Mutex<()>,
     reads: Semaphore,
 }
 
-pub async fn serve(shard: Rc<Shard>, stream: Box<dyn Stream>, first: &[u8]) {
+pub async fn serve(
+    shard: Rc<Shard>,
+    stream: Box<dyn Stream>,
+    first: &[u8],
+    peer: Peer,
+    pass: Arc<Pass>,
+) {
     let budget = Some(shard.process.budget.rpc.semaphore());
     let bounds = Bounds { message_bytes: RPC_MESSAGE_BYTES_MAX, budget };
-    let transport = Transport::accepted(stream, first, bounds);
+    let transport = Transport::accepted(stream, first, bounds, Some(pass.clone()));
     let (turn, reads) = (Mutex::new(()), Semaphore::new(READS_MAX));
-    let door = Door { shard, transport: transport.clone(), turn, reads };
+    let door = Door { shard, transport: transport.clone(), peer, pass, turn, reads };
     transport.serve(capnp_rpc::new_client::<chunkserver::Client, _>(door).client).await;
 }
 
 impl Door {
-    async fn connection(&self, handle: ChunkHandle) -> Result<Connection> {
-        self.shard.peers.connection(&self.shard.process.own_address, handle).await
+    async fn connection(&self, handle: ChunkHandle, token: &Bytes) -> Result<Connection> {
+        let process = &self.shard.process;
+        // The bulk door will see only this server's own credential.
+        process.check_holder(token, &self.peer)?;
+        Ok(self.shard.peers.connection(&process.own_address, handle).await?.showing(token))
     }
 
     async fn read_chunk(self: Rc<Self>, call: ReadCall) -> Result<ReadReply> {
-        let ReadCall { disk, chunk, offset, length } = call;
+        let ReadCall { disk, chunk, offset, length, token } = call;
         let _slot = self.reads.acquire().await;
         self.transport.room_to_reply().await;
+        let _turn = match self.pass.account() {
+            Some(account) => {
+                account.turn(length.min(READ_BYTES_MAX).div_ceil(TURN_BYTES).max(1) as u32).await
+            }
+            None => None,
+        };
         let _share = self.shard.process.budget.rpc.take(length.min(READ_BYTES_MAX)).await;
         let read = Operation::Read(Read { chunk, offset, length });
-        let connection = self.connection(chunk.handle).await?;
+        let connection = self.connection(chunk.handle, &token).await?;
         match connection.call(disk, chunk.handle, read, Payload::default()).await? {
             (Answer::Length(chunk_length), payload) => {
                 let data = Bytes::from(payload.to_vec());
@@ -65,7 +86,7 @@ impl Door {
     /// Returns the mutation's offset.
     async fn mutate(
         &self,
-        (disk, handle): (DiskId, ChunkHandle),
+        (disk, handle, token): (DiskId, ChunkHandle, Bytes),
         operation: Operation,
         (data, checksum): (Bytes, u32),
     ) -> Result<u64> {
@@ -78,7 +99,7 @@ impl Door {
             return Err(ErrorCode::Invalid.because("the data does not match its CRC32C"));
         }
         let turn = self.turn.lock().await;
-        let placed = self.connection(handle).await?.call(disk, handle, operation, payload);
+        let placed = self.connection(handle, &token).await?.call(disk, handle, operation, payload);
         drop(turn);
         match placed.await?.0 {
             Answer::Placed(placed) => Ok(placed.offset),
@@ -102,11 +123,11 @@ impl chunkserver::Server for Door {
         results: chunkserver::WriteResults,
     ) -> capnp::Result<()> {
         answer(params, results, |call: WriteCall| async move {
-            let WriteCall { disk, chunk, sequence, offset, data, checksum } = call;
+            let WriteCall { disk, chunk, sequence, offset, data, checksum, token } = call;
             let (version, push) = (chunk.version, PushId::NONE);
             let mutate =
                 Operation::Mutate(Mutate { version, sequence, append: false, offset, push });
-            self.mutate((disk, chunk.handle), mutate, (data, checksum)).await?;
+            self.mutate((disk, chunk.handle, token), mutate, (data, checksum)).await?;
             Ok(WriteReply {})
         })
         .await
@@ -118,14 +139,14 @@ impl chunkserver::Server for Door {
         results: chunkserver::AppendResults,
     ) -> capnp::Result<()> {
         answer(params, results, |call: AppendCall| async move {
-            let AppendCall { disk, chunk, sequence, data, checksum } = call;
+            let AppendCall { disk, chunk, sequence, data, checksum, token } = call;
             let (version, push) = (chunk.version, PushId::NONE);
             let mutate = Mutate { version, sequence, append: true, offset: 0, push };
             let (operation, data) = match chunk.closed {
                 true => (Operation::Recall(Recall { chunk, sequence }), Default::default()),
                 false => (Operation::Mutate(mutate), (data, checksum)),
             };
-            let offset = self.mutate((disk, chunk.handle), operation, data).await?;
+            let offset = self.mutate((disk, chunk.handle, token), operation, data).await?;
             Ok(AppendReply { offset })
         })
         .await

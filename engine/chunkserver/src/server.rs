@@ -1,19 +1,23 @@
 //! Starts the chunkserver, and hands each connection to its shard.
 
+use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use futures::channel::mpsc;
-use gfs_host::net::{self, Stream};
+use gfs_host::net::{self, Detached};
 use gfs_host::{Task, timeout};
+use gfs_schema::cluster::{DiskInfo, DiskState, Load};
 use gfs_schema::{Error, ErrorCode, Result};
 use gfs_wire::bulk::{Opening, opening};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use gfs_wire::requests::RequestLog;
+use gfs_wire::{Gate, Pass};
 
+use crate::budget::RPC_MESSAGE_BYTES_MAX;
 use crate::config::own_address;
 use crate::disks::Disks;
 use crate::masters::Masters;
-use crate::shard::{Process, ShardHandle};
+use crate::shard::{Process, Shard, ShardHandle};
 use crate::{Config, bulk_door, rpc_door};
 
 /// A running chunkserver. It stops when dropped, and needs no clean shutdown.
@@ -33,11 +37,15 @@ impl Chunkserver {
         })?;
         let address = config.advertised(&listener.address())?;
 
-        let slots = Arc::new(Semaphore::new(config.connections_max));
+        let gate = Gate::new(config.connections_max, RPC_MESSAGE_BYTES_MAX);
         let (disk_orders, orders) = mpsc::unbounded();
         let process = Arc::new(Process {
             shards: shard_count,
             budget,
+            allowances: Default::default(),
+            gate: gate.clone(),
+            keyring: Default::default(),
+            requests: RequestLog::new(&address, shard_count, config.logs_requests),
             own_address: own_address(&listener.address()),
             disk_orders,
             config,
@@ -48,19 +56,29 @@ impl Chunkserver {
             .map_err(|error| ErrorCode::Io.because(format!("cannot start a shard: {error}")))?;
         let disks = Disks::open(process.clone(), shards.clone()).await?;
 
-        let (routes, mut next_shard) = (shards.clone(), 0);
-        let accepting = gfs_wire::accept_for_ever(listener, slots.clone(), move |stream, slot| {
-            next_shard += 1;
-            gfs_host::spawn(route(stream, slot, routes.clone(), next_shard));
+        // The shards take turns at handshakes, so that no flood of them delays a heartbeat.
+        let (routes, mut turn) = (Arc::<[_]>::from(&*shards), 0);
+        let accepting = gate.accept_for_ever(listener, move |stream, pass| {
+            turn = (turn + 1) % routes.len();
+            let (stream, shards) = (stream.detach(), routes.clone());
+            routes[turn].spawn(|shard| async move {
+                if let Err(error) = route(shard, stream, pass, shards).await {
+                    tracing::debug!(event = "connection_refused", %error);
+                }
+            });
         });
         let tasks = [Task::spawn(accepting), Task::spawn(disks.clone().tend(orders))];
-        let masters = Masters::new(process, address.clone(), shards, disks, slots);
+        let masters = Masters::new(process, address.clone(), shards, disks);
         Ok(Self { address, masters, _tasks: tasks })
     }
 
     /// The advertised address.
     pub fn address(&self) -> &str {
         &self.address
+    }
+
+    pub fn console(&self) -> Console {
+        Console(self.masters.clone())
     }
 
     /// Reports to the masters and serves, until a fault that stops the whole process.
@@ -70,25 +88,69 @@ impl Chunkserver {
     }
 }
 
-/// A bulk connection names its shard. A capnp-rpc one goes to `any_shard`.
+/// Finds out who calls, and how. A bulk connection then goes to the shard that it names, and a
+/// capnp-rpc one stays.
 async fn route(
-    stream: Box<dyn Stream>,
-    slot: OwnedSemaphorePermit,
-    shards: Rc<[ShardHandle]>,
-    any_shard: usize,
-) {
-    let Ok(Ok(opening)) = timeout(gfs_wire::STUCK_AFTER, opening(&*stream)).await else { return };
-    let index = match &opening {
-        Opening::Bulk(hello) => hello.shard as usize,
-        Opening::Other(_) => any_shard,
-    };
-    let detached = stream.detach();
-    shards[index % shards.len()].spawn(|shard| async move {
-        match (detached(), opening) {
-            (Ok(stream), Opening::Bulk(hello)) => bulk_door::serve(shard, stream, hello).await,
-            (Ok(stream), Opening::Other(first)) => rpc_door::serve(shard, stream, &first).await,
-            (Err(error), _) => tracing::debug!(%error, "cannot take over a connection"),
-        }
-        drop(slot);
+    shard: Rc<Shard>,
+    stream: Detached,
+    pass: Arc<Pass>,
+    shards: Arc<[ShardHandle]>,
+) -> io::Result<()> {
+    let opened = pass.until_evicted(async {
+        let (stream, peer) = shard.process.config.security.accept(stream()?).await?;
+        pass.identify(&peer);
+        let opening = timeout(gfs_wire::STUCK_AFTER, opening(&*stream)).await;
+        io::Result::Ok((opening.map_err(|_| io::ErrorKind::TimedOut)??, stream, peer))
     });
+    match opened.await.transpose()? {
+        Some((Opening::Bulk(hello), stream, peer)) => {
+            let stream = stream.detach();
+            shards[hello.shard as usize % shards.len()].spawn(move |shard| async move {
+                match stream() {
+                    Ok(stream) => bulk_door::serve(shard, stream, hello, peer, pass).await,
+                    Err(error) => tracing::debug!(%error, "cannot take over a connection"),
+                }
+            });
+        }
+        Some((Opening::Other(first), stream, peer)) => {
+            // An open connection must not keep the shards from ending.
+            drop(shards);
+            rpc_door::serve(shard, stream, &first, peer, pass).await;
+        }
+        None => {}
+    }
+    Ok(())
+}
+
+/// What a chunkserver shows of itself.
+#[derive(Clone)]
+pub struct Console(Rc<Masters>);
+
+impl Console {
+    pub fn requests(&self) -> &Arc<RequestLog> {
+        &self.0.process.requests
+    }
+
+    pub fn gate(&self) -> &Gate {
+        &self.0.process.gate
+    }
+
+    pub fn load(&self) -> Load {
+        self.0.load()
+    }
+
+    pub fn disks(&self) -> Vec<DiskInfo> {
+        self.0.disk_infos.borrow().clone()
+    }
+
+    /// What keeps it from doing all of its job.
+    pub fn problem(&self) -> Option<&'static str> {
+        if !self.0.is_heard() {
+            Some("no master hears from this chunkserver")
+        } else if self.disks().iter().any(|disk| disk.state != DiskState::Serving) {
+            Some("a disk does not serve")
+        } else {
+            None
+        }
+    }
 }

@@ -10,12 +10,14 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::channel::{mpsc, oneshot};
 use gfs_host::{sleep, timeout};
-use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, Result};
+use gfs_schema::{ChunkHandle, CredentialId, DiskId, Error, ErrorCode, Result};
 use gfs_store::{Health, Volume};
-use gfs_wire::Peers;
+use gfs_wire::requests::RequestLog;
+use gfs_wire::token::Keyring;
+use gfs_wire::{Gate, Peers};
 
 use crate::Config;
-use crate::budget::Budget;
+use crate::budget::{Allowances, Budget};
 use crate::commits::Commits;
 use crate::disks::DiskOrder;
 use crate::lease::Lease;
@@ -50,10 +52,20 @@ pub struct Process {
     pub config: Config,
     pub shards: usize,
     pub budget: Budget,
+    pub allowances: Allowances,
+    pub gate: Arc<Gate>,
+    pub keyring: Keyring,
+    pub requests: Arc<RequestLog>,
     /// Where the process reaches its own listener.
     pub own_address: String,
     /// Each sender waits for its answer, so the requests under way bound this queue.
     pub disk_orders: mpsc::UnboundedSender<DiskOrder>,
+}
+
+impl Process {
+    pub fn allowance(&self, holder: CredentialId) -> Arc<Budget> {
+        self.allowances.of(holder, &self.budget)
+    }
 }
 
 pub struct Shard {
@@ -146,8 +158,8 @@ impl ShardHandle {
             gfs_host::limit_idle_buffers(process.budget.idle_bytes() / process.shards);
             let shard = Rc::new(Shard {
                 index,
+                peers: Peers::new(FIRST_PEER_TIMEOUT, process.config.security.clone()),
                 process,
-                peers: Peers::new(FIRST_PEER_TIMEOUT),
                 disks: RefCell::default(),
                 pushes: Pushes::default(),
                 leases: RefCell::default(),

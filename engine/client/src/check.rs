@@ -1,6 +1,7 @@
 //! Checking a file's replicas, for `gfs fsck`.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -15,6 +16,8 @@ use crate::{Metadata, Result};
 
 /// How often a chunk that changes under a deep check is read again.
 const PASSES_MAX: usize = 4;
+/// A large file takes longer to read than its tokens last.
+const TOKEN_AGE_MAX: Duration = Duration::from_secs(1);
 
 /// What [`crate::Client::check`] found.
 #[derive(Clone, Debug)]
@@ -136,8 +139,15 @@ fn agree(copies: &[gfs_schema::Result<Payload>]) -> bool {
 pub(crate) async fn file(session: &Session, path: Bytes, deep: bool) -> Result<FileCheck> {
     let (info, locations) = read::locate_all(session, NodeRef::Path(path.clone())).await?;
     let mut chunks = Vec::with_capacity(locations.len());
-    for location in locations {
+    let located = gfs_host::now();
+    for mut location in locations {
         if deep {
+            if located.elapsed() > TOKEN_AGE_MAX {
+                let Some(fresh) = locate_again(session, info.id, &location).await? else {
+                    continue;
+                };
+                location = fresh;
+            }
             chunks.extend(settled_check(session, info.id, location, info.goal).await?);
         } else {
             chunks.push(ChunkCheck::shallow(location, info.goal));
@@ -164,15 +174,17 @@ async fn settled_check(
         if !location.chunk.closed {
             session.release(location.chunk.handle, location.chunk.version).await;
         }
-        let node = NodeRef::Id(file);
-        let page = read::locate(session, node, location.start, 1, session.deadline()).await?;
-        let same_chunk = |now: &Location| now.chunk.handle == location.chunk.handle;
-        let Some(now) = page.chunks.into_iter().find(same_chunk) else { return Ok(None) };
+        let Some(now) = locate_again(session, file, &location).await? else { return Ok(None) };
         if now.chunk == location.chunk && now.span == location.span {
             return Ok(Some(check));
         }
         location = now;
     }
+}
+
+async fn locate_again(session: &Session, file: FileId, old: &Location) -> Result<Option<Location>> {
+    let page = read::locate(session, NodeRef::Id(file), old.start, 1, session.deadline()).await?;
+    Ok(page.chunks.into_iter().find(|now| now.chunk.handle == old.chunk.handle))
 }
 
 async fn read_every_replica(session: &Session, location: Location, goal: u8) -> ChunkCheck {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use gfs_schema::master::{
-    AdministerCall, Change, ClusterInfo, ListCall, ListTrashCall, Location, NodeRef, Order, Status,
-    StatusCall, TrashEntry,
+    AdministerCall, Change, ClusterInfo, ListCall, ListTrashCall, Location, NodeRef, Order,
+    PageLinkCall, Status, StatusCall, TrashEntry,
 };
 use gfs_schema::{Call, FileId, limits};
 
@@ -38,7 +38,7 @@ impl Client {
     #[doc(hidden)]
     pub async fn connect_on_host(config: Config) -> Result<Self> {
         config.validate()?;
-        Self::log_in(Remote::on_this_host(config)).await
+        Self::log_in(Remote::on_this_host(config)?).await
     }
 
     async fn log_in(remote: Remote) -> Result<Self> {
@@ -272,6 +272,12 @@ impl Client {
     /// The state of the cluster, as its master sees it.
     pub async fn status(&self) -> Result<Status> {
         Ok(self.ask(StatusCall {}).await?.status)
+    }
+
+    /// The address of the leading master's status page. In a secure cluster it logs a browser in as
+    /// this client's user, once and within five minutes.
+    pub async fn page_link(&self) -> Result<String> {
+        Ok(self.ask(PageLinkCall {}).await?.url)
     }
 
     /// Gives the master an operator's order.

@@ -1,9 +1,12 @@
 //! Where the cluster is, and how patient and how greedy the client may be.
 
-use std::path::Path;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use serde::Deserialize;
+use gfs_schema::common::User;
+use gfs_settings::{parse_address, parse_interval, parse_size, parse_switch};
+use gfs_wire::Security;
 
 use crate::{Error, ErrorKind, Result};
 
@@ -26,18 +29,10 @@ pub struct Config {
     /// Look files up at any master, also while none leads. What is found may be out of date, even
     /// after this client's own changes, which still go to the leader. Off by default.
     pub shadow: bool,
-}
-
-/// The form of client.toml.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ConfigFile {
-    masters: Vec<String>,
-    deadline_ms: Option<u64>,
-    connect_timeout_ms: Option<u64>,
-    rack: Option<String>,
-    memory_bytes: Option<u64>,
-    shadow: Option<bool>,
+    /// The file of a credential, which a secure cluster demands.
+    pub credential: Option<PathBuf>,
+    /// Whom to act for, with the credential of a machine or of an administrator.
+    pub user: Option<User>,
 }
 
 impl Default for Config {
@@ -50,6 +45,11 @@ impl Config {
     /// Where `gfs dev` listens unless it is told otherwise.
     pub const DEV_MASTER: &str = "127.0.0.1:7700";
 
+    /// The keys of a client.toml.
+    #[doc(hidden)]
+    pub const KEYS: [&str; 7] =
+        ["masters", "credential", "deadline", "connect_timeout", "rack", "memory", "shadow"];
+
     /// The default settings, for the cluster with these masters.
     pub fn new(masters: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self {
@@ -59,30 +59,46 @@ impl Config {
             rack: String::new(),
             memory_bytes: 96 << 20,
             shadow: false,
+            credential: None,
+            user: None,
         }
     }
 
-    /// The file named by `GFS_CONFIG`, else the comma-separated addresses in `GFS_MASTER`, else the
-    /// default `gfs dev` cluster.
+    /// The file named by `GFS_CONFIG`, else the default `gfs dev` cluster. Variables override either:
+    /// `GFS_MASTER` with addresses between commas, and `GFS_KEY` for each other key of the file.
     pub fn from_env() -> Result<Self> {
-        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
-        if let Some(path) = variable("GFS_CONFIG") {
-            return Self::from_file(path);
-        }
-        let Some(masters) = variable("GFS_MASTER") else { return Ok(Self::default()) };
-        let config = Self::new(masters.to_string_lossy().split(',').map(str::trim));
-        config.validate().map_err(|error| error.about("GFS_MASTER"))?;
-        Ok(config)
+        variable("GFS_CONFIG").map_or_else(|| Ok(Self::default()), Self::from_file)?.with_env()
     }
 
-    /// Reads a client.toml: `masters = ["host:port"]`, and optionally `deadline_ms`,
-    /// `connect_timeout_ms`, `rack`, `memory_bytes` and `shadow`.
+    /// Reads a client.toml, which docs/configuration.md describes.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
-        let path = path.as_ref();
-        std::fs::read_to_string(path)
-            .map_err(invalid)
-            .and_then(|text| Self::from_toml(&text))
-            .map_err(|error| error.about(path.display()))
+        Self::from_settings(&gfs_settings::File::read(path.as_ref()).map_err(invalid)?)
+    }
+
+    /// Applies the variables that override a file.
+    pub fn with_env(mut self) -> Result<Self> {
+        for key in Self::KEYS {
+            let name = gfs_settings::variable_for(key);
+            if let Some(value) = variable(&name) {
+                let value = value.into_string().map_err(|_| "it is not UTF-8".to_owned());
+                value
+                    .and_then(|value| self.set(key, &[value]))
+                    .map_err(|why| invalid(why).about(name))?;
+            }
+        }
+        Ok(self)
+    }
+
+    /// Sets [`Self::credential`].
+    #[must_use]
+    pub fn with_credential(self, path: impl Into<PathBuf>) -> Self {
+        Self { credential: Some(path.into()), ..self }
+    }
+
+    /// Sets [`Self::user`].
+    #[must_use]
+    pub fn with_user(self, id: u32, groups: impl Into<Vec<u32>>) -> Self {
+        Self { user: Some(User { id, groups: groups.into() }), ..self }
     }
 
     /// Sets [`Self::deadline`].
@@ -109,42 +125,66 @@ impl Config {
         Self { shadow, ..self }
     }
 
-    fn from_toml(text: &str) -> Result<Self> {
-        let file: ConfigFile = toml::from_str(text).map_err(invalid)?;
-        let base = Self::new(file.masters);
-        let config = Self {
-            deadline: file.deadline_ms.map_or(base.deadline, Duration::from_millis),
-            connect_timeout: file
-                .connect_timeout_ms
-                .map_or(base.connect_timeout, Duration::from_millis),
-            rack: file.rack.unwrap_or(base.rack),
-            memory_bytes: file.memory_bytes.unwrap_or(base.memory_bytes),
-            shadow: file.shadow.unwrap_or(base.shadow),
-            masters: base.masters,
-        };
-        config.validate()?;
+    fn from_settings(file: &gfs_settings::File) -> Result<Self> {
+        file.check_keys(&Self::KEYS).map_err(invalid)?;
+        let mut config = Self::default();
+        for setting in &file.settings {
+            config
+                .set(&setting.key, &setting.values)
+                .map_err(|why| invalid(file.fault(setting, why)))?;
+        }
+        if file.get("masters").is_none() && variable("GFS_MASTER").is_none() {
+            return Err(invalid(file.about("no master is named: add masters = [\"host:port\"]")));
+        }
+        config.credential = config.credential.map(|path| file.resolve(path));
         Ok(config)
     }
 
+    fn set(&mut self, key: &str, values: &[String]) -> std::result::Result<(), String> {
+        match (key, values) {
+            ("masters", [_, ..]) => {
+                let each = values.iter().flat_map(|list| list.split(',')).map(parse_address);
+                self.masters = each.collect::<std::result::Result<_, _>>()?;
+            }
+            ("masters", []) => return Err("no master is named".into()),
+            ("credential", [path]) => self.credential = Some(path.into()),
+            ("deadline", [time]) => self.deadline = parse_interval(time)?,
+            ("connect_timeout", [time]) => self.connect_timeout = parse_interval(time)?,
+            ("rack", [label]) => self.rack = label.clone(),
+            ("memory", [size]) => self.memory_bytes = parse_size(size)?,
+            ("shadow", [switch]) => self.shadow = parse_switch(switch)?,
+            _ => return Err("expected one value".into()),
+        }
+        self.validate().map_err(|error| error.to_string())
+    }
+
+    /// Reads the credential.
+    #[doc(hidden)]
+    pub fn security(&self) -> Result<Security> {
+        let Some(path) = &self.credential else { return Ok(Security::default()) };
+        let pem = gfs_settings::read_text(path).map_err(invalid)?;
+        Security::from_pem(&pem).map_err(|error| invalid(error).about(path.display()))
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
-        let is_address = |text: &str| {
-            text.rsplit_once(':')
-                .is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok())
-        };
         if self.masters.is_empty() {
             return Err(invalid("no master is named: give at least one host:port"));
         }
-        if let Some(bad) = self.masters.iter().find(|address| !is_address(address)) {
-            return Err(invalid(format!("`{bad}` is not a master's address: expected host:port")));
+        for address in &self.masters {
+            parse_address(address).map_err(|why| invalid(why).about(address))?;
         }
         if self.deadline.is_zero() || self.connect_timeout.is_zero() {
             return Err(invalid("the deadline and the connect timeout must be above zero"));
         }
         if self.memory_bytes < MEMORY_BYTES_MIN {
-            return Err(invalid(format!("memory_bytes must be at least {MEMORY_BYTES_MIN}")));
+            return Err(invalid(format!("the memory must be at least {MEMORY_BYTES_MIN} bytes")));
         }
         Ok(())
     }
+}
+
+fn variable(name: &str) -> Option<OsString> {
+    std::env::var_os(name).filter(|value| !value.is_empty())
 }
 
 fn invalid(cause: impl std::fmt::Display) -> Error {
@@ -155,9 +195,13 @@ fn invalid(cause: impl std::fmt::Display) -> Error {
 mod tests {
     use super::*;
 
+    fn from_toml(text: &str) -> Result<Config> {
+        Config::from_settings(&gfs_settings::File::parse(Path::new("client.toml"), text).unwrap())
+    }
+
     #[test]
     fn a_file_overrides_only_what_it_names() {
-        let config = Config::from_toml("masters = ['a:1', '[::1]:2']\ndeadline_ms = 1500").unwrap();
+        let config = from_toml("masters = ['a:1', '[::1]:2']\ndeadline = '1.5s'").unwrap();
         let expected = Config::new(["a:1", "[::1]:2"]).with_deadline(Duration::from_millis(1500));
         assert_eq!(config, expected);
     }
@@ -166,11 +210,14 @@ mod tests {
     fn a_bad_setting_is_refused_by_name() {
         for (text, named) in [
             ("masters = []", "no master"),
-            ("masters = ['nowhere']", "nowhere"),
-            ("masters = ['a:1']\ndeadlin_ms = 1", "deadlin_ms"),
-            ("masters = ['a:1']\nmemory_bytes = 1", "memory_bytes"),
+            ("masters = ['nowhere']", "line 1: `masters`: expected host:port"),
+            (
+                "masters = ['a:1']\ndeadlin = 1",
+                "line 2: `deadlin`: no such key; the nearest is `deadline`",
+            ),
+            ("masters = ['a:1']\nmemory = 1", "line 2: `memory`"),
         ] {
-            let error = Config::from_toml(text).unwrap_err();
+            let error = from_toml(text).unwrap_err();
             assert!(error.to_string().contains(named), "{error}");
         }
     }

@@ -29,7 +29,7 @@ pub enum ErrorKind {
     NoSpace,
     /// A directory would hold more bytes or files than its quota allows.
     QuotaExceeded,
-    /// The cluster refuses this client.
+    /// The credential is refused, or its user lacks the right.
     PermissionDenied,
     /// The servers that are needed did not answer before the deadline.
     Unavailable,

@@ -78,8 +78,21 @@ impl File {
     pub(crate) async fn open(client: &Client, path: Bytes) -> Result<Self> {
         let subject = path.clone();
         let fetch = |session: Rc<Session>| async move { Snapshot::open(&session, subject).await };
-        let snapshot = client.remote.query(fetch).await.map_err(|error| named(error, &path))?;
-        Ok(Self::new(client, path, snapshot.id(), snapshot.is_tiny(), Some(snapshot)))
+        let error = match client.remote.query(fetch).await {
+            Ok(first) => {
+                return Ok(Self::new(client, path, first.id(), first.is_tiny(), Some(first)));
+            }
+            Err(error) => named(error, &path),
+        };
+        // A file that some may write and not read opens all the same. The master judges each use.
+        if error.kind() == ErrorKind::PermissionDenied
+            && let Ok(found) = client.stat(&path).await
+            && found.is_file()
+            && found.mode & 0o222 & !(found.mode >> 1) != 0
+        {
+            return Ok(Self::new(client, path, found.id, found.tiny, None));
+        }
+        Err(error)
     }
 
     pub(crate) fn new(

@@ -51,10 +51,12 @@ pub use options::{Attributes, OpenOptions, RemoveOptions};
 /// `schema/master.capnp` documents their fields, and they gain fields as it does.
 pub mod cluster {
     pub use gfs_schema::cluster::{DiskInfo, DiskState, HostInfo, Load};
-    pub use gfs_schema::common::{Chunk, Replica};
+    pub use gfs_schema::common::{Chunk, Replica, User};
     pub use gfs_schema::master::{
         CloneLimits, ClusterInfo, Condition, DiskStatus, Location, MasterStatus, NodeKind, Order,
         OtherCopy, Quota, Role, ServerStatus, Status, TrashEntry, Usage, Waiting,
     };
-    pub use gfs_schema::{ChunkHandle, ClusterId, DiskId, FileId, MemberId, Serial, Version};
+    pub use gfs_schema::{
+        ChunkHandle, ClusterId, CredentialId, DiskId, FileId, MemberId, Serial, Version,
+    };
 }

@@ -10,7 +10,7 @@ use gfs_schema::master::{
     SnapshotCall, StatusCall, TruncateCall,
 };
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry};
-use gfs_wire::MasterLink;
+use gfs_wire::{Login, MasterLink, Security};
 
 use crate::Config;
 use crate::session::backoff;
@@ -63,9 +63,11 @@ pub async fn pause(backoff: &mut Backoff, deadline: Instant) -> bool {
 }
 
 impl Master {
-    pub fn new(config: &Config) -> Self {
-        let link = MasterLink::client(config.masters.clone(), config.connect_timeout);
-        let shadow = || MasterLink::shadow(config.masters.clone(), config.connect_timeout);
+    pub fn new(config: &Config, security: Security) -> Self {
+        let login = Login { security, user: config.user.clone() };
+        let link =
+            MasterLink::client(config.masters.clone(), config.connect_timeout, login.clone());
+        let shadow = || MasterLink::shadow(config.masters.clone(), config.connect_timeout, login);
         Self {
             reads: if config.shadow { shadow() } else { link.clone() },
             link,

@@ -25,7 +25,7 @@ pub struct Metadata {
     pub chunk_count: u64,
     /// Whether it is a file that has never had a chunk, so that the master keeps its bytes.
     pub tiny: bool,
-    /// A user id. Like the group and the mode, it is recorded and not enforced.
+    /// A user id.
     pub owner: u32,
     /// A group id.
     pub group: u32,

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use futures::channel::{mpsc, oneshot};
 use futures::future::{Either, select};
 use futures::{FutureExt, StreamExt};
+use gfs_wire::Security;
 
 use crate::session::Session;
 use crate::{Config, Error, ErrorKind, Result};
@@ -26,8 +27,8 @@ pub fn stopped() -> Error {
     Error::new(ErrorKind::Other, "the client's thread has stopped")
 }
 
-async fn serve(config: Config, mut jobs: mpsc::UnboundedReceiver<Job>) {
-    let session = Rc::new(Session::new(config));
+async fn serve(config: Config, security: Security, mut jobs: mpsc::UnboundedReceiver<Job>) {
+    let session = Rc::new(Session::new(config, security));
     while let Some(job) = jobs.next().await {
         job(&session);
     }
@@ -35,16 +36,19 @@ async fn serve(config: Config, mut jobs: mpsc::UnboundedReceiver<Job>) {
 
 impl Remote {
     pub fn on_new_thread(config: Config) -> Result<Self> {
-        let (jobs, queue) = mpsc::unbounded();
-        gfs_host::real::spawn_thread("gfs-client", Box::new(|| Box::pin(serve(config, queue))))
-            .map_err(|error| Error::new(ErrorKind::Other, error).about("the client's thread"))?;
+        let ((jobs, queue), security) = (mpsc::unbounded(), config.security()?);
+        gfs_host::real::spawn_thread(
+            "gfs-client",
+            Box::new(|| Box::pin(serve(config, security, queue))),
+        )
+        .map_err(|error| Error::new(ErrorKind::Other, error).about("the client's thread"))?;
         Ok(Self { jobs, keys: Arc::default() })
     }
 
-    pub fn on_this_host(config: Config) -> Self {
-        let (jobs, queue) = mpsc::unbounded();
-        gfs_host::spawn(serve(config, queue));
-        Self { jobs, keys: Arc::default() }
+    pub fn on_this_host(config: Config) -> Result<Self> {
+        let ((jobs, queue), security) = (mpsc::unbounded(), config.security()?);
+        gfs_host::spawn(serve(config, security, queue));
+        Ok(Self { jobs, keys: Arc::default() })
     }
 
     pub fn new_key(&self) -> u64 {

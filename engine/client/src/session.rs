@@ -8,7 +8,7 @@ use std::time::Duration;
 use gfs_host::{Backoff, Instant, now};
 use gfs_schema::master::{ClusterInfo, ReleaseCall};
 use gfs_schema::{ChunkHandle, Version};
-use gfs_wire::Peers;
+use gfs_wire::{Peers, Security};
 
 use crate::budget::Budget;
 use crate::master::Master;
@@ -38,10 +38,10 @@ pub fn backoff() -> Backoff {
 }
 
 impl Session {
-    pub fn new(config: Config) -> Self {
+    pub fn new(config: Config, security: Security) -> Self {
         Self {
-            master: Master::new(&config),
-            peers: Peers::new(config.connect_timeout),
+            master: Master::new(&config, security.clone()),
+            peers: Peers::new(config.connect_timeout, security),
             nearness: Nearness::new(config.rack.clone()),
             doubts: Doubts::default(),
             tiny_doubts: TinyDoubts::default(),

@@ -35,6 +35,8 @@ pub trait Host {
     fn wall_clock(&self) -> SystemTime;
     fn sleep_until(&self, deadline: Instant) -> LocalBoxFuture<'static, ()>;
     fn random(&self) -> u64;
+    /// Bytes that nobody can guess.
+    fn secret(&self) -> [u8; 32];
     /// Queues a task on this thread. Its waker works from any thread.
     fn spawn(&self, task: LocalBoxFuture<'static, ()>);
     /// Starts a thread with a host of the same kind, which ends when `main` does. `core` pins it
@@ -71,6 +73,10 @@ fn current() -> Rc<dyn Host> {
     CURRENT.with_borrow(|host| host.clone().expect("this thread has no gfs host"))
 }
 
+pub fn has_host() -> bool {
+    CURRENT.try_with(|host| host.borrow().is_some()).unwrap_or(false)
+}
+
 pub fn facts() -> Facts {
     current().facts()
 }
@@ -83,6 +89,11 @@ pub fn wall_clock() -> Duration {
 /// Random bits, good for ids but not for secrets.
 pub fn random() -> u64 {
     current().random()
+}
+
+/// Bytes that nobody can guess.
+pub fn secret() -> [u8; 32] {
+    current().secret()
 }
 
 /// A random number below `bound`, which must not be zero.

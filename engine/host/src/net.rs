@@ -34,6 +34,8 @@ pub trait Stream {
     fn shutdown(&self);
     /// This end's address.
     fn local_address(&self) -> String;
+    /// The other end's host, or empty if it has gone.
+    fn peer_host(&self) -> String;
     /// Frees an idle stream from this thread.
     fn detach(self: Box<Self>) -> Detached;
 }

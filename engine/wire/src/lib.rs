@@ -1,21 +1,28 @@
-//! Connections between gfs processes: bulk frames, and capnp-rpc over the seam.
+//! Connections between gfs processes: bulk frames and capnp-rpc over the seam, with their credentials,
+//! limits and log.
 //!
 //! Nothing here knows what a request means. Internal to gfs: no stability is promised.
 
-mod accept;
+mod account;
 mod address;
 pub mod bulk;
+mod gate;
 mod inbox;
 mod master_link;
 mod outbox;
+pub mod requests;
 pub mod rpc;
+pub mod security;
+pub mod token;
 
 use std::time::Duration;
 
-pub use accept::accept_for_ever;
+pub use account::Account;
 pub use address::{is_wildcard, resolve};
 pub use bulk::{Connection, Peers, unexpected};
-pub use master_link::MasterLink;
+pub use gate::{Gate, Pass};
+pub use master_link::{Login, MasterLink};
+pub use security::Security;
 
 /// A server drops a caller that stops for this long in the middle of a message, in either
 /// direction, since the message holds memory.

@@ -50,7 +50,7 @@ impl Testbed {
         let folder = |index: usize| dir.join(format!("server-{index}"));
         let start = |index: usize, arguments: &[&str]| {
             let mut command = gfs(arguments, &folder(index))?;
-            command.args(["--listen", &address(index)]);
+            command.args(["--insecure", "--listen", &address(index)]);
             let log = folder(index).with_extension("log");
             let spawn = || ServerProcess::spawn(command, &log);
             let mut server = network.servers[index].namespace.enter(spawn)?;

@@ -12,5 +12,6 @@ pub mod follow;
 pub mod master;
 pub mod pipeline;
 pub mod read;
+pub mod replay;
 pub mod restart;
 pub mod write;

@@ -73,6 +73,10 @@ impl Host for Thread {
         self.universe().dice.borrow_mut().u64(..)
     }
 
+    fn secret(&self) -> [u8; 32] {
+        std::array::from_fn(|_| self.random() as u8)
+    }
+
     fn spawn(&self, task: LocalBoxFuture<'static, ()>) {
         let this = self.this.upgrade().expect("a host is held while it is called");
         self.universe().scheduler.add(this, Some(task));

@@ -26,7 +26,11 @@ impl Run {
         let mut command = Command::new(program);
         command.args(words.split_whitespace()).current_dir(dir).stdin(Stdio::piped());
         command.stdout(stdout.try_clone().unwrap()).stderr(stderr.try_clone().unwrap());
-        command.env_remove("GFS_CONFIG").env_remove("GFS_MASTER").env_remove("GFS_LOG");
+        command
+            .env_remove("GFS_CONFIG")
+            .env_remove("GFS_MASTER")
+            .env_remove("GFS_LOG")
+            .env_remove("GFS_CREDENTIAL");
         Self { command, stdout, stderr }
     }
 

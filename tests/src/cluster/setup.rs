@@ -3,7 +3,6 @@
 use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 
-use gfs_client::Config;
 use gfs_client::blocking::Client;
 use gfs_client::cluster::{Location, ServerStatus, Status};
 use gfs_tools::dev::{DevCluster, DevOptions};
@@ -33,6 +32,11 @@ impl Setup {
 
     pub fn masters(mut self, count: usize) -> Self {
         self.options.masters = Some(count);
+        self
+    }
+
+    pub fn secure(mut self) -> Self {
+        self.options.secure = true;
         self
     }
 
@@ -86,10 +90,6 @@ impl Cluster {
     /// A path in the folder where commands run.
     pub fn local(&self, name: impl AsRef<Path>) -> PathBuf {
         self.setup.local(name)
-    }
-
-    pub fn config(&self) -> Config {
-        Config::new(self.master_addresses())
     }
 
     pub fn client(&self) -> Client {

@@ -46,6 +46,7 @@ impl Default for Layout {
             peer_timeout: Duration::from_millis(500),
             repair_delay: Duration::ZERO,
             trash: Duration::from_secs(3600),
+            ..Timers::default()
         };
         let store = gfs_store::Options {
             journal_bytes: 1 << 20,

@@ -69,6 +69,7 @@ fn draw_layout(trash_expires: bool, has_faults: bool) -> Layout {
         peer_timeout: Duration::from_millis(between(300..=800)),
         repair_delay: pick(&[Duration::ZERO, Duration::ZERO, heartbeat * 4]),
         trash: if trash_expires { millis(200..=3000) } else { Duration::from_secs(86_400) },
+        token_lifetime: Duration::from_secs(pick(&[3, 600])),
     };
     let usual = Layout::default();
     let store = gfs_store::Options {

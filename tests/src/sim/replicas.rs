@@ -14,7 +14,7 @@ pub struct Inspector(Peers);
 
 impl Default for Inspector {
     fn default() -> Self {
-        Self(Peers::new(SILENCE_MAX))
+        Self(Peers::new(SILENCE_MAX, Default::default()))
     }
 }
 
@@ -32,8 +32,7 @@ impl Inspector {
     ) -> Result<Vec<u8>> {
         let chunk = location.chunk;
         let read = Read { chunk, offset: range.start, length: range.end - range.start };
-        let call =
-            self.0.call(replica, location.chunk.handle, Operation::Read(read), Payload::default());
+        let call = self.0.call_at(replica, location, Operation::Read(read), Payload::default());
         Ok(call.await?.1.to_vec())
     }
 }

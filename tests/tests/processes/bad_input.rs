@@ -41,9 +41,14 @@ fn a_missing_cluster_is_named_with_the_next_step() {
 }
 
 #[test]
-fn a_flag_names_the_cluster_before_a_variable_does() {
+fn a_flag_names_the_cluster_before_a_variable_and_that_before_the_file() {
     let (cluster, nowhere) = (setup().start(), Port::free().unwrap());
-    cluster.gfs("ls").env("GFS_MASTER", nowhere.address()).ok();
+    cluster.gfs("ls").env("GFS_MASTER", nowhere.address()).fails(1, &[&nowhere.address()]);
+    cluster
+        .gfs("ls --master")
+        .arg(cluster.master_address())
+        .env("GFS_MASTER", nowhere.address())
+        .ok();
     cluster.gfs("ls --master").arg(nowhere.address()).fails(1, &[&nowhere.address()]);
     cluster
         .gfs("ls --master")

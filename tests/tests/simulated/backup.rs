@@ -13,7 +13,9 @@ use crate::failover::{followers, three};
 use crate::rig::*;
 
 async fn back_up(cluster: &Cluster<'_>, shadow: bool) -> Bytes {
-    let taking = Backup::take(cluster.client_config().masters, shadow, Duration::from_secs(60));
+    let security = Default::default();
+    let taking =
+        Backup::take(cluster.client_config().masters, shadow, Duration::from_secs(60), &security);
     taking.await.unwrap().bytes().clone()
 }
 

@@ -42,16 +42,20 @@ fn no_record_of_many_producers_is_pushed_to_a_chunk_that_has_no_room_for_it() {
 
 #[test]
 fn a_producer_that_is_promised_room_and_sends_nothing_holds_up_nobody_for_long() {
-    scenario(Layout::default(), async |_, client| {
+    scenario(Layout::default(), async |cluster, client| {
         let (file, record) = (client.create("/f").await.unwrap(), pattern(1, RECORD));
         file.append(&record).await.unwrap();
         let (location, peers) =
-            (first_chunk(client, "/f").await, Peers::new(Duration::from_secs(5)));
+            (lease(cluster, "/f").await, Peers::new(Duration::from_secs(5), Default::default()));
         for push in (1..=3).map(PushId) {
             let reserve = Reserve { push, version: location.chunk.version, bytes: RECORD as u64 };
-            let (primary, handle) = (&location.replicas[0], location.chunk.handle);
             peers
-                .call(primary, handle, Operation::Reserve(reserve), Payload::default())
+                .call_at(
+                    &location.replicas[0],
+                    &location,
+                    Operation::Reserve(reserve),
+                    Payload::default(),
+                )
                 .await
                 .unwrap();
         }

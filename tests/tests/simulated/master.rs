@@ -221,7 +221,7 @@ fn primary_that_resumes_after_losing_its_lease_cannot_write() {
         scenario(Layout::default(), async |cluster, client| {
             let file = client.create("/f").await.unwrap();
             file.append(b"one ").await.unwrap();
-            let old = first_chunk(client, "/f").await;
+            let old = lease(cluster, "/f").await;
             let (primary, _) = cluster.find(old.replicas[0].disk);
             primary.machine.set_clock_rate(clock_rate);
             primary.machine.shift_wall_clock(-86_400);
@@ -234,10 +234,11 @@ fn primary_that_resumes_after_losing_its_lease_cannot_write() {
             let sequence = Sequence { producer: ProducerId(1), number: 0, settled: 0 };
             let mutate =
                 Mutate { version: old.chunk.version, sequence, append: true, ..Mutate::default() };
-            let (peers, data) = (Peers::new(Duration::from_secs(60)), Payload::new("late".into()));
-            let late = peers
-                .call(&old.replicas[0], old.chunk.handle, Operation::Mutate(mutate), data)
-                .await;
+            let (peers, data) = (
+                Peers::new(Duration::from_secs(60), Default::default()),
+                Payload::new("late".into()),
+            );
+            let late = peers.call_at(&old.replicas[0], &old, Operation::Mutate(mutate), data).await;
             assert_eq!(late.unwrap_err().code, ErrorCode::NotPrimary);
 
             primary.machine.set_clock_rate(1.0);

@@ -9,7 +9,7 @@ use gfs_schema::cluster::{
 };
 use gfs_schema::{ChunkHandle, ClusterId, DiskId, ErrorCode, Result};
 use gfs_tests::sim::{Cluster, Layout};
-use gfs_wire::MasterLink;
+use gfs_wire::{MasterLink, Security};
 
 use crate::rig::*;
 
@@ -25,8 +25,12 @@ struct Reporter {
 impl Reporter {
     async fn register(cluster: &Cluster<'_>, address: &str) -> Self {
         let (masters, patience) = (cluster.client_config().masters, Duration::from_secs(5));
-        let id = MasterLink::client(masters.clone(), patience).cluster().await.unwrap().id;
-        let master = MasterLink::server(masters, patience);
+        let id = MasterLink::client(masters.clone(), patience, Security::default())
+            .cluster()
+            .await
+            .unwrap()
+            .id;
+        let master = MasterLink::server(masters, patience, Security::default());
         let call = RegisterCall { address: address.into(), ..RegisterCall::default() };
         let ticket = master.call(&call).await.unwrap().ticket;
         Self { master, cluster: id, ticket, sequence: Cell::new(0) }

@@ -6,7 +6,10 @@ use std::time::Duration;
 use gfs_client::Client;
 use gfs_client::cluster::{CloneLimits, DiskId, DiskStatus, Location, Order, Status};
 use gfs_machine::World;
+use gfs_schema::ChunkHandle;
+use gfs_schema::master::{LeaseCall, NodeRef, StatCall, Target};
 use gfs_tests::sim::{Cluster, Layout, events, eventually, pattern};
+use gfs_wire::{MasterLink, Security};
 
 pub const KIB: usize = 1 << 10;
 /// That of the default layout: four checksum blocks.
@@ -149,4 +152,16 @@ pub async fn limit_clones(client: &Client, cluster: u32, server: u32, bytes_per_
 /// The number of chunk files on all disks.
 pub fn stored(cluster: &Cluster) -> usize {
     cluster.drives().iter().map(|drive| drive.chunks().len()).sum()
+}
+
+/// The last chunk of a file, opened, with a token to write to it.
+pub async fn lease(cluster: &Cluster<'_>, path: &'static str) -> Location {
+    let master = MasterLink::client(
+        cluster.client_config().masters,
+        Duration::from_secs(5),
+        Security::default(),
+    );
+    let file = master.call(&StatCall { node: NodeRef::Path(path.into()) }).await.unwrap().info.id;
+    let target = Target::End(ChunkHandle::NONE);
+    master.call(&LeaseCall { file, target, failure: None, bytes: 0 }).await.unwrap().location
 }

@@ -10,11 +10,13 @@ use gfs_client::blocking::Client;
 use gfs_schema::ClusterId;
 use gfs_schema::limits::GOAL_DEFAULT;
 use gfs_schema::master::{self, Order, Status};
+use gfs_wire::security;
 use rustix::process::Signal;
 
 use super::folder::Folder;
 use super::launch::command_of;
 use super::{DevOptions, Port, Role, Server, ServerProcess};
+use crate::credentials::Wanted;
 
 const CHUNKSERVERS_DEFAULT: usize = 3;
 const READY_LIMIT: Duration = Duration::from_secs(60);
@@ -25,9 +27,10 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 pub struct DevCluster {
     processes: Vec<ServerProcess>,
     servers: Vec<Server>,
-    ports: Vec<Port>,
+    ports: Vec<[Port; 2]>,
     options: DevOptions,
     client: Client,
+    config: Config,
     folder: Folder,
 }
 
@@ -49,21 +52,38 @@ impl DevCluster {
         let earlier = folder.load()?;
         let chunkservers = count_chunkservers(&options, &earlier)?;
         let masters = count_masters(&options, &earlier)?;
-        let ports = (0..masters).map(|index| options.port_of(index, &earlier));
+        let ports = (0..masters).map(|index| options.ports_of(index, &earlier));
         let ports = ports.collect::<Result<Vec<_>>>()?;
-        let describe =
-            |index| options.master(folder.server_dir(index, masters), ports[index].address());
-        let mut servers: Vec<Server> = (0..masters).map(describe).collect();
-        let new = earlier.is_empty() && is_blank(&servers[Self::MASTER].dir);
+        let new = earlier.is_empty() && is_blank(&folder.server_dir(Self::MASTER, masters));
+        if options.secure && !folder.is_secure() {
+            let dir = options.dir.display();
+            ensure!(
+                new,
+                "{dir}: this cluster has no credentials: leave out --secure, or choose another --dir"
+            );
+            folder.secure()?;
+        }
+        let describe = |index: usize| {
+            options.server(
+                Role::Master,
+                folder.server_dir(index, masters),
+                &ports[index],
+                &folder,
+                "",
+            )
+        };
+        let mut servers = (0..masters).map(describe).collect::<Result<Vec<_>>>()?;
+        let mut config = Config::new(servers.iter().map(|master| &master.addr));
+        config.credential = folder.credential(Wanted::new(security::Role::Admin, "admin"))?;
         if new {
-            options.format_masters(&servers)?;
+            options.format_masters(&servers, config.credential.as_deref())?;
         }
         let (processes, mut failures) = start_masters(&mut servers)?;
-        let client = Client::connect(Config::new(servers.iter().map(|master| &master.addr)))?;
+        let client = Client::connect(config.clone())?;
         for spare in servers[1..].iter().filter(|_| earlier.is_empty()) {
             client.administer(Order::AddMaster { address: spare.addr.clone(), voter: true })?;
         }
-        let mut cluster = Self { processes, servers, ports, options, client, folder };
+        let mut cluster = Self { processes, servers, ports, options, client, config, folder };
         if new && chunkservers < usize::from(GOAL_DEFAULT) {
             cluster.client.set_goal("/", chunkservers as u8)?;
         }
@@ -93,20 +113,25 @@ impl DevCluster {
 
     fn spawn_chunkserver(&mut self, cluster: ClusterId, earlier: &[Server]) -> Result<()> {
         let index = self.servers.len();
-        let (dir, port) = (
+        let (dir, ports) = (
             self.folder.server_dir(index, self.masters().len()),
-            self.options.port_of(index, earlier)?,
+            self.options.ports_of(index, earlier)?,
         );
         // The empty folder of a known server is a disk that is missing, and stays as it is.
         if index >= earlier.len() && is_blank(&dir) {
             self.options.format_disk(&dir, cluster)?;
         }
-        let server =
-            self.options.chunkserver(dir, port.address(), &self.master_addresses().join(","));
+        let server = self.options.server(
+            Role::Chunkserver,
+            dir,
+            &ports,
+            &self.folder,
+            &self.master_addresses().join(","),
+        )?;
         let process = ServerProcess::spawn(command_of(&server.command), &server.log())?;
         self.servers.push(Server { pid: process.process.child.id(), ..server });
         self.processes.push(process);
-        self.ports.push(port);
+        self.ports.push(ports);
         Ok(())
     }
 
@@ -159,6 +184,17 @@ impl DevCluster {
     /// A value for `GFS_CONFIG`.
     pub fn config_path(&self) -> PathBuf {
         self.folder.config_path()
+    }
+
+    /// An administrator's.
+    pub fn config(&self) -> Config {
+        self.config.clone()
+    }
+
+    /// The settings of a client with this credential, which is issued if it is new.
+    pub fn config_for(&self, wanted: Wanted) -> Result<Config> {
+        let credential = self.folder.credential(wanted)?.context("the cluster is not secure")?;
+        Ok(self.config().with_credential(credential))
     }
 
     pub fn status(&self) -> Result<Status> {

@@ -29,7 +29,7 @@ pub struct Dev {
     #[arg(long, value_name = "D", default_value = "gfs-dev")]
     dir: PathBuf,
     /// The number of masters in a new cluster: 1, 3 or 5 [default: as last time, or 1]
-    #[arg(long, value_name = "N", value_parser = parse_masters)]
+    #[arg(id = "master_count", long = "masters", value_name = "N", value_parser = parse_masters)]
     masters: Option<usize>,
     /// The number of chunkservers [default: as last time, or 3]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
@@ -40,6 +40,9 @@ pub struct Dev {
     /// The first master's port, which the other servers' follow; 0 picks free ones [default: as last time, or 7700]
     #[arg(long)]
     port: Option<u16>,
+    /// Give a new cluster credentials and TLS, as a real one has
+    #[arg(long)]
+    secure: bool,
     /// Run this with GFS_CONFIG set, then stop the cluster and exit with its status
     #[arg(last = true)]
     command: Vec<OsString>,
@@ -74,6 +77,7 @@ impl Dev {
             chunkservers: self.chunkservers.map(usize::from),
             chunk_bytes: self.chunk_size,
             port: self.port,
+            secure: self.secure,
             ..DevOptions::new(&program, &self.dir)
         })?;
         // One chunkserver that lost its disk is a fault to be tried, and no reason to stop.
@@ -110,6 +114,7 @@ impl Dev {
     fn spawn_command(&self, cluster: &DevCluster) -> Result<Process> {
         let mut command = Command::new(&self.command[0]);
         command.args(&self.command[1..]).env("GFS_CONFIG", cluster.config_path());
+        command.env_remove("GFS_MASTER").env_remove("GFS_CREDENTIAL");
         Process::spawn(command).with_context(|| format!("cannot run {}", self.command[0].display()))
     }
 }
@@ -197,7 +202,9 @@ fn advice(cluster: &DevCluster, program: &Path) -> String {
     if let Some(dir) = program.parent().filter(|_| found.as_deref() != Some(program)) {
         lines.push(format!("export PATH={}:\"$PATH\"", quoted(dir)));
     }
-    if cluster.master_addresses() != [gfs_client::Config::DEV_MASTER] {
+    if cluster.master_addresses() != [gfs_client::Config::DEV_MASTER]
+        || cluster.config().credential.is_some()
+    {
         lines.push(format!("export GFS_CONFIG={}", quoted(&cluster.config_path())));
     }
     let examples = [
@@ -206,6 +213,7 @@ fn advice(cluster: &DevCluster, program: &Path) -> String {
         "seq 5 | gfs append /log --offsets",
         "gfs locate /log",
         "gfs status",
+        "gfs status --page",
     ];
     lines.extend(examples.map(String::from));
     format!(

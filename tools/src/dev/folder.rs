@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
+use crate::credentials::{Authority, Wanted};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
@@ -19,8 +21,8 @@ pub enum Role {
 pub struct Server {
     pub role: Role,
     pub addr: String,
-    /// Servers have no HTTP port.
-    pub http: Option<String>,
+    /// Serves /healthz and /metrics.
+    pub http: String,
     pub pid: u32,
     /// The master's folder, or the chunkserver's disk.
     pub dir: PathBuf,
@@ -33,8 +35,16 @@ impl Server {
         self.dir.with_extension("log")
     }
 
+    pub fn request_log(&self) -> PathBuf {
+        self.dir.with_extension("requests")
+    }
+
     pub(super) fn port(&self) -> Option<u16> {
         self.addr.rsplit_once(':')?.1.parse().ok()
+    }
+
+    pub(super) fn http_port(&self) -> Option<u16> {
+        self.http.rsplit_once(':')?.1.parse().ok()
     }
 }
 
@@ -75,6 +85,25 @@ impl Folder {
         self.path.join("client.toml")
     }
 
+    pub fn is_secure(&self) -> bool {
+        self.path.join("authority").exists()
+    }
+
+    /// Makes the authority of a new cluster.
+    pub fn secure(&self) -> Result<()> {
+        let authority = Authority::create(&self.path.join("authority"))?;
+        replace(&self.path.join("ca.crt"), &authority.certificate)
+    }
+
+    /// The file of this credential, which is issued if it is new. `None` in a cluster that has none.
+    pub fn credential(&self, wanted: Wanted) -> Result<Option<PathBuf>> {
+        let path = self.path.join(format!("{}.pem", wanted.name));
+        if self.is_secure() && !path.exists() {
+            Authority::open(&self.path.join("authority"))?.issue(wanted, &path)?;
+        }
+        Ok(self.is_secure().then_some(path))
+    }
+
     /// The servers of the last run.
     pub fn load(&self) -> Result<Vec<Server>> {
         let path = self.path.join("cluster.json");
@@ -90,7 +119,8 @@ impl Folder {
     pub fn save(&self, servers: &[Server]) -> Result<()> {
         let masters = servers.iter().filter(|server| server.role == Role::Master);
         let masters: Vec<_> = masters.map(|master| &master.addr).collect();
-        replace(&self.config_path(), &format!("masters = {masters:?}\n"))?;
+        let credential = if self.is_secure() { "credential = \"admin.pem\"\n" } else { "" };
+        replace(&self.config_path(), &format!("masters = {masters:?}\n{credential}"))?;
         replace(&self.path.join("cluster.json"), &(serde_json::to_string_pretty(servers)? + "\n"))
     }
 }

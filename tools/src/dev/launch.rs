@@ -7,7 +7,11 @@ use anyhow::{Context, Result, bail};
 use gfs_schema::ClusterId;
 use gfs_schema::limits::CHUNK_BYTES_DEFAULT;
 
+use gfs_wire::security;
+
+use super::folder::Folder;
 use super::{Port, Role, Server};
+use crate::credentials::Wanted;
 
 pub(super) const PORT_DEFAULT: u16 = 7700;
 
@@ -26,6 +30,8 @@ pub struct DevOptions {
     /// The first master's port, which the others follow. `Some(0)` is the ports of last
     /// time or free ones, and `None` the ports of last time or 7700.
     pub port: Option<u16>,
+    /// Whether a new cluster has credentials and TLS.
+    pub secure: bool,
     /// More flags for `gfs master`.
     pub master_args: Vec<String>,
     /// More flags for each `gfs chunkserver`.
@@ -43,13 +49,19 @@ impl DevOptions {
             chunkservers: None,
             chunk_bytes: None,
             port: Some(0),
+            secure: false,
             master_args: Vec::new(),
             chunkserver_args: Vec::new(),
         }
     }
 
-    /// The port of the server at `index`, given the servers of the last run.
-    pub(super) fn port_of(&self, index: usize, earlier: &[Server]) -> Result<Port> {
+    /// The port and the HTTP port of the server at `index`, given the servers of the last run.
+    pub(super) fn ports_of(&self, index: usize, earlier: &[Server]) -> Result<[Port; 2]> {
+        let http = earlier.get(index).and_then(Server::http_port).map(Port::fixed);
+        Ok([self.port_of(index, earlier)?, http.map_or_else(Port::free, Ok)?])
+    }
+
+    fn port_of(&self, index: usize, earlier: &[Server]) -> Result<Port> {
         let kept = earlier.get(index).and_then(Server::port);
         let first = match (self.port, kept) {
             (None | Some(0), Some(kept)) => return Ok(Port::fixed(kept)),
@@ -61,37 +73,55 @@ impl DevOptions {
         Ok(Port::fixed(number.context("the ports would pass 65535: choose a lower --port")?))
     }
 
-    pub(super) fn master(&self, dir: PathBuf, addr: String) -> Server {
-        let mut command = self.argv(&["master", "--dir", text(&dir), "--listen", &addr]);
-        command.push("--dev-timers".into());
-        command.extend(self.master_args.iter().cloned());
-        Server { role: Role::Master, addr, http: None, pid: 0, dir, command }
-    }
-
-    pub(super) fn chunkserver(&self, dir: PathBuf, addr: String, master: &str) -> Server {
-        let mut command = self.argv(&[
-            "chunkserver",
-            "--unpinned",
-            "--disk",
-            text(&dir),
-            "--listen",
-            &addr,
-            "--master",
-            master,
-        ]);
-        command.extend(self.chunkserver_args.iter().cloned());
-        Server { role: Role::Chunkserver, addr, http: None, pid: 0, dir, command }
+    pub(super) fn server(
+        &self,
+        role: Role,
+        dir: PathBuf,
+        ports: &[Port; 2],
+        folder: &Folder,
+        masters: &str,
+    ) -> Result<Server> {
+        let [addr, http] = ports.each_ref().map(Port::address);
+        let mut server = Server { role, addr, http, pid: 0, dir, command: Vec::new() };
+        let (dir, requests) = (text(&server.dir), server.request_log());
+        let (own, more, kind) = match role {
+            Role::Master => (
+                vec!["master", "--dev-timers", "--dir", dir],
+                &self.master_args,
+                security::Role::Master,
+            ),
+            Role::Chunkserver => {
+                let own = vec!["chunkserver", "--unpinned", "--disk", dir, "--master", masters];
+                (own, &self.chunkserver_args, security::Role::Chunkserver)
+            }
+        };
+        let shared =
+            ["--listen", &server.addr, "--http", &server.http, "--request-log", text(&requests)];
+        let mut command = self.argv(&[&own[..], &shared].concat());
+        let name = dir.rsplit('/').next().unwrap_or_default();
+        if let Some(credential) = folder.credential(Wanted::new(kind, name).at("127.0.0.1"))? {
+            command.extend(["--credential", text(&credential)].map(String::from));
+        }
+        command.extend(more.iter().cloned());
+        server.command = command;
+        Ok(server)
     }
 
     /// The first makes the cluster, and the others are its spares.
-    pub(super) fn format_masters(&self, masters: &[Server]) -> Result<()> {
+    pub(super) fn format_masters(
+        &self,
+        masters: &[Server],
+        credential: Option<&Path>,
+    ) -> Result<()> {
         let size = self.chunk_bytes.unwrap_or(CHUNK_BYTES_DEFAULT).to_string();
         let format = |master: &Server, more: &[&str]| {
             self.run(
                 &[&["format", "master", text(&master.dir), "--chunk-size", &size], more].concat(),
             )
         };
-        let made: serde_json::Value = serde_json::from_slice(&format(&masters[0], &["--json"])?)?;
+        let mut founding = vec!["--first", "--json"];
+        founding.extend(credential.iter().flat_map(|path| ["--credential", text(path)]));
+        let made: serde_json::Value = serde_json::from_slice(&format(&masters[0], &founding)?)?;
         let cluster = made["cluster"].as_str().context("`gfs format` named no cluster")?;
         masters[1..].iter().try_for_each(|spare| format(spare, &["--cluster", cluster]).map(drop))
     }
@@ -117,11 +147,18 @@ impl DevOptions {
     }
 }
 
-/// Runs `argv`, out of reach of the variables that point at some other cluster.
+/// Runs `argv`, out of reach of the variables that are meant for some other cluster.
 pub(super) fn command_of(argv: &[String]) -> Command {
     let mut command = Command::new(&argv[0]);
-    command.args(&argv[1..]).env_remove("GFS_CONFIG").env_remove("GFS_MASTER");
+    forget_settings(command.args(&argv[1..]), &["GFS_LOG", "GFS_LOG_FORMAT", "GFS_IO"]);
     command
+}
+
+fn forget_settings(command: &mut Command, kept: &[&str]) {
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    for name in names.filter(|name| name.starts_with("GFS_") && !kept.contains(&&**name)) {
+        command.env_remove(name);
+    }
 }
 
 fn text(path: &Path) -> &str {

@@ -24,6 +24,8 @@ pub enum Admin {
     Masters(super::masters::Masters),
     #[command(flatten)]
     Backups(super::backup::Backups),
+    #[command(flatten)]
+    Credentials(crate::credentials::command::Credentials),
 }
 
 #[derive(clap::Subcommand)]
@@ -78,6 +80,7 @@ impl Admin {
             Self::Servers(order) => order.run(&flags.connect()?, out),
             Self::Masters(order) => order.run(&flags.connect()?, out),
             Self::Backups(order) => order.run(flags, out),
+            Self::Credentials(order) => order.run(flags, out),
         }
     }
 }
@@ -184,7 +187,7 @@ fn add_disk(client: &Client, server: String, dir: String, out: &mut Output) -> R
         return out.json(&json!({ "addr": server, "dir": dir }));
     }
     out.line(format_args!(
-        "{server} now uses {dir}. Add `--disk {dir}` to the command that starts it"
+        "{server} now uses {dir}. Add it to `disks` in its config file, or as `--disk {dir}` to its command"
     ))
 }
 

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -67,7 +68,8 @@ fn back_up(file: &Path, flags: &ClusterFlags, out: &mut Output) -> Result<()> {
     ensure!(fs::symlink_metadata(file).is_err(), "{name}: exists already: choose another name");
     // This fails at once if no master listens, as every command does.
     flags.connect()?;
-    let taking = Backup::take(config.masters, config.shadow, config.deadline);
+    let security = config.security()?;
+    let taking = Backup::take(config.masters, config.shadow, config.deadline, &security);
     let backup = on_host(async { Ok(taking.await?) })?;
     write_durably(file, backup.bytes()).context(name.clone())?;
     let (report, text) = describe(&backup);
@@ -75,8 +77,9 @@ fn back_up(file: &Path, flags: &ClusterFlags, out: &mut Output) -> Result<()> {
 }
 
 /// A file that a crash leaves unfinished lacks the trailer of a backup, and is never restored.
+/// It holds every name and every tiny file, so only its owner may read it.
 fn write_durably(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
-    let mut file = File::create_new(path)?;
+    let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
     let written = file.write_all(bytes).and_then(|()| file.sync_all());
     written.inspect_err(|_| drop(fs::remove_file(path)))?;
     let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty());

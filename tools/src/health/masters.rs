@@ -82,7 +82,7 @@ fn successor(masters: &[MasterStatus]) -> Result<MemberId> {
     best.context("no other master that votes can be reached. See `gfs status`")
 }
 
-fn role_name(role: Role) -> &'static str {
+pub fn role_name(role: Role) -> &'static str {
     match role {
         Role::Leader => "leader",
         Role::Follower => "follower",

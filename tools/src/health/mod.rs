@@ -11,6 +11,6 @@ pub mod status;
 use gfs_client::cluster::{DiskStatus, ServerStatus, Status};
 
 /// Every disk, with its server.
-fn disks(status: &Status) -> impl Iterator<Item = (&ServerStatus, &DiskStatus)> {
+pub fn disks(status: &Status) -> impl Iterator<Item = (&ServerStatus, &DiskStatus)> {
     status.servers.iter().flat_map(|server| server.disks.iter().map(move |disk| (server, disk)))
 }

@@ -1,29 +1,75 @@
 //! `gfs status`.
 
-use anyhow::Result;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
 use gfs_client::blocking::Client;
 use gfs_client::cluster::{CloneLimits, DiskId, DiskState, DiskStatus, ServerStatus, Status};
 use serde_json::{Value, json};
 
 use super::disks;
+use crate::config::ClusterFlags;
 use crate::output::{Output, count};
 use crate::units::{show_duration, show_size};
 
-pub fn run(client: &Client, out: &mut Output) -> Result<()> {
-    let status = client.status()?;
-    if out.wants_json() {
-        return out.json(&to_json(&status));
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+
+#[derive(clap::Args)]
+pub struct Show {
+    /// Wait until the cluster is healthy, and fail if it gets no nearer for --deadline
+    #[arg(long)]
+    wait: bool,
+    /// Print a link that opens the status page in a browser, with your rights
+    #[arg(long, conflicts_with = "wait")]
+    page: bool,
+}
+
+impl Show {
+    pub fn run(self, flags: &ClusterFlags, out: &mut Output) -> Result<()> {
+        let client = flags.connect()?;
+        if self.page {
+            let url = client.page_link()?;
+            return if out.wants_json() { out.json(&json!({ "url": url })) } else { out.line(url) };
+        }
+        let status = if self.wait {
+            await_health(&client, flags.config()?.deadline)?
+        } else {
+            client.status()?
+        };
+        show(&status, out)?;
+        ensure!(!self.wait || is_healthy(&status), "the cluster did not become healthy");
+        Ok(())
     }
-    show_summary(&status, out)?;
+}
+
+fn await_health(client: &Client, patience: Duration) -> Result<Status> {
+    let (mut fewest, mut progress) = (u64::MAX, Instant::now());
+    loop {
+        let status = client.status()?;
+        if status.below_goal < fewest {
+            (fewest, progress) = (status.below_goal, Instant::now());
+        }
+        if is_healthy(&status) || progress.elapsed() > patience {
+            return Ok(status);
+        }
+        std::thread::sleep(POLL_INTERVAL);
+    }
+}
+
+fn show(status: &Status, out: &mut Output) -> Result<()> {
+    if out.wants_json() {
+        return out.json(&to_json(status));
+    }
+    show_summary(status, out)?;
     out.line("")?;
     super::masters::show(&status.masters, out)?;
     out.line("")?;
-    show_servers(&status, out)?;
+    show_servers(status, out)?;
     out.line("")?;
-    show_disks(&status, out)
+    show_disks(status, out)
 }
 
-fn is_healthy(status: &Status) -> bool {
+pub fn is_healthy(status: &Status) -> bool {
     status.writable
         && status.alarms.is_empty()
         && status.below_goal + status.unavailable == 0
@@ -98,18 +144,13 @@ fn show_disks(status: &Status, out: &mut Output) -> Result<()> {
     let mut rows = vec![
         ["DISK", "CHUNKSERVER", "STATE", "REPLICAS", "USED", "FREE", "FOLDER"].map(String::from),
     ];
-    for (server, DiskStatus { info, draining, replicas }) in disks(status) {
-        let state = match (server.alive, info.state, draining, replicas) {
-            (false, ..) => "unreachable",
-            (_, DiskState::Serving, true, 0) => "drained",
-            (_, DiskState::Serving, true, _) => "draining",
-            (_, state, ..) => state_name(state),
-        };
+    for (server, disk) in disks(status) {
+        let DiskStatus { info, replicas, .. } = disk;
         let buffered = info.problem.is_empty() && info.state == DiskState::Serving && !info.direct;
         rows.push([
             if info.id == DiskId::NONE { "-".into() } else { info.id.to_string() },
             server.address.clone(),
-            state.into(),
+            condition(server, disk).into(),
             replicas.to_string(),
             show_size(info.used_bytes),
             show_size(info.available_bytes),
@@ -123,13 +164,12 @@ pub fn remarked(text: &str, remark: &str) -> String {
     if remark.is_empty() { text.into() } else { format!("{text} ({remark})") }
 }
 
-fn state_name(state: DiskState) -> &'static str {
-    match state {
-        DiskState::Missing => "missing",
-        DiskState::Serving => "serving",
-        DiskState::Stalled => "stalled",
-        DiskState::Failed => "failed",
-        DiskState::Refused => "refused",
+pub fn condition(server: &ServerStatus, disk: &DiskStatus) -> &'static str {
+    match (server.alive, disk.info.state, disk.draining, disk.replicas) {
+        (false, ..) => "unreachable",
+        (_, DiskState::Serving, true, 0) => "drained",
+        (_, DiskState::Serving, true, _) => "draining",
+        (_, state, ..) => state.name(),
     }
 }
 
@@ -184,7 +224,7 @@ fn disk_json(DiskStatus { info, draining, replicas }: &DiskStatus) -> Value {
     json!({
         "id": (info.id != DiskId::NONE).then(|| info.id.to_string()),
         "dir": info.path,
-        "state": state_name(info.state),
+        "state": info.state.name(),
         "problem": unless_empty(&info.problem),
         "draining": draining,
         "direct": info.direct,

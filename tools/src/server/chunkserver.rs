@@ -6,8 +6,10 @@ use std::time::Duration;
 use anyhow::Result;
 use gfs_chunkserver::Config;
 
+use super::shared::Shared;
 use crate::config::{ClusterFlags, parse_address};
 use crate::units::{parse_interval, parse_size};
+use crate::web::Server;
 
 #[derive(clap::Args)]
 pub struct Chunkserver {
@@ -50,25 +52,34 @@ pub struct Chunkserver {
     /// How long a disk operation may take before the disk counts as hung
     #[arg(long, value_name = "TIME", value_parser = parse_interval)]
     stall_after: Option<Duration>,
+    #[command(flatten)]
+    shared: Shared,
 }
 
 impl Chunkserver {
     pub fn run(self, cluster: &ClusterFlags) -> Result<()> {
-        let listen = self.listen.clone();
-        let config = self.config(cluster.config()?.masters)?;
-        super::serve(&listen, async {
+        let (security, listen) = self.shared.prepare(cluster, &self.listen)?;
+        let mut config = self.config(listen, cluster.config()?.masters)?;
+        (config.security, config.logs_requests) = (security.clone(), self.shared.logs_requests());
+        super::on_host(async {
+            let http = self.shared.listen_for_http()?;
             let server = gfs_chunkserver::Chunkserver::start(config).await?;
-            super::announce("chunkserver", server.address());
+            self.shared.accompany(
+                Server::Chunkserver(server.console()),
+                server.address(),
+                http,
+                security,
+            )?;
             Err(server.run().await.into())
         })
     }
 
-    fn config(self, masters: Vec<String>) -> Result<Config> {
+    fn config(&self, listen: String, masters: Vec<String>) -> Result<Config> {
         // These paths are shown to people in other folders, on other machines.
         let disks = self.disks.iter().map(std::path::absolute).collect::<Result<_, _>>()?;
-        let mut config = Config::new(self.listen, masters, disks);
-        config.advertise = self.advertise;
-        config.rack = self.rack.unwrap_or_default();
+        let mut config = Config::new(listen, masters, disks);
+        config.advertise = self.advertise.clone();
+        config.rack = self.rack.clone().unwrap_or_default();
         config.shards = self.shards.map(usize::from);
         config.pinned = !self.unpinned;
         config.memory_bytes = self.memory;

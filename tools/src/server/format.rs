@@ -2,9 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use gfs_schema::ClusterId;
-use serde_json::json;
+use gfs_schema::limits::CHUNK_BYTES_DEFAULT;
+use serde_json::{Value, json};
 
 use super::on_host;
 use crate::config::ClusterFlags;
@@ -21,83 +22,108 @@ pub struct Format {
 #[derive(clap::Subcommand)]
 enum Target {
     /// Make a new cluster, with its first master's data in an empty folder; or one more master
-    Master {
-        dir: PathBuf,
-        /// The size of every chunk, which cannot be changed later
-        #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = parse_chunk_size)]
-        chunk_size: u64,
-        /// Make one more master for a running cluster, to be added by `gfs admin add-master`
-        #[arg(long, conflicts_with_all = ["chunk_size", "cluster"])]
-        join: bool,
-        /// Like --join, without asking the cluster: give its id, and its --chunk-size
-        #[arg(long, value_name = "ID")]
-        cluster: Option<ClusterId>,
-    },
+    Master(Master),
     /// Make an empty folder a disk of a cluster
     Disk {
-        dir: PathBuf,
-        /// The id that `gfs format master` printed [default: ask the master]
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+        /// The id that `gfs format master` printed [default: the credential's, or ask the master]
         #[arg(long, value_name = "ID")]
         cluster: Option<ClusterId>,
     },
+}
+
+#[derive(clap::Args)]
+struct Master {
+    /// [default: the `dir` of --config]
+    dir: PathBuf,
+    /// The size of every chunk, which cannot be changed later [default: 64MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_chunk_size)]
+    chunk_size: Option<u64>,
+    /// Found the cluster that `gfs init` prepared. With a credential, any other master is one more
+    #[arg(long, conflicts_with_all = ["join", "cluster"])]
+    first: bool,
+    /// Make one more master for a running cluster, to be added by `gfs admin add-master`
+    #[arg(long, conflicts_with = "cluster")]
+    join: bool,
+    /// Like --join, without asking the cluster: give its id, and its --chunk-size
+    #[arg(long, value_name = "ID")]
+    cluster: Option<ClusterId>,
 }
 
 impl Format {
     pub fn run(self, flags: &ClusterFlags, out: &mut Output) -> Result<()> {
-        match self.target {
-            Target::Master { dir, join: true, .. } => {
+        let security = flags.config()?.security()?;
+        let certified = security.identity().map(|own| own.cluster);
+        // Whoever has a config file starts servers by it, as the deployment guide says.
+        let advises = certified.is_none();
+        let (report, lines) = match self.target {
+            Target::Master(master) => master.run(flags, certified)?,
+            Target::Disk { folder, cluster } => match cluster.or(certified) {
+                Some(cluster) => format_disk(&folder, cluster)?,
+                None => format_disk(&folder, flags.connect()?.cluster().id)?,
+            },
+        };
+        if out.wants_json() {
+            return out.json(&report);
+        }
+        lines.iter().take(if advises { lines.len() } else { 1 }).try_for_each(|line| out.line(line))
+    }
+}
+
+/// What was done for programs; and for people, with the next steps.
+type Made = (Value, Vec<String>);
+
+impl Master {
+    fn run(self, flags: &ClusterFlags, certified: Option<ClusterId>) -> Result<Made> {
+        let chunk_size = self.chunk_size.unwrap_or(CHUNK_BYTES_DEFAULT);
+        match self.cluster.or(certified) {
+            Some(cluster) if !self.first => format_spare(&self.dir, cluster, chunk_size),
+            None if self.join => {
                 let cluster = *flags.connect()?.cluster();
-                format_spare(&dir, cluster.id, cluster.chunk_size, out)
+                let agrees = self.chunk_size.is_none_or(|size| size == cluster.chunk_size);
+                ensure!(agrees, "the cluster has chunks of {}", show_size(cluster.chunk_size));
+                format_spare(&self.dir, cluster.id, cluster.chunk_size)
             }
-            Target::Master { dir, chunk_size, cluster: Some(cluster), .. } => {
-                format_spare(&dir, cluster, chunk_size, out)
-            }
-            Target::Master { dir, chunk_size, .. } => {
-                let cluster = on_host(async { Ok(gfs_control::format(&dir, chunk_size).await?) })?;
-                if out.wants_json() {
-                    return out.json(
-                        &json!({ "cluster": cluster.to_string(), "chunk_size": chunk_size }),
-                    );
-                }
-                let (dir, size) = (Escaped::local(&dir), show_size(chunk_size));
-                out.line(format_args!(
-                    "{dir} holds the new cluster {cluster}, with chunks of {size}"
-                ))?;
-                out.line(format_args!("Next: gfs master --dir {dir}"))?;
-                out.line(format_args!(
-                    "Then, for each disk: gfs format disk DIR --cluster {cluster}"
-                ))
-            }
-            Target::Disk { dir, cluster } => {
-                let cluster = match cluster {
-                    Some(cluster) => cluster,
-                    None => flags.connect()?.cluster().id,
-                };
-                let disk = on_host(async { Ok(gfs_store::format(&dir, cluster).await?) })?;
-                if out.wants_json() {
-                    return out.json(
-                        &json!({ "cluster": cluster.to_string(), "disk": disk.to_string() }),
-                    );
-                }
-                let dir = Escaped::local(&dir);
-                out.line(format_args!("{dir} is the disk {disk} of the cluster {cluster}"))?;
-                out.line(format_args!("Next: gfs chunkserver --disk {dir} --master ADDR"))
-            }
+            cluster => found(&self.dir, cluster, chunk_size),
         }
     }
 }
 
-fn format_spare(dir: &Path, cluster: ClusterId, chunk_size: u64, out: &mut Output) -> Result<()> {
+fn found(dir: &Path, cluster: Option<ClusterId>, chunk_size: u64) -> Result<Made> {
+    let cluster = on_host(async {
+        Ok(match cluster {
+            Some(cluster) => gfs_control::format_as(dir, cluster, chunk_size).await?,
+            None => gfs_control::format(dir, chunk_size).await?,
+        })
+    })?;
+    let (dir, size) = (Escaped::local(dir), show_size(chunk_size));
+    let lines = vec![
+        format!("{dir} holds the new cluster {cluster}, with chunks of {size}"),
+        format!("Next: gfs master --dir {dir}"),
+        format!("Then, for each disk: gfs format disk DIR --cluster {cluster}"),
+    ];
+    Ok((json!({ "cluster": cluster.to_string(), "chunk_size": chunk_size }), lines))
+}
+
+fn format_spare(dir: &Path, cluster: ClusterId, chunk_size: u64) -> Result<Made> {
     let member = on_host(async { Ok(gfs_control::format_spare(dir, cluster, chunk_size).await?) })?;
-    if out.wants_json() {
-        let (cluster, master) = (cluster.to_string(), member.to_string());
-        return out
-            .json(&json!({ "cluster": cluster, "chunk_size": chunk_size, "master": master }));
-    }
     let dir = Escaped::local(dir);
-    out.line(format_args!(
-        "{dir} is the master {member}, not yet a member of the cluster {cluster}"
-    ))?;
-    out.line(format_args!("Next: gfs master --dir {dir} --listen ADDR"))?;
-    out.line("Then: gfs admin add-master ADDR, or gfs admin replace-master OLD ADDR")
+    let lines = vec![
+        format!("{dir} is the master {member}, not yet a member of the cluster {cluster}"),
+        format!("Next: gfs master --dir {dir} --listen ADDR"),
+        "Then: gfs admin add-master ADDR, or gfs admin replace-master OLD ADDR".into(),
+    ];
+    let (cluster, master) = (cluster.to_string(), member.to_string());
+    Ok((json!({ "cluster": cluster, "chunk_size": chunk_size, "master": master }), lines))
+}
+
+fn format_disk(dir: &Path, cluster: ClusterId) -> Result<Made> {
+    let disk = on_host(async { Ok(gfs_store::format(dir, cluster).await?) })?;
+    let dir = Escaped::local(dir);
+    let lines = vec![
+        format!("{dir} is the disk {disk} of the cluster {cluster}"),
+        format!("Next: gfs chunkserver --disk {dir} --master ADDR"),
+    ];
+    Ok((json!({ "cluster": cluster.to_string(), "disk": disk.to_string() }), lines))
 }

@@ -6,8 +6,10 @@ use std::time::Duration;
 use anyhow::Result;
 use gfs_control::{Config, Timers};
 
-use crate::config::parse_address;
+use super::shared::Shared;
+use crate::config::{ClusterFlags, parse_address};
 use crate::units::{parse_duration, parse_interval, parse_size};
+use crate::web::Server;
 
 #[derive(clap::Args)]
 pub struct Master {
@@ -47,19 +49,36 @@ pub struct Master {
     /// How long removed files can be undeleted
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     trash: Option<Duration>,
+    /// How long a client may use a chunk before it must ask a master again
+    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    token_lifetime: Option<Duration>,
+    /// The most connections at once
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    connections: Option<u32>,
+    #[command(flatten)]
+    shared: Shared,
 }
 
 impl Master {
-    pub fn run(self) -> Result<()> {
-        let mut config = Config::new(self.dir.clone(), self.listen.clone());
+    pub fn run(self, cluster: &ClusterFlags) -> Result<()> {
+        let (security, listen) = self.shared.prepare(cluster, &self.listen)?;
+        let mut config = Config::new(self.dir.clone(), listen);
+        (config.security, config.logs_requests) = (security.clone(), self.shared.logs_requests());
+        config.connections_max = self.connections.map_or(config.connections_max, |n| n as usize);
         config.timers = self.timers();
         config.advertise = self.advertise.clone();
         config.election_timeout = self.election_timeout.unwrap_or(config.election_timeout);
         config.checkpoint_log_bytes = self.checkpoint_after.unwrap_or(config.checkpoint_log_bytes);
-        super::serve(&self.listen, async {
+        super::on_host(async {
+            let http = self.shared.listen_for_http()?;
             crate::heap::keep_trimmed()?;
             let master = gfs_control::Master::start(config).await?;
-            super::announce("master", master.address());
+            self.shared.accompany(
+                Server::Master(master.console()),
+                master.address(),
+                http,
+                security,
+            )?;
             Err(master.run().await.into())
         })
     }
@@ -73,6 +92,7 @@ impl Master {
             peer_timeout: self.peer_timeout.unwrap_or(base.peer_timeout),
             repair_delay: self.repair_delay.unwrap_or(base.repair_delay),
             trash: self.trash.unwrap_or(base.trash),
+            token_lifetime: self.token_lifetime.unwrap_or(base.token_lifetime),
         }
     }
 }

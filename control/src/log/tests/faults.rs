@@ -111,7 +111,7 @@ fn an_interrupted_format_is_whole_or_no_master_at_all() {
         rig.disk.cancel_action();
         rig.power_cycle();
         match rig.reopen() {
-            Ok(found) => assert_eq!(found, []),
+            Ok(found) => assert_eq!(found, [0; 0]),
             Err(error) => assert!(!finished && error.code == ErrorCode::NotFound, "{error}"),
         }
         if finished {

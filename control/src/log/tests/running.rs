@@ -55,7 +55,7 @@ fn a_hung_disk_shows_no_change_early_and_holds_a_bounded_number() {
         (0..count).for_each(|number| drop(create(&log, number)));
         assert_eq!(create(&log, count).await.unwrap_err().code, ErrorCode::Busy);
         log.confirm().await.unwrap();
-        assert_eq!(numbers(&log), []);
+        assert_eq!(numbers(&log), [0; 0]);
         rig.disk.set_health(Health::Good);
         until(|| log.state().counts().files == u64::from(count)).await;
         create(&log, count).await.unwrap();

@@ -39,7 +39,15 @@ impl Driver {
     fn send(&mut self, request: Option<RequestId>, action: Action) -> Result<Applied> {
         let (index, era, clock_ms) =
             (self.state.position() + 1, self.state.mark().era, self.clock_ms);
-        let command = Command { request, wall_ns: index, clock_ms, keep_ms: TRASH_MS, action, era };
+        let command = Command {
+            request,
+            wall_ns: index,
+            clock_ms,
+            keep_ms: TRASH_MS,
+            action,
+            era,
+            user: None,
+        };
         self.state.apply(index, &command)
     }
 

@@ -82,6 +82,7 @@ impl Client {
         fn locate(path: impl AsRef<[u8]>) -> Vec<Location>;
         fn check(path: impl AsRef<[u8]>, deep: bool) -> FileCheck;
         fn status() -> Status;
+        fn page_link() -> String;
         fn administer(order: Order) -> ();
     }
 }

@@ -65,7 +65,8 @@ pub async fn run(pipeline: &mut Pipeline, lease: &mut Lease) -> Result<bool> {
     let address = location.replicas[0].address.clone();
     let silent = |_| ErrorCode::Unavailable.because("no answer in time").about(&address);
     let connecting = session.peers.connection(&address, location.chunk.handle);
-    let primary = timeout_at(pipeline.deadline, connecting).await.map_err(silent)??;
+    let primary =
+        timeout_at(pipeline.deadline, connecting).await.map_err(silent)??.showing(&location.token);
     let (chain, appends) = (Chain::new(session.clone(), location), pipeline.backlog[0].is_append());
     let legs = VecDeque::new();
     let mut attempt = Attempt {

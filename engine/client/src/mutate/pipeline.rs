@@ -241,6 +241,9 @@ impl Pipeline {
             self.width = 1;
             self.leases.keep(lease).await;
             None
+        } else if error.code == ErrorCode::Expired {
+            // The lease itself is sound, and comes back with a new token.
+            None
         } else {
             tracing::debug!(event = "mutation_failed", %handle, %error);
             Some(lease.failure(culprit(&lease, &error)))
@@ -270,7 +273,7 @@ impl Pipeline {
 
 /// A batch that fails names a culprit, so `notPrimary` without one was said before any batch.
 fn had_no_effect(error: &Error) -> bool {
-    matches!(error.code, ErrorCode::Busy | ErrorCode::OutOfOrder)
+    matches!(error.code, ErrorCode::Busy | ErrorCode::OutOfOrder | ErrorCode::Expired)
         || (error.code == ErrorCode::NotPrimary && error.culprit == DiskId::NONE)
 }
 

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 use gfs_host::{now, timeout};
@@ -46,6 +47,7 @@ impl PushWindow {
 pub struct Chain {
     session: Rc<Session>,
     chunk: Chunk,
+    token: Bytes,
     /// Never empty.
     hops: Rc<[Replica]>,
 }
@@ -53,7 +55,7 @@ pub struct Chain {
 impl Chain {
     pub fn new(session: Rc<Session>, location: &Location) -> Self {
         let hops = session.nearness.chain(&location.replicas, now()).into();
-        Self { session, chunk: location.chunk, hops }
+        Self { session, chunk: location.chunk, token: location.token.clone(), hops }
     }
 
     /// The future ends when every replica has the data, and says how long that took.
@@ -75,7 +77,8 @@ impl Chain {
 
     async fn send(&self, push: PushId, data: Payload) -> Result<()> {
         let (first, Chunk { handle, version, .. }) = (&self.hops[0], self.chunk);
-        let connection = self.session.peers.connection(&first.address, handle).await?;
+        let connection =
+            self.session.peers.connection(&first.address, handle).await?.showing(&self.token);
         let (total, mut offset) = (data.len(), 0);
         loop {
             let end = total.min(offset + PUSH_PIECE_BYTES);
@@ -96,11 +99,16 @@ impl Chain {
             return;
         }
         tracing::debug!(event = "pushes_discarded", count = pushes.len());
-        let Self { session, chunk, hops } = self.clone();
+        let Self { session, chunk, token, hops } = self.clone();
         gfs_host::spawn(async move {
             if let Ok(connection) = session.peers.connection(&hops[0].address, chunk.handle).await {
                 let discard = Operation::Discard(Discard { pushes, chain: hops[1..].to_vec() });
-                connection.tell(hops[0].disk, chunk.handle, discard, Payload::default());
+                connection.showing(&token).tell(
+                    hops[0].disk,
+                    chunk.handle,
+                    discard,
+                    Payload::default(),
+                );
             }
         });
     }

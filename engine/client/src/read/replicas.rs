@@ -141,7 +141,7 @@ impl Fetch<'_> {
         let (address, length, start) = (&replica.address, range.end - range.start, now());
         let _load = nearness.reading(address);
         let read = Operation::Read(Read { chunk, offset: range.start, length });
-        let call = peers.call(replica, chunk.handle, read, Payload::default());
+        let call = peers.call_at(replica, self.location, read, Payload::default());
         let reply = timeout_at(self.deadline.min(start + self.session.stall_limit()), call).await;
         let silent = |_| Err(ErrorCode::Unavailable.because("no answer in time").about(address));
         let (chunk_length, payload) = match reply.unwrap_or_else(silent) {

@@ -7,6 +7,7 @@ use std::sync::{LazyLock, mpsc};
 use std::time::{Duration, SystemTime};
 
 use futures::FutureExt;
+use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::executor::{self, Spawned};
 use super::folders::Folders;
@@ -86,6 +87,13 @@ impl Host for RealHost {
 
     fn random(&self) -> u64 {
         rand::random()
+    }
+
+    fn secret(&self) -> [u8; 32] {
+        let mut secret = [0; 32];
+        let filled = rustix::io::retry_on_intr(|| getrandom(&mut secret, GetRandomFlags::empty()));
+        assert_eq!(filled, Ok(secret.len()), "the kernel gives no random bytes");
+        secret
     }
 
     fn spawn(&self, task: LocalBoxFuture<'static, ()>) {

@@ -264,6 +264,12 @@ impl Stream for RealStream {
         self.address.to_string()
     }
 
+    fn peer_host(&self) -> String {
+        let address = net::getpeername(&self.socket).ok().flatten();
+        let address = address.and_then(|address| SocketAddr::try_from(address).ok());
+        address.map(|address| address.ip().to_canonical().to_string()).unwrap_or_default()
+    }
+
     fn detach(self: Box<Self>) -> Detached {
         // The runtime may keep its descriptor until a wait that was given up has been cancelled.
         let socket = self.socket.as_fd().try_clone_to_owned();

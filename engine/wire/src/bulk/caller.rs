@@ -4,6 +4,7 @@ use std::any::Any;
 use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use gfs_host::net::Stream;
@@ -15,7 +16,8 @@ use tokio::sync::Notify;
 use super::{Hello, frame};
 use crate::inbox::{Heard, Inbox};
 use crate::outbox::{Lane, Outbox};
-use crate::{IDLE_AFTER, STUCK_AFTER};
+use crate::requests::Entry;
+use crate::{IDLE_AFTER, Pass, STUCK_AFTER};
 
 /// No request is read while more replies than this wait to be sent.
 const UNSENT_REPLIES_MAX: usize = 1024;
@@ -34,23 +36,26 @@ struct Line {
     unanswered: Cell<usize>,
     mid_frame: Cell<bool>,
     active: Notify,
+    pass: Arc<Pass>,
 }
 
 /// The right to answer one request.
 pub struct Responder {
     id: u64,
     line: Rc<Line>,
+    entry: Option<Box<Entry>>,
 }
 
 impl Caller {
     /// Answers the caller's `hello`.
-    pub fn new(stream: Box<dyn Stream>, hello: Hello, shards: usize) -> Self {
+    pub fn new(stream: Box<dyn Stream>, hello: Hello, shards: usize, pass: Arc<Pass>) -> Self {
         let line = Rc::new(Line {
             stream: stream.into(),
             outbox: Outbox::default(),
             unanswered: Cell::new(0),
             mid_frame: Cell::new(false),
             active: Notify::new(),
+            pass,
         });
         let greeting = Hello { shard: shards as u32, pulse_ms: 0 };
         line.outbox.push(Lane::Control, vec![greeting.encode()], None);
@@ -71,9 +76,16 @@ impl Caller {
             if !self.inbox.has_more().await? {
                 return Ok(None);
             }
+            let account = self.line.pass.account();
+            if let Some(account) = account {
+                account.settled().await;
+            }
+            self.line.pass.touch();
             self.line.mid_frame.set(true);
             self.line.active.notify_one();
-            if let Some(request) = frame::header::<Request>(&mut self.inbox).await? {
+            if let Some(request) =
+                frame::header::<Request>(&mut self.inbox, account.map(Arc::as_ref)).await?
+            {
                 let bytes = frame::payload_bytes(&request.parts)?;
                 return Ok(Some((request, bytes)));
             }
@@ -92,7 +104,7 @@ impl Caller {
     /// For the request with this id. 0 wants no answer.
     pub fn responder(&self, id: u64) -> Responder {
         self.line.unanswered.update(|count| count + 1);
-        Responder { id, line: self.line.clone() }
+        Responder { id, line: self.line.clone(), entry: None }
     }
 
     /// The number of responders that are still out.
@@ -152,6 +164,16 @@ impl Line {
 }
 
 impl Responder {
+    /// Has the answer end `entry`. A request that wants none has succeeded unless it gets one.
+    #[must_use]
+    pub fn noting(mut self, mut entry: Entry) -> Self {
+        if self.id == 0 {
+            entry.end(&Ok(()));
+        }
+        self.entry = Some(Box::new(entry));
+        self
+    }
+
     /// Whether a reply could still reach the caller.
     pub fn is_wanted(&self) -> bool {
         self.id != 0 && !self.line.outbox.is_closed()
@@ -166,11 +188,25 @@ impl Responder {
         self.send(answer, data, Some(Box::new(held)));
     }
 
-    fn send(&self, answer: Answer, data: Payload, held: Option<Box<dyn Any>>) {
+    fn send(mut self, answer: Answer, data: Payload, held: Option<Box<dyn Any>>) {
+        if let Some(entry) = &mut self.entry {
+            entry.end(&if let Answer::Error(error) = &answer {
+                Err(error.clone())
+            } else {
+                Ok(())
+            });
+            match &answer {
+                Answer::Placed(placed) => entry.subject.offset = Some(placed.offset),
+                _ if held.is_some() => entry.subject.bytes = data.len(),
+                _ => {}
+            }
+        }
         if self.is_wanted() {
             let lane = if data.is_empty() { Lane::Control } else { Lane::Data };
             let reply = Reply { id: self.id, answer, parts: frame::parts_of(&data) };
-            self.line.outbox.push(lane, frame::encode(&reply, data), held);
+            let frame = frame::encode(&reply, data);
+            let held = held.or_else(|| Some(self.line.pass.account()?.owe(frame[0].len())));
+            self.line.outbox.push(lane, frame, held);
         }
     }
 }

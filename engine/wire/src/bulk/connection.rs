@@ -7,8 +7,9 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::channel::oneshot;
-use gfs_host::net::{self, Stream};
+use gfs_host::net::Stream;
 use gfs_host::{Task, sleep, timeout};
 use gfs_schema::bulk::{Answer, Operation, Reply, Request};
 use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, Payload, Result};
@@ -18,13 +19,15 @@ use super::frame;
 use super::hello::{Hello, Opening, opening};
 use crate::inbox::{Heard, Inbox, malformed};
 use crate::outbox::{Lane, Outbox};
-use crate::{IDLE_AFTER, SILENT_TICKS_MAX};
+use crate::security::{Role, refusal_of_plain_caller};
+use crate::{IDLE_AFTER, SILENT_TICKS_MAX, Security};
 
 /// A connection to one shard of one chunkserver. It closes with its last clone.
 #[derive(Clone)]
 pub struct Connection {
     line: Rc<Line>,
     heard: Heard,
+    token: Bytes,
     _tasks: Rc<[Task; 3]>,
 }
 
@@ -48,23 +51,37 @@ fn silence(patience: Duration) -> String {
     format!("no answer for {patience:?}")
 }
 
-async fn greet(address: &str, hello: Hello) -> io::Result<(Box<dyn Stream>, u32)> {
-    let stream = net::connect(address).await?;
+async fn greet(
+    address: &str,
+    hello: Hello,
+    security: &Security,
+) -> io::Result<(Box<dyn Stream>, u32)> {
+    let stream = security.connect(address, Role::Chunkserver).await?;
     stream.send(vec![hello.encode()]).await?;
     match opening(&*stream).await? {
         Opening::Bulk(hello) if hello.shard > 0 => Ok((stream, hello.shard)),
+        Opening::Other(first) if let Some(refusal) = refusal_of_plain_caller(&first) => {
+            Err(refusal)
+        }
         _ => Err(malformed("this is not a gfs chunkserver")),
     }
 }
 
 impl Connection {
     /// Connects to `shard`, modulo the server's number of shards, which it also returns.
-    pub async fn open(address: &str, shard: u32, patience: Duration) -> Result<(Self, u32)> {
+    pub async fn open(
+        address: &str,
+        shard: u32,
+        patience: Duration,
+        security: &Security,
+    ) -> Result<(Self, u32)> {
         let pulse_ms = (patience / (2 * SILENT_TICKS_MAX)).as_millis() as u32;
-        let (stream, shards) = timeout(patience, greet(address, Hello { shard, pulse_ms }))
-            .await
-            .map_err(|_| unavailable(address, silence(patience)))?
-            .map_err(|error| unavailable(address, error))?;
+        let (stream, shards) =
+            timeout(patience, greet(address, Hello { shard, pulse_ms }, security))
+                .await
+                .map_err(|_| unavailable(address, silence(patience)))?
+                // Even a refusal is only one replica's, and the master has the last word.
+                .map_err(|error| unavailable(address, error))?;
         let line = Rc::new(Line {
             address: address.to_owned(),
             stream: stream.into(),
@@ -81,7 +98,13 @@ impl Connection {
             Task::spawn(line.clone().receive(inbox)),
             Task::spawn(line.clone().send()),
         ];
-        Ok((Self { line, heard, _tasks: Rc::new(tasks) }, shards))
+        Ok((Self { line, heard, token: Bytes::new(), _tasks: Rc::new(tasks) }, shards))
+    }
+
+    /// The same connection, for requests that carry `token`.
+    #[must_use]
+    pub fn showing(self, token: &Bytes) -> Self {
+        Self { token: token.clone(), ..self }
     }
 
     pub fn received_bytes(&self) -> u64 {
@@ -106,7 +129,7 @@ impl Connection {
         if self.is_open() {
             line.last_id.update(|id| id + 1);
             line.waiters.borrow_mut().insert(line.last_id.get(), waiter);
-            line.queue(line.last_id.get(), disk, handle, operation, payload);
+            self.queue(line.last_id.get(), disk, handle, operation, payload);
         }
         let connection = self.clone();
         async move {
@@ -117,11 +140,9 @@ impl Connection {
 
     /// Sends a request that wants no reply.
     pub fn tell(&self, disk: DiskId, handle: ChunkHandle, operation: Operation, payload: Payload) {
-        self.line.queue(0, disk, handle, operation, payload);
+        self.queue(0, disk, handle, operation, payload);
     }
-}
 
-impl Line {
     fn queue(
         &self,
         id: u64,
@@ -134,11 +155,14 @@ impl Line {
             Operation::Push(_) | Operation::Discard(_) => Lane::Data,
             _ => Lane::Control,
         };
-        let request = Request { id, disk, handle, operation, parts: frame::parts_of(&data) };
-        self.outbox.push(lane, frame::encode(&request, data), None);
-        self.used.notify_one();
+        let (parts, token) = (frame::parts_of(&data), self.token.clone());
+        let request = Request { id, disk, handle, operation, parts, token };
+        self.line.outbox.push(lane, frame::encode(&request, data), None);
+        self.line.used.notify_one();
     }
+}
 
+impl Line {
     fn fail(&self, cause: impl Display) {
         self.failure.borrow_mut().get_or_insert_with(|| unavailable(&self.address, cause));
         self.stream.shutdown();
@@ -161,7 +185,7 @@ impl Line {
     }
 
     async fn receive_one(&self, inbox: &mut Inbox) -> io::Result<()> {
-        let Some(reply) = frame::header::<Reply>(inbox).await? else { return Ok(()) };
+        let Some(reply) = frame::header::<Reply>(inbox, None).await? else { return Ok(()) };
         let payload = frame::payload(inbox, &reply.parts).await?;
         let outcome = match reply.answer {
             Answer::Error(error) if reply.id == 0 => return Err(malformed(error)),

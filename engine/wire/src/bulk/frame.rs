@@ -7,10 +7,13 @@ use gfs_schema::bulk::Part;
 use gfs_schema::limits::{BLOCK_BYTES, HEADER_BYTES_MAX, MUTATION_BYTES_MAX, PUSH_PIECE_BYTES};
 use gfs_schema::{Message, Payload, Piece};
 
+use crate::Account;
 use crate::inbox::{Inbox, malformed};
 
 /// Below this, copying bytes costs less than giving them a buffer or a send vector of their own.
 const COPY_BYTES_MAX: usize = 2 << 10;
+/// A header up to this size counts as part of its connection.
+const FREE_HEADER_BYTES: usize = 8 << 10;
 
 pub fn parts_of(payload: &Payload) -> Vec<Part> {
     let part = |piece: &Piece| Part { length: piece.bytes.len() as u32, checksum: piece.checksum };
@@ -43,13 +46,20 @@ pub fn encode(header: &impl Message, payload: Payload) -> Vec<Bytes> {
 }
 
 /// `None` is a pulse.
-pub async fn header<M: Message>(inbox: &mut Inbox) -> io::Result<Option<M>> {
+pub async fn header<M: Message>(
+    inbox: &mut Inbox,
+    account: Option<&Account>,
+) -> io::Result<Option<M>> {
     let (size, checksum) = (inbox.number().await? as usize, inbox.number().await?);
     if size > HEADER_BYTES_MAX {
         return Err(malformed(format!(
             "a frame declares a header of {size} bytes, and the limit is {HEADER_BYTES_MAX}"
         )));
     }
+    let _charge = match account {
+        Some(account) if size > FREE_HEADER_BYTES => account.receive(size).await,
+        _ => None,
+    };
     let mut bytes = Vec::new();
     inbox.extend(&mut bytes, size).await?;
     if crc32c::crc32c(&bytes) != checksum {

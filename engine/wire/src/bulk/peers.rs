@@ -8,15 +8,18 @@ use std::time::Duration;
 use futures::channel::oneshot;
 use gfs_schema::bulk::{Answer, Operation};
 use gfs_schema::common::Replica;
+use gfs_schema::master::Location;
 use gfs_schema::{ChunkHandle, ErrorCode, Payload, Result};
 
 use super::Connection;
+use crate::Security;
 
 #[derive(Clone)]
 pub struct Peers(Rc<Pool>);
 
 struct Pool {
     patience: Cell<Duration>,
+    security: Security,
     by_address: RefCell<BTreeMap<String, Peer>>,
 }
 
@@ -34,8 +37,12 @@ const ATTEMPTS_MAX: usize = 1024;
 
 impl Peers {
     /// A server that is silent for `patience` fails its calls.
-    pub fn new(patience: Duration) -> Self {
-        Self(Rc::new(Pool { patience: Cell::new(patience), by_address: RefCell::default() }))
+    pub fn new(patience: Duration, security: Security) -> Self {
+        Self(Rc::new(Pool {
+            patience: Cell::new(patience),
+            security,
+            by_address: RefCell::default(),
+        }))
     }
 
     /// For connections made from now on.
@@ -52,6 +59,21 @@ impl Peers {
     ) -> Result<(Answer, Payload)> {
         let connection = self.connection(&replica.address, handle).await?;
         connection.call(replica.disk, handle, operation, payload).await
+    }
+
+    /// A client's call, with the chunk's token.
+    pub async fn call_at(
+        &self,
+        replica: &Replica,
+        location: &Location,
+        operation: Operation,
+        payload: Payload,
+    ) -> Result<(Answer, Payload)> {
+        let connection = self.connection(&replica.address, location.chunk.handle).await?;
+        connection
+            .showing(&location.token)
+            .call(replica.disk, location.chunk.handle, operation, payload)
+            .await
     }
 
     /// The connection to the shard that owns `handle`.
@@ -100,7 +122,8 @@ impl Peers {
             if peer.shards > 0 { handle.shard(peer.shards) as u32 } else { handle.0 as u32 };
         let (pool, address) = (self.0.clone(), address.to_owned());
         gfs_host::spawn(async move {
-            let opened = Connection::open(&address, shard, pool.patience.get()).await;
+            let opened =
+                Connection::open(&address, shard, pool.patience.get(), &pool.security).await;
             pool.dialled(&address, shard, opened);
         });
         true

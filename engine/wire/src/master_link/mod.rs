@@ -13,7 +13,10 @@ use gfs_schema::{Call, ErrorCode, Result};
 use tokio::sync::Semaphore;
 
 use search::Search;
+pub use session::Login;
 use session::{Door, Session};
+
+use crate::Security;
 
 /// Well inside what a master allows one connection.
 const CALLS_MAX: usize = 256;
@@ -33,28 +36,33 @@ struct Link {
 impl MasterLink {
     /// A client's link, which follows the leader. A master that is silent for `patience` is given
     /// up.
-    pub fn client(addresses: Vec<String>, patience: Duration) -> Self {
-        Self::new(addresses, patience, Door::Client)
+    pub fn client(addresses: Vec<String>, patience: Duration, login: impl Into<Login>) -> Self {
+        Self::new(addresses, patience, Door::Client, login.into())
     }
 
     /// A client's link for shadow reads, to any member.
-    pub fn shadow(addresses: Vec<String>, patience: Duration) -> Self {
-        Self::new(addresses, patience, Door::Shadow)
+    pub fn shadow(addresses: Vec<String>, patience: Duration, login: impl Into<Login>) -> Self {
+        Self::new(addresses, patience, Door::Shadow, login.into())
+    }
+
+    /// A client's link to one master, whether or not that leads.
+    pub fn only_at(address: String, patience: Duration, security: Security) -> Self {
+        Self::new(vec![address], patience, Door::OneShadow, security.into())
     }
 
     /// A chunkserver's link to one master, whether or not that leads.
-    pub fn server(addresses: Vec<String>, patience: Duration) -> Self {
-        Self::new(addresses, patience, Door::Server)
+    pub fn server(addresses: Vec<String>, patience: Duration, security: Security) -> Self {
+        Self::new(addresses, patience, Door::Server, security.into())
     }
 
-    /// A master's link to another.
-    pub fn peer(address: String, patience: Duration) -> Self {
-        Self::new(vec![address], patience, Door::Peer)
+    /// A master's or an administrator's link to one master.
+    pub fn peer(address: String, patience: Duration, security: Security) -> Self {
+        Self::new(vec![address], patience, Door::Peer, security.into())
     }
 
-    fn new(addresses: Vec<String>, patience: Duration, door: Door) -> Self {
+    fn new(addresses: Vec<String>, patience: Duration, door: Door, login: Login) -> Self {
         Self(Rc::new(Link {
-            search: Search::new(addresses, door),
+            search: Search::new(addresses, door, login),
             patience: Cell::new(patience),
             session: RefCell::new(None),
             waiting: RefCell::default(),

@@ -12,7 +12,7 @@ use gfs_schema::limits::MASTERS_MAX;
 use gfs_schema::master::Group;
 use gfs_schema::{ClusterId, Error, ErrorCode, Result};
 
-use super::session::{Door, Session, unavailable};
+use super::session::{Door, Login, Session, unavailable};
 
 /// How long one address has to itself before the next is tried as well.
 const HEAD_START: Duration = Duration::from_millis(100);
@@ -53,6 +53,7 @@ impl Hearsay {
 pub struct Search {
     named: Vec<String>,
     door: Door,
+    login: Login,
     hearsay: Rc<RefCell<Hearsay>>,
     /// The address that failed last, which is tried last.
     left: RefCell<String>,
@@ -61,9 +62,9 @@ pub struct Search {
 }
 
 impl Search {
-    pub fn new(named: Vec<String>, door: Door) -> Self {
+    pub fn new(named: Vec<String>, door: Door, login: Login) -> Self {
         let (hearsay, left, cut_short) = Default::default();
-        Self { named, door, hearsay, left, cut_short }
+        Self { named, door, login, hearsay, left, cut_short }
     }
 
     pub fn move_on(&self, from: &str, leader: &str) {
@@ -136,10 +137,14 @@ impl Search {
         is_named: bool,
         patience: Duration,
     ) -> Result<Session> {
-        let login = Session::log_in(&address, self.door, self.hearsay.clone());
+        let login = Session::log_in(&address, self.door, &self.login, self.hearsay.clone());
         let silent = |_| unavailable(&address, format_args!("no answer for {patience:?}"));
-        let session = timeout(patience, login).await.map_err(silent)??;
+        let session = timeout(patience, login).await.map_err(silent)?;
         // The address of a former member may have passed to another cluster.
+        let session = session.map_err(|error| match error.code {
+            ErrorCode::Denied if !is_named => ErrorCode::Unavailable.because(error),
+            _ => error,
+        })?;
         let expected = self.hearsay.borrow().cluster;
         if !is_named && ![ClusterId::NONE, session.cluster.id].contains(&expected) {
             return Err(unavailable(&address, "it serves another cluster"));
@@ -156,5 +161,8 @@ fn is_hint(error: &Error) -> bool {
 fn combine(earlier: Option<Error>, later: Error) -> Error {
     let Some(earlier) = earlier else { return later };
     let message = format!("{earlier}; {later}");
-    Error { message, ..if later.code == ErrorCode::Unavailable { earlier } else { later } }
+    // One master with a wrong credential must not end a search during an election.
+    let says_less = later.code == ErrorCode::Unavailable
+        || (later.code == ErrorCode::Denied && is_hint(&earlier));
+    Error { message, ..if says_less { earlier } else { later } }
 }

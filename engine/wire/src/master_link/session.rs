@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use capnp::capability::Client;
 use futures::future::{Either, join, select};
-use gfs_host::{Instant, Task, net, now, timeout};
+use gfs_host::{Instant, Task, now, timeout};
+use gfs_schema::common::User;
 use gfs_schema::master::{ClusterInfo, DescribeCall, DescribeReply};
 use gfs_schema::master_capnp::master;
 use gfs_schema::peer_capnp::peer_session;
@@ -16,8 +17,9 @@ use gfs_schema::{Call, Error, ErrorCode, Message, Result};
 use tokio::sync::Notify;
 
 use super::search::Hearsay;
-use crate::SILENT_TICKS_MAX;
 use crate::rpc::{self, Bounds, Transport};
+use crate::security::{Role, failure};
+use crate::{SILENT_TICKS_MAX, Security};
 
 const REPLY_BYTES_MAX: usize = 32 << 20;
 /// A client that is in use asks this often who the masters are.
@@ -28,6 +30,7 @@ const REFRESH_AFTER: Duration = Duration::from_secs(5);
 pub enum Door {
     Client,
     Shadow,
+    OneShadow,
     Server,
     Peer,
 }
@@ -36,6 +39,20 @@ impl Door {
     /// Whether it goes to other masters than those that were named.
     pub fn roams(self) -> bool {
         matches!(self, Self::Client | Self::Shadow)
+    }
+}
+
+/// Who logs in.
+#[derive(Clone, Default)]
+pub struct Login {
+    pub security: Security,
+    /// Whom the credential acts for, if not for itself.
+    pub user: Option<User>,
+}
+
+impl From<Security> for Login {
+    fn from(security: Security) -> Self {
+        Self { security, user: None }
     }
 }
 
@@ -70,25 +87,31 @@ fn broken(address: &str, error: &capnp::Error) -> Error {
 async fn enter(
     master: &master::Client,
     door: Door,
+    user: Option<&User>,
 ) -> capnp::Result<Result<(Client, ClusterInfo)>> {
     macro_rules! send {
-        ($request:ident, |$reply:ident| $entered:expr) => {{
-            let response = master.$request().send().promise.await?;
+        ($request:ident as $user:ident, |$reply:ident| $entered:expr) => {{
+            let mut request = master.$request();
+            $user.into_iter().for_each(|user| user.write(request.get().init_user()));
+            send!(request, |$reply| $entered)
+        }};
+        ($request:expr, |$reply:ident| $entered:expr) => {{
+            let response = $request.send().promise.await?;
             let $reply = response.get()?;
             if $reply.has_error() { Err(Error::read($reply.get_error()?)?) } else { Ok($entered) }
         }};
     }
     Ok(match door {
-        Door::Client => send!(login_request, |reply| {
+        Door::Client => send!(login_request as user, |reply| {
             (reply.get_session()?.client, ClusterInfo::read(reply.get_cluster()?)?)
         }),
-        Door::Shadow => send!(login_shadow_request, |reply| {
+        Door::Shadow | Door::OneShadow => send!(login_shadow_request as user, |reply| {
             (reply.get_session()?.client, ClusterInfo::read(reply.get_cluster()?)?)
         }),
-        Door::Server => send!(login_server_request, |reply| {
+        Door::Server => send!(master.login_server_request(), |reply| {
             (reply.get_session()?.client, ClusterInfo::default())
         }),
-        Door::Peer => send!(login_peer_request, |reply| {
+        Door::Peer => send!(master.login_peer_request(), |reply| {
             let session: peer_session::Client = reply.get_session().get_as_capability()?;
             (session.client, ClusterInfo::default())
         }),
@@ -97,19 +120,26 @@ async fn enter(
 
 impl Session {
     /// A master that refuses still adds to `hearsay`.
-    pub async fn log_in(address: &str, door: Door, hearsay: Rc<RefCell<Hearsay>>) -> Result<Self> {
-        let stream = net::connect(address).await.map_err(|error| unavailable(address, error))?;
+    pub async fn log_in(
+        address: &str,
+        door: Door,
+        login: &Login,
+        hearsay: Rc<RefCell<Hearsay>>,
+    ) -> Result<Self> {
+        let named = |error: Error| error.about(format_args!("master {address}"));
+        let stream = login.security.connect(address, Role::Master).await;
+        let stream = stream.map_err(|error| named(failure(&error)))?;
         let bounds = Bounds { message_bytes: REPLY_BYTES_MAX, budget: None };
         let transport = Transport::connected(stream, bounds);
         let (bootstrap, carrier) = transport.bootstrap::<master::Client>();
         let described = rpc::call(&bootstrap.client, &DescribeCall {});
-        let (described, entered) = join(described, enter(&bootstrap, door)).await;
+        let (described, entered) =
+            join(described, enter(&bootstrap, door, login.user.as_ref())).await;
         if let Ok(Ok(DescribeReply { group })) = described {
             hearsay.borrow_mut().learn(address, group);
         }
-        let entered = entered.map_err(|error| broken(address, &error))?;
-        let (capability, cluster) =
-            entered.map_err(|refusal| refusal.about(format_args!("master {address}")))?;
+        let cut = |error| transport.refusal().map_or_else(|| broken(address, &error), named);
+        let (capability, cluster) = entered.map_err(cut)?.map_err(named)?;
         Ok(Self {
             address: address.to_owned(),
             cluster,

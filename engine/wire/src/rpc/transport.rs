@@ -5,6 +5,7 @@ use std::io;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use capnp::any_pointer;
 use capnp::capability::{Client, FromClientHook, Promise};
@@ -15,12 +16,14 @@ use capnp_rpc::{IncomingMessage, OutgoingMessage, RpcSystem, VatNetwork};
 use futures::future::select;
 use gfs_host::net::Stream;
 use gfs_host::{Task, timeout};
+use gfs_schema::ErrorCode;
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 
 use super::screen::Screen;
 use crate::inbox::{Heard, Inbox, malformed};
 use crate::outbox::{Lane, Outbox};
-use crate::{IDLE_AFTER, STUCK_AFTER};
+use crate::security::{failure, refusal_of_plain_caller};
+use crate::{Account, IDLE_AFTER, Pass, STUCK_AFTER};
 
 const SEGMENTS_MAX: usize = 511;
 /// A server reads no call while more than this waits to be sent.
@@ -50,31 +53,49 @@ struct Line {
     heard: Heard,
     outbox: Outbox,
     screen: RefCell<Screen>,
+    pass: Option<Arc<Pass>>,
+    refusal: RefCell<Option<gfs_schema::Error>>,
 }
 
 impl Transport {
     /// The serving end. `first` is what has been received from the stream already.
-    pub fn accepted(stream: Box<dyn Stream>, first: &[u8], bounds: Bounds) -> Self {
-        Self::new(Side::Server, stream, first, bounds)
+    pub fn accepted(
+        stream: Box<dyn Stream>,
+        first: &[u8],
+        bounds: Bounds,
+        pass: Option<Arc<Pass>>,
+    ) -> Self {
+        Self::new(Side::Server, stream, first, bounds, pass)
     }
 
     /// The calling end.
     pub fn connected(stream: Box<dyn Stream>, bounds: Bounds) -> Self {
-        Self::new(Side::Client, stream, &[], bounds)
+        Self::new(Side::Client, stream, &[], bounds, None)
     }
 
-    fn new(side: Side, stream: Box<dyn Stream>, first: &[u8], bounds: Bounds) -> Self {
+    fn new(
+        side: Side,
+        stream: Box<dyn Stream>,
+        first: &[u8],
+        bounds: Bounds,
+        pass: Option<Arc<Pass>>,
+    ) -> Self {
         let stream: Rc<dyn Stream> = stream.into();
         let inbox = Inbox::new(stream.clone(), first);
         let (heard, screen) = (inbox.heard(), RefCell::new(Screen::new(side)));
         let (inbox, outbox) = (Mutex::new(inbox), Outbox::default());
-        Self(Rc::new(Line { side, bounds, stream, inbox, heard, outbox, screen }))
+        let refusal = RefCell::default();
+        Self(Rc::new(Line { side, bounds, stream, inbox, heard, outbox, screen, pass, refusal }))
     }
 
-    /// Serves `bootstrap` until the caller leaves or breaks the protocol.
+    /// Serves `bootstrap` until the caller leaves or breaks the protocol, or is evicted.
     pub async fn serve(self, bootstrap: Client) {
         let system = RpcSystem::new(Box::new(self.clone()), Some(bootstrap));
-        select(system, pin!(self.0.deaf())).await;
+        let deaf = pin!(self.0.deaf());
+        match &self.0.pass {
+            Some(pass) => drop(pass.until_evicted(select(system, deaf)).await),
+            None => drop(select(system, deaf).await),
+        }
         self.hang_up();
     }
 
@@ -99,9 +120,14 @@ impl Transport {
         !self.0.outbox.is_closed()
     }
 
+    /// Why the other end would not have our credential, or the lack of one.
+    pub fn refusal(&self) -> Option<gfs_schema::Error> {
+        self.0.refusal.borrow().clone()
+    }
+
     /// Waits until the caller has taken most of the replies so far.
     pub async fn room_to_reply(&self) {
-        self.0.outbox.shrunk_to(usize::MAX, UNSENT_BYTES_MAX).await;
+        self.0.room_to_reply().await;
     }
 
     pub fn hang_up(&self) {
@@ -111,12 +137,27 @@ impl Transport {
 }
 
 impl Line {
-    /// Ends when the caller has stopped taking replies.
+    fn account(&self) -> Option<&Arc<Account>> {
+        self.pass.as_ref()?.account()
+    }
+
+    async fn room_to_reply(&self) {
+        self.outbox.shrunk_to(usize::MAX, UNSENT_BYTES_MAX).await;
+        if let Some(account) = self.account() {
+            account.settled().await;
+        }
+    }
+
+    /// Ends when the caller has stopped taking replies, and sooner if its other connections wait for that.
     async fn deaf(&self) {
+        let mut deaf_for = Duration::ZERO;
         loop {
             let (sends, waiting) = (self.outbox.sends(), !self.outbox.is_empty());
-            gfs_host::sleep(6 * STUCK_AFTER).await;
-            if waiting && self.outbox.sends() == sends {
+            gfs_host::sleep(STUCK_AFTER / 2).await;
+            let is_stuck = waiting && self.outbox.sends() == sends;
+            deaf_for = if is_stuck { deaf_for + STUCK_AFTER / 2 } else { Duration::ZERO };
+            let holds_up_others = is_stuck && self.account().is_some_and(|it| it.is_in_arrears());
+            if holds_up_others || deaf_for >= 6 * STUCK_AFTER {
                 return;
             }
         }
@@ -125,7 +166,7 @@ impl Line {
     async fn receive(&self) -> io::Result<Option<Incoming>> {
         let mut inbox = self.inbox.lock().await;
         let more = if self.side == Side::Server {
-            self.outbox.shrunk_to(usize::MAX, UNSENT_BYTES_MAX).await;
+            self.room_to_reply().await;
             timeout(IDLE_AFTER, inbox.has_more()).await.unwrap_or(Ok(false))?
         } else {
             inbox.has_more().await?
@@ -134,6 +175,11 @@ impl Line {
             return Ok(None);
         }
         let (mut bytes, size) = in_time(self.segment_table(&mut inbox)).await?;
+        self.pass.iter().for_each(|pass| pass.touch());
+        let charge = match self.account() {
+            Some(account) => account.receive(size).await,
+            None => None,
+        };
         let permit = match &self.bounds.budget {
             Some(budget) if size > STEP_BYTES => {
                 budget.clone().acquire_many_owned(size as u32).await.ok()
@@ -148,14 +194,16 @@ impl Line {
         let words = Some(size / 2 + 1024);
         let options = ReaderOptions { traversal_limit_in_words: words, nesting_limit: 24 };
         let segments = BufferSegments::new(bytes, options).map_err(malformed)?;
-        Ok(Some(Incoming { message: Reader::new(segments, options), _permit: permit }))
+        Ok(Some(Incoming { message: Reader::new(segments, options), _permits: [charge, permit] }))
     }
 
     /// The table's bytes, and the size of the segments that follow.
     async fn segment_table(&self, inbox: &mut Inbox) -> io::Result<(Vec<u8>, usize)> {
         let more_segments = inbox.number().await?;
         if more_segments as usize >= SEGMENTS_MAX {
-            return Err(malformed("this is not a Cap'n Proto message; a gfs server listens here"));
+            let other =
+                || malformed("this is not a Cap'n Proto message; a gfs server listens here");
+            return Err(refusal_of_plain_caller(&more_segments.to_le_bytes()).unwrap_or_else(other));
         }
         let (mut table, mut size) = (more_segments.to_le_bytes().to_vec(), 0);
         for _ in 0..=more_segments {
@@ -188,7 +236,7 @@ fn broken(error: io::Error) -> capnp::Error {
 
 struct Incoming {
     message: Reader<BufferSegments<Vec<u8>>>,
-    _permit: Option<OwnedSemaphorePermit>,
+    _permits: [Option<OwnedSemaphorePermit>; 2],
 }
 
 impl IncomingMessage for Incoming {
@@ -216,7 +264,8 @@ impl OutgoingMessage for Outgoing {
             self.line.screen.borrow_mut().outgoing(message);
         }
         let bytes = capnp::serialize::write_message_to_words(&self.message);
-        self.line.outbox.push(Lane::Control, vec![bytes.into()], None);
+        let owed = self.line.account().map(|account| account.owe(bytes.len()));
+        self.line.outbox.push(Lane::Control, vec![bytes.into()], owed);
         (Promise::ok(()), Rc::new(self.message))
     }
 
@@ -244,7 +293,11 @@ impl capnp_rpc::Connection<Side> for Transport {
     ) -> Promise<Option<Box<dyn IncomingMessage>>, capnp::Error> {
         let line = self.0.clone();
         Promise::from_future(async move {
-            let Some(incoming) = line.receive().await.map_err(broken)? else { return Ok(None) };
+            let received = line.receive().await.inspect_err(|error| {
+                line.refusal
+                    .replace(Some(failure(error)).filter(|it| it.code == ErrorCode::Denied));
+            });
+            let Some(incoming) = received.map_err(broken)? else { return Ok(None) };
             line.screen.borrow_mut().incoming(incoming.message.get_root()?)?;
             Ok(Some(Box::new(incoming) as Box<dyn IncomingMessage>))
         })

@@ -35,7 +35,7 @@ async fn serve(address: &str) -> std::io::Result<()> {
     let listener = gfs_host::net::listen(address)?;
     println!("listening");
     loop {
-        let transport = Transport::accepted(listener.accept().await?, &[], bounds());
+        let transport = Transport::accepted(listener.accept().await?, &[], bounds(), None);
         let server: master::Client = capnp_rpc::new_client(Empty);
         gfs_host::spawn(async move { transport.serve(server.client).await });
     }

@@ -15,7 +15,7 @@ use gfs_schema::master::{
 };
 use gfs_schema::{Call, Retry};
 use gfs_tools::dev::{Port, ServerProcess};
-use gfs_wire::MasterLink;
+use gfs_wire::{MasterLink, Security};
 use tempfile::TempDir;
 
 use crate::cluster::AS_GFS;
@@ -62,7 +62,7 @@ pub struct Caller {
 
 impl Caller {
     pub fn new(addresses: Vec<String>) -> Self {
-        Self { link: MasterLink::client(addresses, PATIENCE) }
+        Self { link: MasterLink::client(addresses, PATIENCE, Security::default()) }
     }
 
     /// Tries again for as long as the errors invite that.

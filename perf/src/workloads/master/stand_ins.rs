@@ -51,7 +51,11 @@ impl StandIns {
         gfs_host::spawn_thread("stand-ins", None, move || async move {
             for (master, master_address) in masters.into_iter().enumerate() {
                 for (disk, address) in addresses.iter().cloned().enumerate() {
-                    let link = MasterLink::server(vec![master_address.clone()], PATIENCE);
+                    let link = MasterLink::server(
+                        vec![master_address.clone()],
+                        PATIENCE,
+                        Default::default(),
+                    );
                     gfs_host::spawn(
                         Reporter { shared: theirs.clone(), link, master, disk, address }.run(),
                     );

@@ -163,6 +163,10 @@ impl Stream for Socket {
         format!("{}:{}", self.descriptor.0.machine().name(), self.port)
     }
 
+    fn peer_host(&self) -> String {
+        self.connection.process(1 - self.side).machine().name().to_string()
+    }
+
     fn detach(self: Box<Self>) -> Detached {
         // All simulated threads are one OS thread.
         let socket = SendWrapper::new(self);

@@ -1,0 +1,74 @@
+//! The sessions of chunkservers and of other masters. Their calls take no place among those of clients,
+//! so however many clients call, no server is taken for dead.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use gfs_schema::cluster::{HeartbeatCall, RegisterCall};
+use gfs_schema::cluster_capnp::server_session;
+use gfs_schema::peer::*;
+use gfs_schema::peer_capnp::peer_session;
+use gfs_wire::rpc::answer;
+use gfs_wire::security::Role;
+
+use super::Seated;
+
+pub struct ServerSession {
+    seated: Seated,
+    /// The backup that it is reading.
+    backup: Cell<Option<Bytes>>,
+}
+
+impl ServerSession {
+    pub(super) fn new(seated: Seated) -> Self {
+        Self { seated, backup: Cell::default() }
+    }
+}
+
+/// Writes each method of `interface` as `name(its params, its results) "name in the log" role |session, seat, call| body`.
+macro_rules! methods {
+    ($interface:ident: $($name:ident($params:ident, $results:ident) $logged:literal $role:ident |$this:ident, $seat:ident, $call:ident: $kind:ty| $body:expr;)*) => {
+        impl $interface::Server for ServerSession {$(
+            async fn $name(
+                self: Rc<Self>,
+                params: $interface::$params,
+                results: $interface::$results,
+            ) -> capnp::Result<()> {
+                answer(params, results, |$call: $kind| async move {
+                    let ($this, $seat) = (&*self, self.seated.0.seat());
+                    let mut entry = self.seated.0.source.begin($logged, Default::default());
+                    let outcome = match self.seated.0.permits(&[Role::$role]) {
+                        Ok(()) => $body,
+                        Err(refusal) => Err(refusal),
+                    };
+                    entry.end(&outcome);
+                    outcome
+                })
+                .await
+            }
+        )*}
+    };
+}
+
+methods! { server_session:
+    register(RegisterParams, RegisterResults) "register" Chunkserver |_it, seat, call: RegisterCall|
+        seat.current().register(call);
+    heartbeat(HeartbeatParams, HeartbeatResults) "heartbeat" Chunkserver |_it, seat, call: HeartbeatCall|
+        seat.heartbeat(call).await;
+}
+
+methods! { peer_session:
+    append(AppendParams, AppendResults) "replicate" Master |_it, seat, call: AppendCall|
+        seat.log.append(call).await;
+    vote(VoteParams, VoteResults) "vote" Master |_it, seat, call: VoteCall|
+        seat.log.vote(call).await;
+    hand_over(HandOverParams, HandOverResults) "handOver" Master |_it, seat, call: HandOverCall|
+        seat.log.take_over(call).await.map(|()| HandOverReply {});
+    send_checkpoint(SendCheckpointParams, SendCheckpointResults) "sendCheckpoint" Master |_it, seat, call: SendCheckpointCall|
+        seat.log.receive_checkpoint(call).await;
+    read_backup(ReadBackupParams, ReadBackupResults) "readBackup" Admin |it, seat, call: ReadBackupCall|
+        seat.log.read_backup(call, &it.backup).await;
+    read_requests(ReadRequestsParams, ReadRequestsResults) "requests" Admin |it, _seat, _call: ReadRequestsCall|
+        Ok(ReadRequestsReply { lines: it.seated.0.service.requests.latest() });
+}

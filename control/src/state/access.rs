@@ -1,0 +1,130 @@
+//! What a user may do to a node, by owner, group and mode. docs/security.md states the rules.
+//!
+//! A path or id that leads nowhere passes here, as far as that reveals nothing. The request itself
+//! then fails.
+
+use gfs_schema::checkpoint::Audience;
+use gfs_schema::common::User;
+use gfs_schema::master::NodeRef;
+use gfs_schema::{Error, ErrorCode, FileId, Result};
+
+use super::expiry::Reason;
+use super::path::{Path, Shown};
+use super::{Node, ROOT, State};
+
+pub const READ: u16 = 4;
+pub const WRITE: u16 = 2;
+pub const SEARCH: u16 = 1;
+
+/// How far a user gets along a path.
+pub(super) struct Approach {
+    pub node: Node,
+    pub parent: Option<Node>,
+    /// The names that do not exist.
+    pub missing: usize,
+}
+
+impl Node {
+    pub fn allows(&self, user: &User, wanted: u16) -> bool {
+        let shift = match self.owner == user.id {
+            true => 6,
+            false if user.groups.contains(&self.group) => 3,
+            false => 0,
+        };
+        user.id == 0 || self.mode >> shift & wanted == wanted
+    }
+
+    pub(super) fn is_controlled_by(&self, user: &User) -> bool {
+        user.id == 0 || user.id == self.owner
+    }
+}
+
+pub(super) fn denial(user: &User, what: impl std::fmt::Display) -> Error {
+    ErrorCode::Denied.because(format_args!("permission denied: user {} may not {what}", user.id))
+}
+
+fn check_mode(user: &User, node: &Node, wanted: u16) -> Result<()> {
+    let verb = if wanted & WRITE != 0 { "write to it" } else { "read it" };
+    // Whoever asks a file for entries is told that it has none.
+    let wanted = if node.is_directory() { wanted } else { wanted & !SEARCH };
+    if node.allows(user, wanted) { Ok(()) } else { Err(denial(user, verb)) }
+}
+
+impl State {
+    /// No user is an administrator.
+    pub fn check(&self, user: Option<&User>, node: &NodeRef, wanted: u16) -> Result<()> {
+        let Some(user) = user else { return Ok(()) };
+        match node {
+            NodeRef::Id(id) => self.check_id(user, *id, wanted).map(drop),
+            NodeRef::Path(given) => match self.approach(user, &Path::parse(given)?)? {
+                Approach { node, missing: 0, .. } => {
+                    check_mode(user, &node, wanted).map_err(|why| why.about(Shown(given)))
+                }
+                _ => Ok(()),
+            },
+        }
+    }
+
+    pub(super) fn approach(&self, user: &User, path: &Path) -> Result<Approach> {
+        let (mut id, mut at) =
+            (ROOT, Approach { node: self.known(ROOT), parent: None, missing: path.names.len() });
+        for (depth, name) in path.names.iter().enumerate() {
+            if at.node.is_directory() && !at.node.allows(user, SEARCH) {
+                let why = denial(user, format_args!("look into {}", Shown(&path.prefix(depth))));
+                return Err(path.error(why.code, why));
+            }
+            let Some(child) = self.child(id, name) else { break };
+            (id, at) = (
+                child,
+                Approach {
+                    node: self.known(child),
+                    parent: Some(at.node),
+                    missing: at.missing - 1,
+                },
+            );
+        }
+        Ok(at)
+    }
+
+    /// An id opens no more than a path would. Ids can be guessed, so no error here names a path.
+    pub(super) fn check_id(&self, user: &User, id: FileId, wanted: u16) -> Result<Node> {
+        let about = |error: Error| error.about(format_args!("file {id}"));
+        let removed = || about(ErrorCode::NotFound.because("no such file: it was removed"));
+        let lineage: Vec<(FileId, Node)> = self.lineage(id).collect();
+        let (&(_, node), &(top_id, top)) =
+            lineage.first().zip(lineage.last()).ok_or_else(removed)?;
+        let reaches_top = match top.detached {
+            None => true,
+            Some(Reason::Draft) if node.is_controlled_by(user) => return Ok(node),
+            Some(Reason::Draft) => false,
+            Some(Reason::Trashed) => {
+                let was = self.detached(top_id, Reason::Trashed);
+                was.audience == Audience::Everybody
+                    || (was.audience == Audience::Group && user.groups.contains(&was.group))
+                    || self.may_undelete(user, top_id)
+            }
+            Some(_) => return Err(removed()),
+        };
+        if !reaches_top || !lineage[1..].iter().all(|(_, above)| above.allows(user, SEARCH)) {
+            return Err(about(denial(user, "look into its directory")));
+        }
+        check_mode(user, &node, wanted).map(|()| node).map_err(about)
+    }
+
+    /// For an entry of the trash.
+    pub fn may_undelete(&self, user: &User, id: FileId) -> bool {
+        self.known(id).is_controlled_by(user)
+            || self.detached(id, Reason::Trashed).remover == user.id
+    }
+
+    /// Who can reach the entries of a directory, erring towards fewer.
+    pub(super) fn audience(&self, directory: FileId) -> (Audience, u32) {
+        let closed =
+            self.lineage(directory).map(|(_, it)| it).filter(|it| it.mode & 0o011 != 0o011);
+        closed.fold((Audience::Everybody, 0), |so_far, node| {
+            let own = (Audience::Group, node.group);
+            let agrees = so_far.0 == Audience::Everybody || so_far == own;
+            if agrees && node.mode & 0o010 != 0 { own } else { (Audience::Nobody, 0) }
+        })
+    }
+}

@@ -1,0 +1,220 @@
+//! Holds a user's command to that user's rights. It happens as the command is applied, so no change of
+//! mode or name can come between the check and the act.
+
+use gfs_schema::common::User;
+use gfs_schema::log::Action;
+use gfs_schema::master::{Attributes, Change, NodeRef};
+use gfs_schema::{ErrorCode, Result};
+
+use super::access::{Approach, WRITE, denial};
+use super::path::Path;
+use super::{Node, State};
+
+const SET_GROUP: u16 = 0o2000;
+const STICKY: u16 = 0o1000;
+
+fn demand(holds: bool, user: &User, path: &Path, what: &str) -> Result<()> {
+    let refusal = || path.error(ErrorCode::Denied, denial(user, what));
+    if holds { Ok(()) } else { Err(refusal()) }
+}
+
+/// Whether the user may give `node` these attributes.
+fn check_attributes(user: &User, node: &Node, given: &Attributes) -> Result<()> {
+    let refused = if user.id == 0 {
+        return Ok(());
+    } else if user.id != node.owner && *given != Attributes::default() {
+        "change the attributes of what another owns"
+    } else if given.has_owner && given.owner != node.owner {
+        "give it to another owner"
+    } else if given.has_group && given.group != node.group && !user.groups.contains(&given.group) {
+        "give it to a group without being a member"
+    } else {
+        return Ok(());
+    };
+    Err(denial(user, refused))
+}
+
+/// Makes what is about to be created in `directory` the user's own.
+fn claim(
+    user: &User,
+    directory: &Node,
+    replaced: Option<&Node>,
+    given: &mut Attributes,
+) -> Result<()> {
+    let kept = replaced.map(|old| old.group).filter(|group| user.groups.contains(group));
+    let inherited = (directory.mode & SET_GROUP != 0).then_some(directory.group);
+    let group = kept.or(inherited).or(user.groups.first().copied()).unwrap_or(directory.group);
+    check_attributes(user, &Node { owner: user.id, group, ..Node::default() }, given)?;
+    if !given.has_owner {
+        (given.has_owner, given.owner) = (true, user.id);
+    }
+    if !given.has_group {
+        (given.has_group, given.group) = (true, group);
+    }
+    if let Some(old) = replaced
+        .filter(|old| !given.has_mode && (old.owner, old.group) != (given.owner, given.group))
+    {
+        (given.has_mode, given.mode) = (true, old.mode & 0o777);
+    }
+    Ok(())
+}
+
+impl State {
+    /// The action as it is carried out for this user.
+    pub fn vet(&self, user: &User, action: &Action) -> Result<Action> {
+        let mut action = action.clone();
+        match &mut action {
+            Action::Change(change) => self.vet_change(user, change)?,
+            Action::Truncate(cut) => drop(self.check_id(user, cut.file, WRITE)?),
+            Action::BeginSnapshot(begin) => {
+                self.check_owner(
+                    user,
+                    &Path::parse(&begin.from)?,
+                    "take a snapshot of what another owns",
+                )?;
+                self.check_entry(user, &Path::parse(&begin.to)?)?;
+            }
+            _ => return Err(denial(user, "give orders")),
+        }
+        Ok(action)
+    }
+
+    fn vet_change(&self, user: &User, change: &mut Change) -> Result<()> {
+        match change {
+            Change::MakeDirectory { path, parents, attributes } => {
+                let path = Path::parse(path)?;
+                let Approach { node, missing, .. } = self.approach(user, &path)?;
+                if missing == 1 || (missing > 1 && *parents) {
+                    demand(
+                        !node.is_directory() || node.allows(user, WRITE),
+                        user,
+                        &path,
+                        "write to its directory",
+                    )?;
+                    claim(user, &node, None, attributes)
+                        .map_err(|why| path.error(why.code, why))?;
+                    let mode = if attributes.has_mode { attributes.mode } else { 0o755 };
+                    (attributes.has_mode, attributes.mode) = (true, mode | node.mode & SET_GROUP);
+                }
+                Ok(())
+            }
+            Change::Create { path, attributes, .. } => {
+                let path = Path::parse(path)?;
+                match self.approach(user, &path)?.missing {
+                    0 => Ok(()),
+                    _ => self.vet_new_file(user, &path, attributes),
+                }
+            }
+            Change::Draft { path, attributes } | Change::PutTiny { path, attributes, .. } => {
+                self.vet_new_file(user, &Path::parse(path)?, attributes)
+            }
+            Change::Publish { file, path, .. } => {
+                self.check_id(user, *file, 0)?;
+                self.check_entry(user, &Path::parse(path)?).map(drop)
+            }
+            Change::Discard { file } => self.check_id(user, *file, 0).map(drop),
+            Change::Rename { from, to, .. } => {
+                let (from, to) = (Path::parse(from)?, Path::parse(to)?);
+                let Approach { node, missing, .. } = self.check_entry(user, &from)?;
+                self.check_entry(user, &to)?;
+                let stays =
+                    from.names.split_last().map(|it| it.1) == to.names.split_last().map(|it| it.1);
+                let may_move =
+                    missing > 0 || stays || !node.is_directory() || node.allows(user, WRITE);
+                demand(may_move, user, &from, "move a directory without the right to write to it")
+            }
+            Change::Remove { path, recursive, .. } => {
+                let path = Path::parse(path)?;
+                let Approach { node, missing, .. } = self.check_entry(user, &path)?;
+                let is_tree = missing == 0 && *recursive && node.below.nodes() > 0;
+                demand(
+                    !is_tree || node.is_controlled_by(user),
+                    user,
+                    &path,
+                    "remove a whole tree that another owns",
+                )
+            }
+            Change::Undelete { path, to } => self.vet_undelete(
+                user,
+                &Path::parse(path)?,
+                &Path::parse(if to.is_empty() { path } else { to })?,
+            ),
+            Change::SetGoal { path, .. } => {
+                self.check_owner(user, &Path::parse(path)?, "set the copies of what another owns")
+            }
+            Change::SetQuota { path, .. } => {
+                demand(user.id == 0, user, &Path::parse(path)?, "set quotas")
+            }
+            Change::SetAttributes { node: NodeRef::Id(id), attributes } => {
+                check_attributes(user, &self.check_id(user, *id, 0)?, attributes)
+            }
+            Change::SetAttributes { node: NodeRef::Path(path), attributes } => {
+                let path = Path::parse(path)?;
+                match self.approach(user, &path)? {
+                    Approach { node, missing: 0, .. } => check_attributes(user, &node, attributes)
+                        .map_err(|why| path.error(why.code, why)),
+                    _ => Ok(()),
+                }
+            }
+            Change::WriteTiny { data, .. } if data.is_empty() => Ok(()),
+            Change::WriteTiny { file, .. } => self.check_id(user, *file, WRITE).map(drop),
+        }
+    }
+
+    /// Whether the user may make, replace or remove the name that `path` ends in.
+    fn check_entry(&self, user: &User, path: &Path) -> Result<Approach> {
+        let at = self.approach(user, path)?;
+        let directory = match at.missing {
+            0 => at.parent,
+            1 => Some(at.node).filter(Node::is_directory),
+            _ => None,
+        };
+        if let Some(directory) = directory {
+            demand(directory.allows(user, WRITE), user, path, "write to its directory")?;
+            let is_guarded = at.missing == 0 && directory.mode & STICKY != 0;
+            let owns_either = at.node.is_controlled_by(user) || directory.is_controlled_by(user);
+            demand(
+                !is_guarded || owns_either,
+                user,
+                path,
+                "remove what another owns from a sticky directory",
+            )?;
+        }
+        Ok(at)
+    }
+
+    fn check_owner(&self, user: &User, path: &Path, what: &str) -> Result<()> {
+        let at = self.approach(user, path)?;
+        demand(at.missing > 0 || at.node.is_controlled_by(user), user, path, what)
+    }
+
+    fn vet_new_file(&self, user: &User, path: &Path, attributes: &mut Attributes) -> Result<()> {
+        let claimed = match self.check_entry(user, path)? {
+            Approach { node, parent: Some(parent), missing: 0 } => {
+                claim(user, &parent, Some(&node), attributes)
+            }
+            Approach { node, .. } => claim(user, &node, None, attributes),
+        };
+        claimed.map_err(|why| path.error(why.code, why))
+    }
+
+    fn vet_undelete(&self, user: &User, path: &Path, to: &Path) -> Result<()> {
+        let id = self.last_trashed(path)?;
+        let (top, parent) =
+            (self.ancestry(id).last().unwrap_or(id), self.node(self.known(id).parent));
+        let is_own = self.may_undelete(user, top)
+            && self.check_id(user, id, 0).is_ok()
+            && parent.is_none_or(|parent| parent.allows(user, WRITE));
+        if !is_own {
+            return Err(path.not_in_trash());
+        }
+        // Missing directories take after the last that exists.
+        let at = self.check_entry(user, to)?;
+        demand(
+            at.missing <= 1 || at.node.is_controlled_by(user),
+            user,
+            to,
+            "have its directories made there",
+        )
+    }
+}

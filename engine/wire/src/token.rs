@@ -1,0 +1,155 @@
+//! Tokens: a master's word that one credential may use one chunk in one way, for a while.
+//!
+//! Each run of a master has a key of its own, which it gives to the chunkservers that report to it.
+//! Tokens expire on that master's monotonic clock, so no two machines need agree on the time.
+
+use std::collections::BTreeMap;
+use std::sync::{PoisonError, RwLock};
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, Bytes};
+use gfs_host::{Instant, now};
+use gfs_schema::cluster::TokenKey;
+use gfs_schema::common::Chunk;
+use gfs_schema::{ChunkHandle, CredentialId, Error, ErrorCode, Result, Serial, Version};
+use ring::hmac;
+
+/// Six numbers and two bytes, and then their HMAC-SHA256.
+const CLAIM_BYTES: usize = 6 * 8 + 2;
+const TOKEN_BYTES: usize = CLAIM_BYTES + 32;
+
+/// What a token is for. Each also allows asking for the chunk's length, and for an append's outcome.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Length,
+    Read,
+    /// For a sealed chunk that is open, whose primary tells outcomes and takes no record.
+    Append,
+    /// Appending too.
+    Write,
+}
+
+impl Access {
+    fn allows(self, wanted: Self) -> bool {
+        self == wanted || wanted == Self::Length || (self, wanted) == (Self::Write, Self::Append)
+    }
+}
+
+/// What a sound token says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Claim {
+    /// `NONE` in a cluster without credentials.
+    pub holder: CredentialId,
+    pub chunk: Chunk,
+    pub access: Access,
+}
+
+impl Claim {
+    pub fn check(&self, handle: ChunkHandle, wanted: Access) -> Result<()> {
+        if self.chunk.handle != handle {
+            Err(denied("the token is for another chunk"))
+        } else if !self.access.allows(wanted) {
+            Err(denied("the token is for another kind of access"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+pub fn denied(why: &str) -> Error {
+    ErrorCode::Denied.because(format_args!("permission denied: {why}"))
+}
+
+/// A master's end.
+pub struct Signer {
+    id: u64,
+    secret: Bytes,
+    key: hmac::Key,
+    lifetime: Duration,
+}
+
+fn clock_ms() -> u64 {
+    now().since_origin().as_millis() as u64
+}
+
+impl Signer {
+    pub fn new(lifetime: Duration) -> Self {
+        let secret = Bytes::copy_from_slice(&gfs_host::secret());
+        Self {
+            id: gfs_host::random(),
+            key: hmac::Key::new(hmac::HMAC_SHA256, &secret),
+            secret,
+            lifetime,
+        }
+    }
+
+    pub fn key(&self) -> TokenKey {
+        let lifetime_ms = self.lifetime.as_millis() as u64;
+        TokenKey { id: self.id, secret: self.secret.clone(), clock_ms: clock_ms(), lifetime_ms }
+    }
+
+    pub fn sign(&self, Claim { holder, chunk, access }: Claim) -> Bytes {
+        let expires_ms = clock_ms() + self.lifetime.as_millis() as u64;
+        let mut token = Vec::with_capacity(TOKEN_BYTES);
+        for number in
+            [self.id, expires_ms, holder.0, chunk.handle.0, chunk.version.0, chunk.serial.0]
+        {
+            token.put_u64_le(number);
+        }
+        token.extend([u8::from(chunk.closed), access as u8]);
+        token.extend_from_slice(hmac::sign(&self.key, &token).as_ref());
+        token.into()
+    }
+}
+
+struct Known {
+    key: hmac::Key,
+    /// Its master's clock read `clock_ms` at about this time, or before.
+    heard: Instant,
+    clock_ms: u64,
+    lifetime: Duration,
+}
+
+/// A chunkserver's end.
+#[derive(Default)]
+pub struct Keyring(RwLock<BTreeMap<u64, Known>>);
+
+impl Keyring {
+    pub fn learn(&self, TokenKey { id, secret, clock_ms, lifetime_ms }: &TokenKey) {
+        let (key, lifetime) =
+            (hmac::Key::new(hmac::HMAC_SHA256, secret), Duration::from_millis(*lifetime_ms));
+        let mut keys = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        // A master that has been silent may still be signing, so the last few keys are always kept.
+        if keys.len() > 4 * gfs_schema::limits::MASTERS_MAX {
+            keys.retain(|_, known| known.heard.elapsed() < known.lifetime);
+        }
+        keys.insert(*id, Known { key, heard: now(), clock_ms: *clock_ms, lifetime });
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).is_empty()
+    }
+
+    pub fn verify(&self, token: &[u8]) -> Result<Claim> {
+        if token.len() != TOKEN_BYTES {
+            return Err(denied("the request has no token from the master"));
+        }
+        let (claim, signature) = token.split_at(CLAIM_BYTES);
+        let (mut rest, keys) = (claim, self.0.read().unwrap_or_else(PoisonError::into_inner));
+        let [id, expires_ms, holder, handle, version, serial] = [(); 6].map(|()| rest.get_u64_le());
+        let unheard =
+            || ErrorCode::Expired.because("this server has not heard from the token's master");
+        let known = keys.get(&id).ok_or_else(unheard)?;
+        hmac::verify(&known.key, claim, signature).map_err(|_| denied("the token is forged"))?;
+        if known.clock_ms.saturating_add(known.heard.elapsed().as_millis() as u64) > expires_ms {
+            tracing::debug!(event = "token_expired");
+            return Err(ErrorCode::Expired.because("the token has expired"));
+        }
+        let kinds = [Access::Length, Access::Read, Access::Append, Access::Write];
+        let access =
+            *kinds.get(usize::from(rest[1])).ok_or_else(|| denied("the token is too new"))?;
+        let (handle, version, serial) = (ChunkHandle(handle), Version(version), Serial(serial));
+        let chunk = Chunk { handle, version, closed: rest[0] == 1, serial };
+        Ok(Claim { holder: CredentialId(holder), chunk, access })
+    }
+}

@@ -1,0 +1,205 @@
+//! The master holds each user to owner, group and mode, by path and by id.
+
+use std::fmt::Debug;
+use std::time::Duration;
+
+use gfs_client::cluster::{FileId, Order, Quota, User};
+use gfs_client::{Attributes, Client, ErrorKind, RemoveOptions};
+use gfs_schema::master::{LeaseCall, LocateCall, NodeRef, ReleaseCall, StatCall, Target};
+use gfs_schema::{ChunkHandle, ErrorCode};
+use gfs_tests::sim::{Cluster, Layout};
+use gfs_wire::{Login, MasterLink};
+
+use crate::rig::*;
+
+const ALICE: u32 = 1000;
+const BOB: u32 = 1001;
+/// Both are members.
+const STAFF: u32 = 50;
+
+#[track_caller]
+fn assert_denied<T: Debug>(outcome: gfs_client::Result<T>) {
+    assert_eq!(outcome.unwrap_err().kind(), ErrorKind::PermissionDenied);
+}
+
+async fn chmod(client: &Client, path: &str, mode: u16) {
+    client.set_attributes(path, Attributes::new().mode(mode)).await.unwrap();
+}
+
+/// Each has a home that others may look into.
+async fn users(cluster: &Cluster<'_>, admin: &Client) -> (Client, Client) {
+    let user = async |home, id| {
+        admin.create_dir(home).await.unwrap();
+        admin.set_attributes(home, Attributes::new().owner(id).group(id)).await.unwrap();
+        cluster.client_with(cluster.client_config().with_user(id, [id, STAFF])).await
+    };
+    (user("/alice", ALICE).await, user("/bob", BOB).await)
+}
+
+fn link_as_bob(cluster: &Cluster<'_>) -> MasterLink {
+    let login =
+        Login { user: Some(User { id: BOB, groups: vec![BOB, STAFF] }), ..Login::default() };
+    MasterLink::client(cluster.client_config().masters, Duration::from_secs(5), login)
+}
+
+async fn bob_reads_by_id(cluster: &Cluster<'_>, id: FileId) -> bool {
+    let located =
+        link_as_bob(cluster).call(&LocateCall { node: NodeRef::Id(id), offset: 0, limit: 1 }).await;
+    located
+        .inspect_err(|error| {
+            assert!(error.code == ErrorCode::Denied && !error.message.contains('/'))
+        })
+        .is_ok()
+}
+
+#[test]
+fn the_mode_of_the_nearest_class_decides_each_read_and_write() {
+    play(0, &Layout::default(), async |cluster, admin| {
+        let (alice, bob) = users(cluster, admin).await;
+        for (path, length) in [("/alice/tiny", 10), ("/alice/large", SMALL)] {
+            put(&alice, path, length).await;
+            for (group, mode, reads, writes) in [
+                (ALICE, 0o644, true, false),
+                (ALICE, 0o660, false, false),
+                (ALICE, 0o602, false, true),
+                (STAFF, 0o660, true, true),
+                (STAFF, 0o606, false, false),
+            ] {
+                alice
+                    .set_attributes(path, Attributes::new().group(group).mode(mode))
+                    .await
+                    .unwrap();
+                let truncate = async { bob.open(path).await?.set_len(length as u64).await };
+                let outcomes = [
+                    get(&bob, path).await.map(drop),
+                    write(&bob, path, 0, b"x").await,
+                    truncate.await,
+                ];
+                let kinds = outcomes.map(|outcome| outcome.map_err(|error| error.cause_kind()));
+                let expected = [reads, writes, writes]
+                    .map(|may| may.then_some(()).ok_or(ErrorKind::PermissionDenied));
+                assert_eq!(kinds, expected, "{path} {mode:o}");
+            }
+            chmod(&alice, path, 0o444).await;
+            assert!(write(&alice, path, 0, b"x").await.is_err());
+            write(admin, path, 0, b"x").await.unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_closed_directory_hides_its_files_from_paths_ids_searches_and_the_trash() {
+    play(0, &Layout::default(), async |cluster, admin| {
+        let (alice, bob) = users(cluster, admin).await;
+        alice.create_dir("/alice/d").await.unwrap();
+        for (group, mode, is_open) in
+            [(ALICE, 0o755, true), (STAFF, 0o750, true), (ALICE, 0o750, false)]
+        {
+            alice
+                .set_attributes("/alice", Attributes::new().group(group).mode(mode))
+                .await
+                .unwrap();
+            put(&alice, "/alice/d/f", SMALL).await;
+            let id = alice.stat("/alice/d/f").await.unwrap().id;
+            let by_path = [
+                bob.stat("/alice/d/f").await.is_ok(),
+                bob.list("/alice/d").await.is_ok(),
+                bob.usage("/alice").await.is_ok(),
+                bob.stat("/alice/absent").await.unwrap_err().kind() == ErrorKind::NotFound,
+                !bob.find("/**/f").await.unwrap().is_empty(),
+                !bob.find("/alice/d/*").await.unwrap().is_empty(),
+            ];
+            assert_eq!((by_path, bob_reads_by_id(cluster, id).await), ([is_open; 6], is_open));
+            alice.remove("/alice/d/f").await.unwrap();
+            assert_eq!(bob_reads_by_id(cluster, id).await, is_open);
+        }
+        assert_eq!((alice.trash().await.unwrap().len(), bob.trash().await.unwrap().len()), (3, 0));
+        assert!(bob.undelete_to("/alice/d/f", "/bob/f").await.is_err());
+        assert_denied(alice.undelete_to("/alice/d/f", "/bob/f").await);
+        alice.undelete("/alice/d/f").await.unwrap();
+        let draft = bob.draft("/bob/draft").await.unwrap();
+        assert!(bob_reads_by_id(cluster, draft.id()).await);
+        assert!(!bob_reads_by_id(cluster, admin.draft("/draft").await.unwrap().id()).await);
+    });
+}
+
+#[test]
+fn names_and_attributes_change_only_as_on_unix() {
+    play(0, &Layout::default(), async |cluster, admin| {
+        let (alice, bob) = users(cluster, admin).await;
+        alice.put("/alice/f", b"own").await.unwrap();
+        bob.put("/bob/f", b"own").await.unwrap();
+        assert_denied(bob.create("/alice/new").await);
+        assert_denied(bob.put("/alice/f", b"x").await);
+        assert_denied(bob.draft("/alice/f").await);
+        assert_denied(bob.create_dir_all("/alice/a/b").await);
+        assert_denied(bob.remove("/alice/f").await);
+        assert_denied(bob.rename("/alice/f", "/bob/g").await);
+        assert_denied(bob.rename("/bob/f", "/alice/g").await);
+        assert_denied(bob.snapshot("/alice", "/bob/copy").await);
+        assert_denied(bob.snapshot("/bob", "/alice/copy").await);
+        assert_denied(bob.set_goal("/alice/f", 1).await);
+        assert_denied(bob.set_quota("/bob", Quota::default()).await);
+        assert_denied(bob.administer(Order::DropQuarantine).await);
+        assert_denied(bob.set_attributes("/alice/f", Attributes::new().mode(0o666)).await);
+        assert_denied(bob.set_attributes("/bob/f", Attributes::new().owner(ALICE)).await);
+        assert_denied(bob.set_attributes("/bob/f", Attributes::new().group(ALICE)).await);
+        bob.snapshot("/bob", "/bob/copy").await.unwrap();
+        assert_holds(&bob, "/alice/f", b"own").await;
+
+        admin.create_dir("/shared").await.unwrap();
+        admin.set_attributes("/shared", Attributes::new().group(STAFF).mode(0o3770)).await.unwrap();
+        alice.create_dir_all("/shared/d/e").await.unwrap();
+        alice.put("/shared/f", b"x").await.unwrap();
+        for (path, expected) in [
+            ("/shared/d/e", (ALICE, STAFF, 0o2755)),
+            ("/shared/f", (ALICE, STAFF, 0o644)),
+            ("/bob/f", (BOB, BOB, 0o644)),
+        ] {
+            let found = bob.stat(path).await.unwrap();
+            assert_eq!((found.owner, found.group, found.mode), expected, "{path}");
+        }
+        assert_denied(bob.remove("/shared/f").await);
+        assert_denied(bob.put("/shared/f", b"y").await);
+        chmod(admin, "/shared", 0o770).await;
+        chmod(&alice, "/shared/f", 0o4755).await;
+        bob.put("/shared/f", b"y").await.unwrap();
+        let replaced = bob.stat("/shared/f").await.unwrap();
+        assert_eq!((replaced.owner, replaced.mode), (BOB, 0o755));
+        assert_denied(bob.remove_with("/shared/d", RemoveOptions::new().recursive(true)).await);
+        alice.remove_with("/shared/d", RemoveOptions::new().recursive(true)).await.unwrap();
+    });
+}
+
+#[test]
+fn a_lease_on_one_s_own_file_reaches_no_chunk_of_another() {
+    play(0, &Layout::default(), async |cluster, admin| {
+        let (alice, bob) = users(cluster, admin).await;
+        let log = alice.create("/alice/log").await.unwrap();
+        chmod(&alice, "/alice/log", 0o600).await;
+        log.append(b"private").await.unwrap();
+        let (own, chunk) = (
+            bob.create("/bob/f").await.unwrap().id(),
+            first_chunk(&alice, "/alice/log").await.chunk,
+        );
+        let master = link_as_bob(cluster);
+        for (file, target) in
+            [(own, Target::Chunk(chunk.handle)), (log.id(), Target::End(ChunkHandle::NONE))]
+        {
+            let leased = master.call(&LeaseCall { file, target, failure: None, bytes: 0 }).await;
+            assert_eq!(leased.unwrap_err().code, ErrorCode::Denied);
+        }
+        let released =
+            master.call(&ReleaseCall { handle: chunk.handle, version: chunk.version }).await;
+        assert_eq!(released.unwrap_err().code, ErrorCode::Denied);
+        assert_denied(bob.create("/alice/log").await);
+        let seen = master
+            .call(&StatCall { node: NodeRef::Id(log.id()) })
+            .await
+            .unwrap()
+            .info
+            .open_tail
+            .unwrap();
+        assert_eq!((seen.chunk, bob.stat("/alice/log").await.unwrap().size), (chunk, 7));
+    });
+}

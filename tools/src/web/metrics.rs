@@ -1,0 +1,257 @@
+//! A server's figures for Prometheus. docs/monitoring.md lists them.
+
+use std::fmt;
+
+use gfs_client::cluster::{DiskInfo, DiskState, Status};
+use gfs_wire::requests::{BUCKETS_US, RequestLog};
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+
+use super::Server;
+use super::http::Response;
+use crate::health::space::Space;
+use crate::health::status::is_healthy;
+
+type Labels = Vec<(&'static str, String)>;
+
+#[derive(Debug)]
+enum Sample {
+    Gauge(f64),
+    Counter(u64),
+    Histogram { seconds: f64, buckets: Vec<(f64, u64)> },
+}
+
+#[derive(Debug)]
+struct Metric {
+    name: &'static str,
+    help: &'static str,
+    samples: Vec<(Labels, Sample)>,
+}
+
+/// The figures of one moment.
+#[derive(Debug, Default)]
+struct Sheet(Vec<Metric>);
+
+impl Collector for Sheet {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        for Metric { name, help, samples } in &self.0 {
+            let kind = match samples[0].1 {
+                Sample::Gauge(_) => MetricType::Gauge,
+                Sample::Counter(_) => MetricType::Counter,
+                Sample::Histogram { .. } => MetricType::Histogram,
+            };
+            let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+            for (labels, sample) in samples {
+                let mut one = family.encode_family(labels)?;
+                match sample {
+                    Sample::Gauge(value) => one.encode_gauge(value)?,
+                    Sample::Counter(count) => {
+                        one.encode_counter::<NoLabelSet, _, u64>(count, None)?
+                    }
+                    Sample::Histogram { seconds, buckets } => one.encode_histogram::<NoLabelSet>(
+                        *seconds,
+                        buckets.iter().map(|it| it.1).sum(),
+                        buckets,
+                        None,
+                    )?,
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn gauge(value: impl Into<u64>) -> Sample {
+    Sample::Gauge(value.into() as f64)
+}
+
+impl Sheet {
+    fn add(
+        &mut self,
+        name: &'static str,
+        help: &'static str,
+        labels: &[(&'static str, &str)],
+        sample: Sample,
+    ) {
+        // The library writes a label's value as it is given.
+        let escaped =
+            |text: &str| text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+        let labels = labels.iter().map(|(key, value)| (*key, escaped(value))).collect();
+        match self.0.iter_mut().find(|metric| metric.name == name) {
+            Some(metric) => metric.samples.push((labels, sample)),
+            None => self.0.push(Metric { name, help, samples: vec![(labels, sample)] }),
+        }
+    }
+
+    fn add_requests(&mut self, log: &RequestLog) {
+        for (name, tally) in log.tallies() {
+            let op = ("op", name);
+            for (outcome, count) in tally.outcomes {
+                self.add(
+                    "gfs_requests",
+                    "Requests served",
+                    &[op, ("outcome", outcome)],
+                    Sample::Counter(count),
+                );
+            }
+            self.add(
+                "gfs_request_bytes",
+                "File data in requests that succeeded",
+                &[op],
+                Sample::Counter(tally.bytes),
+            );
+            let bounds = BUCKETS_US.iter().map(|&bound| bound as f64 / 1e6).chain([f64::MAX]);
+            let times = Sample::Histogram {
+                seconds: tally.took.as_secs_f64(),
+                buckets: bounds.zip(tally.buckets).collect(),
+            };
+            self.add(
+                "gfs_request_duration_seconds",
+                "From a request's arrival to its reply",
+                &[op],
+                times,
+            );
+        }
+        let dropped = Sample::Counter(log.dropped_lines());
+        self.add(
+            "gfs_request_log_dropped_lines",
+            "Lines that the request log's disk did not take",
+            &[],
+            dropped,
+        );
+    }
+
+    fn add_cluster(&mut self, status: &Status) {
+        let space = Space::of(status);
+        for (name, help, value) in [
+            ("gfs_cluster_healthy", "Whether `gfs status` says healthy", is_healthy(status).into()),
+            ("gfs_cluster_writable", "Whether a new file could be written", status.writable.into()),
+            ("gfs_cluster_alarms", "Alarms in `gfs status`", status.alarms.len() as u64),
+            ("gfs_cluster_files", "Files that have a path", status.files),
+            ("gfs_cluster_directories", "Directories", status.directories),
+            ("gfs_cluster_trash_entries", "Entries of the trash", status.trash_entries),
+            ("gfs_cluster_chunks", "Chunks", status.chunks),
+            ("gfs_cluster_open_chunks", "Chunks that are being written", status.open_chunks),
+            (
+                "gfs_cluster_chunks_below_goal",
+                "Chunks with too few sound replicas",
+                status.below_goal,
+            ),
+            (
+                "gfs_cluster_unavailable_chunks",
+                "Chunks with no replica in reach",
+                status.unavailable,
+            ),
+            ("gfs_cluster_running_clones", "Copies under way", status.clones_running),
+            ("gfs_cluster_capacity_bytes", "Size of the disks that serve", space.capacity),
+            ("gfs_cluster_used_bytes", "Replicas on the disks that serve", space.used),
+            ("gfs_cluster_available_bytes", "Room for more replicas", space.available),
+        ] {
+            self.add(name, help, &[], gauge(value));
+        }
+        self.add(
+            "gfs_cluster_clones",
+            "Copies made by this leader",
+            &[],
+            Sample::Counter(status.clones_done),
+        );
+        for master in &status.masters {
+            let labels = [("master", &*master.address), ("id", &master.id.to_string())];
+            self.add(
+                "gfs_cluster_master_up",
+                "Whether the leader hears this master",
+                &labels,
+                gauge(master.reachable),
+            );
+            self.add(
+                "gfs_cluster_master_lag_entries",
+                "How far its log is behind",
+                &labels,
+                gauge(master.lag),
+            );
+        }
+        for server in &status.servers {
+            let labels = [("chunkserver", &*server.address), ("rack", &server.rack)];
+            self.add(
+                "gfs_cluster_chunkserver_up",
+                "Whether the leader hears this chunkserver",
+                &labels,
+                gauge(server.alive),
+            );
+        }
+    }
+
+    fn add_disk(&mut self, disk: &DiskInfo) {
+        for (name, help, value) in [
+            (
+                "gfs_disk_serving",
+                "Whether the disk serves",
+                u64::from(disk.state == DiskState::Serving),
+            ),
+            ("gfs_disk_capacity_bytes", "Size of its file system", disk.capacity_bytes),
+            ("gfs_disk_used_bytes", "Its replicas", disk.used_bytes),
+            ("gfs_disk_available_bytes", "Its room for more replicas", disk.available_bytes),
+        ] {
+            self.add(name, help, &[("dir", &disk.path)], gauge(value));
+        }
+    }
+}
+
+fn resident_bytes() -> Option<u64> {
+    let pages: u64 =
+        std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * rustix::param::page_size() as u64)
+}
+
+pub async fn scrape(server: &Server) -> Response {
+    let (mut sheet, version) = (Sheet::default(), env!("CARGO_PKG_VERSION"));
+    let labels = [("role", server.role()), ("version", version)];
+    sheet.add(
+        "gfs_server_healthy",
+        "Whether /healthz says ok",
+        &labels,
+        gauge(server.problem().is_none()),
+    );
+    let gate = match server {
+        Server::Master(master) => {
+            if let Ok(status) = master.status().await
+                && master.leads()
+            {
+                sheet.add_cluster(&status);
+            }
+            sheet.add("gfs_master_leads", "Whether this master leads", &[], gauge(master.leads()));
+            master.gate()
+        }
+        Server::Chunkserver(chunkserver) => {
+            chunkserver.disks().iter().for_each(|disk| sheet.add_disk(disk));
+            sheet.add(
+                "gfs_request_memory_bytes",
+                "Memory that requests hold",
+                &[],
+                gauge(chunkserver.load().request_bytes),
+            );
+            chunkserver.gate()
+        }
+    };
+    sheet.add("gfs_connections", "Open connections", &[], gauge(gate.connections() as u64));
+    sheet.add(
+        "gfs_evicted_connections",
+        "Connections dropped to make room",
+        &[],
+        Sample::Counter(gate.evictions()),
+    );
+    sheet.add(
+        "process_resident_memory_bytes",
+        "Resident memory",
+        &[],
+        gauge(resident_bytes().unwrap_or(0)),
+    );
+    sheet.add_requests(server.requests());
+    let (mut registry, mut body) = (Registry::default(), String::new());
+    registry.register_collector(Box::new(sheet));
+    text::encode(&mut body, &registry).expect("a string takes any text");
+    let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    Response { status: Response::OK, kind, headers: String::new(), body }
+}
