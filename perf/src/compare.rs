@@ -95,9 +95,14 @@ pub struct Field<'a> {
 pub type Turn<'a> = (String, Box<dyn Fn(u64) -> Result<Sample> + 'a>);
 
 impl<'a> Field<'a> {
+    /// For turns that are not those of a [`Contender`].
+    pub fn empty(gfs: &Cluster, options: &'a Options) -> Result<Self> {
+        Ok(Self { setup: gfs.setup()?, contenders: Vec::new(), options })
+    }
+
     pub fn start(dir: &Path, options: &'a Options, ceiling: Ceiling) -> Result<Self> {
         let gfs = Cluster::start(dir, |_| {})?;
-        let mut field = Self { setup: gfs.setup()?, contenders: Vec::new(), options };
+        let mut field = Self::empty(&gfs, options)?;
         let mut add = |name: &str, it: Box<dyn Contender>| field.contenders.push((name.into(), it));
         add("gfs", Box::new(gfs));
         if ceiling == Ceiling::Included {

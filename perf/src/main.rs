@@ -22,8 +22,8 @@ use clap::{Parser, Subcommand};
 
 use report::Report;
 use workloads::{
-    append, calibrate, connections, failover, files, follow, master, pipeline, read, replay,
-    restart, write,
+    append, calibrate, connections, failover, files, follow, master, pipeline, python, read,
+    replay, restart, write,
 };
 
 /// Measures gfs on throwaway clusters on this machine. With no command it runs `all`.
@@ -60,6 +60,8 @@ enum Compared {
     SmallFiles(compare::Options),
     /// How soon consumers see what a producer appends
     Follow(compare::Options),
+    /// Large writes and reads by the Python package, which python3 must have, beside Rust's
+    Python(compare::Options),
     /// The ceiling's CPU time beside that of fio and iperf3
     Calibrate(compare::Options),
 }
@@ -140,7 +142,7 @@ impl Compared {
         use Compared::*;
         let (All(options) | Read(options) | Write(options) | Append(options) | SmallRead(options)
         | SmallAppend(options) | Pipeline(options) | SmallFiles(options) | Follow(options)
-        | Calibrate(options)) = self;
+        | Python(options) | Calibrate(options)) = self;
         options
     }
 
@@ -160,6 +162,7 @@ impl Compared {
                 files::run(dir, options)?.iter().try_for_each(|it| it.print(json))
             }
             Self::Follow(_) => follow::run(dir, options)?.print(json),
+            Self::Python(_) => python::run(dir, options)?.iter().try_for_each(|it| it.print(json)),
             Self::Calibrate(_) => {
                 calibrate::run(dir, options)?.iter().try_for_each(|it| it.print(json))
             }

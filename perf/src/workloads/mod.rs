@@ -11,6 +11,7 @@ pub mod files;
 pub mod follow;
 pub mod master;
 pub mod pipeline;
+pub mod python;
 pub mod read;
 pub mod replay;
 pub mod restart;

@@ -1,0 +1,59 @@
+"""A `gfs dev` cluster whose servers a test can kill and start again."""
+
+import json
+import os
+import signal
+import subprocess
+
+import gfs
+from support import GFS, eventually
+
+CHUNK = 1 << 20
+
+
+class Cluster:
+    def __init__(self, folder, *flags):
+        self.folder = folder
+        self.config_path = folder / "client.toml"
+        self.env = {**os.environ, "GFS_CONFIG": str(self.config_path)}
+        command = [GFS, "dev", "--dir", folder, "--port", "0", "--chunk-size", str(CHUNK), *flags]
+        self.processes = [subprocess.Popen(command, stdout=subprocess.PIPE)]
+        assert self.processes[0].stdout.readline().startswith(b"ready")
+        self.config = gfs.Config.from_file(self.config_path)
+        self.servers = {it["addr"]: it for it in json.loads((folder / "cluster.json").read_text())}
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.processes:
+            process.terminate()
+            process.communicate()
+
+    def run(self, *words, input=b""):
+        command = [GFS, *map(str, words)]
+        options = {"env": self.env, "cwd": self.folder, "stdout": subprocess.PIPE}
+        return subprocess.run(command, input=input, check=True, **options).stdout
+
+    def report(self, *words):
+        return json.loads(self.run(*words, "--json"))
+
+    def leader(self):
+        return next(it["addr"] for it in self.report("status")["masters"] if it["role"] == "leader")
+
+    def primary(self, path):
+        def find():
+            chunks = self.report("locate", path)["chunks"]
+            return chunks and chunks[-1]["open"] and chunks[-1]["replicas"][0]["addr"]
+
+        return eventually("a chunk is open", find)
+
+    def signal(self, address, number=signal.SIGKILL):
+        os.kill(self.servers[address]["pid"], number)
+
+    def restart(self, address):
+        server = self.servers[address]
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        self.processes.append(subprocess.Popen(server["command"], **quiet))
+        server["pid"] = self.processes[-1].pid
+        self.run("status", "--wait")

@@ -1,0 +1,72 @@
+"""Paths, and what is known about the files and directories at them."""
+
+import errno
+import os
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from gfs._schema import PATH_BYTES_MAX, Struct
+
+Path: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+Data: TypeAlias = bytes | bytearray | memoryview
+
+
+def encoded(path: Path) -> bytes:
+    """The master judges paths. This only keeps out one that its transport would refuse."""
+    result = os.fsencode(path)
+    if len(result) > PATH_BYTES_MAX:
+        raise OSError(errno.ENAMETOOLONG, f"a path has at most {PATH_BYTES_MAX} bytes")
+    return result
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metadata:
+    id: int
+    """Stays the same through renames, and is never reused."""
+    is_dir: bool
+    size: int
+    size_is_exact: bool
+    """False in a listing for a file that is being written, whose size is then a lower bound."""
+    goal: int
+    """The number of copies."""
+    owner: int
+    group: int
+    mode: int
+    created_ns: int
+    modified_ns: int
+    """For a file this moves when a chunk is opened for writing, not at every write."""
+
+
+def metadata_of(info: Struct, exact_size: int | None = None) -> Metadata:
+    return Metadata(
+        id=info["id"],
+        is_dir=info["kind"] == "directory",
+        size=info["size"] if exact_size is None else exact_size,
+        size_is_exact=exact_size is not None or "openTail" not in info,
+        goal=info["goal"],
+        owner=info["owner"],
+        group=info["group"],
+        mode=info["mode"],
+        created_ns=info["createdNs"],
+        modified_ns=info["modifiedNs"],
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    name: str
+    """Without the directory's path in a listing, and with it in a search."""
+    metadata: Metadata
+
+
+def entry_of(entry: Struct) -> Entry:
+    return Entry(name=os.fsdecode(entry["name"]), metadata=metadata_of(entry["info"]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Usage:
+    """Of a file, or of all that is below a directory."""
+
+    bytes: int
+    files: int
+    directories: int
