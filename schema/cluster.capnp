@@ -24,7 +24,8 @@ interface ServerSession {
 }
 
 struct TokenKey {
-  # What one run of one master signs its tokens with. It is never stored.
+  # What one master signs its tokens with, until it restarts or a credential is revoked. It is never
+  # stored.
 
   id @0 :UInt64;
   secret @1 :Data;

@@ -43,7 +43,7 @@ impl Leader {
             peer_timeout_ms: self.timers.peer_timeout.as_millis() as u64,
         };
         let revoked = self.log.state().revoked().to_vec();
-        Ok(RegisterReply { ticket, timers, tokens: self.signer.key(), revoked })
+        Ok(RegisterReply { ticket, timers, tokens: self.signer().key(), revoked })
     }
 
     /// If this master leads, a quorum must have confirmed that since the call arrived.
@@ -68,7 +68,7 @@ impl Leader {
         self.note_unlisted(&address, &listed, unusable);
         self.review_grace();
         (reply.leading, reply.masters) = (self.leads(), self.log.addresses());
-        reply.tokens = self.signer.key();
+        reply.tokens = self.signer().key();
         reply.revoked = self
             .log
             .state()

@@ -17,7 +17,6 @@ use gfs_schema::master::{ClusterInfo, RequestId};
 use gfs_schema::replica::ReplicaState;
 use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, Payload, Result};
 use gfs_wire::Peers;
-use gfs_wire::token::Signer;
 use tokio::sync::{Mutex, Notify};
 
 use crate::Timers;
@@ -30,6 +29,7 @@ use crate::quota::Clearings;
 use crate::repair::Repairs;
 use crate::servers::Servers;
 use crate::state::{Applied, ChunkRecord};
+use crate::tokens::Signing;
 
 /// Handles and versions that one log entry sets aside.
 const NUMBERS_RESERVED: u64 = 4096;
@@ -39,7 +39,7 @@ pub struct Leader {
     pub timers: Timers,
     pub snapshot_steps: u32,
     pub peers: Peers,
-    pub signer: Rc<Signer>,
+    pub signing: Rc<Signing>,
     pub servers: Rc<RefCell<Servers>>,
     pub locations: Rc<RefCell<Locations>>,
     pub leases: RefCell<BTreeMap<ChunkHandle, Lease>>,
@@ -78,7 +78,7 @@ impl Leader {
             log.shadow(),
             timers,
             snapshot_steps,
-            Rc::new(Signer::new(timers.token_lifetime)),
+            Rc::default(),
             servers,
             Rc::default(),
             Rc::default(),
@@ -92,7 +92,7 @@ impl Leader {
             log,
             self.timers,
             self.snapshot_steps,
-            self.signer.clone(),
+            self.signing.clone(),
             servers,
             locations,
             self.clock.clone(),
@@ -104,7 +104,7 @@ impl Leader {
         log: Log,
         timers: Timers,
         snapshot_steps: u32,
-        signer: Rc<Signer>,
+        signing: Rc<Signing>,
         servers: Rc<RefCell<Servers>>,
         locations: Rc<RefCell<Locations>>,
         clock: Rc<Cell<Duration>>,
@@ -114,7 +114,7 @@ impl Leader {
             timers,
             snapshot_steps,
             peers: Peers::new(timers.peer_timeout, log.security().clone()),
-            signer,
+            signing,
             servers,
             locations,
             leases: RefCell::default(),

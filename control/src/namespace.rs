@@ -1,6 +1,7 @@
 //! Namespace requests. A change is one log entry, and a look-up waits for the log to confirm that
 //! this master still leads.
 
+use gfs_schema::common::User;
 use gfs_schema::limits::LIST_ENTRIES_MAX;
 use gfs_schema::log::{Action, Truncate};
 use gfs_schema::master::{
@@ -79,7 +80,8 @@ impl Leader {
                 let (mut entries, more) =
                     page(state.trash_after(after, self.cluster_clock_ms()), call.limit);
                 after = entries.last().map_or(after, |last| last.id);
-                entries.retain(|entry| user.is_none_or(|user| state.may_undelete(user, entry.id)));
+                entries
+                    .retain(|entry| user.is_none_or(|user| state.may_undelete(user.id, entry.id)));
                 ListTrashReply { entries, more }
             };
             // The caller could not go on from an empty page.
@@ -90,16 +92,45 @@ impl Leader {
         }
     }
 
+    /// Answers a request that the user's rights forbid, so that it takes no lock and delays nobody. If
+    /// an earlier attempt was allowed, this gives its node.
+    pub async fn screen(
+        &self,
+        user: Option<&User>,
+        request: RequestId,
+        action: impl Fn() -> Action,
+    ) -> Result<Option<FileId>> {
+        let denial = || {
+            let refusal = self.log.state().vet(user?, &action()).err();
+            refusal.filter(|it| it.code == ErrorCode::Denied)
+        };
+        if denial().is_none() {
+            return Ok(None);
+        }
+        self.log.confirm().await?;
+        let Some(denial) = denial() else { return Ok(None) };
+        let earlier = self.log.state().replied(request).and_then(Result::ok);
+        earlier.map(|done| Some(done.node)).ok_or(denial)
+    }
+
     pub async fn change(&self, visitor: &Visitor, call: ChangeCall) -> Result<ChangeReply> {
         let user = visitor.user()?;
         self.check_namespace_writable().await?;
+        if let Some(id) =
+            self.screen(user, call.request, || Action::Change(call.change.clone())).await?
+        {
+            return Ok(ChangeReply {
+                info: self.changed_node(id),
+                position: self.log.state().position(),
+            });
+        }
         let claims = claims(&call.change);
         let _paths = self.lock_paths(&claims).await;
         let _file = match call.change {
             Change::WriteTiny { file, .. } => Some(self.file_locks.take(file, Mode::Shared).await),
             _ => None,
         };
-        let incoming = self.log.state().moved_by(&call.change);
+        let incoming = self.log.state().moved_by(&call.change, user.map_or(0, |it| it.id));
         let changed = async || {
             self.propose_once(Some(call.request), user, Action::Change(call.change.clone())).await
         };
@@ -117,6 +148,10 @@ impl Leader {
         let TruncateCall { request, file, size } = call;
         let user = visitor.user()?;
         self.check_writable().await?;
+        if self.screen(user, request, || Action::Truncate(Truncate { file, size })).await?.is_some()
+        {
+            return Ok(());
+        }
         let _file = self.lock_file(file, Mode::Exclusive).await;
         let is_allowed = self.log.state().check(user, &NodeRef::Id(file), WRITE).is_ok();
         if is_allowed {

@@ -28,6 +28,9 @@ impl Leader {
     }
 
     async fn take_snapshot(&self, user: Option<&User>, call: &SnapshotCall) -> Result<FileId> {
+        if let Some(copy) = self.screen(user, call.request, || self.beginning(call)).await? {
+            return Ok(copy);
+        }
         let _announcement = self.path_locks.announce_snapshot();
         let destination = Claim::Path(&call.to, Mode::Shared);
         let _paths =
@@ -35,7 +38,8 @@ impl Leader {
         let begun = self.begin_snapshot(user, call, destination).await?;
         tracing::debug!(event = "snapshot_begun", copy = %begun.node);
         if begun.pending
-            && let Err(error) = self.finish_snapshot(call.request, begun.node, destination).await
+            && let Err(error) =
+                self.finish_snapshot(user, call.request, begun.node, destination).await
         {
             tracing::debug!(event = "snapshot_abandoned", copy = %begun.node, %error);
             // If this fails too, the next leader gives the copy up.
@@ -46,6 +50,11 @@ impl Leader {
         Ok(begun.node)
     }
 
+    fn beginning(&self, call: &SnapshotCall) -> Action {
+        let (from, to) = (call.from.clone(), call.to.clone());
+        Action::BeginSnapshot(BeginSnapshot { from, to, steps: self.snapshot_steps })
+    }
+
     /// A change that was in the log before the locks were taken can still bring in an open chunk.
     async fn begin_snapshot(
         &self,
@@ -53,11 +62,7 @@ impl Leader {
         call: &SnapshotCall,
         destination: Claim<'_>,
     ) -> Result<Applied> {
-        let begin = Action::BeginSnapshot(BeginSnapshot {
-            from: call.from.clone(),
-            to: call.to.clone(),
-            steps: self.snapshot_steps,
-        });
+        let begin = self.beginning(call);
         let mut retries = 0;
         loop {
             let source = {
@@ -95,6 +100,7 @@ impl Leader {
 
     async fn finish_snapshot(
         &self,
+        user: Option<&User>,
         request: RequestId,
         copy: FileId,
         destination: Claim<'_>,
@@ -105,7 +111,7 @@ impl Leader {
             self.log.pace_long_work().await?;
             let step =
                 Action::ContinueSnapshot(ContinueSnapshot { copy, steps: self.snapshot_steps });
-            let continued = async || self.propose_once(Some(request), None, step.clone()).await;
+            let continued = async || self.propose_once(Some(request), user, step.clone()).await;
             match self.making_room(&[destination], FileId::NONE, continued).await {
                 Ok(Applied { pending: false, .. }) => return Ok(()),
                 Ok(_) => retries = 0,

@@ -1,17 +1,30 @@
 //! Which token a location gets, and who may have a chunk opened or closed.
 
+use std::cell::RefCell;
+use std::rc::Rc;
+
 use gfs_schema::master::{LeaseCall, Location, NodeInfo, NodeRef, ReleaseCall, Target};
 use gfs_schema::{ChunkHandle, ErrorCode, Result};
-use gfs_wire::token::{Access, Claim, denied};
+use gfs_wire::token::{Access, Claim, Signer, denied};
 
 use crate::leader::Leader;
 use crate::state::{READ, WRITE};
 use crate::visitor::Visitor;
 
+/// The present signer, and how many credentials had been revoked when its key was drawn.
+pub type Signing = RefCell<Option<(usize, Rc<Signer>)>>;
+
 impl Leader {
+    pub fn signer(&self) -> Rc<Signer> {
+        let (revoked, mut signing) = (self.log.state().revoked().len(), self.signing.borrow_mut());
+        signing.take_if(|(then, _)| *then != revoked);
+        let fresh = || (revoked, Rc::new(Signer::new(self.timers.token_lifetime)));
+        signing.get_or_insert_with(fresh).1.clone()
+    }
+
     pub fn with_token(&self, visitor: &Visitor, access: Access, location: Location) -> Location {
         let claim = Claim { holder: visitor.credential(), chunk: location.chunk, access };
-        Location { token: self.signer.sign(claim), ..location }
+        Location { token: self.signer().sign(claim), ..location }
     }
 
     pub fn with_tail_token(&self, visitor: &Visitor, access: Access, info: NodeInfo) -> NodeInfo {
@@ -26,9 +39,16 @@ impl Leader {
         self.log.confirm().await?;
         let (user, file) = (visitor.user()?, call.file);
         let checked = self.log.state().check(user, &NodeRef::Id(file), WRITE);
-        // A sealed chunk takes no append, so it can tell outcomes to anyone. It may have left the file.
+        // A chunk that is shared or has left its file tells outcomes to anyone, and has no writer to disturb.
+        let is_guarded = |owner| {
+            let checked = self.log.state().check(user, &NodeRef::Id(owner), WRITE);
+            checked.is_err_and(|it| it.code == ErrorCode::Denied)
+        };
         let is_foreign = |handle: ChunkHandle| {
-            user.is_some() && self.record(handle).is_ok_and(|it| it.file != file && !it.sealed)
+            user.is_some()
+                && self.record(handle).is_ok_and(|it| {
+                    it.file != file && (!it.sealed || (!it.shared && is_guarded(it.file)))
+                })
         };
         let for_outcome = matches!(call.target, Target::Chunk(_));
         match (&checked, &call.target) {
@@ -52,12 +72,12 @@ impl Leader {
         Ok(self.with_token(visitor, access, location))
     }
 
-    /// It is for the writers and readers of the chunk's file. A sealed chunk may have other files.
+    /// It is for the writers and readers of the chunk's file. A shared chunk has other files.
     pub async fn release_for(&self, visitor: &Visitor, call: ReleaseCall) -> Result<()> {
         let user = visitor.user()?;
         if let Ok(record) = self.record(call.handle)
             && record.open
-            && !record.sealed
+            && !record.shared
         {
             let check = |wanted| self.log.state().check(user, &NodeRef::Id(record.file), wanted);
             if let Some(refusal) = check(WRITE)

@@ -154,13 +154,11 @@ class File {
     id = created.getInfo().getId();
   }
 
-  // Returns the record's offset. After an exception the record is there once or not at all.
+  // Returns the record's offset.
   uint64_t append(const std::string& record) {
-    // Only the chunk that a record was sent to can tell whether it is there.
-    uint64_t sentTo = 0;
     number++;
     return cluster.persist([&] {
-      if (!lease) takeLease(sentTo, record.size());
+      if (!lease) takeLease(record.size());
       auto location = lease->getLocation();
       auto chunk = location.getChunk();
       auto primary = location.getReplicas()[0];
@@ -178,14 +176,17 @@ class File {
         sentTo = chunk.getHandle();
         uint64_t offset = location.getStart() + cluster.send(call).getOffset();
         if (chunk.getClosed()) lease.reset();
+        sentTo = 0;
         return offset;
       } catch (Setback& setback) {
         using enum ErrorCode;
+        bool isHarmless = std::set{BUSY, OUT_OF_ORDER, EXPIRED}.count(setback.code);
+        if (isFirst && (isHarmless || (setback.code == NOT_PRIMARY && !setback.culprit))) sentTo = 0;
         if (setback.code == SEALED || (setback.code == UNKNOWN_OUTCOME && isFirst)) {
           sealed = chunk.getHandle();
           sentTo = 0;
           setback.retry = Retry::MASTER;
-        } else if (!std::set{BUSY, OUT_OF_ORDER, EXPIRED}.count(setback.code)) {
+        } else if (!isHarmless) {
           bool isItsFault = std::set{UNAVAILABLE, IO, NO_REPLICA, CORRUPT}.count(setback.code);
           uint64_t culprit = setback.culprit ? setback.culprit : isItsFault ? primary.getDisk() : 0;
           failure = {chunk.getHandle(), chunk.getVersion(), culprit};
@@ -225,12 +226,15 @@ class File {
     });
   }
 
+  // After `append` has failed: its record is there once, or not at all. Otherwise it is not there.
+  bool isInDoubt() const { return sentTo; }
+
   void close() {
     if (lease) release(lease->getLocation().getChunk());
   }
 
  private:
-  void takeLease(uint64_t sentTo, uint64_t size) {
+  void takeLease(uint64_t size) {
     lease = cluster.ask([&](Session::Client session) {
       auto call = session.leaseRequest();
       call.setFile(id);
@@ -257,6 +261,8 @@ class File {
 
   Cluster& cluster;
   uint64_t id = 0, producer = randomId(), number = 0, sealed = 0;
+  // Only the chunk that a record was sent to can tell whether it is there.
+  uint64_t sentTo = 0;
   struct {
     uint64_t handle, version, culprit;
   } failure = {};
@@ -270,7 +276,15 @@ int main(int count, char** arguments) try {
   Cluster cluster({arguments + 2, arguments + count});
   File file(cluster, arguments[1]);
   std::map<uint64_t, std::string> appended;
-  for (std::string line; std::getline(std::cin, line);) appended[file.append(line + "\n")] = line + "\n";
+  for (std::string line; std::getline(std::cin, line);) {
+    try {
+      appended[file.append(line + "\n")] = line + "\n";
+    } catch (const Setback&) {
+      auto verdict = file.isInDoubt() ? " may or may not have been appended: " : " was not appended: ";
+      std::cerr << "line " << appended.size() + 1 << verdict;
+      throw;
+    }
+  }
   file.close();
   for (auto& [offset, line] : appended) {
     if (file.read(offset, line.size()) != line)

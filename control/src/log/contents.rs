@@ -53,6 +53,8 @@ impl Contents {
 
     pub fn purge(&mut self, through: EntryId) {
         self.entries.drain(..self.rank(through.index.saturating_add(1)));
+        // A ring touches all its room in time, so a burst would otherwise cost memory for good.
+        self.entries.shrink_to_fit();
         self.purged = self.purged.max(Some(through));
     }
 

@@ -24,6 +24,17 @@ impl ServerSession {
     pub(super) fn new(seated: Seated) -> Self {
         Self { seated, backup: Cell::default() }
     }
+
+    /// For a reply with the key to tokens, which may have been drawn while the call was under way.
+    fn unless_revoked<T>(&self, reply: gfs_schema::Result<T>) -> gfs_schema::Result<T> {
+        let state = self.seated.0.seat().log.state();
+        match &self.seated.0.peer {
+            Some(peer) if state.revoked().contains(&peer.id) => {
+                Err(gfs_wire::token::denied("the credential has been revoked"))
+            }
+            _ => reply,
+        }
+    }
 }
 
 /// Writes each method of `interface` as `name(its params, its results) "name in the log" role |session, seat, call| body`.
@@ -52,10 +63,10 @@ macro_rules! methods {
 }
 
 methods! { server_session:
-    register(RegisterParams, RegisterResults) "register" Chunkserver |_it, seat, call: RegisterCall|
-        seat.current().register(call);
-    heartbeat(HeartbeatParams, HeartbeatResults) "heartbeat" Chunkserver |_it, seat, call: HeartbeatCall|
-        seat.heartbeat(call).await;
+    register(RegisterParams, RegisterResults) "register" Chunkserver |it, seat, call: RegisterCall|
+        it.unless_revoked(seat.current().register(call));
+    heartbeat(HeartbeatParams, HeartbeatResults) "heartbeat" Chunkserver |it, seat, call: HeartbeatCall|
+        it.unless_revoked(seat.heartbeat(call).await);
 }
 
 methods! { peer_session:

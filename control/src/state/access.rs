@@ -101,20 +101,23 @@ impl State {
                 let was = self.detached(top_id, Reason::Trashed);
                 was.audience == Audience::Everybody
                     || (was.audience == Audience::Group && user.groups.contains(&was.group))
-                    || self.may_undelete(user, top_id)
+                    || self.may_undelete(user.id, top_id)
             }
             Some(_) => return Err(removed()),
         };
         if !reaches_top || !lineage[1..].iter().all(|(_, above)| above.allows(user, SEARCH)) {
             return Err(about(denial(user, "look into its directory")));
         }
+        if node.is_directory() && wanted != 0 && wanted & SEARCH == 0 {
+            return Err(about(ErrorCode::IsDirectory.because("is a directory")));
+        }
         check_mode(user, &node, wanted).map(|()| node).map_err(about)
     }
 
     /// For an entry of the trash.
-    pub fn may_undelete(&self, user: &User, id: FileId) -> bool {
-        self.known(id).is_controlled_by(user)
-            || self.detached(id, Reason::Trashed).remover == user.id
+    pub fn may_undelete(&self, user: u32, id: FileId) -> bool {
+        [0, self.known(id).owner].contains(&user)
+            || self.detached(id, Reason::Trashed).remover == user
     }
 
     /// Who can reach the entries of a directory, erring towards fewer.

@@ -131,8 +131,8 @@ impl State {
         self.touch_first_chunks(id);
     }
 
-    /// What was last removed from `path`, alone or inside a directory.
-    pub(super) fn last_trashed(&self, path: &Path) -> Result<FileId> {
+    /// What was last removed from `path`, alone or inside a directory, of all that `user` may undelete.
+    pub(super) fn last_trashed(&self, path: &Path, user: u32) -> Result<FileId> {
         let (mut latest, mut searched) = (None::<(u64, FileId)>, 0);
         for depth in (1..=path.names.len()).rev() {
             for (position, top) in self.removals(&path.prefix(depth)) {
@@ -145,7 +145,9 @@ impl State {
                     return Err(path.error(ErrorCode::TooLarge, why));
                 }
                 let mut inside = path.names[depth..].iter();
-                if let Some(id) = inside.try_fold(top, |id, name| self.child(id, name)) {
+                if let Some(id) = inside.try_fold(top, |id, name| self.child(id, name))
+                    && self.may_undelete(user, top)
+                {
                     latest = Some((position, id));
                     break;
                 }

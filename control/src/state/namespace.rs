@@ -150,7 +150,7 @@ impl State {
 
     fn discard(&mut self, id: FileId) -> Result<FileId> {
         if self.as_draft(id).is_none() {
-            return Err(self.error_about(id, ErrorCode::NotFound, "not a draft"));
+            return Err(ErrorCode::NotFound.because(format_args!("file {id}: not a draft")));
         }
         self.purge(id);
         Ok(id)
@@ -242,12 +242,12 @@ impl State {
     }
 
     /// The node that a change would give a new place, if it is one that exists already.
-    pub fn moved_by(&self, change: &Change) -> FileId {
+    pub fn moved_by(&self, change: &Change, user: u32) -> FileId {
         match change {
             Change::Rename { from, .. } => self.resolve(from),
             Change::Publish { file, .. } => Ok(*file),
             Change::Undelete { path, .. } => {
-                Path::parse(path).and_then(|it| self.last_trashed(&it))
+                Path::parse(path).and_then(|it| self.last_trashed(&it, user))
             }
             _ => Ok(FileId::NONE),
         }
@@ -255,7 +255,7 @@ impl State {
     }
 
     fn undelete(&mut self, path: &Path, to: &Path, stamp: Stamp) -> Result<FileId> {
-        let id = self.last_trashed(path)?;
+        let id = self.last_trashed(path, stamp.user)?;
         let Reached { node: top, depth, .. } = self.walk(to)?;
         let Some((name, missing)) = to.names[depth..].split_last() else {
             return Err(to.exists());

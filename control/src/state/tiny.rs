@@ -29,9 +29,10 @@ impl State {
         data: &[u8],
         stamp: Stamp,
     ) -> Result<FileId> {
-        // A client cancels a write that it has given up by using its request id for this.
+        // A client cancels a write that it has given up by using its request id for this. No right
+        // is needed, so it tells nothing about the file.
         if data.is_empty() {
-            return Ok(file);
+            return Ok(FileId::NONE);
         }
         let old = self.file(file)?;
         let end = offset.saturating_add(data.len() as u64);

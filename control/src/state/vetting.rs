@@ -74,6 +74,11 @@ impl State {
                 )?;
                 self.check_entry(user, &Path::parse(&begin.to)?)?;
             }
+            Action::ContinueSnapshot(next) => {
+                if let Some(snapshot) = self.snapshots.get(&next.copy) {
+                    self.check_entry(user, &Path::parse(&snapshot.to)?)?;
+                }
+            }
             _ => return Err(denial(user, "give orders")),
         }
         Ok(action)
@@ -164,6 +169,7 @@ impl State {
     /// Whether the user may make, replace or remove the name that `path` ends in.
     fn check_entry(&self, user: &User, path: &Path) -> Result<Approach> {
         let at = self.approach(user, path)?;
+        demand(!path.names.is_empty() || user.id == 0, user, path, "change the root directory")?;
         let directory = match at.missing {
             0 => at.parent,
             1 => Some(at.node).filter(Node::is_directory),
@@ -199,11 +205,9 @@ impl State {
     }
 
     fn vet_undelete(&self, user: &User, path: &Path, to: &Path) -> Result<()> {
-        let id = self.last_trashed(path)?;
-        let (top, parent) =
-            (self.ancestry(id).last().unwrap_or(id), self.node(self.known(id).parent));
-        let is_own = self.may_undelete(user, top)
-            && self.check_id(user, id, 0).is_ok()
+        let id = self.last_trashed(path, user.id)?;
+        let parent = self.node(self.known(id).parent);
+        let is_own = self.check_id(user, id, 0).is_ok()
             && parent.is_none_or(|parent| parent.allows(user, WRITE));
         if !is_own {
             return Err(path.not_in_trash());

@@ -165,7 +165,7 @@ fn dispatch(
         Operation::Reserve(reserve) => shard.reserve(key, reserve, responder),
         Operation::Push(push) => shard.push(key, push, data, token, responder),
         Operation::Discard(discard) => {
-            shard.discard(key, discard, token);
+            shard.discard(key, discard, token, budget);
             responder.answer(Ok(Answer::Done));
         }
         Operation::Mutate(mutate) => {

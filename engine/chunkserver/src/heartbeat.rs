@@ -49,6 +49,8 @@ pub struct Heartbeat {
     sequence: u64,
     /// How many revoked credentials the master has named under this ticket.
     revocations: u32,
+    /// The id of the last key that it gave.
+    key: u64,
     progress: BTreeMap<DiskId, Progress>,
 }
 
@@ -78,6 +80,7 @@ impl Heartbeat {
             ticket: None,
             sequence: 0,
             revocations: 0,
+            key: 0,
             progress: BTreeMap::new(),
         }
     }
@@ -155,9 +158,17 @@ impl Heartbeat {
 
     /// In this order, since no caller is served until there is a key.
     fn learn(&mut self, revoked: &[CredentialId], tokens: &TokenKey) {
-        self.masters.process.config.security.revoke(revoked);
+        let (security, keyring) =
+            (&self.masters.process.config.security, &self.masters.process.keyring);
+        let is_news = revoked.iter().any(|&id| !security.is_revoked(id));
+        security.revoke(revoked);
         self.revocations += revoked.len() as u32;
-        self.masters.process.keyring.learn(tokens);
+        keyring.learn(tokens);
+        if !revoked.is_empty() {
+            // Whoever was revoked may know the earlier keys. Other masters give theirs again.
+            keyring.retain(|id| id == tokens.id || !(is_news || id == self.key));
+        }
+        self.key = tokens.id;
     }
 
     async fn beat(&mut self, ticket: u64) -> Attempt<Duration> {

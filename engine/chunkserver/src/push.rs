@@ -23,6 +23,14 @@ use crate::shard::{Key, Shard};
 const KEEP: Duration = Duration::from_secs(30);
 /// Bounds what a push of many tiny pieces costs beyond its bytes.
 const PIECES_MAX: usize = 1024;
+/// For the address and the rack of one replica in a chain.
+const HOP_BYTES_MAX: usize = 1024;
+
+/// A chain is kept while its next replica is dialled, and no pool counts its bytes.
+fn is_short(chain: &[Replica]) -> bool {
+    chain.len() < GOAL_MAX.into()
+        && chain.iter().all(|it| it.address.len() + it.rack.len() <= HOP_BYTES_MAX)
+}
 
 /// The connection that a push came by.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -113,7 +121,7 @@ impl Shard {
             || !(1..=PUSH_PIECE_BYTES).contains(&bytes)
             || !inside
             || push.total > MUTATION_BYTES_MAX
-            || push.chain.len() >= GOAL_MAX.into()
+            || !is_short(&push.chain)
         {
             return Err(ErrorCode::Invalid.because("a piece lies outside its push or a limit"));
         }
@@ -171,16 +179,20 @@ impl Shard {
         let _ = onward.unbounded_send(Onward { push, data, token, responder });
     }
 
-    pub fn discard(self: &Rc<Self>, key: Key, mut discard: Discard, token: Bytes) {
+    pub fn discard(self: &Rc<Self>, key: Key, mut discard: Discard, token: Bytes, budget: &Budget) {
         let lease = self.leases.borrow().get(&key).cloned();
         if let Some(lease) = lease {
             discard.pushes.iter().for_each(|&push| lease.room.borrow_mut().withdraw(push));
             self.review_room(key, &lease);
         }
         discard.pushes.iter().for_each(|&push| self.pushes.evict(key, push));
-        if (1..GOAL_MAX.into()).contains(&discard.chain.len()) {
+        if !discard.chain.is_empty() && is_short(&discard.chain)
+            // Otherwise the others evict the data in time.
+            && let Ok(share) = budget.readers.try_take(size_of_val(&discard.pushes[..]) as u64)
+        {
             let (next, peers) = (discard.chain.remove(0), self.peers.clone());
             gfs_host::spawn(async move {
+                let _share = share;
                 if let Ok(connection) = peers.connection(&next.address, key.handle).await {
                     let operation = Operation::Discard(discard);
                     connection.showing(&token).tell(

@@ -1,6 +1,7 @@
 //! Tokens: a master's word that one credential may use one chunk in one way, for a while.
 //!
 //! Each run of a master has a key of its own, which it gives to the chunkservers that report to it.
+//! It draws another after each revocation, since the credential may have been a chunkserver's.
 //! Tokens expire on that master's monotonic clock, so no two machines need agree on the time.
 
 use std::collections::BTreeMap;
@@ -124,6 +125,10 @@ impl Keyring {
             keys.retain(|_, known| known.heard.elapsed() < known.lifetime);
         }
         keys.insert(*id, Known { key, heard: now(), clock_ms: *clock_ms, lifetime });
+    }
+
+    pub fn retain(&self, keep: impl Fn(u64) -> bool) {
+        self.0.write().unwrap_or_else(PoisonError::into_inner).retain(|id, _| keep(*id));
     }
 
     pub fn is_empty(&self) -> bool {

@@ -1,6 +1,7 @@
 """The Python package on a sound cluster."""
 
 import asyncio
+import concurrent.futures
 import errno
 import io
 import itertools
@@ -128,6 +129,48 @@ def test_asyncio(cluster, home):
                 for n, append in enumerate(appends):
                     record = await anext(found)
                     assert (record.offset, int(record.data)) == (await append, n)
+
+    asyncio.run(main())
+
+
+def test_an_interrupt_in_a_write_loses_none_of_what_was_written_before(client, home, monkeypatch):
+    def interrupted(_):
+        raise KeyboardInterrupt
+
+    with client.open(f"{home}/a", "wb") as file:
+        file.write(b"a" * (8 << 20))
+        file.write(b"b")
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(concurrent.futures.Future, "result", interrupted)
+            file.flush()
+        file.write(b"c")
+    assert client.get(f"{home}/a").lstrip(b"a") == b"bc"
+
+
+def test_a_program_that_leaves_a_file_open_still_exits(cluster, home):
+    program = f"import gfs; file = gfs.Client().open('{home}/a', 'wb'); file.write(bytes(64 << 20))"
+    subprocess.run([sys.executable, "-c", program], env=cluster.env, check=True, timeout=120)
+
+
+def test_a_draft_that_lost_the_race_for_its_name_stays_unpublished(client, home):
+    with client.draft(f"{home}/a") as draft:
+        client.put(f"{home}/a", b"winner")
+        with pytest.raises(FileExistsError):
+            draft.publish(replace=False)
+    assert client.get(f"{home}/a") == b"winner"
+
+
+def test_nothing_lands_after_an_append_that_a_shutdown_cancelled(cluster, home):
+    async def main():
+        async with await gfs.aio.connect(cluster.config) as client:
+            file, others = await client.open(f"{home}/a", create=True), asyncio.all_tasks()
+            first = file.append(b"first")
+            [worker] = asyncio.all_tasks() - others
+            await asyncio.sleep(0)
+            worker.cancel()
+            await asyncio.wait([first])
+            with pytest.raises(OSError, match="earlier change"):
+                await file.append(b"second")
 
     asyncio.run(main())
 

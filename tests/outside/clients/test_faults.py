@@ -91,6 +91,22 @@ def test_an_append_that_runs_out_of_time_says_that_its_outcome_is_unknown(tmp_pa
         assert patient.get("/log") in (b"first\nlast\n", b"first\nsecond\nlast\n")
 
 
+def test_a_tiny_file_is_written_again_after_a_write_that_was_given_up(tmp_path):
+    with Cluster(tmp_path) as cluster, gfs.Client(cluster.config) as patient:
+        patient.put("/a", b"old")
+        hasty = gfs.Client(replace(cluster.config, deadline=3))
+        given_up, later = hasty.open("/a", "rb+"), hasty.open("/a", "rb+")
+        cluster.signal(master := cluster.config.masters[0], signal.SIGSTOP)
+        try:
+            with pytest.raises(gfs.UnknownOutcomeError), given_up:
+                given_up.write(b"bad")
+        finally:
+            cluster.signal(master, signal.SIGCONT)
+        with later:
+            later.write(b"new")
+        assert patient.get("/a") == b"new"
+
+
 def test_tls_and_credentials(secure, tmp_path):
     secure.run("admin", "issue", "user", "alice", "--uid", "1000")
     as_alice = replace(secure.config, credential=secure.folder / "alice.pem")

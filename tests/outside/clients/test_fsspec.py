@@ -65,3 +65,26 @@ class TestBeyond(Fixtures):
     def test_an_outage_is_not_taken_for_absence(self):
         with pytest.raises(ConnectionRefusedError):
             fsspec.filesystem("gfs", masters="127.0.0.1:1").exists("/a")
+
+    def test_a_move_never_removes_what_it_has_not_moved(self, fs, home):
+        fs.pipe({f"{home}/a/x": b"1", f"{home}/a/d/y": b"2"})
+        fs.mv(f"{home}/a/*", f"{home}/a/")
+        fs.mv(f"{home}/a/", f"{home}/a/old", recursive=True)
+        fs.mv(f"{home}/a/old/**", f"{home}/b")
+        assert fs.cat(f"{home}/b", recursive=True, on_error="omit") == {
+            f"{home}/b/old/x": b"1",
+            f"{home}/b/old/d/y": b"2",
+        }
+
+    def test_a_copy_keeps_the_mode_and_owner_of_what_it_replaces(self, fs, home):
+        fs.pipe({f"{home}/open": b"1", f"{home}/private": b"2"})
+        fs.client.chmod(f"{home}/private", 0o600)
+        fs.client.chown(f"{home}/private", 7)
+        fs.cp(f"{home}/open", f"{home}/private")
+        found = fs.info(f"{home}/private")
+        assert (fs.cat(f"{home}/private"), found["mode"], found["uid"]) == (b"1", 0o600, 7)
+
+    def test_another_cluster_s_url_is_refused(self, fs, home):
+        with pytest.raises(ValueError, match="other masters"):
+            fs.rm(f"gfs://127.0.0.1:1{home}", recursive=True)
+        assert fs.exists(home)

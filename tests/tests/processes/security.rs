@@ -118,6 +118,18 @@ fn a_revoked_credential_is_refused_on_old_and_new_connections_and_after_a_restar
 }
 
 #[test]
+fn a_revocation_ends_the_keys_that_a_chunkserver_s_credential_could_have_fetched() {
+    let Scene { cluster, config, alice, bytes } = scene("");
+    let (old, reader) =
+        (alice.locate(FILE).unwrap(), Client::connect(config).unwrap().open(FILE).unwrap());
+    cluster.config_for(Wanted::new(Role::Chunkserver, "stolen")).unwrap();
+    cluster.gfs("admin revoke stolen").ok();
+    until("the key is gone", || alice.read(&old).iter().all(Result::is_err));
+    assert_refused(alice.read(&old), "has not heard from the token's master");
+    assert_eq!(reader.read_bytes_at(0, 4).unwrap().concat(), bytes[..4]);
+}
+
+#[test]
 fn another_user_gets_neither_a_token_for_a_private_file_nor_the_use_of_its_owner_s() {
     let scene = scene("");
     let config = user(&scene.cluster, "bob", 1001);

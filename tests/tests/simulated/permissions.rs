@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use gfs_client::cluster::{FileId, Order, Quota, User};
 use gfs_client::{Attributes, Client, ErrorKind, RemoveOptions};
-use gfs_schema::master::{LeaseCall, LocateCall, NodeRef, ReleaseCall, StatCall, Target};
+use gfs_schema::master::{
+    Change, ChangeCall, LeaseCall, LocateCall, NodeRef, ReleaseCall, RequestId, StatCall, Target,
+};
 use gfs_schema::{ChunkHandle, ErrorCode};
 use gfs_tests::sim::{Cluster, Layout};
 use gfs_wire::{Login, MasterLink};
@@ -201,5 +203,92 @@ fn a_lease_on_one_s_own_file_reaches_no_chunk_of_another() {
             .open_tail
             .unwrap();
         assert_eq!((seen.chunk, bob.stat("/alice/log").await.unwrap().size), (chunk, 7));
+    });
+}
+
+#[test]
+fn a_stranger_cannot_disturb_the_writer_of_a_copied_chunk() {
+    play(0, &Layout::default(), async |cluster, admin| {
+        let (alice, _) = users(cluster, admin).await;
+        put(&alice, "/alice/f", SMALL).await;
+        chmod(&alice, "/alice/f", 0o600).await;
+        alice.snapshot("/alice/f", "/alice/old").await.unwrap();
+        let file = alice.open("/alice/f").await.unwrap();
+        file.write_at(0, b"new").await.unwrap();
+        file.sync().await.unwrap();
+        let (chunk, master) = (first_chunk(&alice, "/alice/f").await.chunk, link_as_bob(cluster));
+        let target = Target::Chunk(chunk.handle);
+        let refusals = [
+            master
+                .call(&LeaseCall { file: FileId(999), target, failure: None, bytes: 0 })
+                .await
+                .err(),
+            master.call(&ReleaseCall { handle: chunk.handle, version: chunk.version }).await.err(),
+        ];
+        assert_eq!(refusals.map(|it| it.unwrap().code), [ErrorCode::Denied; 2]);
+    });
+}
+
+#[test]
+fn a_guessed_id_reveals_no_name_and_no_attribute_that_is_closed() {
+    play(0, &Layout::default(), async |cluster, admin| {
+        let (alice, _) = users(cluster, admin).await;
+        alice.create_dir("/alice/hidden").await.unwrap();
+        let (file, master) = (alice.stat("/alice/hidden").await.unwrap().id, link_as_bob(cluster));
+        let call = |sequence, change| ChangeCall {
+            request: RequestId { client: 1, sequence, since: 0 },
+            change,
+        };
+        chmod(&alice, "/alice", 0o711).await;
+        for refusal in [
+            master.call(&call(1, Change::Discard { file })).await.unwrap_err(),
+            master
+                .call(&LocateCall { node: NodeRef::Id(file), offset: 0, limit: 1 })
+                .await
+                .unwrap_err(),
+        ] {
+            assert!(refusal.message.starts_with(&format!("file {file}")), "{refusal}");
+        }
+        let nothing = Change::WriteTiny { file, offset: 0, data: Default::default() };
+        assert_eq!(master.call(&call(2, nothing)).await.unwrap().info, Default::default());
+    });
+}
+
+#[test]
+fn each_user_undeletes_what_is_its_own_at_a_shared_path() {
+    play(0, &Layout::default(), async |cluster, admin| {
+        let (alice, bob) = users(cluster, admin).await;
+        chmod(admin, "/", 0o1777).await;
+        for (user, bytes) in [(&alice, b"a"), (&bob, b"b")] {
+            user.put("/f", bytes).await.unwrap();
+            user.remove("/f").await.unwrap();
+        }
+        alice.undelete("/f").await.unwrap();
+        assert_holds(&alice, "/f", b"a").await;
+    });
+}
+
+#[test]
+fn what_is_forbidden_reaches_no_log_and_a_snapshot_is_judged_until_it_is_published() {
+    play(0, &Layout { snapshot_steps: 1, ..Layout::default() }, async |cluster, admin| {
+        let (alice, bob) = users(cluster, admin).await;
+        for number in 0..100 {
+            bob.put(format!("/bob/{number}"), b"").await.unwrap();
+        }
+        let position = async || admin.status().await.unwrap().cluster.position;
+        let before = position().await;
+        assert_denied(bob.snapshot("/", "/bob/all").await);
+        assert_denied(bob.remove("/").await);
+        assert_denied(bob.rename("/bob/1", "/").await);
+        assert_eq!(position().await, before);
+
+        chmod(&alice, "/alice", 0o777).await;
+        let close = async {
+            while position().await < before + 10 {}
+            chmod(&alice, "/alice", 0o755).await;
+        };
+        assert_denied(futures::join!(bob.snapshot("/bob", "/alice/copy"), close).0);
+        assert!(alice.list("/alice").await.unwrap().is_empty());
+        bob.put("/bob/later", b"").await.unwrap();
     });
 }

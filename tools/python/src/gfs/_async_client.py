@@ -70,9 +70,13 @@ class AsyncClient:
             view = await View.fetch(self._cluster, {"path": name}, 0, self._cluster.patience())
         return AsyncFile(self._cluster, name, view.info, view)
 
-    async def draft(self, path: Path) -> AsyncDraft:
-        """Starts a file that is to be published at `path`, whole and in one step."""
-        return AsyncDraft(self._cluster, encoded(path), await self._change("draft", path), None)
+    async def draft(self, path: Path, *, mode: int | None = None) -> AsyncDraft:
+        """Starts a file that is to be published at `path`, whole and in one step. By default it has the
+        mode of the file that it will replace."""
+        given = {"hasMode": mode is not None, "mode": _bounded("mode", mode or 0, 0o7777)}
+        return AsyncDraft(
+            self._cluster, encoded(path), await self._change("draft", path, attributes=given), None
+        )
 
     async def put(self, path: Path, data: Data, *, replace: bool = True) -> None:
         """Stores a whole file in one step. One that it replaces goes to the trash."""

@@ -144,8 +144,15 @@ class AsyncFile:
             batch = self._next_batch()
             try:
                 offset = await self._carry_out(batch[0][0], b"".join(record for _, record in batch))
+            except asyncio.CancelledError:
+                # Only a shutdown cancels this task. Nothing may land after the batch that is in doubt.
+                self._failure = self._failure or "it was cancelled"
+                for change in [*(it for it, _ in batch), *self._queue]:
+                    change.outcome.cancel()
+                self._queue.clear()
+                raise
             except Exception as error:
-                self._failure = self._failure or str(error)
+                self._failure = self._failure or str(error) or repr(error)
                 for change, _ in batch:
                     if not change.outcome.done():
                         change.outcome.set_exception(error)
@@ -174,8 +181,11 @@ class AsyncFile:
 class AsyncDraft(AsyncFile):
     """A file that nobody sees until it is published. A `with` block publishes it unless the block fails."""
 
+    _is_decided = False
+
     async def publish(self, *, replace: bool = True) -> None:
         """Names it in one step. A file that it replaces goes to the trash."""
+        self._is_decided = True
         await self.close()
         with about(self._path):
             await self._cluster.master.change(
@@ -184,8 +194,12 @@ class AsyncDraft(AsyncFile):
 
     async def discard(self) -> None:
         """Gives it up. If that fails, the master does so after a day."""
+        self._is_decided = True
         with contextlib.suppress(Refusal):
             await self._cluster.master.change("discard", {"file": self._id})
 
     async def __aexit__(self, failure: object, *_: object) -> None:
-        await (self.discard() if failure else self.publish())
+        if failure:
+            await self.discard()
+        elif not self._is_decided:
+            await self.publish()

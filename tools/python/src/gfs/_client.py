@@ -44,8 +44,8 @@ class Client:
             self._thread.run(opened.truncate(0))
         return File(self._thread, opened, mode, self.record_size_max)
 
-    def draft(self, path: Path) -> Draft:
-        return Draft(self._thread, self._thread.run(self._client.draft(path)))
+    def draft(self, path: Path, *, mode: int | None = None) -> Draft:
+        return Draft(self._thread, self._thread.run(self._client.draft(path, mode=mode)))
 
     def put(self, path: Path, data: Data, *, replace: bool = True) -> None:
         self._thread.run(self._client.put(path, data, replace=replace))

@@ -24,6 +24,9 @@ class Cluster:
     # more is sent under that version.
     doubts: dict[int, int] = field(default_factory=dict)
 
+    # The file and the request's number of each write to a tiny file that was given up.
+    tiny_doubts: set[tuple[int, int]] = field(default_factory=set)
+
     @property
     def record_size_max(self) -> int:
         return min(self.chunk_size // 4, 16 << 20)
@@ -38,6 +41,23 @@ class Cluster:
     def stall_limit(self, patience: Patience) -> float:
         """How long a server that shows signs of life may leave a request unanswered."""
         return min(patience.left(), max(self.config.deadline / 3, 2 * self.peer_timeout))
+
+    async def settle_tiny_doubts(self, file: int) -> None:
+        """An empty write under the same number keeps one that is still on its way from landing."""
+        for doubt in [it for it in self.tiny_doubts if it[0] == file]:
+            try:
+                await self.master.change("writeTiny", {"file": file}, doubt[1])
+            except Refusal as refusal:
+                # Any verdict is that of the old write.
+                if refusal.leaves_doubt or refusal.code in (
+                    "unavailable",
+                    "notLeader",
+                    "busy",
+                    "rolledBack",
+                ):
+                    refusal.leaves_doubt = False
+                    raise
+            self.tiny_doubts.discard(doubt)
 
     async def release(self, chunk: Struct) -> None:
         """Has the master close a chunk, which it would do by itself in the end."""

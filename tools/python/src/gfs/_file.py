@@ -37,6 +37,12 @@ def iterate(thread: IoThread, items: AsyncGenerator[T, None], at_once: int = 1) 
         yield from found
 
 
+def _failed(error: OSError) -> concurrent.futures.Future[None]:
+    future: concurrent.futures.Future[None] = concurrent.futures.Future()
+    future.set_exception(error)
+    return future
+
+
 class File(io.BufferedIOBase):
     """Made by `Client.open`. It is for one thread at a time, and must be closed if it was written.
 
@@ -203,7 +209,7 @@ class File(io.BufferedIOBase):
         ahead, self._ahead = self._ahead, None
         length = max(hint, _READ_BYTES[0], min(4 * len(self._block) * goes_on, _READ_BYTES[1]))
         if ahead and goes_on:
-            block = ahead.result()
+            block = self._thread.wait(ahead)
         else:
             if ahead:
                 ahead.cancel()
@@ -221,19 +227,22 @@ class File(io.BufferedIOBase):
     def _send(self) -> None:
         """One batch is under way while the next gathers."""
         if self._unsent:
-            parts, size, self._unsent, self._unsent_bytes = self._unsent, self._unsent_bytes, [], 0
             self._await_sent()
+            start = self._position - self._unsent_bytes
             work = (
-                self._append_all(parts)
+                self._append_all(self._unsent)
                 if "a" in self.mode
-                else self._file.write_at(self._position - size, b"".join(parts))
+                else self._file.write_at(start, b"".join(self._unsent))
             )
+            # An interrupt from here on leaves it open whether the batch went out, so the file fails.
+            self._sending = _failed(OSError(errno.EINTR, "a write was interrupted", self.name))
+            self._unsent, self._unsent_bytes = [], 0
             self._sending = self._thread.start(work)
 
     def _await_sent(self) -> None:
         # A failure stays, and is raised again by every later flush.
         if self._sending:
-            self._sending.result()
+            self._thread.wait(self._sending)
             self._sending = None
 
     async def _append_all(self, records: list[bytes]) -> None:
@@ -246,14 +255,16 @@ class Draft(File):
     def __init__(self, thread: IoThread, draft: AsyncDraft) -> None:
         super().__init__(thread, draft, "wb+", 0)
         self._draft = draft
+        self._is_decided = False
 
     def publish(self, *, replace: bool = True) -> None:
         """Closes it, and names it in one step. A file that it replaces goes to the trash."""
+        self._is_decided = True
         self.close()
         self._thread.run(self._draft.publish(replace=replace))
 
     def discard(self) -> None:
-        self._unsent.clear()
+        self._is_decided, self._unsent = True, []
         with contextlib.suppress(OSError):
             self.close()
         self._thread.run(self._draft.discard())
@@ -261,5 +272,5 @@ class Draft(File):
     def __exit__(self, failure: object, *_: object) -> None:
         if failure:
             self.discard()
-        else:
+        elif not self._is_decided:
             self.publish()

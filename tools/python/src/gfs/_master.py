@@ -158,13 +158,18 @@ class Master:
         """For a call that can be repeated freely."""
         return await self._thread.visit(self._persist(method, params, patience))
 
-    async def once(self, method: str, params: Struct) -> Struct:
-        """For a call that has a `request`."""
-        return await self._thread.visit(self._once(method, params))
+    def next_sequence(self) -> int:
+        return next(self._sequences)
 
-    async def change(self, kind: str, fields: Struct) -> Struct:
+    async def once(self, method: str, params: Struct, sequence: int = 0) -> Struct:
+        """For a call that has a `request`, whose number is by default a new one."""
+        return await self._thread.visit(
+            self._once(method, params, sequence or self.next_sequence())
+        )
+
+    async def change(self, kind: str, fields: Struct, sequence: int = 0) -> Struct:
         """Returns the `NodeInfo`."""
-        info: Struct = (await self.once("change", {"change": {kind: fields}}))["info"]
+        info: Struct = (await self.once("change", {"change": {kind: fields}}, sequence))["info"]
         return info
 
     async def _log_in(self) -> Struct:
@@ -181,10 +186,10 @@ class Master:
                 if refusal.retry == "never" or not await patience.pause():
                     raise
 
-    async def _once(self, method: str, params: Struct) -> Struct:
+    async def _once(self, method: str, params: Struct, sequence: int) -> Struct:
         request = {
             "client": self._client,
-            "sequence": next(self._sequences),
+            "sequence": sequence,
             "since": self._position,
         }
         params = {**params, "request": request}

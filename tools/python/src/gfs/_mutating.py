@@ -72,6 +72,7 @@ class Mutator:
 
     async def append(self, record: bytes) -> int:
         try:
+            await self._cluster.settle_tiny_doubts(self._file)
             return await self._append(record)
         except Refusal as refusal:
             refusal.leaves_doubt = self._sent_to is not None
@@ -80,6 +81,7 @@ class Mutator:
 
     async def write(self, offset: int, data: memoryview) -> None:
         try:
+            await self._cluster.settle_tiny_doubts(self._file)
             if not await self._write_tiny(offset, data):
                 await self._write(offset, data)
         except Refusal:
@@ -88,6 +90,7 @@ class Mutator:
 
     async def truncate(self, size: int) -> None:
         self._append_lease = self._write_lease = None
+        await self._cluster.settle_tiny_doubts(self._file)
         await self._cluster.master.once("truncate", {"file": self._file, "size": size})
 
     async def release(self) -> None:
@@ -98,7 +101,8 @@ class Mutator:
 
     async def _give_up(self) -> None:
         if chunk := self._sent_to:
-            self._cluster.doubts[chunk["handle"]] = chunk["version"]
+            doubts, handle = self._cluster.doubts, chunk["handle"]
+            doubts[handle] = max(chunk["version"], doubts.get(handle, 0))
             await self._cluster.release(chunk)
 
     async def _lease(
@@ -159,11 +163,14 @@ class Mutator:
     async def _write_tiny(self, offset: int, data: memoryview) -> bool:
         if not self._is_tiny or offset + len(data) > self._cluster.tiny_size_max:
             return False
+        sequence = self._cluster.master.next_sequence()
         try:
             await self._cluster.master.change(
-                "writeTiny", {"file": self._file, "offset": offset, "data": bytes(data)}
+                "writeTiny", {"file": self._file, "offset": offset, "data": bytes(data)}, sequence
             )
         except Refusal as refusal:
+            if refusal.leaves_doubt:
+                self._cluster.tiny_doubts.add((self._file, sequence))
             if refusal.code != "layoutChanged":
                 raise
             self._is_tiny = False

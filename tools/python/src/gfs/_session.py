@@ -5,6 +5,7 @@ never cancelled, and that ends in plain data.
 """
 
 import asyncio
+import contextlib
 import ssl
 import time
 from collections.abc import Coroutine
@@ -28,9 +29,19 @@ def _denied(why: str) -> Refusal:
 def _explain(address: str, failure: str) -> Refusal:
     if "ALERT" in failure or "CERTIFICATE_VERIFY_FAILED" in failure:
         return _denied(f"master {address}: the credential is not accepted ({failure})")
-    if "too many segments" in failure:
-        return _denied(f"master {address} demands a credential")
     return Refusal("unavailable", f"master {address}: {failure}")
+
+
+async def _speaks_tls(address: str, timeout: float) -> bool:
+    """Such a server answers anything else with an alert, which pycapnp does not show."""
+    try:
+        async with asyncio.timeout(timeout):
+            reader, writer = await asyncio.open_connection(*split_address(address))
+            with contextlib.closing(writer):
+                writer.write(bytes(8))
+                return await reader.read(2) == b"\x15\x03"
+    except OSError:
+        return False
 
 
 class Session:
@@ -57,8 +68,14 @@ class Session:
             self._describe()
             login = self._start(self._exchange("master", method, {}))
             self.cluster = (await self._wait(login, timeout, timeout))["cluster"]
-        except Refusal:
+        except Refusal as refusal:
             self.close()
+            if (
+                not tls
+                and "disconnected" in str(refusal)
+                and await _speaks_tls(self.address, timeout)
+            ):
+                raise _denied(f"master {self.address} demands a credential") from None
             raise
 
     async def call(self, method: str, params: Struct, timeout: float, limit: float) -> Struct:

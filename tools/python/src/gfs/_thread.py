@@ -57,6 +57,14 @@ class IoThread:
         finally:
             future.cancel()
 
+    def wait(self, future: concurrent.futures.Future[T]) -> T:
+        """A finalizer can come here on any thread and at any time, and must not wait for ever."""
+        if not future.done() and (
+            not self._is_usable or threading.current_thread() is self._thread
+        ):
+            raise RuntimeError("a gfs file was not closed in time, and its last writes may be lost")
+        return future.result()
+
     async def visit(self, work: Coroutine[Any, Any, T]) -> T:
         """From any event loop."""
         if threading.current_thread() is self._thread:

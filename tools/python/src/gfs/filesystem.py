@@ -3,11 +3,14 @@
 import contextlib
 import errno
 import os
+import posixpath
 import re
 import secrets
+import shutil
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from pathlib import PurePosixPath
 from typing import Any
 
 from fsspec import AbstractFileSystem
@@ -57,6 +60,15 @@ class GfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
             found, masters=masters or found.masters, credential=credential or found.credential
         )
         self._clients: dict[int, Client] = {}
+        # fsspec calls this on the class, and every method calls it on the instance.
+        self.__dict__["_strip_protocol"] = self._own_path
+
+    def _own_path(self, path: Any) -> Any:
+        for each in path if isinstance(path, list) else [path]:
+            named = self._get_kwargs_from_urls(stringify_path(each)).get("masters")
+            if named and set(named.split(",")).isdisjoint(self._config.masters):
+                raise ValueError(f"{each} names other masters than this file system's")
+        return type(self)._strip_protocol(path)
 
     @property
     def client(self) -> Client:
@@ -170,33 +182,59 @@ class GfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         maxdepth: int | None = None,
         **options: Any,
     ) -> None:
-        """One file or tree moves in one step. A directory at `path2` takes it in."""
-        is_single = isinstance(path1, str) and isinstance(path2, str) and maxdepth is None
-        if not (is_single and not path1.endswith("/") and self.exists(path1)):
-            super().mv(path1, path2, recursive, maxdepth, **options)
-            return
-        source, target = self._strip_protocol(path1), self._strip_protocol(path2)
-        if source != target and (path2.endswith("/") or self.isdir(target)):
-            target = f"{target.rstrip('/')}/{source.rsplit('/', 1)[1]}"
-        self._make_parents(target)
-        self.client.rename(source, target)
+        """Each file or tree moves in one step. `a/` stands for what is in `a`, and a directory at `path2`
+        takes in what is moved."""
+        if maxdepth is not None:
+            raise ValueError("a tree moves whole, so there can be no maxdepth")
+        for source, target in self._moves(path1, path2):
+            self._make_parents(target)
+            self.client.rename(source, target)
+
+    def _moves(self, path1: Any, path2: Any) -> list[tuple[str, str]]:
+        if isinstance(path2, list):
+            return list(zip(self._strip_protocol(path1), self._strip_protocol(path2), strict=True))
+        target = self._strip_protocol(path2)
+        if isinstance(path1, list) or not self.exists(path1):
+            sources = self.expand_path(path1)
+        elif str(path1).endswith("/"):
+            sources = self.ls(path1, detail=False)
+        elif str(path2).endswith("/") or self.isdir(target):
+            sources = [self._strip_protocol(path1)]
+        else:
+            return [(self._strip_protocol(path1), target)]
+        # What is inside a directory goes with it.
+        tops = set(sources)
+        tops -= {
+            it for it in tops if any(str(above) in tops for above in PurePosixPath(it).parents)
+        }
+        return [
+            (it, posixpath.join(target, posixpath.basename(it))) for it in sorted(tops - {target})
+        ]
 
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
-        """By a snapshot, which copies no data, if the file is the caller's own."""
+        """By a snapshot, which copies no data, if the file is the caller's own. A file that is replaced
+        passes on its owner, group and mode, and a new one has the source's mode."""
         source, target = self._strip_protocol(path1), self._strip_protocol(path2)
-        if self.info(source)["type"] == "directory":
+        original = self.info(source)
+        if original["type"] == "directory":
             self.makedirs(target, exist_ok=True)
             return
         self._make_parents(target)
-        passing = f"{self._parent(target).rstrip('/')}/.gfs-copy-{secrets.token_hex(8)}"
+        replaced = self.info(target) if self.isfile(target) else None
         try:
-            self.client.snapshot(source, passing)
+            self._share(source, target, replaced)
         except PermissionError:
-            with self.client.open(source) as old, self.client.draft(target) as new:
-                while data := old.read(8 << 20):
-                    new.write(data)
-            return
+            mode = None if replaced else original["mode"] & 0o777
+            with self.client.open(source) as old, self.client.draft(target, mode=mode) as new:
+                shutil.copyfileobj(old, new, 8 << 20)
+
+    def _share(self, source: str, target: str, replaced: dict[str, Any] | None) -> None:
+        passing = posixpath.join(self._parent(target), f".gfs-copy-{secrets.token_hex(8)}")
+        self.client.snapshot(source, passing)
         try:
+            if replaced:
+                self.client.chmod(passing, replaced["mode"])
+                self.client.chown(passing, replaced["uid"], replaced["gid"])
             self.client.rename(passing, target)
         except OSError:
             with contextlib.suppress(OSError):
@@ -225,7 +263,7 @@ class GfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
 
 class _File(AbstractBufferedFile):  # type: ignore[misc]
-    """A reader keeps to the file that it opened. A writer's file gets its name when it is whole."""
+    """A reader keeps to the file that it opened. A writer's file gets its name when it is closed."""
 
     def __init__(self, fs: GfsFileSystem, path: str, mode: str, **options: Any) -> None:
         self.closed = True
@@ -257,7 +295,7 @@ class _File(AbstractBufferedFile):  # type: ignore[misc]
         self._draft.discard()
 
     def __exit__(self, failure: object, *_: object) -> None:
-        """Half a file must not replace a whole one."""
+        """Half a file must not replace a whole one. A wrapper only calls `close`, which publishes."""
         if failure and self.mode != "rb" and not self.closed:
             self.closed = True
             self.discard()
