@@ -81,6 +81,12 @@ enum ErrorCode {
   expired @26;
   # The token is too old, or from a master that the chunkserver has not heard yet. It had no effect.
   # Get the location or the lease again, and report no failure.
+  crossesQuota @27;
+  # A file's names must all lie under the same nearest quota.
+  locked @28;
+  # Another owner's lock is in the way.
+  sessionEnded @29;
+  # The lock session has expired or was ended. It had no effect.
 }
 
 struct User {
@@ -89,6 +95,10 @@ struct User {
   id @0 :UInt32;
   groups @1 :List(UInt32);
   # What the user makes gets the first. At least one, and at most 256.
+  ownerOverride @2 :Bool;
+  # It may read and write its own files by id whatever their modes are, as through an open descriptor.
+  session @3 :UInt64 $id("SessionId");
+  # If not 0, the lock session that its locks belong to. Once that has ended it can change nothing.
 }
 
 struct Replica {

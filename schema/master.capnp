@@ -1,7 +1,8 @@
 @0xa43c57f0f9f82fb7;
 # The master's protocol, spoken over standard two-party capnp-rpc.
 #
-# A path is bytes: `/`, then names separated by `/`. Every reply has an `error`, null on success.
+# A path is bytes: `/`, then names separated by `/`. It may also start at a directory's id, as in
+# `#123/name`. The master follows no symbolic link. Every reply has an `error`, null on success.
 
 using Common = import "common.capnp";
 using Cluster = import "cluster.capnp";
@@ -116,6 +117,50 @@ interface Session {
   pageLink @13 () -> (error :Error, url :Text);
   # Logs a browser in to this master's status page as this session's user. It works once, within
   # five minutes.
+
+  extended @14 (node :NodeRef) -> (error :Error, attributes :List(Extended));
+  # All its extended attributes, in order of name.
+
+  testLock @15 (file :UInt64 $id("FileId"), lock :Lock) -> (error :Error, conflict :Lock $optional);
+  # One lock that is in the way of this one, without its `owner`.
+
+  renew @16 (session :UInt64 $id("SessionId"), open :List(UInt64) $id("FileId"))
+      -> (error :Error, timeoutMs :UInt64);
+  # Keeps a lock session alive for `timeoutMs`, and keeps these files, at most 65,536, from leaving
+  # the trash.
+}
+
+struct Extended {
+  name @0 :Data;
+  value @1 :Data;
+}
+
+enum ExtendedChange {
+  set @0;
+  create @1;
+  # It must be new.
+  replace @2;
+  # It must exist.
+  remove @3;
+}
+
+enum LockMode {
+  none @0;
+  shared @1;
+  exclusive @2;
+}
+
+struct Lock {
+  # Advisory: it keeps out only other locks.
+
+  owner @0 :UInt64;
+  # Within its lock session.
+  mode @1 :LockMode;
+  start @2 :UInt64;
+  last @3 :UInt64;
+  # The first byte and the last.
+  flock @4 :Bool;
+  # It meets only locks of which this is true too.
 }
 
 struct NodeRef {
@@ -129,6 +174,11 @@ struct NodeRef {
 enum NodeKind {
   file @0;
   directory @1;
+  symlink @2;
+  fifo @3;
+  socket @4;
+  characterDevice @5;
+  blockDevice @6;
 }
 
 struct NodeInfo {
@@ -157,6 +207,11 @@ struct NodeInfo {
   mode @13 :UInt16;
   tiny @14 :Bool;
   # A file that has never had a chunk. It takes `writeTiny`, and `locate` gives its bytes.
+  links @15 :UInt32;
+  # Its names. For a directory, 2 more than the directories in it. 0 for what was itself removed.
+  device @16 :UInt32;
+  target @17 :Data;
+  # Of a symbolic link. Only `stat` gives it.
 }
 
 struct Attributes {
@@ -174,6 +229,8 @@ struct Attributes {
   modifiedNs @7 :UInt64;
   hasAccessed @8 :Bool;
   accessedNs @9 :UInt64;
+  areNow @10 :Bool;
+  # For `setAttributes`: the times that are set are the master's present one, which any writer may set.
 }
 
 struct Usage {
@@ -280,6 +337,37 @@ struct Change {
       data @30 :Data;
       replace @31 :Bool;
       attributes @32 :Attributes;
+    }
+    makeNode :group {
+      # Anything but a directory. Only user 0 makes devices.
+      path @33 :Data;
+      kind @34 :NodeKind;
+      device @35 :UInt32;
+      target @36 :Data;
+      attributes @37 :Attributes;
+    }
+    link :group {
+      # Gives another name to anything but a directory. Removing one of several skips the trash.
+      file @38 :UInt64 $id("FileId");
+      path @39 :Data;
+    }
+    setExtended :group {
+      node @40 :NodeRef;
+      attribute @41 :Extended;
+      how @42 :ExtendedChange;
+    }
+    beginSession :group {
+      # The id is random, not 0, and never used again. Whoever knows it can use the lock session.
+      session @43 :UInt64 $id("SessionId");
+    }
+    endSession :group {
+      # The chunks of the files that it has locked change their versions, and then its locks go.
+      session @44 :UInt64 $id("SessionId");
+    }
+    lock :group {
+      # Replaces whatever its owner holds of that range, in the lock session of the login's user.
+      file @45 :UInt64 $id("FileId");
+      lock @46 :Lock;
     }
   }
 }

@@ -76,6 +76,8 @@ pub struct Timers {
     pub trash: Duration,
     /// How long a location lets its holder use the chunk.
     pub token_lifetime: Duration,
+    /// A lock session that is silent for this long loses its locks.
+    pub session: Duration,
 }
 
 impl Default for Timers {
@@ -88,6 +90,7 @@ impl Default for Timers {
             repair_delay: Duration::from_secs(300),
             trash: Duration::from_secs(3 * 24 * 3600),
             token_lifetime: Duration::from_secs(600),
+            session: Duration::from_secs(30),
         }
     }
 }
@@ -107,10 +110,16 @@ impl Timers {
 
     fn check(&self) -> Result<()> {
         let sane = Duration::from_millis(10)..=Duration::from_secs(24 * 3600);
-        let all =
-            [self.heartbeat, self.dead_after, self.lease, self.peer_timeout, self.token_lifetime];
+        let all = [
+            self.heartbeat,
+            self.dead_after,
+            self.lease,
+            self.peer_timeout,
+            self.token_lifetime,
+            self.session,
+        ];
         if !all.iter().all(|timer| sane.contains(timer)) || self.repair_delay > 365 * *sane.end() {
-            let rule = "the heartbeat, dead-server, lease, peer and token timers run from 10 ms to a day, \
+            let rule = "the heartbeat, dead-server, lease, peer, token and session timers run from 10 ms to a day, \
                         and the repair delay up to a year";
             return Err(ErrorCode::Invalid.because(rule));
         }

@@ -44,6 +44,8 @@ pub struct Leader {
     pub locations: Rc<RefCell<Locations>>,
     pub leases: RefCell<BTreeMap<ChunkHandle, Lease>>,
     pub repairs: Repairs,
+    /// When each lock session was last heard, on the master's clock.
+    pub renewals: RefCell<BTreeMap<gfs_schema::SessionId, Duration>>,
     /// Chunks whose replicas are being made, and that are not in the log yet.
     pub unborn: RefCell<BTreeSet<ChunkHandle>>,
     pub path_locks: PathLocks,
@@ -119,6 +121,7 @@ impl Leader {
             locations,
             leases: RefCell::default(),
             repairs: Repairs::default(),
+            renewals: RefCell::default(),
             unborn: RefCell::default(),
             path_locks: PathLocks::default(),
             clearings: Clearings::default(),
@@ -183,11 +186,16 @@ impl Leader {
     ) -> Result<Applied> {
         self.check_leading()?;
         self.hold.borrow().clone().map_or(Ok(()), Err)?;
+        // Whoever has a removed file open needs time to say so.
+        let keep = match self.log.state().sessions().live.is_empty() {
+            true => self.timers.trash,
+            false => self.timers.trash.max(crate::sessions::KEEP_TIMEOUTS * self.timers.session),
+        };
         let command = Command {
             request,
             wall_ns: gfs_host::wall_clock().as_nanos() as u64,
             clock_ms: self.cluster_clock_ms(),
-            keep_ms: u64::try_from(self.timers.trash.as_millis()).unwrap_or(u64::MAX),
+            keep_ms: u64::try_from(keep.as_millis()).unwrap_or(u64::MAX),
             action,
             era: self.era,
             user: user.cloned(),

@@ -31,6 +31,7 @@ mod restored;
 mod rpc;
 mod seat;
 mod servers;
+mod sessions;
 mod snapshot;
 pub mod state;
 mod status;

@@ -5,8 +5,8 @@ use gfs_schema::common::User;
 use gfs_schema::limits::LIST_ENTRIES_MAX;
 use gfs_schema::log::{Action, Truncate};
 use gfs_schema::master::{
-    Change, ChangeCall, ChangeReply, Entry, ListCall, ListReply, ListTrashCall, ListTrashReply,
-    NodeInfo, NodeRef, RequestId, TruncateCall,
+    Change, ChangeCall, ChangeReply, Entry, Extended, ListCall, ListReply, ListTrashCall,
+    ListTrashReply, NodeInfo, NodeKind, NodeRef, RequestId, TruncateCall,
 };
 use gfs_schema::{ChunkHandle, Error, ErrorCode, FileId, Result};
 use gfs_wire::token::Access;
@@ -45,7 +45,18 @@ impl Leader {
         self.log.confirm_for_read().await?;
         self.log.state().check(visitor.user()?, &node, 0)?;
         let (id, node) = self.log.state().look_up(&node)?;
-        Ok(self.with_tail_token(visitor, Access::Length, self.info_with_tail(id, &node)?))
+        let mut info = self.info_with_tail(id, &node)?;
+        if node.kind == NodeKind::Symlink {
+            info.target = self.log.state().tiny_bytes(id).to_vec().into();
+        }
+        Ok(self.with_tail_token(visitor, Access::Length, info))
+    }
+
+    pub async fn extended(&self, visitor: &Visitor, node: NodeRef) -> Result<Vec<Extended>> {
+        self.log.confirm_for_read().await?;
+        let state = self.log.state();
+        state.check_any_kind(visitor.user()?, &node, READ)?;
+        Ok(state.extended(state.resolve_ref(&node)?))
     }
 
     pub async fn list(&self, visitor: &Visitor, call: ListCall) -> Result<ListReply> {

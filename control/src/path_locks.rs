@@ -17,7 +17,7 @@ use gfs_schema::master::{Change, NodeRef};
 
 use crate::leader::Leader;
 use crate::locks::{Held, Locks, Mode};
-use crate::state::{ROOT, State};
+use crate::state::{State, split_base};
 
 /// What an operation concerns.
 #[derive(Clone, Copy)]
@@ -55,15 +55,24 @@ pub fn claims(change: &Change) -> Vec<Claim<'_>> {
     let (read, write) =
         (|path| Claim::Path(path, Mode::Shared), |path| Claim::Path(path, Mode::Exclusive));
     match change {
-        Change::Draft { .. } | Change::Discard { .. } => Vec::new(),
+        Change::Draft { .. }
+        | Change::Discard { .. }
+        | Change::BeginSession { .. }
+        | Change::EndSession { .. }
+        | Change::Lock { .. } => Vec::new(),
+        Change::Link { file, path } => vec![Claim::Node(*file), read(path)],
         Change::MakeDirectory { path, .. }
         | Change::Create { path, .. }
         | Change::Publish { path, .. }
         | Change::PutTiny { path, .. }
+        | Change::MakeNode { path, .. }
+        | Change::SetExtended { node: NodeRef::Path(path), .. }
         | Change::SetGoal { path, .. }
         | Change::SetQuota { path, .. }
         | Change::SetAttributes { node: NodeRef::Path(path), .. } => vec![read(&path[..])],
-        Change::SetAttributes { node: NodeRef::Id(file), .. } | Change::WriteTiny { file, .. } => {
+        Change::SetAttributes { node: NodeRef::Id(file), .. }
+        | Change::SetExtended { node: NodeRef::Id(file), .. }
+        | Change::WriteTiny { file, .. } => {
             vec![Claim::Node(*file)]
         }
         Change::Undelete { path, to } => vec![read(if to.is_empty() { path } else { to })],
@@ -82,8 +91,10 @@ pub fn nodes(state: &State, claims: &[Claim]) -> BTreeMap<FileId, Mode> {
         match *claim {
             Claim::Node(id) => state.ancestry(id).for_each(|id| add(id, Mode::Shared)),
             Claim::Path(path, mode) => {
+                let Some((base, path)) = split_base(path) else { continue };
+                state.ancestry(base).for_each(|id| add(id, Mode::Shared));
                 let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
-                let last = names.try_fold(ROOT, |parent, name| {
+                let last = names.try_fold(base, |parent, name| {
                     add(parent, Mode::Shared);
                     state.child(parent, name)
                 });

@@ -121,6 +121,7 @@ impl Seat {
         self.leader.replace(Some(leader.clone()));
         self.taken.notify_waiters();
         leader.spawn(keep_house(leader.clone()));
+        leader.spawn(leader.clone().expire_sessions_for_ever());
         leader.spawn(leader.clone().repair_for_ever());
         leader.await_resignation().await;
         Ok(())

@@ -61,7 +61,10 @@ impl Leader {
             _ => {}
         }
         call.failure.take_if(|failure| is_foreign(failure.handle));
+        self.log.state().sessions().check(visitor.session())?;
         let location = self.lease(call).await?;
+        // If it is still live, its fence is yet to come, and will end this lease.
+        self.log.state().sessions().check(visitor.session())?;
         let is_own =
             checked.is_ok() && self.record(location.chunk.handle).is_ok_and(|it| it.file == file);
         let access = if !location.shared && (is_own || !for_outcome) {

@@ -2,7 +2,7 @@
 
 use gfs_schema::common::User;
 use gfs_schema::limits::GROUPS_MAX;
-use gfs_schema::{CredentialId, ErrorCode, Result};
+use gfs_schema::{CredentialId, ErrorCode, Result, SessionId};
 use gfs_wire::security::{Identity, Peer, Role};
 use gfs_wire::token::denied;
 
@@ -34,6 +34,8 @@ impl Visitor {
                 ErrorCode::Invalid.because(format_args!("a user has 1 to {GROUPS_MAX} groups"))
             );
         }
+        let (owner_override, session) =
+            wanted.as_ref().map(|it| (it.owner_override, it.session)).unwrap_or_default();
         let user = match (peer.as_deref(), wanted) {
             (None | Some(Identity { role: Role::Admin, .. }), wanted) => wanted,
             (Some(Identity { role: Role::Monitor, .. }), None) => None,
@@ -52,7 +54,7 @@ impl Visitor {
                 return Err(denied(&format!("{other} may not act for another user")));
             }
         };
-        Ok(Self { peer, user })
+        Ok(Self { peer, user: user.map(|user| User { owner_override, session, ..user }) })
     }
 
     fn role(&self) -> Role {
@@ -65,6 +67,10 @@ impl Visitor {
 
     pub(crate) fn credential(&self) -> CredentialId {
         self.peer.as_ref().map_or(CredentialId::NONE, |peer| peer.id)
+    }
+
+    pub(crate) fn session(&self) -> SessionId {
+        self.user.as_ref().map_or(SessionId::NONE, |user| user.session)
     }
 
     /// Whose rights its requests about files are held to, if anyone's.

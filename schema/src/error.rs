@@ -11,9 +11,8 @@ impl ErrorCode {
         use ErrorCode::*;
         match self {
             Invalid | NotFound | Exists | NotDirectory | IsDirectory | NotEmpty | TooLarge
-            | NoSpace | Denied | UnknownOutcome | WrongCluster | RolledBack | QuotaExceeded => {
-                Retry::Never
-            }
+            | NoSpace | Denied | UnknownOutcome | WrongCluster | RolledBack | QuotaExceeded
+            | CrossesQuota | Locked | SessionEnded => Retry::Never,
             Unavailable | Busy | OutOfOrder | WrongShard | Unregistered => Retry::Here,
             NoReplica | Unsure | Corrupt | Io => Retry::OtherReplica,
             NotPrimary | Sealed | LayoutChanged | Expired => Retry::Master,

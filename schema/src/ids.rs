@@ -58,6 +58,8 @@ ids! {
     ProducerId: "{:016x}", 16;
     /// Data pushed ahead of its mutation, named at random by its client.
     PushId: "{:016x}", 16;
+    /// A lock session, named at random by its client.
+    SessionId: "{:016x}", 16;
 }
 
 impl ChunkHandle {

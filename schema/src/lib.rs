@@ -14,7 +14,7 @@ pub use common::{Error, ErrorCode, Retry};
 pub use error::Result;
 pub use ids::{
     ChunkHandle, ClusterId, CredentialId, DiskId, FileId, MemberId, ProducerId, PushId, Serial,
-    Version,
+    SessionId, Version,
 };
 pub use message::{Call, Message};
 pub use payload::{Payload, Piece};

@@ -33,6 +33,16 @@ pub const REVOCATIONS_MAX: usize = 65_536;
 
 pub const NAME_BYTES_MAX: usize = 255;
 pub const PATH_BYTES_MAX: usize = 4096;
+/// The names of one file.
+pub const LINKS_MAX: u32 = 1024;
+/// The extended attributes of one node, and their names and values together.
+pub const EXTENDED_MAX: usize = 256;
+pub const EXTENDED_BYTES_MAX: usize = 64 << 10;
+pub const SESSIONS_MAX: usize = 16_384;
+pub const LOCKS_MAX: usize = 16_384;
+pub const LOCKS_PER_SESSION_MAX: usize = 4096;
+/// The files that one lock session keeps from leaving the trash.
+pub const OPEN_FILES_MAX: usize = 65_536;
 pub const GLOB_BYTES_MAX: usize = 1024;
 pub const GOAL_DEFAULT: u8 = 3;
 pub const GOAL_MAX: u8 = 8;

@@ -36,6 +36,19 @@ struct Summary {
   # A chunk with a lower handle is no garbage unless the table says that it was dropped.
   revoked @18 :List(UInt64) $id("CredentialId");
   # In the order of their revocation.
+  sessions @19 :List(UInt64) $id("SessionId");
+  endedSessions @20 :List(UInt64) $id("SessionId");
+  locks @21 :List(HeldLock);
+}
+
+struct HeldLock {
+  file @0 :UInt64 $id("FileId");
+  session @1 :UInt64 $id("SessionId");
+  lock @2 :Master.Lock;
+}
+
+struct ExtendedList {
+  attributes @0 :List(Master.Extended);
 }
 
 struct Era {

@@ -48,7 +48,17 @@ struct Action {
     dropQuarantine @16 :Void;
     # Makes garbage of the chunks that a restore has quarantined.
     revoke @17 :UInt64 $id("CredentialId");
+    forgetSession @18 :UInt64 $id("SessionId");
+    # Drops a lock session that has ended and is fenced, with its locks.
+    keepTrash @19 :KeepTrash;
   }
+}
+
+struct KeepTrash {
+  # Puts off the end of these entries of the trash, in which files are open.
+
+  entries @0 :List(UInt64) $id("FileId");
+  untilMs @1 :UInt64;
 }
 
 struct AddChunk {

@@ -12,7 +12,8 @@ use crate::escape::harmless;
 use crate::failure::{self, Usage};
 use crate::output::Output;
 use crate::{
-    dev, doctor, health, init, logging, namespace, reference, server, settings, trace, transfer,
+    dev, doctor, health, init, logging, mount, namespace, reference, server, settings, trace,
+    transfer,
 };
 
 /// A distributed file system for large files and concurrent appends.
@@ -44,6 +45,8 @@ enum Command {
     Master(server::master::Master),
     /// Run a chunkserver
     Chunkserver(server::chunkserver::Chunkserver),
+    /// Show the cluster as a local folder, until that is unmounted
+    Mount(mount::Mount),
     /// Copy a local file or folder, or standard input, into the cluster
     Put(transfer::put::Put),
     /// Copy a file or directory out of the cluster
@@ -147,6 +150,7 @@ impl Command {
             Self::Format(format) => format.run(cluster, out),
             Self::Master(master) => master.run(cluster),
             Self::Chunkserver(chunkserver) => chunkserver.run(cluster),
+            Self::Mount(mount) => mount.run(cluster),
             Self::Put(put) => put.run(&client()?, out),
             Self::Get(get) => get.run(&client()?, out),
             Self::Cat(cat) => cat.run(&client()?, out),

@@ -15,6 +15,7 @@ mod health;
 mod heap;
 mod init;
 mod logging;
+mod mount;
 mod namespace;
 mod output;
 mod path;

@@ -64,6 +64,9 @@ described! {
         let (name, subject) = describe_change(&call.change);
         (name, once(call.request, subject))
     }, |reply, it| it.file = reply.info.id;
+    ExtendedCall: |call| ("extended", of(&call.node));
+    TestLockCall: |call| ("testLock", of(&NodeRef::Id(call.file)));
+    RenewCall: |_| ("renew", Subject::default());
     StatusCall: |_| ("status", Subject::default());
     ListTrashCall: |_| ("listTrash", Subject::default());
     AdministerCall: |_| ("administer", Subject::default());
@@ -82,6 +85,12 @@ fn describe_change(change: &Change) -> (&'static str, Subject) {
         Change::Undelete { path, to } => ("undelete", Subject { to: to.clone(), ..at(path) }),
         Change::SetGoal { path, .. } => ("setGoal", at(path)),
         Change::SetAttributes { node, .. } => ("setAttributes", of(node)),
+        Change::MakeNode { path, .. } => ("makeNode", at(path)),
+        Change::Link { file, path } => ("link", Subject { file: *file, ..at(path) }),
+        Change::SetExtended { node, .. } => ("setExtended", of(node)),
+        Change::BeginSession { .. } => ("beginSession", Subject::default()),
+        Change::EndSession { .. } => ("endSession", Subject::default()),
+        Change::Lock { file, .. } => ("lock", of(&NodeRef::Id(*file))),
         Change::SetQuota { path, .. } => ("setQuota", at(path)),
         Change::WriteTiny { file, offset, data } => {
             let (offset, bytes) = (Some(*offset), data.len() as u64);

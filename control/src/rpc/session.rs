@@ -103,6 +103,12 @@ impl session::Server for Session {
             leader.list_trash(&it.visitor, call).await;
         administer(AdministerParams, AdministerResults) 0 |it, leader, call: AdministerCall|
             leader.administer(&it.visitor, call.order).await.map(|()| AdministerReply {});
+        extended(ExtendedParams, ExtendedResults) 2 |it, leader, call: ExtendedCall|
+            Ok(ExtendedReply { attributes: leader.extended(&it.visitor, call.node).await? });
+        test_lock(TestLockParams, TestLockResults) 0 |it, leader, call: TestLockCall|
+            leader.test_lock(&it.visitor, call).await;
+        renew(RenewParams, RenewResults) 0 |it, leader, call: RenewCall|
+            leader.renew(&it.visitor, call).await;
         page_link(PageLinkParams, PageLinkResults) 0 |it, _leader, _call: PageLinkCall|
             Ok(PageLinkReply { url: it.seated.0.seat().page_logins.link(&it.visitor)? });
     }

@@ -66,8 +66,10 @@ impl State {
     }
 
     pub(super) fn approach(&self, user: &User, path: &Path) -> Result<Approach> {
+        let base =
+            if path.base == ROOT { self.known(ROOT) } else { self.check_id(user, path.base, 0)? };
         let (mut id, mut at) =
-            (ROOT, Approach { node: self.known(ROOT), parent: None, missing: path.names.len() });
+            (path.base, Approach { node: base, parent: None, missing: path.names.len() });
         for (depth, name) in path.names.iter().enumerate() {
             if at.node.is_directory() && !at.node.allows(user, SEARCH) {
                 let why = denial(user, format_args!("look into {}", Shown(&path.prefix(depth))));
@@ -90,28 +92,51 @@ impl State {
     pub(super) fn check_id(&self, user: &User, id: FileId, wanted: u16) -> Result<Node> {
         let about = |error: Error| error.about(format_args!("file {id}"));
         let removed = || about(ErrorCode::NotFound.because("no such file: it was removed"));
-        let lineage: Vec<(FileId, Node)> = self.lineage(id).collect();
-        let (&(_, node), &(top_id, top)) =
-            lineage.first().zip(lineage.last()).ok_or_else(removed)?;
-        let reaches_top = match top.detached {
-            None => true,
-            Some(Reason::Draft) if node.is_controlled_by(user) => return Ok(node),
-            Some(Reason::Draft) => false,
-            Some(Reason::Trashed) => {
-                let was = self.detached(top_id, Reason::Trashed);
-                was.audience == Audience::Everybody
-                    || (was.audience == Audience::Group && user.groups.contains(&was.group))
-                    || self.may_undelete(user.id, top_id)
-            }
-            Some(_) => return Err(removed()),
-        };
-        if !reaches_top || !lineage[1..].iter().all(|(_, above)| above.allows(user, SEARCH)) {
+        let node = self.usable(id).map_err(|_| removed())?;
+        let owns = node.is_controlled_by(user);
+        if node.detached == Some(Reason::Draft) && owns {
+            return Ok(node);
+        }
+        if !self.parents(id, &node).any(|parent| self.reaches(user, (id, node), parent)) {
             return Err(about(denial(user, "look into its directory")));
         }
         if node.is_directory() && wanted != 0 && wanted & SEARCH == 0 {
             return Err(about(ErrorCode::IsDirectory.because("is a directory")));
         }
-        check_mode(user, &node, wanted).map(|()| node).map_err(about)
+        if !(owns && user.owner_override) {
+            check_mode(user, &node, wanted).map_err(about)?;
+        }
+        Ok(node)
+    }
+
+    /// Whether the user gets to a node by its name in `parent`, which is `NONE` if it has none.
+    fn reaches(&self, user: &User, mut top: (FileId, Node), parent: FileId) -> bool {
+        for above in self.lineage(parent) {
+            if !above.1.allows(user, SEARCH) {
+                return false;
+            }
+            top = above;
+        }
+        match top {
+            (id, Node { detached: Some(Reason::Trashed), .. }) => {
+                let was = self.detached(id, Reason::Trashed);
+                was.audience == Audience::Everybody
+                    || (was.audience == Audience::Group && user.groups.contains(&was.group))
+                    || self.may_undelete(user.id, id)
+            }
+            (_, top) => top.detached.is_none(),
+        }
+    }
+
+    /// As [`Self::check`], but a directory needs only the same bits as a file.
+    pub fn check_any_kind(&self, user: Option<&User>, of: &NodeRef, wanted: u16) -> Result<()> {
+        self.check(user, of, 0)?;
+        match (user, self.look_up(of)) {
+            (Some(user), Ok((id, node))) => {
+                check_mode(user, &node, wanted).map_err(|why| why.about(format_args!("file {id}")))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// For an entry of the trash.

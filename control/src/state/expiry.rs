@@ -3,6 +3,7 @@
 
 use bytes::Bytes;
 use gfs_schema::checkpoint::Detached;
+use gfs_schema::log::KeepTrash;
 use gfs_schema::master::TrashEntry;
 use gfs_schema::{ErrorCode, FileId, Message, Result};
 
@@ -120,6 +121,23 @@ impl State {
         }
     }
 
+    /// The entry of the trash that holds a file with no path, if that ends before `soon_ms`.
+    pub fn endangered(&self, file: FileId, soon_ms: u64) -> Option<FileId> {
+        let mut trashed = self.tops(file).filter(|(_, top)| top.detached == Some(Reason::Trashed));
+        let ends_soon = |id: &FileId| self.detached(*id, Reason::Trashed).expires_ms < soon_ms;
+        trashed.next().map(|(id, _)| id).filter(ends_soon).filter(|_| !self.is_live(file))
+    }
+
+    pub(super) fn keep_trash(&mut self, keep: &KeepTrash) {
+        for &id in &keep.entries {
+            if self.node(id).is_some_and(|node| node.detached == Some(Reason::Trashed)) {
+                let detached = self.take_detached(id, Reason::Trashed);
+                let expires_ms = detached.expires_ms.max(keep.until_ms);
+                self.put_detached(id, Reason::Trashed, &Detached { expires_ms, ..detached });
+            }
+        }
+    }
+
     /// Ends a detached node's time, for good.
     pub(super) fn purge(&mut self, id: FileId) {
         let node = self.known(id);
@@ -132,8 +150,9 @@ impl State {
     }
 
     /// What was last removed from `path`, alone or inside a directory, of all that `user` may undelete.
-    pub(super) fn last_trashed(&self, path: &Path, user: u32) -> Result<FileId> {
-        let (mut latest, mut searched) = (None::<(u64, FileId)>, 0);
+    /// With it comes that directory, or `NONE`.
+    pub(super) fn last_trashed(&self, path: &Path, user: u32) -> Result<(FileId, FileId)> {
+        let (mut latest, mut searched) = (None::<(u64, _)>, 0);
         for depth in (1..=path.names.len()).rev() {
             for (position, top) in self.removals(&path.prefix(depth)) {
                 if latest.is_some_and(|(latest, _)| latest > position) {
@@ -145,8 +164,9 @@ impl State {
                     return Err(path.error(ErrorCode::TooLarge, why));
                 }
                 let mut inside = path.names[depth..].iter();
-                if let Some(id) = inside.try_fold(top, |id, name| self.child(id, name))
-                    && self.may_undelete(user, top)
+                if let Some(id) = inside.try_fold((top, FileId::NONE), |(id, _), name| {
+                    Some((self.child(id, name)?, id))
+                }) && self.may_undelete(user, top)
                 {
                     latest = Some((position, id));
                     break;

@@ -21,6 +21,8 @@ const SHARERS: u8 = b's';
 
 /// What follows a node's id, where an extent has the length of its start.
 const TINY_BYTES: u8 = 0x10;
+const OTHER_PARENTS: u8 = 0x11;
+const EXTENDED: u8 = 0x12;
 
 type Key = Vec<u8>;
 
@@ -50,10 +52,22 @@ pub(super) fn extent(file: FileId, start: u64) -> Key {
     numbered(NODES, &[file.0, start])
 }
 
-pub(super) fn tiny_bytes(file: FileId) -> Key {
-    let mut key = node(file);
-    key.push(TINY_BYTES);
+fn beside(id: FileId, tag: u8) -> Key {
+    let mut key = node(id);
+    key.push(tag);
     key
+}
+
+pub(super) fn tiny_bytes(file: FileId) -> Key {
+    beside(file, TINY_BYTES)
+}
+
+pub(super) fn other_parents(file: FileId) -> Key {
+    beside(file, OTHER_PARENTS)
+}
+
+pub(super) fn extended(id: FileId) -> Key {
+    beside(id, EXTENDED)
 }
 
 pub(super) fn entry(parent: FileId, name: &[u8]) -> Key {

@@ -10,9 +10,11 @@ mod chores;
 mod chunks;
 mod epoch;
 mod expiry;
+mod extended;
 mod extents;
 mod history;
 mod keys;
+mod links;
 mod namespace;
 mod node;
 mod open;
@@ -21,6 +23,7 @@ mod path;
 mod reclaim;
 mod record;
 mod replies;
+mod sessions;
 mod sharing;
 mod shortcuts;
 mod snapshot;
@@ -41,7 +44,7 @@ use gfs_schema::common::Mark;
 use gfs_schema::limits::REVOCATIONS_MAX;
 use gfs_schema::log::{Action, Command, KnownDisk};
 use gfs_schema::master::{CloneLimits, NodeKind, RequestId};
-use gfs_schema::{ChunkHandle, CredentialId, DiskId, ErrorCode, FileId, Result, Retry};
+use gfs_schema::{ChunkHandle, CredentialId, DiskId, ErrorCode, FileId, Result, Retry, SessionId};
 
 use crate::table::Table;
 pub use access::{READ, SEARCH, WRITE};
@@ -51,9 +54,11 @@ pub use extents::Extent;
 use history::History;
 pub use node::Node;
 use open::Open;
+pub use path::split_base;
 pub use record::ChunkRecord;
 pub use replies::REPLIES_MAX;
 use replies::Replies;
+use sessions::Sessions;
 pub use snapshot::SNAPSHOTS_MAX;
 
 pub const ROOT: FileId = FileId(1);
@@ -89,6 +94,7 @@ struct Stamp {
     wall_ns: u64,
     keep_ms: u64,
     user: u32,
+    session: SessionId,
 }
 
 pub struct State {
@@ -113,6 +119,7 @@ pub struct State {
     snapshots: BTreeMap<FileId, Snapshot>,
     chores: Chores,
     revoked: Vec<CredentialId>,
+    sessions: Sessions,
 
     touched: BTreeSet<ChunkHandle>,
     shortcuts: shortcuts::Shortcuts,
@@ -146,6 +153,7 @@ impl State {
             snapshots: BTreeMap::new(),
             chores: Chores::default(),
             revoked: Vec::new(),
+            sessions: Sessions::default(),
             touched: BTreeSet::new(),
             shortcuts: Default::default(),
         }
@@ -185,8 +193,10 @@ impl State {
     }
 
     fn act(&mut self, command: &Command) -> Result<Applied> {
-        let user = command.user.as_ref().map_or(0, |user| user.id);
-        let stamp = Stamp { wall_ns: command.wall_ns, keep_ms: command.keep_ms, user };
+        let (user, session) =
+            command.user.as_ref().map(|user| (user.id, user.session)).unwrap_or_default();
+        self.sessions.check(session)?;
+        let stamp = Stamp { wall_ns: command.wall_ns, keep_ms: command.keep_ms, user, session };
         let vetted =
             command.user.as_ref().map(|user| self.vet(user, &command.action)).transpose()?;
         let mut applied = Applied::default();
@@ -202,6 +212,8 @@ impl State {
             Action::ForgetDisk(disk) => self.forget_disk(*disk),
             Action::DropQuarantine => self.quarantine_end = 0,
             Action::Revoke(id) => self.revoke(*id)?,
+            Action::ForgetSession(session) => self.sessions.forget(*session),
+            Action::KeepTrash(keep) => self.keep_trash(keep),
             Action::LimitClones(limits) => self.clone_limits = *limits,
             Action::BeginSnapshot(begin) => applied = self.begin_snapshot(begin, stamp)?,
             Action::ContinueSnapshot(next) => applied = self.continue_snapshot(next, stamp)?,
@@ -248,6 +260,10 @@ impl State {
             self.revoked.push(id);
         }
         Ok(())
+    }
+
+    pub fn sessions(&self) -> &Sessions {
+        &self.sessions
     }
 
     /// In the order of their revocation.

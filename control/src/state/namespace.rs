@@ -1,6 +1,7 @@
 //! The changes that clients make to the namespace (§4.1).
 
 use gfs_schema::limits::GOAL_MAX;
+use gfs_schema::log::KeepTrash;
 use gfs_schema::master::{Attributes, Change, NodeKind, NodeRef, Quota};
 use gfs_schema::{ErrorCode, FileId, Result};
 
@@ -8,7 +9,7 @@ use super::expiry::Reason;
 use super::path::Path;
 use super::tree::{Reached, Slot};
 use super::usage::Sums;
-use super::{Node, ROOT, Stamp, State};
+use super::{Node, Stamp, State};
 
 impl State {
     pub(super) fn change(&mut self, change: &Change, stamp: Stamp) -> Result<FileId> {
@@ -46,6 +47,23 @@ impl State {
             }
             Change::PutTiny { path, data, replace, attributes } => {
                 self.put_tiny(&parse(path)?, data, *replace, attributes, stamp)
+            }
+            Change::MakeNode { path, kind, device, target, attributes } => {
+                self.make_node(&parse(path)?, (*kind, *device, target), attributes, stamp)
+            }
+            Change::Link { file, path } => self.add_name(*file, &parse(path)?, stamp),
+            Change::SetExtended { node, attribute, how } => {
+                self.set_extended(node, attribute, *how, stamp)
+            }
+            Change::BeginSession { session } => {
+                self.sessions.begin(*session).map(|()| FileId::NONE)
+            }
+            Change::EndSession { session } => {
+                self.sessions.end(*session);
+                Ok(FileId::NONE)
+            }
+            Change::Lock { file, lock } => {
+                self.sessions.lock(*file, stamp.session, *lock).map(|()| FileId::NONE)
             }
         }
     }
@@ -86,7 +104,11 @@ impl State {
         let (Some(first), count) = (names.first(), names.len()) else { return top };
         let ids: Vec<FileId> = names.iter().map(|_| self.fresh_id()).collect();
         let empty = like.offspring(NodeKind::Directory, stamp.wall_ns);
-        let holding = |depth: usize| Node { below: Sums::directories(count - 1 - depth), ..empty };
+        let holding = |depth: usize| Node {
+            below: Sums::directories(count - 1 - depth),
+            subdirectories: (depth + 1 < count).into(),
+            ..empty
+        };
         // The chain is linked whole, so that the sums above it change once and not at each level.
         for depth in 1..count {
             self.put_entry(ids[depth - 1], names[depth], ids[depth]);
@@ -114,7 +136,7 @@ impl State {
             }
             Some(_) if exclusive => Err(path.exists()),
             Some(id) if self.known(id).is_directory() => Err(path.is_directory()),
-            Some(id) => Ok(id),
+            Some(id) => self.check_file(id, &self.known(id)).map(|()| id),
         }
     }
 
@@ -122,7 +144,8 @@ impl State {
     pub(super) fn new_file(&self, slot: Slot, given: &Attributes, stamp: Stamp) -> Result<Node> {
         let like = self.known(slot.occupant.unwrap_or(slot.parent));
         let node = like.offspring(NodeKind::File, stamp.wall_ns);
-        Node { mode: if like.is_directory() { node.mode } else { like.mode }, ..node }.with(given)
+        Node { mode: if like.kind == NodeKind::File { like.mode } else { node.mode }, ..node }
+            .with(given)
     }
 
     fn draft(&mut self, path: &Path, attributes: &Attributes, stamp: Stamp) -> Result<FileId> {
@@ -157,8 +180,8 @@ impl State {
     }
 
     fn rename(&mut self, from: &Path, to: &Path, replace: bool, stamp: Stamp) -> Result<FileId> {
-        let id = self.find(from)?;
-        if id == ROOT {
+        let (id, origin) = (self.find(from)?, self.slot(from)?.parent);
+        if from.names.is_empty() {
             return Err(from.error(ErrorCode::Invalid, "the root cannot be moved"));
         }
         let target = self.slot(to)?;
@@ -172,9 +195,12 @@ impl State {
         let slot = self.slot_for(node.kind, to, replace)?;
         self.check_movable(id)?;
         let replaced = self.check_vacate(slot)?;
-        self.check_room_for_move(node.parent, slot.parent, node.weight(), replaced)?;
-        self.unlink(id, from.last(), stamp);
-        self.occupy(slot, id, node, to, stamp);
+        if node.other_names > 0 {
+            self.check_same_quota(origin, slot.parent, to)?;
+        }
+        self.check_room_for_move(origin, slot.parent, node.weight(), replaced)?;
+        let node = self.unlink(id, (origin, from.last()), stamp);
+        self.occupy(slot, id, Node { changed_ns: stamp.wall_ns, ..node }, to, stamp);
         Ok(id)
     }
 
@@ -187,11 +213,11 @@ impl State {
     ) -> Result<Slot<'a>> {
         let slot = self.slot(path)?;
         let Some(occupant) = slot.occupant.map(|id| self.known(id)) else { return Ok(slot) };
-        match (kind, occupant.kind) {
+        match (kind == NodeKind::Directory, occupant.is_directory()) {
             _ if !replace => Err(path.exists()),
-            (NodeKind::File, NodeKind::Directory) => Err(path.is_directory()),
-            (NodeKind::Directory, NodeKind::File) => Err(path.not_directory(path.names.len())),
-            _ if occupant.below.nodes() > 0 => Err(path.not_empty()),
+            (false, true) => Err(path.is_directory()),
+            (true, false) => Err(path.not_directory(path.names.len())),
+            _ if occupant.below.nodes() > 0 || path.names.is_empty() => Err(path.not_empty()),
             _ => Ok(slot),
         }
     }
@@ -211,14 +237,21 @@ impl State {
 
     pub(super) fn occupy(&mut self, slot: Slot, id: FileId, node: Node, path: &Path, stamp: Stamp) {
         if let Some(occupant) = slot.occupant {
-            self.evict(occupant, Reason::Trashed, path, stamp);
+            self.evict(occupant, slot.parent, Reason::Trashed, path, stamp);
         }
         self.link(id, node, (slot.parent, slot.name), stamp);
     }
 
-    fn evict(&mut self, id: FileId, reason: Reason, path: &Path, stamp: Stamp) {
-        let node = self.unlink(id, path.last(), stamp);
-        self.detach(id, node, reason, path.canonical(), stamp);
+    fn evict(&mut self, id: FileId, parent: FileId, reason: Reason, path: &Path, stamp: Stamp) {
+        let node = self.unlink(id, (parent, path.last()), stamp);
+        if !self.fall_back(id, Node { changed_ns: stamp.wall_ns, ..node }) {
+            self.detach(id, node, reason, self.absolute(path), stamp);
+        } else if reason == Reason::Trashed {
+            // If its other names are all in the trash, they must last as long as this one would have.
+            let until_ms = self.clock_ms.saturating_add(stamp.keep_ms);
+            let entries = self.endangered(id, until_ms).into_iter().collect();
+            self.keep_trash(&KeepTrash { entries, until_ms });
+        }
         self.touch_first_chunks(id);
     }
 
@@ -230,14 +263,14 @@ impl State {
         stamp: Stamp,
     ) -> Result<FileId> {
         let id = self.find(path)?;
-        if id == ROOT {
+        if path.names.is_empty() {
             return Err(path.error(ErrorCode::Invalid, "the root cannot be removed"));
         }
         if !recursive && self.known(id).below.nodes() > 0 {
             return Err(path.not_empty());
         }
         self.check_movable(id)?;
-        self.evict(id, reason, path, stamp);
+        self.evict(id, self.slot(path)?.parent, reason, path, stamp);
         Ok(id)
     }
 
@@ -245,9 +278,9 @@ impl State {
     pub fn moved_by(&self, change: &Change, user: u32) -> FileId {
         match change {
             Change::Rename { from, .. } => self.resolve(from),
-            Change::Publish { file, .. } => Ok(*file),
+            Change::Publish { file, .. } | Change::Link { file, .. } => Ok(*file),
             Change::Undelete { path, .. } => {
-                Path::parse(path).and_then(|it| self.last_trashed(&it, user))
+                Path::parse(path).and_then(|it| self.last_trashed(&it, user)).map(|(id, _)| id)
             }
             _ => Ok(FileId::NONE),
         }
@@ -255,19 +288,20 @@ impl State {
     }
 
     fn undelete(&mut self, path: &Path, to: &Path, stamp: Stamp) -> Result<FileId> {
-        let id = self.last_trashed(path, stamp.user)?;
+        let (id, origin) = self.last_trashed(path, stamp.user)?;
         let Reached { node: top, depth, .. } = self.walk(to)?;
         let Some((name, missing)) = to.names[depth..].split_last() else {
             return Err(to.exists());
         };
-        let node = self.known(id);
+        let mut node = self.known(id);
         self.check_thawed(top)?;
+        self.check_thawed(id)?;
         let gain = node.weight().changed(Sums::directories(missing.len()), Sums::NONE);
         self.check_room(top, gain, Sums::NONE)?;
         if let Some(reason) = node.detached {
             self.take_detached(id, reason);
         } else {
-            self.unlink(id, path.last(), stamp);
+            node = self.unlink(id, (origin, path.last()), stamp);
         }
         let parent = self.make_directories(top, missing, &self.known(top), stamp);
         self.link(id, node, (parent, name), stamp);
@@ -289,7 +323,8 @@ impl State {
 
     fn set_attributes(&mut self, of: &NodeRef, given: &Attributes, stamp: Stamp) -> Result<FileId> {
         let id = self.resolve_ref(of)?;
-        let node = self.known(id).with(given)?;
+        let now = Attributes { modified_ns: stamp.wall_ns, accessed_ns: stamp.wall_ns, ..*given };
+        let node = self.known(id).with(if given.are_now { &now } else { given })?;
         self.check_thawed(id)?;
         self.put_node(id, &Node { changed_ns: stamp.wall_ns, ..node });
         Ok(id)

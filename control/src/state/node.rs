@@ -9,11 +9,18 @@ use super::packing::{Packer, Unpacker, flag};
 use super::usage::Sums;
 use super::{State, keys};
 
-// The first byte: the goal less one in three bits, the kind in two, and these. The last is spare.
+// The first byte: the goal less one in three bits, the kind in two, and these.
 const KIND_SHIFT: u8 = 3;
 const TINY: u8 = 1 << 5;
 /// Some of the numbers that are 0 in most nodes follow.
 const RARE: u8 = 1 << 6;
+/// Its other names or its subdirectories, and whether it has extended attributes, follow.
+const EXTRA: u8 = 1 << 7;
+/// All but the first two have the kind 2, and their place here follows.
+const KINDS: [NodeKind; 7] = {
+    use NodeKind::*;
+    [File, Directory, Symlink, Fifo, Socket, CharacterDevice, BlockDevice]
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Node {
@@ -31,10 +38,15 @@ pub struct Node {
     pub owner: u32,
     pub group: u32,
     pub mode: u16,
-    /// A file that has never had a chunk.
+    /// A file that has never had a chunk, or a symbolic link, whose bytes are its target.
     pub tiny: bool,
     pub quota: Quota,
+    pub device: u32,
+    /// The directory of one of its names.
     pub(super) parent: FileId,
+    pub(super) other_names: u32,
+    pub(super) subdirectories: u32,
+    pub(super) has_extended: bool,
     /// Why it has no parent, unless it is the root.
     pub(super) detached: Option<Reason>,
     /// Where the last chunk starts. Extents beyond it have been truncated away.
@@ -47,8 +59,12 @@ pub struct Node {
 
 impl Node {
     pub(super) fn new(kind: NodeKind, wall_ns: u64) -> Self {
-        let tiny = kind == NodeKind::File;
-        let mode = if tiny { 0o644 } else { 0o755 };
+        let (tiny, mode) = match kind {
+            NodeKind::File => (true, 0o644),
+            NodeKind::Directory => (false, 0o755),
+            NodeKind::Symlink => (true, 0o777),
+            _ => (false, 0o644),
+        };
         let mut node = Self { kind, goal: GOAL_DEFAULT, tiny, mode, ..Self::default() };
         node.date(wall_ns);
         node
@@ -63,7 +79,7 @@ impl Node {
         self.kind == NodeKind::Directory
     }
 
-    /// All but `open_tail`, for which the log does not know enough.
+    /// All but `open_tail`, for which the log does not know enough, and `target`.
     pub fn info(&self, id: FileId) -> NodeInfo {
         NodeInfo {
             id,
@@ -80,7 +96,14 @@ impl Node {
             owner: self.owner,
             group: self.group,
             mode: self.mode,
-            tiny: self.tiny,
+            tiny: self.tiny && self.kind == NodeKind::File,
+            links: match self.detached {
+                Some(_) => 0,
+                None if self.is_directory() => self.subdirectories.saturating_add(2),
+                None => self.other_names + 1,
+            },
+            device: self.device,
+            target: Default::default(),
         }
     }
 
@@ -111,9 +134,24 @@ impl Node {
     fn pack(&self) -> Vec<u8> {
         let rare = (self.accessed_ns, self.changed_ns, self.truncations, self.reserved)
             != (self.created_ns, self.modified_ns, 0, 0);
-        let kind = u8::from(self.is_directory()) << KIND_SHIFT;
+        let kind = KINDS.iter().position(|it| *it == self.kind).expect("all are listed") as u8;
+        let extra =
+            u64::from(self.other_names + self.subdirectories) << 1 | u64::from(self.has_extended);
         let mut out = Packer::new();
-        out.byte((self.goal - 1) | kind | flag(TINY, self.tiny) | flag(RARE, rare));
+        out.byte(
+            (self.goal - 1)
+                | kind.min(2) << KIND_SHIFT
+                | flag(TINY, self.tiny)
+                | flag(RARE, rare)
+                | flag(EXTRA, extra > 0),
+        );
+        if kind >= 2 {
+            out.byte(kind);
+            out.number(self.device);
+        }
+        if extra > 0 {
+            out.number(extra);
+        }
         out.number(self.parent.0);
         if self.parent == FileId::NONE {
             out.byte(self.detached.map_or(0, |reason| reason as u8));
@@ -144,9 +182,14 @@ impl Node {
     fn unpack(value: &[u8]) -> Self {
         let mut from = Unpacker(value);
         let flags = from.byte();
-        let kind = [NodeKind::File, NodeKind::Directory][usize::from(flags >> KIND_SHIFT & 3)];
+        let (kind, device) = match flags >> KIND_SHIFT & 3 {
+            common @ ..2 => (KINDS[usize::from(common)], 0),
+            _ => (KINDS[usize::from(from.byte())], from.number() as u32),
+        };
+        let extra = if flags & EXTRA != 0 { from.number() } else { 0 };
+        let (count, has_extended) = ((extra >> 1) as u32, extra & 1 == 1);
         let (goal, tiny, parent) = ((flags & 7) + 1, flags & TINY != 0, FileId(from.number()));
-        let mut node = Self { kind, goal, tiny, parent, ..Self::default() };
+        let mut node = Self { kind, goal, tiny, parent, device, has_extended, ..Self::default() };
         if parent == FileId::NONE {
             node.detached = Reason::from_byte(from.byte());
         }
@@ -160,11 +203,11 @@ impl Node {
             (node.truncations, node.reserved) = (from.number(), from.number());
         }
         if node.is_directory() {
-            node.below = Sums::unpack(&mut from);
+            (node.below, node.subdirectories) = (Sums::unpack(&mut from), count);
             node.quota = Quota { bytes: from.number(), files: from.number() };
         } else {
             (node.size, node.chunk_count) = (from.number(), from.number());
-            node.tail = from.number().checked_sub(1);
+            (node.tail, node.other_names) = (from.number().checked_sub(1), count);
         }
         node
     }

@@ -70,7 +70,9 @@ impl State {
         if let Some(file) = before {
             self.open.writable.remove(&(file, handle));
             if !self.open.has_writable(file) {
-                self.stop_leading(self.known(file).parent, file);
+                for parent in self.parents(file, &self.known(file)) {
+                    self.stop_leading(parent, file);
+                }
             }
         }
         if let Some(file) = now {
@@ -80,13 +82,15 @@ impl State {
     }
 
     /// Marks the way down to a node, if it has a writable chunk in or under it.
-    pub(super) fn lead_to_writable(&mut self, mut child: FileId) {
-        while self.open.has_writable(child) {
-            let parent = self.known(child).parent;
-            if parent == FileId::NONE || !self.open.leads.insert((parent, child)) {
-                return;
+    pub(super) fn lead_to_writable(&mut self, id: FileId) {
+        if !self.open.has_writable(id) {
+            return;
+        }
+        for mut parent in self.parents(id, &self.known(id)) {
+            let mut child = id;
+            while parent != FileId::NONE && self.open.leads.insert((parent, child)) {
+                (parent, child) = (self.known(parent).parent, parent);
             }
-            child = parent;
         }
     }
 

@@ -4,7 +4,9 @@ use std::fmt::{self, Write};
 
 use bytes::Bytes;
 use gfs_schema::limits::{NAME_BYTES_MAX, PATH_BYTES_MAX};
-use gfs_schema::{Error, ErrorCode, Result};
+use gfs_schema::{Error, ErrorCode, FileId, Result};
+
+use super::ROOT;
 
 /// Errors are remembered with their requests, so the middle of a longer path is left out of them.
 const SHOWN_BYTES_MAX: usize = 512;
@@ -12,6 +14,8 @@ const SHOWN_BYTES_MAX: usize = 512;
 /// A well-formed path.
 pub(super) struct Path<'a> {
     given: &'a [u8],
+    /// The directory that it starts at.
+    pub base: FileId,
     pub names: Vec<&'a [u8]>,
 }
 
@@ -22,26 +26,30 @@ impl<'a> Path<'a> {
         if given.len() > PATH_BYTES_MAX {
             return invalid(&format!("a path is at most {PATH_BYTES_MAX} bytes long"));
         }
-        if !given.starts_with(b"/") {
+        let Some((base, rest)) = split_base(given) else {
             return invalid("a path must begin with /");
-        }
+        };
         if given.contains(&0) {
             return invalid("a path cannot hold a zero byte");
         }
         let names: Vec<_> =
-            given.split(|byte| *byte == b'/').filter(|name| !name.is_empty()).collect();
+            rest.split(|byte| *byte == b'/').filter(|name| !name.is_empty()).collect();
         if names.iter().any(|name| name.len() > NAME_BYTES_MAX) {
             return invalid(&format!("a name is at most {NAME_BYTES_MAX} bytes long"));
         }
         if names.iter().any(|name| matches!(*name, b"." | b"..")) {
             return invalid("a path cannot hold . or ..");
         }
-        Ok(Self { given, names })
+        Ok(Self { given, base, names })
     }
 
     /// The one spelling of the first `depth` names.
     pub fn prefix(&self, depth: usize) -> Bytes {
-        join(self.names[..depth].iter().copied())
+        let names = join(self.names[..depth].iter().copied());
+        match self.base {
+            ROOT => names,
+            base => [format!("#{base}").as_bytes(), &names].concat().into(),
+        }
     }
 
     /// Empty for the root.
@@ -85,6 +93,15 @@ impl<'a> Path<'a> {
         let file = self.prefix(depth);
         self.error(ErrorCode::NotDirectory, format_args!("{} is not a directory", Shown(&file)))
     }
+}
+
+/// The directory that a path starts at, and the rest of it.
+pub fn split_base(path: &[u8]) -> Option<(FileId, &[u8])> {
+    let Some(rest) = path.strip_prefix(b"#") else {
+        return path.starts_with(b"/").then_some((ROOT, path));
+    };
+    let (id, rest) = rest.split_at(rest.iter().position(|it| *it == b'/').unwrap_or(rest.len()));
+    Some((std::str::from_utf8(id).ok()?.parse().ok()?, rest))
 }
 
 pub(super) fn join<'a>(names: impl Iterator<Item = &'a [u8]>) -> Bytes {

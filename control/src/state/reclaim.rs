@@ -36,8 +36,11 @@ impl State {
     fn drop_entries(&mut self, directory: FileId, steps: usize, stamp: Stamp) -> (usize, bool) {
         let entries: Vec<_> = self.children(directory, b"").take(steps).collect();
         for (name, id) in &entries {
-            let node = self.known(*id);
-            if node.is_directory() || node.chunk_count > 1 {
+            let node = self.by_name_in(*id, directory);
+            if node.other_names > 0 {
+                self.stop_leading(directory, *id);
+                self.fall_back(*id, node);
+            } else if node.is_directory() || node.chunk_count > 1 {
                 self.stop_leading(directory, *id);
                 self.detach(*id, node, Reason::Purged, Bytes::new(), stamp);
             } else {
@@ -65,6 +68,9 @@ impl State {
     fn drop_node(&mut self, id: FileId, node: &Node) {
         if node.tiny {
             self.set_tiny_bytes(id, &[]);
+        }
+        if node.has_extended {
+            self.put_extended(id, Vec::new());
         }
         self.table.delete(&keys::node(id));
     }

@@ -115,9 +115,13 @@ impl State {
     }
 
     /// A directory's sums are copied as they are, so they hold once all below it has been copied.
+    /// Each name of a file becomes a file of its own.
     fn copy_node(&mut self, source: FileId, parent: FileId, descent: &mut Vec<Level>) -> FileId {
         let (node, copy) = (self.known(source), self.fresh_id());
-        self.put_node(copy, &Node { parent, tail: None, chunk_count: 0, ..node });
+        self.put_node(copy, &Node { parent, tail: None, chunk_count: 0, other_names: 0, ..node });
+        if node.has_extended {
+            self.put_extended(copy, self.extended(source));
+        }
         if node.tiny {
             let bytes = Bytes::copy_from_slice(self.tiny_bytes(source));
             self.set_tiny_bytes(copy, &bytes);

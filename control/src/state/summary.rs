@@ -7,6 +7,7 @@ use gfs_schema::{ErrorCode, FileId, Message, Result};
 
 use super::chores::Chores;
 use super::history::History;
+use super::sessions::Sessions;
 use super::{ROOT, State, keys};
 use crate::table::Table;
 
@@ -19,6 +20,7 @@ impl State {
         let by_file = |chores: Vec<Chore>| chores.iter().map(|it| (it.file, it.offset)).collect();
         let mut state = Self {
             table,
+            sessions: Sessions::from_summary(&summary),
             position: summary.position,
             clock_ms: summary.clock_ms,
             next_file: summary.next_file,
@@ -77,6 +79,9 @@ impl State {
             disks: self.disks.values().cloned().collect(),
             clone_limits: self.clone_limits,
             revoked: self.revoked.clone(),
+            sessions: self.sessions.live.iter().copied().collect(),
+            ended_sessions: self.sessions.ended.iter().copied().collect(),
+            locks: self.sessions.held().collect(),
             open: self.open.chunks.keys().copied().collect(),
             snapshots: self.snapshots.values().cloned().collect(),
             cuts: listed(&self.chores.cuts),

@@ -1,7 +1,8 @@
 //! The tree of names: looking things up, and the steps that changes are made of.
 
 use bytes::Bytes;
-use gfs_schema::master::NodeRef;
+use gfs_schema::limits::PATH_BYTES_MAX;
+use gfs_schema::master::{NodeKind, NodeRef};
 use gfs_schema::{Error, ErrorCode, FileId, Result};
 
 use super::expiry::Reason;
@@ -20,7 +21,7 @@ pub(super) struct Reached {
     pub node: FileId,
     /// The names that it took to get there. If more are left, `node` is a directory.
     pub depth: usize,
-    /// `NONE` for the root.
+    /// `NONE` for the start of the path.
     parent: FileId,
 }
 
@@ -53,10 +54,11 @@ impl State {
         }
     }
 
-    /// The root, and then the nodes along a path for as long as its names exist.
+    /// Its start, and then the nodes along a path for as long as its names exist.
     pub fn along(&self, path: &[u8]) -> Result<Vec<FileId>> {
-        let mut names = Path::parse(path)?.names.into_iter();
-        Ok(std::iter::successors(Some(ROOT), |id| self.child(*id, names.next()?)).collect())
+        let path = Path::parse(path)?;
+        let mut names = path.names.into_iter();
+        Ok(std::iter::successors(Some(path.base), |id| self.child(*id, names.next()?)).collect())
     }
 
     pub fn child(&self, parent: FileId, name: &[u8]) -> Option<FileId> {
@@ -99,19 +101,41 @@ impl State {
         Some(join(names.filter(|name| !name.is_empty())))
     }
 
+    /// The path from the root, as far as that can be found.
+    pub(super) fn absolute(&self, path: &Path) -> Bytes {
+        if path.base == ROOT {
+            return path.canonical();
+        }
+        let names = join(path.names.iter().copied());
+        let above = self.path_of(path.base).filter(|it| it.len() + names.len() <= PATH_BYTES_MAX);
+        let above = above.unwrap_or_else(|| format!("/<{}>", path.base).into());
+        [above, names].concat().into()
+    }
+
     /// Whether a node has a path, or is a draft or a snapshot that is about to get one.
     pub fn is_live(&self, id: FileId) -> bool {
-        let top = self.lineage(id).last();
-        top.is_some_and(|(_, top)| {
-            matches!(top.detached, None | Some(Reason::Draft | Reason::Copy))
+        self.tops(id)
+            .any(|(_, top)| matches!(top.detached, None | Some(Reason::Draft | Reason::Copy)))
+    }
+
+    /// The node, and for each of its names the directories up to the root or a detached node.
+    pub fn ancestry(&self, id: FileId) -> impl Iterator<Item = FileId> {
+        self.node(id).into_iter().flat_map(move |node| {
+            let above = self.parents(id, &node).flat_map(|parent| self.lineage(parent));
+            std::iter::once(id).chain(above.map(|(id, _)| id))
         })
     }
 
-    /// The node, its parent, and so on up to the root or a detached node.
-    pub fn ancestry(&self, id: FileId) -> impl Iterator<Item = FileId> {
-        self.lineage(id).map(|(id, _)| id)
+    /// For each of a node's names, the root or the detached node that it is under.
+    pub(super) fn tops(&self, id: FileId) -> impl Iterator<Item = (FileId, Node)> {
+        self.node(id).into_iter().flat_map(move |node| self.tops_of(id, node))
     }
 
+    fn tops_of(&self, id: FileId, node: Node) -> impl Iterator<Item = (FileId, Node)> {
+        self.parents(id, &node).map(move |parent| self.lineage(parent).last().unwrap_or((id, node)))
+    }
+
+    /// The node and the directories above one of its names.
     pub(super) fn lineage(&self, mut next: FileId) -> impl Iterator<Item = (FileId, Node)> {
         std::iter::from_fn(move || {
             let id = Some(next).filter(|id| *id != FileId::NONE)?;
@@ -123,12 +147,13 @@ impl State {
 
     /// A node that clients may still read and write by its id.
     pub(super) fn usable(&self, id: FileId) -> Result<Node> {
-        let mut lineage = self.lineage(id).map(|(_, node)| node);
-        let node = lineage.next();
-        match (node, lineage.last().or(node).and_then(|top| top.detached)) {
-            (Some(node), None | Some(Reason::Draft | Reason::Trashed)) => Ok(node),
-            _ => Err(self.error_about(id, ErrorCode::NotFound, "no such file: it was removed")),
-        }
+        let is_kept = |(_, top): (FileId, Node)| {
+            matches!(top.detached, None | Some(Reason::Draft | Reason::Trashed))
+        };
+        let node = self.node(id).filter(|node| self.tops_of(id, *node).any(is_kept));
+        node.ok_or_else(|| {
+            self.error_about(id, ErrorCode::NotFound, "no such file: it was removed")
+        })
     }
 
     /// A file that clients may read and write by its id.
@@ -138,9 +163,15 @@ impl State {
     }
 
     pub fn check_file(&self, id: FileId, node: &Node) -> Result<()> {
-        match node.is_directory() {
-            true => Err(self.error_about(id, ErrorCode::IsDirectory, "is a directory")),
-            false => Ok(()),
+        match node.kind {
+            NodeKind::File => Ok(()),
+            NodeKind::Directory => {
+                Err(self.error_about(id, ErrorCode::IsDirectory, "is a directory"))
+            }
+            NodeKind::Symlink => {
+                Err(self.error_about(id, ErrorCode::Invalid, "is a symbolic link"))
+            }
+            _ => Err(self.error_about(id, ErrorCode::Invalid, "is a special file")),
         }
     }
 
@@ -153,7 +184,15 @@ impl State {
 
     /// Follows a path for as long as its names exist.
     pub(super) fn walk(&self, path: &Path) -> Result<Reached> {
-        let mut at = Reached { node: ROOT, depth: 0, parent: FileId::NONE };
+        if path.base != ROOT {
+            let is_named = self.lineage(path.base).last().is_some_and(|(top, _)| top == ROOT);
+            match self.node(path.base) {
+                Some(base) if !base.is_directory() => return Err(path.not_directory(0)),
+                _ if !is_named => return Err(path.not_found()),
+                _ => {}
+            }
+        }
+        let mut at = Reached { node: path.base, depth: 0, parent: FileId::NONE };
         for name in &path.names {
             let look_up = || self.child(at.node, name);
             let child = match at.depth + 1 < path.names.len() {
@@ -174,7 +213,7 @@ impl State {
         if depth == path.names.len() { Ok(node) } else { Err(path.not_found()) }
     }
 
-    /// The directory must exist. The root occupies a slot that has none.
+    /// The directory must exist. The start of the path occupies a slot that has none.
     pub(super) fn slot<'a>(&self, path: &Path<'a>) -> Result<Slot<'a>> {
         let Reached { node, depth, parent } = self.walk(path)?;
         let name = path.last();
@@ -208,21 +247,30 @@ impl State {
         let (parent, name) = at;
         self.put_entry(parent, name, id);
         self.put_node(id, &Node { parent, detached: None, ..node });
-        self.change_entries(parent, node.weight(), Sums::NONE, stamp);
+        self.change_entries(parent, &node, true, stamp);
         self.lead_to_writable(id);
     }
 
-    /// The caller must link or detach the node that this returns.
-    pub(super) fn unlink(&mut self, id: FileId, name: &[u8], stamp: Stamp) -> Node {
-        let node = self.known(id);
+    /// The caller must link or detach the node that this returns, or have it fall back on another name.
+    pub(super) fn unlink(
+        &mut self,
+        id: FileId,
+        (parent, name): (FileId, &[u8]),
+        stamp: Stamp,
+    ) -> Node {
+        let node = self.by_name_in(id, parent);
         self.delete_entry(node.parent, name);
-        self.change_entries(node.parent, Sums::NONE, node.weight(), stamp);
+        self.change_entries(node.parent, &node, false, stamp);
         self.stop_leading(node.parent, id);
         node
     }
 
-    fn change_entries(&mut self, directory: FileId, gain: Sums, loss: Sums, stamp: Stamp) {
+    fn change_entries(&mut self, directory: FileId, child: &Node, comes: bool, stamp: Stamp) {
+        let (gain, loss) =
+            if comes { (child.weight(), Sums::NONE) } else { (Sums::NONE, child.weight()) };
         let mut node = self.known(directory);
+        let more = i32::from(child.is_directory()) * if comes { 1 } else { -1 };
+        node.subdirectories = node.subdirectories.saturating_add_signed(more);
         node.below = node.below.changed(gain, loss);
         node.modify(stamp.wall_ns);
         self.put_node(directory, &node);

@@ -37,6 +37,10 @@ impl Sums {
         }
     }
 
+    fn times(self, count: u64) -> Self {
+        (0..count).fold(Self::NONE, |sum, _| sum.changed(self, Self::NONE))
+    }
+
     pub fn nodes(self) -> u64 {
         self.files + self.directories
     }
@@ -90,10 +94,15 @@ impl State {
         let growth = |span: u64| (start + u128::from(span)).saturating_sub(size);
         let (least, mut most) = (growth(needed.max(1).min(span_max)), growth(span_max));
         let mut crowded = None;
-        for (id, above) in self.lineage(node.parent).filter(|(_, it)| it.quota.bytes > 0) {
+        for (id, above, names) in
+            self.above(file, &node).into_iter().filter(|it| it.1.quota.bytes > 0)
+        {
+            let names = u128::from(names);
             let free = u128::from(above.quota.bytes).saturating_sub(above.below.bytes);
-            let room = free.saturating_sub(above.below.reserved - u128::from(node.reserved));
-            if least > free {
+            let room = free
+                .saturating_sub(above.below.reserved - names * u128::from(node.reserved))
+                / names;
+            if least > free / names {
                 return Err(self.over_quota(id, above.quota.bytes, "bytes"));
             }
             crowded = crowded.or((least > room).then_some(id));
@@ -107,7 +116,7 @@ impl State {
 
     /// Whether `directory` and those above it may gain `gain` in the place of `loss`.
     pub(super) fn check_room(&self, directory: FileId, gain: Sums, loss: Sums) -> Result<()> {
-        self.check_room_in(self.lineage(directory), gain, loss)
+        self.check_room_in(self.lineage(directory).map(|(id, it)| (id, it, 1)), gain, loss)
     }
 
     /// The same for what moves out of `origin`: the directories above both gain nothing.
@@ -120,18 +129,19 @@ impl State {
     ) -> Result<()> {
         let holding: BTreeSet<FileId> = self.ancestry(origin).collect();
         let gaining = self.lineage(directory).take_while(|(id, _)| !holding.contains(id));
-        self.check_room_in(gaining, gain, loss)
+        self.check_room_in(gaining.map(|(id, it)| (id, it, 1)), gain, loss)
     }
 
+    /// Each directory comes with how often it gains and loses that.
     fn check_room_in(
         &self,
-        directories: impl Iterator<Item = (FileId, Node)>,
+        directories: impl Iterator<Item = (FileId, Node, u64)>,
         gain: Sums,
         loss: Sums,
     ) -> Result<()> {
         let mut crowded = None;
-        for (id, Node { quota, below, .. }) in directories {
-            let after = below.changed(gain, loss);
+        for (id, Node { quota, below, .. }, times) in directories {
+            let after = below.changed(gain.times(times), loss.times(times));
             let breaks = |limit: u64, measure: fn(Sums) -> u128| {
                 limit > 0 && measure(after) > measure(below).max(limit.into())
             };
@@ -169,11 +179,13 @@ impl State {
     /// Whether a file may change from `old` to `new`.
     pub(super) fn check_update(&self, file: FileId, old: &Node, new: &Node) -> Result<()> {
         self.check_thawed(file)?;
-        self.check_room(old.parent, new.weight(), old.weight())
+        self.check_room_in(self.above(file, old).into_iter(), new.weight(), old.weight())
     }
 
     pub(super) fn update(&mut self, file: FileId, old: &Node, new: &Node) {
         self.put_node(file, new);
-        self.charge(old.parent, new.weight(), old.weight());
+        for parent in self.parents(file, old) {
+            self.charge(parent, new.weight(), old.weight());
+        }
     }
 }

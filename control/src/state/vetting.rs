@@ -3,13 +3,14 @@
 
 use gfs_schema::common::User;
 use gfs_schema::log::Action;
-use gfs_schema::master::{Attributes, Change, NodeRef};
+use gfs_schema::master::{Attributes, Change, LockMode, NodeKind, NodeRef};
 use gfs_schema::{ErrorCode, Result};
 
-use super::access::{Approach, WRITE, denial};
+use super::access::{Approach, READ, WRITE, denial};
 use super::path::Path;
 use super::{Node, State};
 
+const SET_USER: u16 = 0o4000;
 const SET_GROUP: u16 = 0o2000;
 const STICKY: u16 = 0o1000;
 
@@ -20,7 +21,13 @@ fn demand(holds: bool, user: &User, path: &Path, what: &str) -> Result<()> {
 
 /// Whether the user may give `node` these attributes.
 fn check_attributes(user: &User, node: &Node, given: &Attributes) -> Result<()> {
-    let refused = if user.id == 0 {
+    // What a write does anyway: it moves the times, and takes the set-id bits away.
+    let set_ids = SET_USER | SET_GROUP;
+    let is_like_a_write = !(given.has_owner || given.has_group)
+        && (given.are_now || !(given.has_modified || given.has_accessed))
+        && (!given.has_mode
+            || (given.mode | node.mode & set_ids) == node.mode && !node.is_directory());
+    let refused = if user.id == 0 || (is_like_a_write && node.allows(user, WRITE)) {
         return Ok(());
     } else if user.id != node.owner && *given != Attributes::default() {
         "change the attributes of what another owns"
@@ -122,8 +129,8 @@ impl State {
                 let (from, to) = (Path::parse(from)?, Path::parse(to)?);
                 let Approach { node, missing, .. } = self.check_entry(user, &from)?;
                 self.check_entry(user, &to)?;
-                let stays =
-                    from.names.split_last().map(|it| it.1) == to.names.split_last().map(|it| it.1);
+                let parent_of = |path| self.slot(path).ok().map(|it| it.parent);
+                let stays = parent_of(&from) == parent_of(&to);
                 let may_move =
                     missing > 0 || stays || !node.is_directory() || node.allows(user, WRITE);
                 demand(may_move, user, &from, "move a directory without the right to write to it")
@@ -161,6 +168,30 @@ impl State {
                     _ => Ok(()),
                 }
             }
+            Change::MakeNode { path, kind, attributes, .. } => {
+                let path = Path::parse(path)?;
+                let is_device = matches!(kind, NodeKind::CharacterDevice | NodeKind::BlockDevice);
+                demand(!is_device || user.id == 0, user, &path, "make a device")?;
+                self.vet_new_file(user, &path, attributes)
+            }
+            Change::Link { file, path } => {
+                let (node, path) = (self.check_id(user, *file, 0)?, Path::parse(path)?);
+                let may_link = node.is_controlled_by(user) || node.allows(user, READ | WRITE);
+                demand(
+                    may_link,
+                    user,
+                    &path,
+                    "link to what it can neither own nor read and write",
+                )?;
+                self.check_entry(user, &path).map(drop)
+            }
+            Change::SetExtended { node, .. } => self.check_any_kind(Some(user), node, WRITE),
+            Change::BeginSession { .. } | Change::EndSession { .. } => Ok(()),
+            Change::Lock { lock, .. } if lock.mode == LockMode::None => Ok(()),
+            Change::Lock { file, .. } => self
+                .check_id(user, *file, READ)
+                .or_else(|_| self.check_id(user, *file, WRITE))
+                .map(drop),
             Change::WriteTiny { data, .. } if data.is_empty() => Ok(()),
             Change::WriteTiny { file, .. } => self.check_id(user, *file, WRITE).map(drop),
         }
@@ -197,7 +228,7 @@ impl State {
     fn vet_new_file(&self, user: &User, path: &Path, attributes: &mut Attributes) -> Result<()> {
         let claimed = match self.check_entry(user, path)? {
             Approach { node, parent: Some(parent), missing: 0 } => {
-                claim(user, &parent, Some(&node), attributes)
+                claim(user, &parent, Some(&node).filter(|it| it.kind == NodeKind::File), attributes)
             }
             Approach { node, .. } => claim(user, &node, None, attributes),
         };
@@ -205,8 +236,8 @@ impl State {
     }
 
     fn vet_undelete(&self, user: &User, path: &Path, to: &Path) -> Result<()> {
-        let id = self.last_trashed(path, user.id)?;
-        let parent = self.node(self.known(id).parent);
+        let (id, parent) = self.last_trashed(path, user.id)?;
+        let parent = self.node(parent);
         let is_own = self.check_id(user, id, 0).is_ok()
             && parent.is_none_or(|parent| parent.allows(user, WRITE));
         if !is_own {

@@ -98,7 +98,14 @@ impl Config {
     /// Sets [`Self::user`].
     #[must_use]
     pub fn with_user(self, id: u32, groups: impl Into<Vec<u32>>) -> Self {
-        Self { user: Some(User { id, groups: groups.into() }), ..self }
+        Self { user: Some(User { id, groups: groups.into(), ..User::default() }), ..self }
+    }
+
+    /// Has the client's locks belong to this session, and its changes end with it. It follows
+    /// [`Self::with_user`], and does nothing without that.
+    #[must_use]
+    pub fn with_session(self, session: crate::cluster::SessionId) -> Self {
+        Self { user: self.user.map(|user| User { session, ..user }), ..self }
     }
 
     /// Sets [`Self::deadline`].

@@ -42,6 +42,12 @@ pub enum ErrorKind {
     Aborted,
     /// The master holds all changes, because it was started from old metadata.
     ReadOnly,
+    /// A file's names would lie under different quotas.
+    CrossesQuota,
+    /// Another owner's lock is in the way.
+    Locked,
+    /// The lock session has expired or was ended.
+    SessionEnded,
     /// Anything else. The message says what.
     Other,
 }
@@ -106,6 +112,9 @@ impl From<gfs_schema::Error> for Error {
             Code::TooLarge => ErrorKind::TooLarge,
             Code::NoSpace => ErrorKind::NoSpace,
             Code::QuotaExceeded => ErrorKind::QuotaExceeded,
+            Code::CrossesQuota => ErrorKind::CrossesQuota,
+            Code::Locked => ErrorKind::Locked,
+            Code::SessionEnded => ErrorKind::SessionEnded,
             Code::Denied => ErrorKind::PermissionDenied,
             Code::Corrupt => ErrorKind::Corrupt,
             Code::UnknownOutcome => ErrorKind::UnknownOutcome,
@@ -134,9 +143,12 @@ impl From<Error> for io::Error {
             ErrorKind::Unavailable => io::ErrorKind::TimedOut,
             ErrorKind::Corrupt => io::ErrorKind::InvalidData,
             ErrorKind::ReadOnly => io::ErrorKind::ReadOnlyFilesystem,
-            ErrorKind::UnknownOutcome | ErrorKind::Aborted | ErrorKind::Other => {
-                io::ErrorKind::Other
-            }
+            ErrorKind::CrossesQuota => io::ErrorKind::CrossesDevices,
+            ErrorKind::Locked => io::ErrorKind::WouldBlock,
+            ErrorKind::SessionEnded
+            | ErrorKind::UnknownOutcome
+            | ErrorKind::Aborted
+            | ErrorKind::Other => io::ErrorKind::Other,
         };
         Self::new(kind, error)
     }

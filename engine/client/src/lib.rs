@@ -26,10 +26,12 @@ mod config;
 mod draft;
 mod error;
 mod file;
+mod locks;
 mod master;
 mod metadata;
 mod mutate;
 mod nearness;
+mod nodes;
 mod options;
 mod read;
 pub mod records;
@@ -45,6 +47,7 @@ pub use draft::Draft;
 pub use error::{Error, ErrorKind, Result};
 pub use file::{File, PendingAppend};
 pub use metadata::{DirEntry, Matches, Metadata, Page};
+pub use nodes::{NewNode, path_in};
 pub use options::{Attributes, OpenOptions, RemoveOptions};
 
 /// What the master reports and takes orders in. These are the protocol's own types:
@@ -53,10 +56,11 @@ pub mod cluster {
     pub use gfs_schema::cluster::{DiskInfo, DiskState, HostInfo, Load};
     pub use gfs_schema::common::{Chunk, Replica, User};
     pub use gfs_schema::master::{
-        CloneLimits, ClusterInfo, Condition, DiskStatus, Location, MasterStatus, NodeKind, Order,
-        OtherCopy, Quota, Role, ServerStatus, Status, TrashEntry, Usage, Waiting,
+        CloneLimits, ClusterInfo, Condition, DiskStatus, Extended, ExtendedChange, Location, Lock,
+        LockMode, MasterStatus, NodeKind, Order, OtherCopy, Quota, Role, ServerStatus, Status,
+        TrashEntry, Usage, Waiting,
     };
     pub use gfs_schema::{
-        ChunkHandle, ClusterId, CredentialId, DiskId, FileId, MemberId, Serial, Version,
+        ChunkHandle, ClusterId, CredentialId, DiskId, FileId, MemberId, Serial, SessionId, Version,
     };
 }

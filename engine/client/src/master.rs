@@ -6,8 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use gfs_host::{Backoff, Instant, now, timeout_at};
 use gfs_schema::master::{
-    AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, NodeInfo, ReleaseCall, RequestId,
-    SnapshotCall, StatusCall, TruncateCall,
+    AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, NodeInfo, ReleaseCall, RenewCall,
+    RequestId, SnapshotCall, StatusCall, TestLockCall, TruncateCall,
 };
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry};
 use gfs_wire::{Login, MasterLink, Security};
@@ -105,7 +105,13 @@ impl Master {
 
     /// For calls that can be repeated freely.
     pub async fn call<C: Call>(&self, call: &C, deadline: Instant) -> Result<C::Reply> {
-        let changes = [LeaseCall::METHOD, ReleaseCall::METHOD, AdministerCall::METHOD];
+        let changes = [
+            TestLockCall::METHOD,
+            RenewCall::METHOD,
+            LeaseCall::METHOD,
+            ReleaseCall::METHOD,
+            AdministerCall::METHOD,
+        ];
         let link = if changes.contains(&C::METHOD) { &self.link } else { &self.reads };
         self.persist(link, call, deadline, is_final).await.map_err(|failed| failed.error)
     }

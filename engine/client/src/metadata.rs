@@ -12,7 +12,7 @@ use gfs_schema::master::{Entry, NodeInfo, NodeKind};
 pub struct Metadata {
     /// Stays the same through renames, and is never reused.
     pub id: FileId,
-    /// File or directory.
+    /// File, directory, symbolic link or special file.
     pub kind: NodeKind,
     /// In bytes.
     pub size: u64,
@@ -39,6 +39,12 @@ pub struct Metadata {
     pub accessed: SystemTime,
     /// When it was last modified or its attributes were set.
     pub changed: SystemTime,
+    /// Its names. For a directory, 2 more than the directories in it. 0 for what was itself removed.
+    pub links: u32,
+    /// The number of a device.
+    pub device: u32,
+    /// Of a symbolic link. Only [`crate::Client::stat`] gives it.
+    pub target: Bytes,
 }
 
 impl Metadata {
@@ -59,6 +65,9 @@ impl Metadata {
             modified: time(info.modified_ns),
             accessed: time(info.accessed_ns),
             changed: time(info.changed_ns),
+            links: info.links,
+            device: info.device,
+            target: info.target.clone(),
         }
     }
 

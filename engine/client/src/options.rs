@@ -91,6 +91,11 @@ impl Attributes {
         Self(master::Attributes { has_modified: true, modified_ns: nanoseconds(time), ..self.0 })
     }
 
+    /// Has the times that are set be the master's present one. Any writer may do that.
+    pub fn by_master_s_clock(self) -> Self {
+        Self(master::Attributes { are_now: true, ..self.0 })
+    }
+
     /// Sets the time of the last access.
     pub fn accessed(self, time: SystemTime) -> Self {
         Self(master::Attributes { has_accessed: true, accessed_ns: nanoseconds(time), ..self.0 })

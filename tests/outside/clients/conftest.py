@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 import gfs
-from clients.cluster import Cluster
+from cluster import Cluster
 
 
 def started(folder, *flags):

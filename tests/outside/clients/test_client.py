@@ -17,7 +17,7 @@ import pytest
 
 import gfs
 import gfs.aio
-from clients.cluster import CHUNK
+from cluster import CHUNK
 from gfs import records
 from support import ROOT
 

@@ -14,7 +14,7 @@ import pytest
 from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 
-from clients.cluster import CHUNK
+from cluster import CHUNK
 from support import GFS
 
 ROWS = 120_000

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import gfs
-from clients.cluster import CHUNK, Cluster
+from cluster import CHUNK, Cluster
 from support import eventually
 
 

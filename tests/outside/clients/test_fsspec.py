@@ -6,7 +6,7 @@ import fsspec
 import pytest
 from fsspec.tests import abstract
 
-from clients.cluster import CHUNK
+from cluster import CHUNK
 
 
 class Fixtures(abstract.AbstractFixtures):

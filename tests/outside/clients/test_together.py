@@ -63,8 +63,7 @@ def test_each_line_lands_once_as_the_primary_and_the_leader_are_killed(victim, t
                 await_progress()
                 victim.signal(leader := victim.leader())
                 await_progress()
-                with ThreadPoolExecutor() as restarts:
-                    list(restarts.map(victim.restart, [primary, leader]))
+                victim.restart(primary, leader)
         finally:
             stop.set()
     assert {who: it.result() for who, it in feeders.items()} == {

@@ -63,6 +63,7 @@ impl Plan {
 fn draw_layout(trash_expires: bool, has_faults: bool) -> Layout {
     let heartbeat = Duration::from_millis(between(200..=500));
     let timers = Timers {
+        session: Timers::default().session,
         heartbeat,
         dead_after: heartbeat * between(4..=8) as u32,
         lease: heartbeat * between(3..=10) as u32,

@@ -19,6 +19,7 @@ mod reports;
 mod requests;
 mod rig;
 mod seeds;
+mod sessions;
 mod snapshots;
 mod tiny;
 mod tokens;

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use gfs_client::cluster::{FileId, Order, Quota, User};
-use gfs_client::{Attributes, Client, ErrorKind, RemoveOptions};
+use gfs_client::{Attributes, Client, ErrorKind, RemoveOptions, path_in};
 use gfs_schema::master::{
     Change, ChangeCall, LeaseCall, LocateCall, NodeRef, ReleaseCall, RequestId, StatCall, Target,
 };
@@ -39,8 +39,10 @@ async fn users(cluster: &Cluster<'_>, admin: &Client) -> (Client, Client) {
 }
 
 fn link_as_bob(cluster: &Cluster<'_>) -> MasterLink {
-    let login =
-        Login { user: Some(User { id: BOB, groups: vec![BOB, STAFF] }), ..Login::default() };
+    let login = Login {
+        user: Some(User { id: BOB, groups: vec![BOB, STAFF], ..User::default() }),
+        ..Login::default()
+    };
     MasterLink::client(cluster.client_config().masters, Duration::from_secs(5), login)
 }
 
@@ -168,6 +170,9 @@ fn names_and_attributes_change_only_as_on_unix() {
         bob.put("/shared/f", b"y").await.unwrap();
         let replaced = bob.stat("/shared/f").await.unwrap();
         assert_eq!((replaced.owner, replaced.mode), (BOB, 0o755));
+        let [shared, home] =
+            [bob.stat("/shared").await.unwrap().id, bob.stat("/bob").await.unwrap().id];
+        assert_denied(bob.rename(path_in(shared, b"d"), path_in(home, b"d")).await);
         assert_denied(bob.remove_with("/shared/d", RemoveOptions::new().recursive(true)).await);
         alice.remove_with("/shared/d", RemoveOptions::new().recursive(true)).await.unwrap();
     });

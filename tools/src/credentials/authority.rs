@@ -60,12 +60,12 @@ pub struct Issued {
 
 impl Wanted {
     pub fn new(role: Role, name: &str) -> Self {
-        let user = User { id: NO_USER, groups: vec![NO_USER] };
+        let user = User { id: NO_USER, groups: vec![NO_USER], ..User::default() };
         Self { role, name: name.into(), user, hosts: Vec::new(), valid_for: 10 * YEAR }
     }
 
     pub fn as_user(self, id: u32, groups: &[u32]) -> Self {
-        Self { user: User { id, groups: groups.into() }, ..self }
+        Self { user: User { id, groups: groups.into(), ..User::default() }, ..self }
     }
 
     pub fn at(self, host: &str) -> Self {

@@ -29,8 +29,8 @@ pub struct Ls {
 impl Ls {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
         let metadata = look_up(client, &self.path)?;
-        let style = Style { long: self.long, whole_path: self.recursive || metadata.is_file() };
-        if metadata.is_file() {
+        let style = Style { long: self.long, whole_path: self.recursive || !metadata.is_dir() };
+        if !metadata.is_dir() {
             style.show(client, &self.path, metadata, out)?;
         } else {
             for entry in Walk::new(client, &self.path, self.recursive).filter(is_still_there) {
@@ -70,11 +70,23 @@ impl Style {
         if !self.long {
             return out.line(name);
         }
-        let (kind, time) =
-            (if metadata.is_dir() { 'd' } else { '-' }, show_time(metadata.modified));
+        let (kind, time) = (kind_letter(metadata.kind), show_time(metadata.modified));
         let (Metadata { goal, owner, group, size, .. }, mode) =
             (&metadata, show_mode(metadata.mode));
         out.line(format_args!("{kind}{mode} {goal} {owner:>5} {group:>5} {size:>14} {time} {name}"))
+    }
+}
+
+fn kind_letter(kind: gfs_client::cluster::NodeKind) -> char {
+    use gfs_client::cluster::NodeKind::*;
+    match kind {
+        File => '-',
+        Directory => 'd',
+        Symlink => 'l',
+        Fifo => 'p',
+        Socket => 's',
+        CharacterDevice => 'c',
+        BlockDevice => 'b',
     }
 }
 

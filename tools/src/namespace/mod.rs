@@ -13,5 +13,10 @@ fn kind_name(kind: NodeKind) -> &'static str {
     match kind {
         NodeKind::File => "file",
         NodeKind::Directory => "directory",
+        NodeKind::Symlink => "symlink",
+        NodeKind::Fifo => "fifo",
+        NodeKind::Socket => "socket",
+        NodeKind::CharacterDevice => "character device",
+        NodeKind::BlockDevice => "block device",
     }
 }

@@ -52,6 +52,9 @@ pub struct Master {
     /// How long a client may use a chunk before it must ask a master again
     #[arg(long, value_name = "TIME", value_parser = parse_interval)]
     token_lifetime: Option<Duration>,
+    /// A mount that is silent for this long loses its locks
+    #[arg(long, value_name = "TIME", value_parser = parse_interval)]
+    session_timeout: Option<Duration>,
     /// The most connections at once
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     connections: Option<u32>,
@@ -93,6 +96,7 @@ impl Master {
             repair_delay: self.repair_delay.unwrap_or(base.repair_delay),
             trash: self.trash.unwrap_or(base.trash),
             token_lifetime: self.token_lifetime.unwrap_or(base.token_lifetime),
+            session: self.session_timeout.unwrap_or(base.session),
         }
     }
 }

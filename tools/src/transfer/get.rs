@@ -36,7 +36,7 @@ impl Get {
         }
         if self.local == Path::new("-") || self.local == Path::new("/dev/stdout") {
             ensure!(
-                metadata.is_file(),
+                !metadata.is_dir(),
                 Usage(format!("{}: a directory needs a local name", self.path))
             );
             return copy(client.open(&self.path)?, &self.path, |part| out.data(part));
@@ -75,7 +75,7 @@ impl Get {
                 relative.components().all(|part| matches!(part, Component::Normal(_)));
             ensure!(stays_inside, "{path}: no local file can have this name");
             let local = top.join(relative);
-            if metadata.is_file() {
+            if !metadata.is_dir() {
                 return Ok(Some((path, local)));
             }
             fs::create_dir_all(&local).and_then(|()| sync_name(&local)).at(&local)?;

@@ -17,6 +17,8 @@ pub fn nodes(state: &State) -> BTreeMap<FileId, Node> {
 struct Recount {
     nodes: BTreeSet<FileId>,
     holders: BTreeMap<ChunkHandle, Vec<(FileId, u8)>>,
+    /// The directory of each name.
+    parents: BTreeMap<FileId, Vec<FileId>>,
     keys: usize,
 }
 
@@ -29,6 +31,12 @@ pub fn audit(state: &State) {
         recount.tree(state, *id, !matches!(top.detached, Some(Reason::Purged | Reason::Copy)));
     }
     assert!(recount.nodes.iter().eq(all.keys()), "a node is under no top");
+    for (id, found) in &mut recount.parents {
+        let mut recorded = Vec::from_iter(state.parents(*id, &all[id]));
+        found.sort();
+        recorded.sort();
+        assert_eq!(*found, recorded);
+    }
     recount.chunks(state);
     let trash = state.trash_after(FileId::NONE, 0).count();
     assert_eq!(state.counts().trash_entries, trash as u64);
@@ -40,12 +48,19 @@ pub fn audit(state: &State) {
 impl Recount {
     /// The weight of a tree, and the chunks in it that are open for writing.
     fn tree(&mut self, state: &State, id: FileId, whole: bool) -> (Sums, BTreeSet<ChunkHandle>) {
-        assert!(self.nodes.insert(id), "node {id} has two names");
         let node = state.known(id);
+        if !self.nodes.insert(id) {
+            assert!(node.other_names > 0, "node {id} has two names");
+            return (node.weight(), state.writable_under(id).collect());
+        }
+        assert_eq!(node.has_extended, !state.extended(id).is_empty());
+        self.keys += usize::from(node.has_extended) + usize::from(node.other_names > 0);
+        let directories = state.children(id, b"").filter(|(_, it)| state.known(*it).is_directory());
+        assert!(!whole || directories.count() == node.subdirectories as usize);
         let (mut below, mut writable) = (Sums::NONE, self.file(state, id, &node, whole));
         self.keys += 1;
         for (_, child) in state.children(id, b"") {
-            assert_eq!(state.known(child).parent, id);
+            self.parents.entry(child).or_default().push(id);
             let (weight, inside) = self.tree(state, child, whole);
             below = below.changed(weight, Sums::NONE);
             writable.extend(inside);

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use gfs_schema::log::*;
-use gfs_schema::master::{Attributes, Change, NodeRef, Quota};
+use gfs_schema::master::{Attributes, Change, Extended, ExtendedChange, NodeKind, NodeRef, Quota};
 use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Retry, Serial};
 
 use super::audit::{audit, nodes};
@@ -45,7 +45,24 @@ impl World {
         let copy = self.dice.choice(copy.collect::<Vec<_>>());
         let (dice, driver) = (&mut self.dice, &mut self.driver);
         let path = |dice: &mut Rng| bytes(&any_path(dice));
-        match (dice.u8(..48), copy) {
+        match (dice.u8(..54), copy) {
+            (48..52, _) => Action::Change(Change::Link { file, path: path(dice) }),
+            (52, _) => {
+                let attribute = Extended { name: bytes("user.a"), value: path(dice) };
+                let how = if dice.bool() { ExtendedChange::Set } else { ExtendedChange::Remove };
+                Action::Change(Change::SetExtended {
+                    node: NodeRef::Path(path(dice)),
+                    attribute,
+                    how,
+                })
+            }
+            (53, _) => Action::Change(Change::MakeNode {
+                path: format!("#{}/a", dice.choice(facts.nodes.keys()).unwrap()).into(),
+                kind: NodeKind::Symlink,
+                device: 0,
+                target: bytes("target"),
+                attributes: Attributes::default(),
+            }),
             (0..6, Some(copy)) => step(copy),
             (6, Some(copy)) if dice.bool() => Action::AbandonSnapshot(copy),
             (6, _) if dice.u8(..8) == 0 => Action::BeginEra(dice.u64(1..)),
@@ -130,7 +147,7 @@ impl World {
 
     fn picture(&self, id: FileId) -> Picture {
         let state = &self.driver.state;
-        let node = Node { parent: FileId::NONE, chunk_count: 0, ..state.known(id) };
+        let node = Node { parent: FileId::NONE, chunk_count: 0, other_names: 0, ..state.known(id) };
         let mut picture = Picture::from([(Vec::new(), (node, self.read(id)))]);
         for (name, child) in state.children(id, b"") {
             let inside = self.picture(child).into_iter();
@@ -251,7 +268,8 @@ impl Drop for Step<'_> {
 #[test]
 fn random_commands_change_all_or_nothing_and_never_another_file() {
     let (mut done, mut refusals, mut chores) = (BTreeSet::new(), Vec::new(), 0);
-    for seed in 0..20 {
+    let mut links = 0;
+    for seed in 0..40 {
         let (dice, driver) = (Rng::with_seed(seed), Driver::new());
         let mut world = World { dice, driver, replicas: BTreeMap::new(), sources: BTreeMap::new() };
         let mut before = world.facts();
@@ -268,6 +286,8 @@ fn random_commands_change_all_or_nothing_and_never_another_file() {
             check_quotas(&before, &after);
             check_touched(&mut world.driver.state, &action, &before, &after);
             audit(&world.driver.state);
+            links +=
+                after.nodes.values().filter(|it| it.other_names > 0 && it.reserved > 0).count();
             chores += u32::from(!world.driver.state.chores.is_empty());
             if world.dice.u8(..8) == 0 {
                 world.driver.assert_survives_a_checkpoint();
@@ -279,7 +299,7 @@ fn random_commands_change_all_or_nothing_and_never_another_file() {
     // All kinds but `Reserve`, `SetDisk` and `LimitClones`.
     assert_eq!(done.len(), 13, "{done:?}");
     let expected = [ErrorCode::Busy, ErrorCode::QuotaExceeded, ErrorCode::LayoutChanged];
-    assert!(expected.iter().all(|code| refusals.contains(code)) && chores > 0);
+    assert!(expected.iter().all(|code| refusals.contains(code)) && chores > 0 && links > 100);
 }
 
 impl Driver {

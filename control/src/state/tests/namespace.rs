@@ -144,3 +144,16 @@ fn a_name_far_into_a_large_directory_shows_as_an_id_in_messages() {
     assert_eq!(driver.state.path_of(files[1000]).unwrap(), "/d/1000");
     assert_eq!(driver.state.path_of(files[2999]).unwrap(), format!("/d/<{}>", files[2999]));
 }
+
+#[test]
+fn a_file_whose_other_name_is_in_the_trash_gets_the_trash_s_whole_time() {
+    let mut driver = Driver::new();
+    driver.mkdir("/d");
+    let file = driver.create("/d/f");
+    driver.change(Change::Link { file, path: bytes("/g") }).unwrap();
+    driver.remove("/d", false);
+    driver.clock_ms += TRASH_MS - 1;
+    driver.remove("/g", false);
+    driver.reclaim_at(driver.clock_ms + TRASH_MS - 1, u32::MAX);
+    assert_eq!(driver.undelete("/d/f").unwrap(), file);
+}

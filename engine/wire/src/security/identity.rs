@@ -94,7 +94,7 @@ impl Identity {
         let groups: Vec<u32> =
             groups.split(',').map(|it| it.parse().ok()).collect::<Option<_>>()?;
         Self::check_name(name).ok().filter(|()| groups.len() <= GROUPS_MAX)?;
-        let user = User { id: user.parse().ok()?, groups };
+        let user = User { id: user.parse().ok()?, groups, ..User::default() };
         Some(Self {
             id,
             cluster: cluster.parse().ok()?,

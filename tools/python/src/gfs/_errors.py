@@ -17,6 +17,7 @@ _NUMBERS = {
     "tooLarge": errno.EFBIG,
     "noSpace": errno.ENOSPC,
     "quotaExceeded": errno.EDQUOT,
+    "crossesQuota": errno.EXDEV,
     "denied": errno.EACCES,
     "rolledBack": errno.EROFS,
     "refused": errno.ECONNREFUSED,

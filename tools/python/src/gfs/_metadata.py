@@ -24,6 +24,8 @@ class Metadata:
     id: int
     """Stays the same through renames, and is never reused."""
     is_dir: bool
+    is_file: bool
+    """Neither holds for the symbolic links and special files that a mount can make."""
     size: int
     size_is_exact: bool
     """False in a listing for a file that is being written, whose size is then a lower bound."""
@@ -41,6 +43,7 @@ def metadata_of(info: Struct, exact_size: int | None = None) -> Metadata:
     return Metadata(
         id=info["id"],
         is_dir=info["kind"] == "directory",
+        is_file=info["kind"] == "file",
         size=info["size"] if exact_size is None else exact_size,
         size_is_exact=exact_size is not None or "openTail" not in info,
         goal=info["goal"],

@@ -30,7 +30,7 @@ _URL = re.compile(r"gfs://(?:([^/]*:\d+)(?=/|$))?(.*)", re.DOTALL)
 def _describe(path: str, metadata: Metadata) -> dict[str, Any]:
     return {
         "name": path,
-        "type": "directory" if metadata.is_dir else "file",
+        "type": "directory" if metadata.is_dir else "file" if metadata.is_file else "other",
         "size": metadata.size,
         "ino": metadata.id,
         "mode": metadata.mode,

@@ -3,7 +3,9 @@
 import json
 import os
 import signal
+import socket
 import subprocess
+from pathlib import Path
 
 import gfs
 from support import GFS, eventually
@@ -11,12 +13,27 @@ from support import GFS, eventually
 CHUNK = 1 << 20
 
 
+def has_ended(pid):
+    try:
+        return (
+            "zombie" in (status := Path(f"/proc/{pid}/status").read_text())
+            and "Threads:\t1\n" in status
+        )
+    except (FileNotFoundError, ProcessLookupError):
+        return True
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
 class Cluster:
-    def __init__(self, folder, *flags):
+    def __init__(self, folder, *flags, chunk=CHUNK):
         self.folder = folder
         self.config_path = folder / "client.toml"
         self.env = {**os.environ, "GFS_CONFIG": str(self.config_path)}
-        command = [GFS, "dev", "--dir", folder, "--port", "0", "--chunk-size", str(CHUNK), *flags]
+        command = [GFS, "dev", "--dir", folder, "--port", "0", "--chunk-size", str(chunk), *flags]
         self.processes = [subprocess.Popen(command, stdout=subprocess.PIPE)]
         assert self.processes[0].stdout.readline().startswith(b"ready")
         self.config = gfs.Config.from_file(self.config_path)
@@ -51,9 +68,19 @@ class Cluster:
     def signal(self, address, number=signal.SIGKILL):
         os.kill(self.servers[address]["pid"], number)
 
-    def restart(self, address):
-        server = self.servers[address]
+    def restart(self, *addresses):
+        """Of servers that were killed."""
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        self.processes.append(subprocess.Popen(server["command"], **quiet))
-        server["pid"] = self.processes[-1].pid
+        for server in map(self.servers.get, addresses):
+            eventually("it has ended", lambda pid=server["pid"]: has_ended(pid))
+            self.processes.append(subprocess.Popen(server["command"], **quiet))
+            server["pid"] = self.processes[-1].pid
+        for address in addresses:
+            eventually("it listens", lambda port=int(address.split(":")[1]): listens(port))
         self.run("status", "--wait")
+
+    def tune_masters(self, *flags):
+        for address in self.config.masters:
+            self.signal(address)
+            self.servers[address]["command"] += flags
+        self.restart(*self.config.masters)

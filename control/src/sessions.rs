@@ -1,0 +1,107 @@
+//! Keeps lock sessions alive, and fences those that end before their locks go to others.
+//!
+//! The clock only decides when a session ends. From that log entry on the state refuses its changes,
+//! and it gets no lease. The leases that it has die when their chunks are closed, and only then are
+//! its locks dropped.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use gfs_schema::limits::OPEN_FILES_MAX;
+use gfs_schema::log::{Action, KeepTrash};
+use gfs_schema::master::{Change, NodeRef, RenewCall, RenewReply, TestLockCall, TestLockReply};
+use gfs_schema::{ErrorCode, FileId, Result, SessionId};
+
+use crate::leader::Leader;
+use crate::visitor::Visitor;
+
+/// An open file in the trash is kept for so many timeouts, whenever half of that is left.
+pub const KEEP_TIMEOUTS: u32 = 4;
+/// The open files that are looked at, and kept by one log entry, between other requests.
+const OPEN_FILES_AT_ONCE: usize = 512;
+
+impl Leader {
+    pub async fn renew(&self, visitor: &Visitor, call: RenewCall) -> Result<RenewReply> {
+        visitor.user()?;
+        if call.session == SessionId::NONE || call.open.len() > OPEN_FILES_MAX {
+            let rule =
+                format_args!("a renewal names a lock session, and at most {OPEN_FILES_MAX} files");
+            return Err(ErrorCode::Invalid.because(rule));
+        }
+        self.check_leading()?;
+        self.log.confirm().await?;
+        self.log.state().sessions().check(call.session)?;
+        self.renewals.borrow_mut().insert(call.session, self.clock());
+        let timeout_ms = self.timers.session.as_millis() as u64;
+        let keep_ms = u64::from(KEEP_TIMEOUTS) * timeout_ms;
+        for files in call.open.chunks(OPEN_FILES_AT_ONCE) {
+            let now_ms = self.cluster_clock_ms();
+            let endangered =
+                |file: &FileId| self.log.state().endangered(*file, now_ms + keep_ms / 2);
+            let entries: Vec<_> = files.iter().filter_map(endangered).collect();
+            if !entries.is_empty() {
+                self.propose(Action::KeepTrash(KeepTrash { entries, until_ms: now_ms + keep_ms }))
+                    .await?;
+            }
+            gfs_host::yield_now().await;
+        }
+        Ok(RenewReply { timeout_ms })
+    }
+
+    pub async fn test_lock(&self, visitor: &Visitor, call: TestLockCall) -> Result<TestLockReply> {
+        self.check_leading()?;
+        self.log.confirm().await?;
+        let state = self.log.state();
+        state.check(visitor.user()?, &NodeRef::Id(call.file), 0)?;
+        state.sessions().check(visitor.session())?;
+        Ok(TestLockReply {
+            conflict: state.sessions().conflict(call.file, visitor.session(), &call.lock),
+        })
+    }
+
+    pub async fn expire_sessions_for_ever(self: Rc<Self>) {
+        let fencing = Rc::new(std::cell::RefCell::new(BTreeSet::new()));
+        loop {
+            gfs_host::sleep(self.timers.heartbeat).await;
+            // Whatever fails here either ends the office, or is tried again.
+            for session in self.silent_sessions() {
+                tracing::warn!(event = "session_expired", "a lock session was not renewed in time");
+                let _ = self.propose(Action::Change(Change::EndSession { session })).await;
+            }
+            let ended = self.log.state().sessions().ended.clone();
+            for session in ended.into_iter().filter(|it| fencing.borrow_mut().insert(*it)) {
+                let (leader, fencing) = (self.clone(), fencing.clone());
+                self.spawn(async move {
+                    let _ = leader.fence(session).await;
+                    fencing.borrow_mut().remove(&session);
+                });
+            }
+        }
+    }
+
+    /// A session that this leader has not heard yet has its whole time from now.
+    fn silent_sessions(&self) -> Vec<SessionId> {
+        let (state, mut renewals, now) =
+            (self.log.state(), self.renewals.borrow_mut(), self.clock());
+        let live = &state.sessions().live;
+        renewals.retain(|session, _| live.contains(session));
+        let is_silent =
+            |it: &SessionId| now - *renewals.entry(*it).or_insert(now) > self.timers.session;
+        live.iter().copied().filter(is_silent).collect()
+    }
+
+    async fn fence(&self, session: SessionId) -> Result<()> {
+        self.check_writable().await?;
+        let files: BTreeSet<FileId> = {
+            let state = self.log.state();
+            state.sessions().held().filter(|it| it.session == session).map(|it| it.file).collect()
+        };
+        for file in files {
+            let _file = self.file_locks.exclusive(file).await;
+            let open = self.log.state().writable_under(file).collect();
+            self.close_all(open).await?;
+        }
+        tracing::debug!(event = "session_fenced");
+        self.propose(Action::ForgetSession(session)).await.map(drop)
+    }
+}

@@ -1,0 +1,35 @@
+import secrets
+
+import pytest
+
+from cluster import Cluster
+from mount.mounting import mounted, open_folder
+
+
+@pytest.fixture(scope="package")
+def cluster():
+    """Its chunks have 64 KiB. Tests may harm it, and leave it healthy."""
+    with (
+        open_folder() as folder,
+        Cluster(folder, "--masters", "3", "--chunkservers", "4", chunk=64 << 10) as cluster,
+    ):
+        cluster.tune_masters("--trash", "1s", "--session-timeout", "4s")
+        yield cluster
+
+
+@pytest.fixture
+def home(cluster):
+    cluster.run("mkdir", path := f"/{secrets.token_hex(4)}")
+    return path
+
+
+@pytest.fixture
+def one(cluster, home):
+    with mounted(cluster, "--root", home) as mount:
+        yield mount
+
+
+@pytest.fixture
+def other(cluster, home):
+    with mounted(cluster, "--root", home) as mount:
+        yield mount

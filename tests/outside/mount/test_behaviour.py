@@ -1,0 +1,105 @@
+"""What the outside suites do not look at: users, quotas, other clients and ways to mount."""
+
+import errno
+import os
+import shutil
+import subprocess
+
+import pytest
+
+from cluster import Cluster
+from mount.mounting import mounted, open_folder, shell
+from support import GFS, ROOT
+
+
+def refusal(call, *arguments):
+    with pytest.raises(OSError) as caught:
+        call(*arguments)
+    return caught.value.errno
+
+
+def test_whoever_opens_a_file_sees_what_was_closed_before(one, other):
+    for size in [10, 10, 90_000, 90_000, 200_000, 5]:
+        with open(os.open(one / "file", os.O_WRONLY | os.O_CREAT), "wb") as file:
+            file.write(data := os.urandom(size))
+            file.truncate()
+        assert (other / "file").read_bytes() == data
+    assert (one / "file").stat().st_ino == (other / "file").stat().st_ino
+
+
+def test_quotas_hold_and_no_link_crosses_one(cluster, home, one):
+    (one / "small").mkdir()
+    (one / "outside").touch()
+    cluster.run("quota", f"{home}/small", "--bytes", "100kB", "--files", "2")
+    assert refusal(os.link, one / "outside", one / "small/link") == errno.EXDEV
+    assert refusal((one / "small/a").write_bytes, bytes(200_000)) == errno.EDQUOT
+    (one / "small/a").write_bytes(b"fits")
+    os.link(one / "small/a", one / "small/b")
+    assert refusal(os.rename, one / "small/b", one / "b") == errno.EXDEV
+    assert refusal((one / "small/c").touch) == errno.EDQUOT
+
+
+def test_links_and_attributes_meet_snapshots_the_trash_and_the_commands(cluster, home, one, other):
+    shell("mkdir a b; seq 30000 >a/file; ln a/file b/link; ln -s link b/soft", one.path)
+    os.setxattr(one / "a/file", "user.key", b"value")
+    assert refusal(os.setxattr, one / "a/file", "user.key", b"", os.XATTR_CREATE) == errno.EEXIST
+    assert refusal(os.setxattr, one / "a/file", "user.more", bytes(65_536)) == errno.ENOSPC
+    with (one / "a/file").open("ab", buffering=0) as file:
+        file.write(b"before\n")
+        os.fsync(file.fileno())
+        cluster.run("snapshot", f"{home}/b", f"{home}/copy")
+        file.write(b"after\n")
+    cluster.run("rm", "-r", "--purge", f"{home}/a")
+    assert shell("tail -qn1 copy/soft b/soft", other.path) == "before\nafter\n"
+    assert os.getxattr(other / "copy/link", "user.key") == b"value"
+    os.removexattr(other / "copy/link", "user.key")
+    assert [os.listxattr(other / it) for it in ["copy/link", "b/link"]] == [[], ["user.key"]]
+    assert [it["kind"] for it in cluster.report("ls", f"{home}/b")] == ["file", "symlink"]
+    (one / "copy/link").unlink()
+    cluster.run("undelete", f"{home}/copy/link")
+    assert shell("tail -n1 copy/link", one.path) == "before\n"
+    assert 0 < os.statvfs(one.path).f_bavail < os.statvfs(one.path).f_blocks
+
+
+def test_a_large_directory_lists_whole_and_again(one):
+    names = [f"{number:04}" for number in range(2100)]
+    for name in names:
+        os.mkfifo(one / name)
+    folder = os.open(one.path, os.O_RDONLY)
+    assert os.listdir(folder) == os.listdir(folder) == names
+    os.close(folder)
+
+
+def test_the_master_judges_each_local_user_and_not_only_the_kernel(tmp_path):
+    with Cluster(tmp_path, "--secure") as cluster:
+        cluster.run("admin", "issue", "machine", "desk")
+        cluster.run("chmod", "1777", "/")
+        with mounted(cluster, "--credential", tmp_path / "desk.pem") as mount:
+            shell("umask 222; seq 9999 >own; chmod 400 own", mount.path, user=1000)
+            assert shell("tail -n1 own", mount.path, user=1000) == "9999\n"
+            shell("! cat own", mount.path, user=1001)
+            # The kernel lets root in, and the master takes it for nobody.
+            assert refusal((mount / "own").read_bytes) == errno.EACCES
+        assert cluster.report("stat", "/own")["owner"] == 1000
+
+
+def test_an_ordinary_user_mounts_it_and_so_does_fstab(cluster, home):
+    cluster.run("chown", "1:1", home)
+    with open_folder() as folder:
+        for source in [GFS, cluster.config_path, ROOT / "tools/deploy/mount.gfs"]:
+            shutil.copy(source, folder)
+        shell("chmod a+rX *; mkdir point; chown 1:1 point", folder)
+        own = f"""
+            exec 3< <(exec ./gfs mount point --config client.toml --root {home}); read -r <&3
+            echo mine >point/file
+            kill $!; wait $!; ls point"""
+        assert shell(own, folder, user=1) == ""
+        (folder / "fstab").write_text(
+            f"{folder}/client.toml {folder}/point gfs _netdev,ro,root={home} 0 0\n"
+        )
+        by_fstab = """
+            mkdir helpers; cp mount.gfs gfs helpers; mount -t overlay -o lowerdir=helpers:/usr/sbin overlay /usr/sbin
+            trap 'umount point' EXIT
+            mount --all --fstab fstab; cat point/file; ! touch point/new"""
+        command = ["unshare", "--mount", "bash", "-ec", by_fstab]
+        assert subprocess.check_output(command, cwd=folder) == b"mine\n"

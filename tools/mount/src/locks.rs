@@ -1,0 +1,177 @@
+//! `flock` and `fcntl` locks. The master holds them, and this keeps the caches in step with them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fuser::asynchronous::{RequestContext, Result};
+use fuser::{Errno, LockOwner, LockType};
+use gfs_client::ErrorKind;
+use gfs_client::cluster::{Lock, LockMode, SessionId};
+
+use crate::convert::{errno, errno_but};
+use crate::open::Handle;
+use crate::shared::{Shared, locked};
+
+const LAST_BYTE: u64 = i64::MAX as u64;
+/// A waiter asks again after the first, and then ever less often.
+const PAUSES: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(100));
+
+/// Who may hold locks on one file through this mount.
+#[derive(Default)]
+pub struct Owners {
+    /// By owner and `flock`, the handle that each last locked through.
+    handles: BTreeMap<(u64, bool), u64>,
+    session: SessionId,
+}
+
+impl Owners {
+    pub fn is_empty(&self) -> bool {
+        self.handles.is_empty()
+    }
+
+    /// This is for good, since none is removed afterwards.
+    pub fn are_lost(&self, current: SessionId) -> bool {
+        !self.is_empty() && self.session != current
+    }
+}
+
+pub fn range(owner: LockOwner, kind: LockType, start: u64, last: u64) -> Lock {
+    let mode = match kind {
+        LockType::Read => LockMode::Shared,
+        LockType::Write => LockMode::Exclusive,
+        _ => LockMode::None,
+    };
+    Lock { owner: owner.0, mode, start, last, flock: false }
+}
+
+pub fn whole(owner: LockOwner, kind: LockType, flock: bool) -> Lock {
+    Lock { flock, ..range(owner, kind, 0, LAST_BYTE) }
+}
+
+impl Handle {
+    pub async fn test_lock(&self, shared: &Shared, lock: Lock) -> Result<Option<Lock>> {
+        loop {
+            let session = shared.session.id();
+            match shared
+                .clients
+                .get(&self.caller, session)
+                .await?
+                .test_lock(self.file.id, lock)
+                .await
+            {
+                Err(error) if error.kind() == ErrorKind::SessionEnded => {
+                    shared.session.replace(session).await.map_err(errno)?
+                }
+                outcome => return outcome.map_err(errno),
+            }
+        }
+    }
+
+    pub async fn lock(
+        &self,
+        shared: &Shared,
+        context: &RequestContext,
+        lock: Lock,
+        waits: bool,
+    ) -> Result<()> {
+        if lock.mode == LockMode::None {
+            return self.unlock(shared, lock).await;
+        }
+        let mut pause = PAUSES.0;
+        loop {
+            match self.try_lock(shared, lock).await {
+                Err(refusal) if refusal == Errno::EAGAIN && waits => {}
+                outcome => return outcome,
+            }
+            if lock.flock {
+                // As on a local disk, two that both wait to upgrade must not hold each other up.
+                self.unlock(shared, Lock { mode: LockMode::None, ..lock }).await?;
+            }
+            while context.interruptible(self.test_lock(shared, lock)).await??.is_some() {
+                context.interruptible(tokio::time::sleep(pause)).await?;
+                pause = (2 * pause).min(PAUSES.1);
+            }
+        }
+    }
+
+    async fn try_lock(&self, shared: &Shared, lock: Lock) -> Result<()> {
+        let (file, key) = (&self.file, (lock.owner, lock.flock));
+        let _turn = file.locking.lock().await;
+        loop {
+            let session = shared.session.id();
+            if locked(&file.owners).are_lost(session) {
+                return Err(Errno::EIO);
+            }
+            if !locked(&file.owners).is_empty() {
+                // This may turn an exclusive lock into a shared one.
+                self.write_back(shared).await?;
+            }
+            file.fence_by(session).await?;
+            let client = shared.clients.get(&self.caller, session).await?;
+            let is_new = {
+                let mut owners = locked(&file.owners);
+                if owners.are_lost(session) {
+                    return Err(Errno::EIO);
+                }
+                owners.session = session;
+                owners.handles.insert(key, self.number).is_none()
+            };
+            let Err(error) = client.lock(file.id, lock).await else {
+                file.outdate();
+                return self.drop_pages(shared).await;
+            };
+            if is_new && error.kind() != ErrorKind::UnknownOutcome {
+                locked(&file.owners).handles.remove(&key);
+            }
+            match error.kind() {
+                ErrorKind::SessionEnded => shared.session.replace(session).await.map_err(errno)?,
+                _ => return Err(errno_but([(ErrorKind::TooLarge, Errno::ENOLCK)])(error)),
+            }
+        }
+    }
+
+    /// The lock goes even if the flush fails. The writer is told of both.
+    pub async fn unlock(&self, shared: &Shared, lock: Lock) -> Result<()> {
+        let _turn = self.file.locking.lock().await;
+        let (key, session) = ((lock.owner, lock.flock), shared.session.id());
+        match locked(&self.file.owners) {
+            owners if !owners.handles.contains_key(&key) => return Ok(()),
+            owners if owners.are_lost(session) => return Err(Errno::EIO),
+            _ => {}
+        }
+        let written = self.write_back(shared).await;
+        let client = shared.clients.get(&self.caller, session).await?;
+        // Nobody may ever ask again, and the lock would then last as long as the mount.
+        while let Err(error) = client.lock(self.file.id, lock).await {
+            if error.cause_kind() != ErrorKind::Unavailable {
+                return Err(errno_but([(ErrorKind::TooLarge, Errno::ENOLCK)])(error));
+            }
+        }
+        if (lock.start, lock.last) == (0, LAST_BYTE) {
+            locked(&self.file.owners).handles.remove(&key);
+        }
+        written
+    }
+
+    /// Drops the locks that belong to this handle itself: those of `flock` and of `F_OFD_SETLK`.
+    pub async fn unlock_own(&self, shared: &Shared) {
+        let all = locked(&self.file.owners).handles.clone();
+        for ((owner, flock), _) in all.into_iter().filter(|(_, handle)| *handle == self.number) {
+            let _ = self.unlock(shared, whole(LockOwner(owner), LockType::Unlock, flock)).await;
+        }
+    }
+
+    async fn write_back(&self, shared: &Shared) -> Result<()> {
+        let laundered = self.drop_pages(shared).await;
+        self.file.settle().await;
+        self.file.flush().await.and(laundered)
+    }
+
+    /// The kernel first writes those that were changed through a mapping, so this thread must stay free.
+    async fn drop_pages(&self, shared: &Shared) -> Result<()> {
+        let (notifier, ino) =
+            (shared.notifier.get().cloned().ok_or(Errno::EIO)?, shared.ino(self.file.id));
+        let dropped = tokio::task::spawn_blocking(move || notifier.inval_inode(ino, 0, 0)).await;
+        dropped.ok().and_then(|it| it.ok()).ok_or(Errno::EIO)
+    }
+}

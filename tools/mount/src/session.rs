@@ -1,0 +1,66 @@
+//! The mount's lock session, which also keeps its open files from leaving the trash.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use gfs_client::cluster::SessionId;
+use gfs_client::{Client, ErrorKind, Result};
+use tokio::time::{sleep, timeout};
+
+use crate::shared::Shared;
+
+const RENEWALS_PER_TIMEOUT: u32 = 6;
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// Otherwise the session expires.
+const END_PATIENCE: Duration = Duration::from_secs(3);
+
+pub struct Session {
+    client: Client,
+    id: AtomicU64,
+    replacing: tokio::sync::Mutex<()>,
+}
+
+impl Session {
+    pub async fn begin(client: Client) -> Result<Self> {
+        let id = client.begin_session().await?.0.into();
+        Ok(Self { client, id, replacing: Default::default() })
+    }
+
+    pub fn id(&self) -> SessionId {
+        SessionId(self.id.load(Ordering::SeqCst))
+    }
+
+    pub async fn replace(&self, ended: SessionId) -> Result<()> {
+        let _turn = self.replacing.lock().await;
+        if self.id() == ended {
+            tracing::warn!(
+                event = "session_lost",
+                "the master has not heard this mount in time, so any locks are lost"
+            );
+            self.id.store(self.client.begin_session().await?.0, Ordering::SeqCst);
+        }
+        Ok(())
+    }
+
+    pub async fn end(&self) {
+        let _ = timeout(END_PATIENCE, self.client.end_session(self.id())).await;
+    }
+}
+
+pub async fn keep_alive(shared: Arc<Shared>) {
+    let session = &shared.session;
+    loop {
+        let id = session.id();
+        match session.client.renew_session(id, shared.open_files()).await {
+            Ok(lasts) => sleep(lasts / RENEWALS_PER_TIMEOUT).await,
+            Err(error)
+                if error.kind() == ErrorKind::SessionEnded && session.replace(id).await.is_ok() => {
+            }
+            Err(error) => {
+                tracing::warn!(event = "renewal_failed", %error);
+                sleep(RETRY_PAUSE).await;
+            }
+        }
+    }
+}

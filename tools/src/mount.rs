@@ -1,0 +1,50 @@
+//! `gfs mount`.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use gfs_mount::Options;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::config::ClusterFlags;
+use crate::escape::Escaped;
+use crate::failure::Usage;
+use crate::path::GfsPath;
+
+#[derive(clap::Args)]
+pub struct Mount {
+    /// A local folder
+    mountpoint: PathBuf,
+    /// The directory of the cluster to show there
+    #[arg(long, value_name = "PATH", default_value = "/")]
+    root: GfsPath,
+    /// As for mount(8): allow_other, ro, dev, suid, noexec or sync
+    #[arg(short, long, value_name = "OPTION,…", value_delimiter = ',')]
+    options: Vec<String>,
+}
+
+impl Mount {
+    pub fn run(self, cluster: &ClusterFlags) -> Result<()> {
+        let (config, mut options) = (cluster.config()?, Options::default());
+        self.options.iter().try_for_each(|word| options.set(word)).map_err(Usage)?;
+        options.root = self.root.as_ref().to_vec();
+        // `mount -a` goes by this to see what is mounted already.
+        options.source = cluster
+            .file()
+            .map_or("gfs".into(), |file| file.display().to_string().replace(',', "_"));
+        let mut mount = gfs_mount::Mount::start(config, &self.mountpoint, options)?;
+        let (mut signals, mut unmount) =
+            (Signals::new([SIGINT, SIGTERM, SIGHUP])?, mount.unmounter());
+        std::thread::spawn(move || {
+            for _ in signals.forever() {
+                if let Err(error) = unmount() {
+                    let _ = writeln!(io::stderr(), "gfs: cannot unmount: {error}");
+                }
+            }
+        });
+        let _ = writeln!(io::stdout(), "mounted at {}", Escaped::local(&self.mountpoint));
+        Ok(mount.wait()?)
+    }
+}
