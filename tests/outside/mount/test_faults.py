@@ -90,15 +90,16 @@ def test_a_file_that_is_replaced_is_always_the_old_or_the_new(one, other):
 
 def test_writes_fail_while_the_cluster_is_down_and_the_mount_carries_on_after(cluster, home, one):
     (one / "old").write_bytes(data := os.urandom(100_000))
-    with (
-        mounted(cluster, "--root", home, "--deadline", "3s") as hasty,
-        (one / "patient").open("wb", buffering=0) as patient,
-    ):
+    # In a process of its own, since each child of this one would wait for the file as it closes it.
+    patient = subprocess.Popen(["dd", f"of={one / 'patient'}", "conv=fsync"], stdin=subprocess.PIPE)
+    eventually("it is open", (one / "patient").exists)
+    with mounted(cluster, "--root", home, "--deadline", "3s") as hasty, patient:
         doomed = os.open(hasty / "doomed", os.O_WRONLY | os.O_CREAT)
         for address in cluster.servers:
             cluster.signal(address)
         try:
-            patient.write(data)
+            patient.stdin.write(data)
+            patient.stdin.close()
             os.write(doomed, data)
             for call in [os.fsync, os.close]:
                 with pytest.raises(OSError) as caught:
@@ -106,7 +107,7 @@ def test_writes_fail_while_the_cluster_is_down_and_the_mount_carries_on_after(cl
                 assert caught.value.errno == errno.EIO
         finally:
             cluster.restart(*cluster.servers)
-        os.fsync(patient.fileno())
+        assert patient.wait() == 0
         (hasty / "doomed").write_bytes(b"again")
         assert [(hasty / it).read_bytes() for it in ["old", "patient", "doomed"]] == [
             data,
