@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import gfs
@@ -23,9 +24,9 @@ def has_ended(pid):
         return True
 
 
-def listens(port):
+def listens(address):
     with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+        return probe.connect_ex(("127.0.0.1", int(address.split(":")[1]))) == 0
 
 
 class Cluster:
@@ -72,11 +73,11 @@ class Cluster:
         """Of servers that were killed."""
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         for server in map(self.servers.get, addresses):
-            eventually("it has ended", lambda pid=server["pid"]: has_ended(pid))
+            eventually("it has ended", partial(has_ended, server["pid"]))
             self.processes.append(subprocess.Popen(server["command"], **quiet))
             server["pid"] = self.processes[-1].pid
         for address in addresses:
-            eventually("it listens", lambda port=int(address.split(":")[1]): listens(port))
+            eventually("it listens", partial(listens, address))
         self.run("status", "--wait")
 
     def tune_masters(self, *flags):
