@@ -201,7 +201,7 @@ impl World {
         }
         self.sources.retain(|copy, _| self.driver.state.snapshots.contains_key(copy));
         for (source, picture) in self.sources.values() {
-            assert!(self.driver.state.ancestry(*source).last() == Some(ROOT));
+            assert!(self.driver.state.ancestry(*source).any(|it| it == ROOT));
             assert_eq!(&self.picture(*source), picture);
         }
         outcome

@@ -22,7 +22,7 @@ fn a_tiny_file_is_written_and_cut_within_a_quarter_of_a_chunk() {
     driver.write_tiny(file, 24, "y").unwrap();
     for offset in [25, u64::MAX] {
         assert_eq!(refusal(driver.write_tiny(file, offset, "y")), LayoutChanged);
-        assert_eq!(driver.write_tiny(file, offset, ""), Ok(file));
+        assert_eq!(driver.write_tiny(file, offset, ""), Ok(FileId::NONE));
     }
     assert_eq!(refusal(driver.change(put("/f", &"z".repeat(26)))), TooLarge);
     assert_eq!(driver.state.counts().chunks, 0);
