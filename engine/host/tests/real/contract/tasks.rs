@@ -81,7 +81,12 @@ fn a_task_lives_until_its_host_ends_and_then_leaves_nothing_open() {
             assert_eq!(Rc::strong_count(&held), 2);
         });
         assert_eq!(Rc::strong_count(&held), 1);
-        assert_eq!(open_descriptors(), idle);
+        // glommio does not join its blocking thread, which holds an eventfd until it has ended.
+        let began = std::time::Instant::now();
+        while open_descriptors() != idle {
+            assert!(began.elapsed() < Duration::from_secs(60), "a descriptor stays open");
+            std::thread::yield_now();
+        }
     });
 }
 
