@@ -31,8 +31,9 @@ impl Cluster {
     }
 
     /// The default cluster, with its servers on the back end that `GFS_IO` knows by this name.
-    pub fn on_backend(dir: &Path, backend: &str) -> Result<Self> {
+    pub fn on_backend(dir: &Path, masters: usize, backend: &str) -> Result<Self> {
         let cluster = Self::start(dir, |dev| {
+            dev.masters = Some(masters);
             let program = std::mem::replace(&mut dev.program, "env".into());
             dev.prefix.splice(..0, [format!("GFS_IO={backend}"), program.display().to_string()]);
         })?;
@@ -42,14 +43,13 @@ impl Cluster {
     }
 
     /// The default cluster with one thing changed, which `--variants` names.
-    pub fn varied(dir: &Path, variant: &str) -> Result<Self> {
-        Self::start(dir, |dev| match variant {
-            "tls" => dev.secure = true,
-            "no-request-log" => {
+    pub fn varied(dir: &Path, masters: usize, variant: &str) -> Result<Self> {
+        Self::start(dir, |dev| {
+            (dev.masters, dev.secure) = (Some(masters), variant == "tls");
+            if variant == "no-request-log" {
                 dev.master_args = vec!["--request-log-size=0".into()];
                 dev.chunkserver_args = dev.master_args.clone();
             }
-            _ => {}
         })
     }
 

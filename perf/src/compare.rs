@@ -13,6 +13,7 @@ use crate::cluster::Cluster;
 use crate::contender::{COPIES, Contender};
 use crate::measure::{Sample, Tally};
 use crate::mount::Mount;
+use crate::mounted::Mounted;
 use crate::pattern::UNIT;
 use crate::report::{Percentiles, Setup, Spread};
 use crate::scratch;
@@ -37,6 +38,13 @@ pub struct Options {
     /// The most to write in a turn, or into the file to be read [default: 512MiB, or what fits]
     #[arg(long, value_name = "SIZE")]
     size: Option<ByteSize>,
+    /// The number of masters of each cluster
+    #[arg(long, value_name = "N", default_value = "1")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=5))]
+    masters: u8,
+    /// Reach the first cluster through `gfs mount`. It needs root
+    #[arg(long)]
+    pub mounted: bool,
     /// Also measure the file system that this folder is in. It needs root
     #[arg(long, value_name = "DIR")]
     pub mount: Option<PathBuf>,
@@ -101,18 +109,22 @@ impl<'a> Field<'a> {
     }
 
     pub fn start(dir: &Path, options: &'a Options, ceiling: Ceiling) -> Result<Self> {
-        let gfs = Cluster::start(dir, |_| {})?;
+        let masters = options.masters.into();
+        let gfs = Cluster::varied(dir, masters, "same")?;
         let mut field = Self::empty(&gfs, options)?;
         let mut add = |name: &str, it: Box<dyn Contender>| field.contenders.push((name.into(), it));
-        add("gfs", Box::new(gfs));
+        match options.mounted {
+            true => add("gfs mount", Box::new(Mounted::start(gfs)?)),
+            false => add("gfs", Box::new(gfs)),
+        }
         if ceiling == Ceiling::Included {
             add("ceiling", Box::new(Bare::new(dir)?));
         }
         for backend in &options.backends {
-            add(backend, Box::new(Cluster::on_backend(dir, backend)?));
+            add(backend, Box::new(Cluster::on_backend(dir, masters, backend)?));
         }
         for variant in &options.variants {
-            add(variant, Box::new(Cluster::varied(dir, variant)?));
+            add(variant, Box::new(Cluster::varied(dir, masters, variant)?));
         }
         if let Some(mount) = &options.mount {
             add("mount", Box::new(Mount::new(&scratch::in_mount(mount, dir))?));

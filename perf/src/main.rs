@@ -7,6 +7,7 @@ mod compare;
 mod contender;
 mod measure;
 mod mount;
+mod mounted;
 mod paper;
 mod pattern;
 mod report;

@@ -37,7 +37,7 @@ impl Contender for Mount {
     fn settle(&self) -> Result<()> {
         rustix::fs::sync();
         let dropped = std::fs::write("/proc/sys/vm/drop_caches", "1");
-        dropped.context("--mount needs root, to drop the page cache between rounds")
+        dropped.context("measuring a mount needs root, to drop the page cache between rounds")
     }
 }
 
