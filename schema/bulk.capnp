@@ -3,7 +3,9 @@
 #
 # Integers outside Cap'n Proto messages are little-endian. The caller opens with 16 bytes:
 # "GFSBULK1", the shard that it wants (UInt32, taken modulo the number of shards) and the interval
-# of pulses in milliseconds (UInt32). The server answers "GFSBULK1", its number of shards and 0.
+# of pulses in milliseconds (UInt32). The server answers "GFSBULK1", its number of shards and a UInt32
+# of feature bits. There are none yet, and callers ignore those that they do not know. An operation
+# that a later release adds gets one, since an unknown operation closes the connection.
 # A chunk belongs to shard `handle % shards`.
 #
 # Then each frame is: the header's size (UInt32), the header's CRC32C (UInt32), the header (a
@@ -18,7 +20,7 @@ using Common.optional;
 using import "chunkserver.capnp".Sequence;
 
 struct Part {
-  # At most 64 KiB of a payload.
+  # At most 64 KiB of a payload. A push or a mutation has at most 16, and one more for each KiB.
 
   length @0 :UInt32;
   checksum @1 :UInt32;

@@ -25,8 +25,9 @@ interface Chunkserver {
 
   read @0 (disk :UInt64 $id("DiskId"), chunk :Common.Chunk, offset :UInt64, length :UInt64,
            token :Data) -> (error :Error, data :Data, checksum :UInt32, chunkLength :UInt64);
-  # Up to 4 MiB from any replica. `data` is short only where the chunk ends. A `length` of 0 asks
-  # for the chunk's committed length; otherwise `chunkLength` is exact only if `data` is short.
+  # Up to 4 MiB from any replica, within the chunk's span. `data` is short only where the chunk ends.
+  # A `length` of 0 asks for the chunk's committed length; otherwise `chunkLength` is exact only if
+  # `data` is short.
 
   write @1 (disk :UInt64 $id("DiskId"), chunk :Common.Chunk, sequence :Sequence, offset :UInt64,
             data :Data, checksum :UInt32, token :Data) -> (error :Error);

@@ -36,8 +36,7 @@ struct TokenKey {
 
 struct ServerTimers {
   heartbeatMs @0 :UInt64;
-  leaseMs @1 :UInt64;
-  peerTimeoutMs @2 :UInt64;
+  peerTimeoutMs @1 :UInt64;
 }
 
 struct HostInfo {
@@ -63,7 +62,7 @@ enum DiskState {
   serving @1;
   stalled @2;
   # An operation has been under way for too long.
-  failed @3;
+  failed @3 $Common.otherwise;
   # Writes keep failing.
   refused @4;
   # The master will not have it.

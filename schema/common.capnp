@@ -7,6 +7,9 @@ annotation id(field, param) :Text;
 annotation optional(field, param) :Void;
 # The field may be null.
 
+annotation otherwise(enumerant) :Void;
+# Later releases may add values to this enum. Take one that is not known for this.
+
 struct Error {
   # Why a request failed. A reply that has one has nothing else.
 
@@ -23,7 +26,7 @@ struct Error {
 enum Retry {
   # Where a failed request may succeed.
 
-  never @0;
+  never @0 $otherwise;
   here @1;
   # At the same server, after a pause.
   otherReplica @2;
@@ -82,11 +85,13 @@ enum ErrorCode {
   # The token is too old, or from a master that the chunkserver has not heard yet. It had no effect.
   # Get the location or the lease again, and report no failure.
   crossesQuota @27;
-  # A file's names must all lie under the same nearest quota.
+  # A link or a rename would put a file's names under different nearest quotas.
   locked @28;
   # Another owner's lock is in the way.
   sessionEnded @29;
   # The lock session has expired or was ended. It had no effect.
+  other @30 $otherwise;
+  # Go by `retry`.
 }
 
 struct User {

@@ -179,6 +179,7 @@ enum NodeKind {
   socket @4;
   characterDevice @5;
   blockDevice @6;
+  other @7 $Common.otherwise;
 }
 
 struct NodeInfo {
@@ -400,7 +401,7 @@ struct OtherCopy {
 enum Condition {
   stale @0;
   damaged @1;
-  unreachable @2;
+  unreachable @2 $Common.otherwise;
 }
 
 struct Target {
@@ -509,7 +510,7 @@ struct Status {
 enum Role {
   follower @0;
   leader @1;
-  nonVoting @2;
+  nonVoting @2 $Common.otherwise;
 }
 
 struct MasterStatus {

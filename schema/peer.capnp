@@ -13,6 +13,8 @@ struct Envelope {
 
   cluster @0 :UInt64 $id("ClusterId");
   member @1 :UInt64 $id("MemberId");
+  format @2 :UInt32;
+  # The version of the sender's entries and checkpoints. A master refuses one that it cannot read.
 }
 
 interface PeerSession {
@@ -32,7 +34,7 @@ interface PeerSession {
       -> (error :Error, vote :Raft.Vote);
   # The next piece of the leader's checkpoint file. `transfer` is random, and the same in all.
 
-  readBackup @4 (offset :UInt64, shadow :Bool) -> (error :Error, data :Data);
+  readBackup @4 (offset :UInt64, shadow :Bool) -> (error :Error, data :Data, format :UInt32);
   # For operators. Offset 0 makes a checkpoint, which later calls on the connection read on from,
   # until `data` is empty. Unless `shadow`, the master must lead.
 

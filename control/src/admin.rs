@@ -75,7 +75,7 @@ impl Leader {
             }
         }
         for &id in disks {
-            self.check_not_last_member(id)?;
+            self.check_not_last_members(disks)?;
             self.break_leases_on(id);
             self.propose(Action::ForgetDisk(id)).await?;
             self.drop_disk(id);
@@ -84,11 +84,14 @@ impl Leader {
     }
 
     /// Only the log knows the members of an open chunk, so forgetting the last could not be undone.
-    fn check_not_last_member(&self, disk: DiskId) -> Result<()> {
+    fn check_not_last_members(&self, disks: &[DiskId]) -> Result<()> {
         let state = self.log.state();
-        let Some((_, record)) = state.open_chunks().find(|(_, it)| it.members == [disk]) else {
+        let is_lost =
+            |members: &[DiskId]| !members.is_empty() && members.iter().all(|it| disks.contains(it));
+        let Some((_, record)) = state.open_chunks().find(|(_, it)| is_lost(&it.members)) else {
             return Ok(());
         };
+        let disk = record.members[0];
         let rule =
             format!("its last copy is on disk {disk}; bring that back, or purge the file first");
         Err(state.error_about(record.file, ErrorCode::Invalid, &rule))

@@ -39,7 +39,6 @@ impl Leader {
             .insert(address, Server { rack, host, ticket, heard, ..Server::default() });
         let timers = ServerTimers {
             heartbeat_ms: self.timers.heartbeat.as_millis() as u64,
-            lease_ms: self.timers.lease.as_millis() as u64,
             peer_timeout_ms: self.timers.peer_timeout.as_millis() as u64,
         };
         let revoked = self.log.state().revoked().to_vec();

@@ -340,8 +340,7 @@ impl Leader {
         }
         let (prior, version, members) = (record.version, record.version, Vec::new());
         let ReplicaState { serial, length, sealed, .. } = shared;
-        let read_only = false;
-        let set = SetChunk { handle, prior, version, serial, length, sealed, members, read_only };
+        let set = SetChunk { handle, prior, version, serial, length, sealed, members };
         tracing::debug!(event = "lease_released", %handle);
         self.propose(Action::SetChunk(set)).await.map(drop)
     }

@@ -120,8 +120,7 @@ impl Leader {
         }
         self.log.confirm().await?;
         let Some(denial) = denial() else { return Ok(None) };
-        let earlier = self.log.state().replied(request).and_then(Result::ok);
-        earlier.map(|done| Some(done.node)).ok_or(denial)
+        self.log.state().replied(request).unwrap_or(Err(denial)).map(|done| Some(done.node))
     }
 
     pub async fn change(&self, visitor: &Visitor, call: ChangeCall) -> Result<ChangeReply> {
@@ -164,7 +163,9 @@ impl Leader {
             return Ok(());
         }
         let _file = self.lock_file(file, Mode::Exclusive).await;
-        let is_allowed = self.log.state().check(user, &NodeRef::Id(file), WRITE).is_ok();
+        // Its rights or its lock session may have ended while it waited.
+        let is_allowed = self.log.state().check(user, &NodeRef::Id(file), WRITE).is_ok()
+            && self.log.state().sessions().check(visitor.session()).is_ok();
         if is_allowed {
             self.close_all(self.open_from(file, size, request)).await?;
         }

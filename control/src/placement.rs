@@ -105,9 +105,9 @@ impl Servers {
                 full.join(", ")
             ));
         }
-        let usable = |disk: &&Disk| !disk.is_up() || self.is_shunned(disk);
+        let is_down = |disk: &&Disk| !disk.is_up() || self.is_shunned(disk);
         let down: BTreeSet<&str> =
-            self.disks.values().filter(usable).map(|it| &*it.address).collect();
+            self.disks.values().filter(is_down).map(|it| &*it.address).collect();
         let down = Vec::from_iter(down.into_iter().take(8)).join(", ");
         ErrorCode::Unavailable.because(format!(
             "a chunk needs {needed} chunkservers and has {}{}{down}; see `gfs status`",

@@ -72,7 +72,10 @@ impl Leader {
             for session in ended.into_iter().filter(|it| fencing.borrow_mut().insert(*it)) {
                 let (leader, fencing) = (self.clone(), fencing.clone());
                 self.spawn(async move {
-                    let _ = leader.fence(session).await;
+                    if let Err(error) = leader.fence(session).await {
+                        tracing::warn!(event = "session_not_fenced", %error, "its locks are kept");
+                        gfs_host::sleep(leader.timers.peer_timeout).await;
+                    }
                     fencing.borrow_mut().remove(&session);
                 });
             }

@@ -142,7 +142,6 @@ impl Change<'_> {
             length: state.length,
             sealed: state.sealed,
             members: self.members(&adopted),
-            read_only: false,
         };
         self.leader.propose(Action::SetChunk(set)).await?;
         Ok(true)

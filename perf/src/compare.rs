@@ -42,9 +42,9 @@ pub struct Options {
     #[arg(long, value_name = "N", default_value = "1")]
     #[arg(value_parser = clap::value_parser!(u8).range(1..=5))]
     masters: u8,
-    /// Reach the first cluster through `gfs mount`. It needs root
-    #[arg(long)]
-    pub mounted: bool,
+    /// Reach the first cluster through this many of `gfs mount`, which clients take in turn. It needs root
+    #[arg(long, value_name = "N", default_value = "0")]
+    pub mounts: u8,
     /// Also measure the file system that this folder is in. It needs root
     #[arg(long, value_name = "DIR")]
     pub mount: Option<PathBuf>,
@@ -113,9 +113,9 @@ impl<'a> Field<'a> {
         let gfs = Cluster::varied(dir, masters, "same")?;
         let mut field = Self::empty(&gfs, options)?;
         let mut add = |name: &str, it: Box<dyn Contender>| field.contenders.push((name.into(), it));
-        match options.mounted {
-            true => add("gfs mount", Box::new(Mounted::start(gfs)?)),
-            false => add("gfs", Box::new(gfs)),
+        match options.mounts {
+            0 => add("gfs", Box::new(gfs)),
+            mounts => add("gfs mount", Box::new(Mounted::start(gfs, mounts)?)),
         }
         if ceiling == Ceiling::Included {
             add("ceiling", Box::new(Bare::new(dir)?));
@@ -127,7 +127,7 @@ impl<'a> Field<'a> {
             add(variant, Box::new(Cluster::varied(dir, masters, variant)?));
         }
         if let Some(mount) = &options.mount {
-            add("mount", Box::new(Mount::new(&scratch::in_mount(mount, dir))?));
+            add("mount", Box::new(Mount::new(&[scratch::in_mount(mount, dir)])?));
         }
         Ok(field)
     }

@@ -4,6 +4,8 @@ use anyhow::Result;
 
 /// The copies that every contender keeps.
 pub const COPIES: usize = 3;
+/// A client of [`Files`] numbers its files from a multiple of this.
+pub const FOLDER_FILES: u64 = 1 << 32;
 
 pub trait Contender {
     /// Connects a new client, and has it open the file with this number, creating it if need be.

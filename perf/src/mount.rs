@@ -1,5 +1,6 @@
 //! Any mounted file system as a contender, through ordinary system calls.
 
+use std::cell::Cell;
 use std::fs::{File, OpenOptions};
 use std::io::{Seek, Write};
 use std::os::unix::fs::FileExt;
@@ -8,20 +9,33 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use crate::contender::{Client, Contender, Files, Sink};
+use crate::contender::{Client, Contender, FOLDER_FILES, Files, Sink};
 
-pub struct Mount(TempDir);
+pub struct Mount {
+    /// One folder, as each mount shows it. New clients take them in turn.
+    views: Vec<PathBuf>,
+    clients: Cell<usize>,
+    pub folder: TempDir,
+}
 
 impl Mount {
-    pub fn new(dir: &Path) -> Result<Self> {
-        let mount = Self(tempfile::tempdir_in(dir)?);
+    /// `points` all show the same directory.
+    pub fn new(points: &[PathBuf]) -> Result<Self> {
+        let folder = tempfile::tempdir_in(&points[0])?;
+        let name = folder.path().file_name().expect("it was given one");
+        let views = points.iter().map(|point| point.join(name)).collect();
+        let mount = Self { views, clients: Cell::new(0), folder };
         mount.settle().map(|()| mount)
+    }
+
+    fn next_view(&self) -> &Path {
+        &self.views[self.clients.replace(self.clients.get() + 1) % self.views.len()]
     }
 }
 
 impl Contender for Mount {
     fn open(&self, file: u64) -> Result<Box<dyn Client>> {
-        let path = self.0.path().join(file.to_string());
+        let path = self.next_view().join(file.to_string());
         let open = |options: &mut OpenOptions| {
             options.create(true).open(&path).with_context(|| path.display().to_string())
         };
@@ -31,7 +45,7 @@ impl Contender for Mount {
     }
 
     fn files(&self) -> Result<Option<Box<dyn Files>>> {
-        Ok(Some(Box::new(self.0.path().to_owned())))
+        Ok(Some(Box::new(self.next_view().to_owned())))
     }
 
     fn settle(&self) -> Result<()> {
@@ -41,15 +55,24 @@ impl Contender for Mount {
     }
 }
 
+/// The kernel makes one file at a time in each directory, so each client has its own.
+fn path_in(top: &Path, file: u64) -> PathBuf {
+    top.join(format!("{}/{file}", file / FOLDER_FILES))
+}
+
 impl Files for PathBuf {
     fn put(&self, file: u64, data: &[u8]) -> Result<()> {
-        let mut file = File::create_new(self.join(file.to_string()))?;
+        let path = path_in(self, file);
+        if file.is_multiple_of(FOLDER_FILES) {
+            std::fs::create_dir(path.parent().expect("it is in a folder"))?;
+        }
+        let mut file = File::create_new(path)?;
         file.write_all(data)?;
         Ok(file.sync_all()?)
     }
 
     fn get(&self, file: u64) -> Result<Vec<u8>> {
-        Ok(std::fs::read(self.join(file.to_string()))?)
+        Ok(std::fs::read(path_in(self, file))?)
     }
 }
 

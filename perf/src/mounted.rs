@@ -1,5 +1,6 @@
 //! gfs as a contender through its own mount.
 
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -12,27 +13,35 @@ use crate::mount::Mount;
 
 pub struct Mounted {
     folder: Mount,
-    _process: ServerProcess,
+    _processes: Vec<ServerProcess>,
     _cluster: Cluster,
 }
 
 impl Mounted {
-    /// Only this thread, and those that it starts from now on, see the mount. So it ends with them.
+    /// Only this thread, and those that it starts from now on, see the mounts. So those end with them.
     #[allow(unsafe_code)]
-    pub fn start(cluster: Cluster) -> Result<Self> {
+    pub fn start(cluster: Cluster, mounts: u8) -> Result<Self> {
         // SAFETY: only the mounts are unshared, not the table of descriptors.
-        unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.context("--mounted needs root")?;
-        let parted = Command::new("mount").args(["--make-rslave", "/"]).status().context("mount")?;
+        unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.context("--mounts needs root")?;
+        let parted =
+            Command::new("mount").args(["--make-rslave", "/"]).status().context("mount")?;
         ensure!(parted.success(), "cannot keep the mount from the rest of the machine");
-        let point = cluster.servers.dir().join("mount");
-        std::fs::create_dir(&point)?;
-        let mut command = Command::new(std::env::current_exe()?);
-        command.args([AS_GFS, "mount"]).arg(&point);
-        command.arg("--config").arg(cluster.servers.config_path());
-        let mut process = ServerProcess::spawn(command, &point.with_extension("log"))?;
-        process.wait_until_listening()?;
-        Ok(Self { folder: Mount::new(&point)?, _process: process, _cluster: cluster })
+        let points = (0..mounts).map(|it| cluster.servers.dir().join(format!("mount-{it}")));
+        let points: Vec<PathBuf> = points.collect();
+        let _processes = points.iter().map(|it| mount(&cluster, it)).collect::<Result<_>>()?;
+        let mut folder = Mount::new(&points)?;
+        // It goes with the cluster, which is much quicker.
+        folder.folder.disable_cleanup(true);
+        Ok(Self { folder, _processes, _cluster: cluster })
     }
+}
+
+fn mount(cluster: &Cluster, point: &Path) -> Result<ServerProcess> {
+    std::fs::create_dir(point)?;
+    let mut command = Command::new(std::env::current_exe()?);
+    command.args([AS_GFS, "mount"]).arg(point).arg("--config").arg(cluster.servers.config_path());
+    let mut process = ServerProcess::spawn(command, &point.with_extension("log"))?;
+    process.wait_until_listening().map(|()| process)
 }
 
 impl Contender for Mounted {

@@ -9,7 +9,8 @@ pub enum Kind {
     Void,
     Scalar(&'static str),
     Id(String),
-    Enum(String),
+    /// With the variant that an unknown value is read as, if it is not refused.
+    Enum(String, Option<String>),
     Text,
     Data,
     Struct(String),
@@ -46,12 +47,20 @@ pub fn fields_of(context: &GeneratorContext, id: u64) -> Result<Vec<Field>> {
     node.get_fields()?.iter().map(|field| Field::new(context, field)).collect()
 }
 
+fn otherwise(context: &GeneratorContext, id: u64) -> Result<Option<String>> {
+    let capnp::schema_capnp::node::Enum(node) = context.node_map[&id].which()? else {
+        return Err(unsupported("a node that is not an enum"));
+    };
+    let marked = node.get_enumerants()?.iter().find(|it| it.has_annotations());
+    marked.map(|it| Ok(it.get_name()?.to_str()?.to_upper_camel_case())).transpose()
+}
+
 impl Field {
     fn new(context: &GeneratorContext, field: field::Reader) -> Result<Self> {
         let name = field.get_name()?.to_str()?;
         let (mut id, mut optional) = (None, false);
         for annotation in field.get_annotations()? {
-            // Of the two annotations in common.capnp, only `id` has a value.
+            // Of the annotations of fields, only `id` has a value.
             match annotation.get_value()?.which()? {
                 value::Text(text) => id = Some(format!("crate::{}", text?.to_str()?)),
                 _ => optional = true,
@@ -121,7 +130,10 @@ impl Kind {
             type_::Uint64(()) => id.map_or(Self::Scalar("u64"), Self::Id),
             type_::Text(()) => Self::Text,
             type_::Data(()) => Self::Data,
-            type_::Enum(node) => Self::Enum(plain_path(context, node.get_type_id())?),
+            type_::Enum(node) => {
+                let id = node.get_type_id();
+                Self::Enum(plain_path(context, id)?, otherwise(context, id)?)
+            }
             type_::Struct(node) => Self::Struct(plain_path(context, node.get_type_id())?),
             type_::List(list) => {
                 Self::List(Box::new(Self::new(context, list.get_element_type()?, id)?))
@@ -134,7 +146,7 @@ impl Kind {
         match self {
             Self::Void | Self::Group(_) => "()".into(),
             Self::Scalar(name) => (*name).into(),
-            Self::Id(path) | Self::Enum(path) | Self::Struct(path) => path.clone(),
+            Self::Id(path) | Self::Enum(path, _) | Self::Struct(path) => path.clone(),
             Self::Text => "String".into(),
             Self::Data => "bytes::Bytes".into(),
             Self::Optional(path) => format!("Option<{path}>"),
@@ -147,16 +159,20 @@ impl Kind {
         match self {
             Self::Void | Self::Scalar(_) | Self::Group(_) => got.into(),
             Self::Id(path) => format!("{path}({got})"),
-            Self::Enum(_) => format!("{got}?"),
+            Self::Enum(_, None) => format!("{got}?"),
+            Self::Enum(path, Some(variant)) => format!("{got}.unwrap_or({path}::{variant})"),
             Self::Text => format!("{got}?.to_string()?"),
             Self::Data => format!("bytes::Bytes::copy_from_slice({got}?)"),
             Self::Struct(_) | Self::Optional(_) => format!("Message::read({got}?)?"),
             Self::List(item) => {
-                let item = match **item {
-                    Self::Struct(_) => "Message::read(item)?".into(),
-                    _ => item.read("item"),
+                let (list, item) = match **item {
+                    Self::Struct(_) => (
+                        format!("crate::message::of_structs({got}?)"),
+                        "Message::read(item)?".into(),
+                    ),
+                    _ => (got.into(), item.read("item")),
                 };
-                format!("{got}?.iter().map(|item| Ok({item})).collect::<capnp::Result<_>>()?")
+                format!("{list}?.iter().map(|item| Ok({item})).collect::<capnp::Result<_>>()?")
             }
         }
     }

@@ -80,7 +80,7 @@ fn record(name: &str, stock: &str, fields: &[Field]) -> String {
     let members = each(fields, |field| format!("pub {}: {},", field.name, field.kind.rust_type()));
     let flat = fields
         .iter()
-        .all(|field| matches!(field.kind, Kind::Scalar(_) | Kind::Id(_) | Kind::Enum(_)));
+        .all(|field| matches!(field.kind, Kind::Scalar(_) | Kind::Id(_) | Kind::Enum(..)));
     let more = if flat { "#[derive(Copy, Default)]" } else { "#[derive(Default)]" };
     let read = format!("Self {{ {} }}", each(fields, Field::read));
     let write = each(fields, |field| field.write(&format!("&self.{}", field.name)));

@@ -11,7 +11,9 @@ macro_rules! ids {
         pub struct $name(pub u64);
 
         impl $name {
+            /// Names nothing.
             pub const NONE: Self = Self(0);
+            #[doc(hidden)]
             pub const MAX: Self = Self(u64::MAX);
         }
 

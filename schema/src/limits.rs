@@ -28,10 +28,13 @@ pub const HEADER_BYTES_MAX: usize = 1 << 20;
 pub const MASTERS_MAX: usize = 16;
 pub const VOTERS_MAX: usize = 7;
 
+/// The groups of one user.
 pub const GROUPS_MAX: usize = 256;
 pub const REVOCATIONS_MAX: usize = 65_536;
 
+/// One name in a directory.
 pub const NAME_BYTES_MAX: usize = 255;
+/// A path, with its slashes.
 pub const PATH_BYTES_MAX: usize = 4096;
 /// The names of one file.
 pub const LINKS_MAX: u32 = 1024;

@@ -2,7 +2,8 @@
 
 use capnp::capability::FromTypelessPipeline;
 use capnp::message::{Builder, HeapAllocator, ReaderOptions};
-use capnp::traits::{Owned, Pipelined};
+use capnp::struct_list;
+use capnp::traits::{Owned, OwnedStruct, Pipelined};
 
 type ReaderOf<'a, M> = <<M as Message>::Schema as Owned>::Reader<'a>;
 type BuilderOf<'a, M> = <<M as Message>::Schema as Owned>::Builder<'a>;
@@ -30,6 +31,16 @@ pub trait Message: Sized + 'static {
         let message = capnp::serialize::read_message_from_flat_slice(&mut bytes, options)?;
         Self::read(message.get_root()?)
     }
+}
+
+/// Cap'n Proto would also take a list of bytes, and each byte would then become a whole struct.
+pub(crate) fn of_structs<T: OwnedStruct>(
+    list: struct_list::Reader<'_, T>,
+) -> capnp::Result<struct_list::Reader<'_, T>> {
+    if !list.is_empty() && capnp::raw::get_list_step_size_in_bits(list) < 64 {
+        return Err(capnp::Error::failed("a list of structs has smaller elements".into()));
+    }
+    Ok(list)
 }
 
 /// The parameters of a capnp-rpc method.
@@ -73,6 +84,14 @@ mod tests {
             };
             assert_eq!(Command::decode(&command.encode()).unwrap(), command);
         }
+    }
+
+    #[test]
+    fn an_error_of_a_later_release_keeps_its_message() {
+        let mut bytes = crate::ErrorCode::Busy.because("new").encode();
+        // The code and the retry lie behind the segment table and the root pointer.
+        bytes[16..20].fill(0x7f);
+        assert_eq!(crate::Error::decode(&bytes).unwrap(), crate::ErrorCode::Other.because("new"));
     }
 
     #[test]

@@ -78,7 +78,7 @@ struct AddChunk {
 struct SetChunk {
   # Opens or closes a chunk, provided that its version is still `prior`. Opening takes a higher
   # version. The serial may not fall, and the length is kept between the old one and the span.
-  # Only a chunk that was open for writing changes its length.
+  # Only a chunk that was open changes its length, and a shared one never opens.
 
   handle @0 :UInt64 $id("ChunkHandle");
   prior @1 :UInt64 $id("Version");
@@ -89,8 +89,6 @@ struct SetChunk {
   # False leaves it as it is.
   members @6 :List(UInt64) $id("DiskId");
   # The primary first. None if the chunk is closed.
-  readOnly @7 :Bool;
-  # It is opened only to tell outcomes, and is sealed. A shared chunk opens in no other way.
 }
 
 struct CutSpan {

@@ -203,7 +203,11 @@ mod tests {
         let mut commands = vec![CommandLine::command()];
         while let Some(command) = commands.pop() {
             assert!(manual.contains(command.get_name()), "{}", command.get_name());
-            for flag in command.get_arguments().filter_map(|argument| argument.get_long()) {
+            for flag in command
+                .get_arguments()
+                .filter(|it| !it.is_hide_set())
+                .filter_map(|argument| argument.get_long())
+            {
                 assert!(manual.contains(&format!("--{flag}")), "{} --{flag}", command.get_name());
             }
             commands.extend(command.get_subcommands().cloned());

@@ -15,8 +15,8 @@ use crate::config::file_of;
 const SERVERS: [&str; 2] = ["master", "chunkserver"];
 const HELPERS: [&str; 2] = ["format", "doctor"];
 /// These say what to do just now, and would do harm if they lasted.
-const ONLY_FLAGS: [&str; 8] =
-    ["help", "version", "json", "config", "first", "join", "cluster", "folder"];
+const ONLY_FLAGS: [&str; 9] =
+    ["help", "version", "json", "config", "first", "join", "cluster", "folder", "dev_timers"];
 
 fn keys(command: &Command) -> impl Iterator<Item = &str> {
     command.get_arguments().map(|it| it.get_id().as_str()).filter(|id| !ONLY_FLAGS.contains(id))

@@ -49,9 +49,11 @@ pub fn tree<'a>(
 /// Like `stat`, but the size may be a lower bound, so that it works while chunkservers are down.
 pub fn look_up(client: &Client, path: &GfsPath) -> Result<Metadata> {
     match client.list_page(path, "", 1) {
-        Err(error) if error.kind() == ErrorKind::NotADirectory => {
-            Ok(client.check(path, false)?.metadata)
-        }
+        Err(error) if error.kind() == ErrorKind::NotADirectory => match client.check(path, false) {
+            // A symbolic link or a special file.
+            Err(error) if error.kind() == ErrorKind::IsADirectory => Ok(client.stat(path)?),
+            file => Ok(file?.metadata),
+        },
         _ => Ok(client.stat(path)?),
     }
 }

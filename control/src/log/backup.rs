@@ -20,8 +20,10 @@ use crate::state::{Counts, State};
 const MAGIC: &[u8; 8] = b"GFSBACKP";
 const PIECE_BYTES: usize = 512 << 10;
 const PATIENCE: Duration = Duration::from_secs(5);
-/// Leaves the counters room to grow.
-const EPOCH_MAX: u64 = 1 << 62;
+/// Leaves the counters room to grow, within the numbers that every reader of JSON takes exactly.
+const EPOCH_MAX: u64 = (1 << 53) - (1 << 48);
+/// More than any counter of a lost history is ahead of its position.
+const EPOCH_LEAP: u64 = 1 << 44;
 
 /// A backup, every byte of which has been checked.
 pub struct Backup {
@@ -82,7 +84,8 @@ impl Backup {
     /// Makes `dir`, which must be empty or absent, the only master of the cluster, in a new epoch
     /// above `epoch_above`. Returns the epoch.
     pub async fn restore(mut self, dir: &Path, epoch_above: u64) -> Result<u64> {
-        let wanted = (gfs_host::wall_clock().as_micros() as u64).max(epoch_above.saturating_mul(2));
+        let wanted =
+            (gfs_host::wall_clock().as_micros() as u64).max(epoch_above.saturating_add(EPOCH_LEAP));
         if wanted > EPOCH_MAX {
             return Err(ErrorCode::Invalid.because(format_args!("an epoch is at most {EPOCH_MAX}")));
         }
@@ -108,7 +111,7 @@ async fn fetch(link: &MasterLink, shadow: bool, security: &Security) -> Result<V
     loop {
         let piece = master.call(&ReadBackupCall { offset: bytes.len() as u64, shadow }).await?;
         if piece.data.is_empty() {
-            bytes.extend([&MAGIC[..], &FORMAT_VERSION.to_le_bytes()].concat());
+            bytes.extend([&MAGIC[..], &piece.format.to_le_bytes()].concat());
             return Ok(bytes);
         }
         bytes.extend_from_slice(&piece.data);
@@ -133,7 +136,7 @@ impl Log {
         let start = call.offset as usize;
         let data = whole.slice(start..whole.len().min(start + PIECE_BYTES));
         pinned.set(Some(whole).filter(|_| !data.is_empty()));
-        Ok(ReadBackupReply { data })
+        Ok(ReadBackupReply { data, format: FORMAT_VERSION })
     }
 
     async fn save_everything(&self) -> Result<Bytes> {

@@ -42,7 +42,6 @@ use openraft::type_config::alias::WatchReceiverOf;
 use openraft::{ServerState, SnapshotPolicy};
 use tokio::sync::Mutex;
 
-use crate::config::ELECTION_TIMEOUT;
 use crate::state::{Applied, State};
 pub use backup::Backup;
 use compaction::Compaction;
@@ -67,6 +66,7 @@ enum Reads {
 }
 
 pub struct Settings {
+    /// A checkpoint is made each time that the log has grown by this, and whenever there is much to replay.
     pub checkpoint_log_bytes: u64,
     pub election_timeout: Duration,
     /// Where this master says that it is.
@@ -94,15 +94,15 @@ struct Running {
 }
 
 impl Log {
-    /// The only voter returns once it leads and has applied its log. A checkpoint is made each
-    /// time that the log has grown by `checkpoint_log_bytes`, and whenever there is much to
-    /// replay.
+    #[cfg(test)]
     pub async fn open(dir: &Path, checkpoint_log_bytes: u64) -> Result<Self> {
-        let (election_timeout, (address, security)) = (ELECTION_TIMEOUT, Default::default());
+        let (election_timeout, (address, security)) =
+            (crate::config::ELECTION_TIMEOUT, Default::default());
         Self::open_with(dir, Settings { checkpoint_log_bytes, election_timeout, address, security })
             .await
     }
 
+    /// The only voter returns once it leads and has applied its log.
     pub async fn open_with(dir: &Path, settings: Settings) -> Result<Self> {
         let folder = Rc::new(Folder::open(dir).await?);
         let (label, health) = (folder.label, Rc::new(Health::default()));

@@ -22,6 +22,7 @@ use openraft::type_config::alias::SnapshotOf;
 use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
 
 use super::checkpoint::Checkpoint;
+use super::folder::FORMAT_VERSION;
 use super::runtime::Runtime;
 use super::types::{Types, Vote, load_id, load_vote, store_entry, store_id, store_vote};
 
@@ -86,7 +87,8 @@ impl RaftNetworkFactory<Types> for Network {
         if self.contact(member).is_none() {
             self.set_address(member, node.addr.clone());
         }
-        let to = Envelope { cluster: self.cluster, member: MemberId(member) };
+        let to =
+            Envelope { cluster: self.cluster, member: MemberId(member), format: FORMAT_VERSION };
         Peer { network: self.clone(), to }
     }
 }

@@ -15,6 +15,7 @@ use openraft::{LogIdOptionExt, Snapshot};
 
 use super::Log;
 use super::checkpoint::Incoming;
+use super::folder::FORMAT_VERSION;
 use super::types::{load_entry, load_id, load_vote, store_id, store_vote};
 
 /// A checkpoint that is on its way here.
@@ -125,6 +126,12 @@ impl Log {
         if to.cluster != self.cluster() {
             let why = format_args!("the master there belongs to cluster {}", self.cluster());
             return Err(ErrorCode::WrongCluster.because(why));
+        }
+        if to.format > FORMAT_VERSION {
+            return Err(invalid(format_args!(
+                "the master there reads format {FORMAT_VERSION}, and this is format {}: upgrade it",
+                to.format
+            )));
         }
         if to.member != self.member() {
             tracing::debug!(event = "master_mistaken_for_another");

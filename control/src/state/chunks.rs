@@ -92,7 +92,7 @@ impl State {
             let chunk = self.known_chunk(before.handle);
             // A chunk at the very same start gives way only if it is last, empty and sealed.
             let may_go = before.start < add.start || (chunk.sealed && after.is_none());
-            !chunk.is_writable() && before.start + chunk.length <= add.start && may_go
+            !chunk.open && before.start + chunk.length <= add.start && may_go
         });
         if !clear_before || after.is_some_and(|after| after.start < add.start + add.span) {
             return refuse("another chunk holds that part of the file");
@@ -132,28 +132,26 @@ impl State {
         let old = self.chunk_or_error(set.handle)?;
         self.check_set(set, &old)?;
         let open = !set.members.is_empty();
-        let read_only = open && set.read_only;
-        let limit = if old.is_writable() { old.span } else { old.length };
+        let limit = if old.open { old.span } else { old.length };
         let new = ChunkRecord {
             version: set.version,
             serial: set.serial,
             length: set.length.clamp(old.length, limit),
-            sealed: old.sealed || set.sealed || read_only,
+            sealed: old.sealed || set.sealed,
             open,
-            read_only,
             members: set.members.clone(),
             ..old
         };
-        if old.is_writable() || new.is_writable() {
+        if old.open || new.open {
             let extent = Extent { start: new.start, span: new.span, handle: set.handle };
             let before = self.known(new.file);
             let mut after = before;
-            after.follow(extent, new.length, new.is_writable());
-            if new.is_writable() {
+            after.follow(extent, new.length, new.open);
+            if new.open {
                 after.modify(stamp.wall_ns);
             }
             // A chunk that is open already has its room, whatever has become of the quota.
-            if !old.is_writable() {
+            if !old.open {
                 self.check_update(new.file, &before, &after)?;
             }
             self.update(new.file, &before, &after);
@@ -183,7 +181,7 @@ impl State {
         if !are_distinct_disks(&set.members) {
             return refuse(ErrorCode::Invalid, "needs distinct members");
         }
-        if old.shared && open && !set.read_only {
+        if old.shared && open {
             return refuse(ErrorCode::LayoutChanged, "is shared, and must be copied to be written");
         }
         Ok(())
@@ -192,7 +190,7 @@ impl State {
     pub(super) fn cut_span(&mut self, cut: &CutSpan) -> Result<FileId> {
         let CutSpan { handle, span } = *cut;
         let record = self.chunk_or_error(handle)?;
-        if record.shared || record.is_writable() || span < record.length.max(1) {
+        if record.shared || record.open || span < record.length.max(1) {
             let why = format_args!("chunk {handle} is shared, open or longer than that");
             return Err(ErrorCode::LayoutChanged.because(why));
         }

@@ -30,6 +30,8 @@ impl State {
             Some(wanted.max(EPOCH_MIN)).filter(|&it| it > used).unwrap_or(used + BLIND_LEAP);
         (self.epoch, self.quarantine_end, self.replies.forgotten) = (epoch, epoch, epoch);
         (self.position, self.next_file, self.numbers_end) = (epoch, FileId(epoch), epoch);
+        // Their locks are those of the backup, and not the ones that their holders believe in.
+        self.sessions.ended.append(&mut self.sessions.live);
         epoch
     }
 

@@ -78,7 +78,7 @@ impl State {
 
     /// The last, if its chunk is open.
     pub fn open_tail(&self, file: FileId, node: &Node) -> Option<Extent> {
-        let start = node.tail.filter(|_| self.open.may_concern(file))?;
+        let start = node.tail.filter(|_| self.open.has_writable(file))?;
         self.extent_at(file, start).filter(|last| self.is_open(last.handle))
     }
 

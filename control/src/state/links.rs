@@ -9,9 +9,10 @@ use gfs_schema::limits::{LINKS_MAX, PATH_BYTES_MAX};
 use gfs_schema::master::{Attributes, NodeKind};
 use gfs_schema::{ErrorCode, FileId, Result};
 
+use super::expiry::Reason;
 use super::packing::{Packer, Unpacker};
 use super::path::Path;
-use super::{Node, ROOT, Stamp, State, keys};
+use super::{Node, Stamp, State, keys};
 
 impl State {
     /// The directory of each name. Only `NONE` for a node that has none.
@@ -39,13 +40,15 @@ impl State {
         }
     }
 
-    /// Each directory above a node, with the number of the node's names below it.
+    /// Each directory above a node, with the number of the node's names below it. Of several names,
+    /// those in the trash do not count.
     pub(super) fn above(&self, id: FileId, node: &Node) -> Vec<(FileId, Node, u64)> {
         if node.other_names == 0 {
             return self.lineage(node.parent).map(|(id, it)| (id, it, 1)).collect();
         }
         let mut counts = BTreeMap::<FileId, u64>::new();
-        for (above, _) in self.parents(id, node).flat_map(|parent| self.lineage(parent)) {
+        let parents = self.parents(id, node).filter(|parent| self.is_under_root(*parent));
+        for (above, _) in parents.flat_map(|parent| self.lineage(parent)) {
             *counts.entry(above).or_default() += 1;
         }
         counts.into_iter().map(|(id, names)| (id, self.known(id), names)).collect()
@@ -74,11 +77,22 @@ impl State {
         true
     }
 
+    /// A file whose other names are all being reclaimed would go with them, and never reach the trash.
+    pub(super) fn check_outlives_name(&self, id: FileId, node: &Node) -> Result<()> {
+        let kept = || self.tops(id).filter(|(_, top)| top.detached != Some(Reason::Purged));
+        if node.other_names > 0 && kept().count() == 1 {
+            return Err(self.error_about(
+                id,
+                ErrorCode::Busy,
+                "its other names are being reclaimed",
+            ));
+        }
+        Ok(())
+    }
+
     pub(super) fn add_name(&mut self, id: FileId, path: &Path, stamp: Stamp) -> Result<FileId> {
         let mut node = self.usable(id)?;
-        let is_named =
-            |parent: &FileId| self.lineage(*parent).last().is_some_and(|it| it.0 == ROOT);
-        let Some(origin) = self.parents(id, &node).find(is_named) else {
+        let Some(origin) = self.parents(id, &node).find(|it| self.is_under_root(*it)) else {
             return Err(path.error(ErrorCode::NotFound, "the file to be linked has no name"));
         };
         if node.is_directory() {
@@ -118,7 +132,10 @@ impl State {
     ) -> Result<FileId> {
         let is_device = matches!(kind, NodeKind::CharacterDevice | NodeKind::BlockDevice);
         let sizes = if kind == NodeKind::Symlink { 1..PATH_BYTES_MAX } else { 0..1 };
-        if kind == NodeKind::Directory || !sizes.contains(&target.len()) || target.contains(&0) {
+        if matches!(kind, NodeKind::Directory | NodeKind::Other)
+            || !sizes.contains(&target.len())
+            || target.contains(&0)
+        {
             let rule = format_args!(
                 "this makes no directory, and only a symbolic link has a target: 1 to {} bytes, none of them zero",
                 PATH_BYTES_MAX - 1

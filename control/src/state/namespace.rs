@@ -180,7 +180,7 @@ impl State {
     }
 
     fn rename(&mut self, from: &Path, to: &Path, replace: bool, stamp: Stamp) -> Result<FileId> {
-        let (id, origin) = (self.find(from)?, self.slot(from)?.parent);
+        let Reached { node: id, parent: origin, .. } = self.reach(from)?;
         if from.names.is_empty() {
             return Err(from.error(ErrorCode::Invalid, "the root cannot be moved"));
         }
@@ -224,10 +224,12 @@ impl State {
 
     /// Whether the slot may change, and the weight of what is in it.
     fn check_vacate(&self, slot: Slot) -> Result<Sums> {
-        match slot.occupant {
-            Some(occupant) => self.check_movable(occupant).map(|()| self.known(occupant).weight()),
-            None => self.check_thawed(slot.parent).map(|()| Sums::NONE),
-        }
+        let Some(id) = slot.occupant else {
+            return self.check_thawed(slot.parent).map(|()| Sums::NONE);
+        };
+        let occupant = self.known(id);
+        self.check_movable(id)?;
+        self.check_outlives_name(id, &occupant).map(|()| occupant.weight())
     }
 
     /// Whether a node that has no path may take the slot.
@@ -262,15 +264,19 @@ impl State {
         reason: Reason,
         stamp: Stamp,
     ) -> Result<FileId> {
-        let id = self.find(path)?;
+        let Reached { node: id, parent, .. } = self.reach(path)?;
         if path.names.is_empty() {
             return Err(path.error(ErrorCode::Invalid, "the root cannot be removed"));
         }
-        if !recursive && self.known(id).below.nodes() > 0 {
+        let node = self.known(id);
+        if !recursive && node.below.nodes() > 0 {
             return Err(path.not_empty());
         }
         self.check_movable(id)?;
-        self.evict(id, self.slot(path)?.parent, reason, path, stamp);
+        if reason == Reason::Trashed {
+            self.check_outlives_name(id, &node)?;
+        }
+        self.evict(id, parent, reason, path, stamp);
         Ok(id)
     }
 

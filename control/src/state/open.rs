@@ -9,8 +9,8 @@ use super::{ChunkRecord, State};
 /// It follows from the handles, and is held in memory only.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Open {
-    /// Each with its file if it is open for writing.
-    pub chunks: BTreeMap<ChunkHandle, Option<FileId>>,
+    /// Each with its file.
+    pub chunks: BTreeMap<ChunkHandle, FileId>,
     writable: BTreeSet<(FileId, ChunkHandle)>,
     /// Each directory with those of its children that have a writable chunk in or under them.
     leads: BTreeSet<(FileId, FileId)>,
@@ -25,11 +25,6 @@ impl Open {
     fn leads_from(&self, directory: FileId) -> impl Iterator<Item = FileId> {
         let range = (directory, FileId::NONE)..=(directory, FileId::MAX);
         self.leads.range(range).map(|(_, child)| *child)
-    }
-
-    /// False only if none of the file's chunks is open. It is not known whose the read-only ones are.
-    pub fn may_concern(&self, file: FileId) -> bool {
-        self.chunks.len() > self.writable.len() || self.writable_in(file).next().is_some()
     }
 
     pub fn has_writable(&self, id: FileId) -> bool {
@@ -59,10 +54,10 @@ impl State {
     }
 
     pub(super) fn note_open(&mut self, handle: ChunkHandle, record: &ChunkRecord) {
-        let now = record.is_writable().then_some(record.file);
-        let before = match record.open {
-            true => self.open.chunks.insert(handle, now).flatten(),
-            false => self.open.chunks.remove(&handle).flatten(),
+        let now = record.open.then_some(record.file);
+        let before = match now {
+            Some(file) => self.open.chunks.insert(handle, file),
+            None => self.open.chunks.remove(&handle),
         };
         if before == now {
             return;

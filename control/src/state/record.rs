@@ -6,10 +6,9 @@ use gfs_schema::{ChunkHandle, DiskId, FileId, Serial, Version};
 use super::packing::{Packer, Unpacker, flag};
 use super::{State, keys};
 
-// The first byte: the goal less one in three bits, and these.
+// The first byte: the goal less one in three bits, and these. Bit 5 is free.
 const SEALED: u8 = 1 << 3;
 const OPEN: u8 = 1 << 4;
-const READ_ONLY: u8 = 1 << 5;
 const SHARED: u8 = 1 << 6;
 const SHORT_SPAN: u8 = 1 << 7;
 
@@ -27,8 +26,6 @@ pub struct ChunkRecord {
     pub length: u64,
     pub sealed: bool,
     pub open: bool,
-    /// It is open only to tell outcomes.
-    pub read_only: bool,
     /// A snapshot has taken it, so its bytes never change again. That holds even when one file is
     /// left, since a reader of another may still have its location.
     pub shared: bool,
@@ -44,20 +41,15 @@ impl ChunkRecord {
         self.sharers.iter().rposition(|count| *count > 0).map_or(0, |place| place as u8 + 1)
     }
 
-    pub fn is_writable(&self) -> bool {
-        self.open && !self.read_only
-    }
-
     pub(super) fn sharers_of(&mut self, goal: u8) -> &mut u32 {
         &mut self.sharers[usize::from(goal - 1)]
     }
 
     fn pack(&self, handle: ChunkHandle, chunk_bytes: u64) -> Vec<u8> {
         let (goal, short) = (self.goal(), self.span != chunk_bytes);
-        let state = flag(SEALED, self.sealed) | flag(OPEN, self.open);
-        let access = flag(READ_ONLY, self.read_only) | flag(SHARED, self.shared);
+        let state = flag(SEALED, self.sealed) | flag(OPEN, self.open) | flag(SHARED, self.shared);
         let mut out = Packer::new();
-        out.byte((goal - 1) | state | access | flag(SHORT_SPAN, short));
+        out.byte((goal - 1) | state | flag(SHORT_SPAN, short));
         out.number(self.start);
         out.near(handle.0, self.version.0);
         out.number(self.serial.0);
@@ -86,7 +78,6 @@ impl ChunkRecord {
             span: if has(SHORT_SPAN) { from.number() } else { chunk_bytes },
             sealed: has(SEALED),
             open: has(OPEN),
-            read_only: has(READ_ONLY),
             shared: has(SHARED),
             ..Self::default()
         };

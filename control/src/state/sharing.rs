@@ -25,7 +25,7 @@ impl State {
     /// Gives one more file a chunk that is not open for writing.
     pub(super) fn share(&mut self, handle: ChunkHandle, file: FileId, goal: u8) {
         let mut record = self.known_chunk(handle);
-        assert!(!record.is_writable(), "chunk {handle} is shared while it is being written");
+        assert!(!record.open, "chunk {handle} is shared while it is being written");
         if !record.shared {
             self.table.put(&keys::sharer(handle, record.file), &[record.goal()]);
             (record.file, record.shared, record.sealed) = (FileId::NONE, true, true);

@@ -22,7 +22,7 @@ pub(super) struct Reached {
     /// The names that it took to get there. If more are left, `node` is a directory.
     pub depth: usize,
     /// `NONE` for the start of the path.
-    parent: FileId,
+    pub parent: FileId,
 }
 
 /// The place in a directory that a path names.
@@ -52,13 +52,6 @@ impl State {
             NodeRef::Path(path) => self.resolve(path).map(|id| (id, self.known(id))),
             NodeRef::Id(id) => self.usable(*id).map(|node| (*id, node)),
         }
-    }
-
-    /// Its start, and then the nodes along a path for as long as its names exist.
-    pub fn along(&self, path: &[u8]) -> Result<Vec<FileId>> {
-        let path = Path::parse(path)?;
-        let mut names = path.names.into_iter();
-        Ok(std::iter::successors(Some(path.base), |id| self.child(*id, names.next()?)).collect())
     }
 
     pub fn child(&self, parent: FileId, name: &[u8]) -> Option<FileId> {
@@ -145,6 +138,10 @@ impl State {
         })
     }
 
+    pub(super) fn is_under_root(&self, directory: FileId) -> bool {
+        self.lineage(directory).last().is_some_and(|(top, _)| top == ROOT)
+    }
+
     /// A node that clients may still read and write by its id.
     pub(super) fn usable(&self, id: FileId) -> Result<Node> {
         let is_kept = |(_, top): (FileId, Node)| {
@@ -185,10 +182,9 @@ impl State {
     /// Follows a path for as long as its names exist.
     pub(super) fn walk(&self, path: &Path) -> Result<Reached> {
         if path.base != ROOT {
-            let is_named = self.lineage(path.base).last().is_some_and(|(top, _)| top == ROOT);
             match self.node(path.base) {
                 Some(base) if !base.is_directory() => return Err(path.not_directory(0)),
-                _ if !is_named => return Err(path.not_found()),
+                _ if !self.is_under_root(path.base) => return Err(path.not_found()),
                 _ => {}
             }
         }
@@ -209,8 +205,14 @@ impl State {
     }
 
     pub(super) fn find(&self, path: &Path) -> Result<FileId> {
-        let Reached { node, depth, .. } = self.walk(path)?;
-        if depth == path.names.len() { Ok(node) } else { Err(path.not_found()) }
+        self.reach(path).map(|at| at.node)
+    }
+
+    /// Follows a path that must exist.
+    pub(super) fn reach(&self, path: &Path) -> Result<Reached> {
+        Some(self.walk(path)?)
+            .filter(|at| at.depth == path.names.len())
+            .ok_or_else(|| path.not_found())
     }
 
     /// The directory must exist. The start of the path occupies a slot that has none.

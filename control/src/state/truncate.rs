@@ -60,7 +60,7 @@ impl State {
         let mut node = self.known(file).offspring(NodeKind::File, stamp.wall_ns);
         (node.tiny, node.tail, node.chunk_count) = (false, Some(last.start), extents.len() as u64);
         let record = self.known_chunk(last.handle);
-        node.follow(*last, record.length.min(last.span), record.is_writable());
+        node.follow(*last, record.length.min(last.span), record.open);
         let nameless = self.fresh_id();
         self.detach(nameless, node, Reason::Truncated, Bytes::new(), stamp);
         for extent in extents {

@@ -133,7 +133,7 @@ impl Base {
     /// A master whose state has decayed can neither answer nor apply anything, so it ends.
     pub(super) fn block_bytes(&self, number: usize) -> &[u8] {
         self.try_block(number).unwrap_or_else(|damage| {
-            panic!("the master's file `checkpoint` has changed since it was opened: {damage}")
+            panic!("a file of the master's checkpoint has changed since it was opened: {damage}")
         })
     }
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use gfs_schema::limits::{MUTATION_BYTES_MAX, PUSH_PIECE_BYTES};
+use gfs_schema::limits::{MUTATION_BYTES_MAX, PUSH_PIECE_BYTES, READ_BYTES_MAX};
 use gfs_schema::{CredentialId, ErrorCode, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -89,6 +89,8 @@ pub struct Budget {
     pub readers: Pool,
     /// Large capnp-rpc messages. One caller can hold only the largest message's worth.
     pub rpc: Pool,
+    /// The data of capnp-rpc reads, on its way from the bulk door.
+    pub relayed: Pool,
 }
 
 impl Budget {
@@ -107,6 +109,7 @@ impl Budget {
             copies: Pool::new(bytes / 32),
             readers: Pool::new((bytes / 64).max(1 << 20)),
             rpc: Pool::new((bytes / 64).max(2 * RPC_MESSAGE_BYTES_MAX as u64)),
+            relayed: Pool::new((bytes / 32).max(2 * READ_BYTES_MAX)),
         }
     }
 
@@ -124,8 +127,15 @@ impl Budget {
     }
 
     pub fn used_bytes(&self) -> u64 {
-        let pools =
-            [&self.mutations, &self.batches, &self.reads, &self.copies, &self.readers, &self.rpc];
+        let pools = [
+            &self.mutations,
+            &self.batches,
+            &self.reads,
+            &self.copies,
+            &self.readers,
+            &self.rpc,
+            &self.relayed,
+        ];
         pools.into_iter().map(Pool::used_bytes).sum()
     }
 }

@@ -27,6 +27,9 @@ const UNANSWERED_MAX: usize = 4096;
 /// Once a frame has taken longer than this to arrive, pushes are passed on block by block. That costs
 /// more messages, and saves each hop from waiting for a whole piece.
 const SLOW_PIECE: Duration = Duration::from_millis(8);
+/// No pool counts a payload's parts. So beyond a few, they must have this many bytes on average.
+const PARTS_FREE: u64 = 16;
+const PART_BYTES_MIN: u64 = 1 << 10;
 
 /// One connection.
 struct Door {
@@ -139,6 +142,11 @@ fn admit(
     budget: &Budget,
 ) -> Result<Option<Share>> {
     match &request.operation {
+        Operation::Push(_) | Operation::Mutate(_)
+            if request.parts.len() as u64 > PARTS_FREE + bytes / PART_BYTES_MIN =>
+        {
+            Err(ErrorCode::Invalid.because("the payload has too many parts for its size"))
+        }
         Operation::Push(push) => shard.admit_push(key, push, bytes, origin, budget).map(|()| None),
         // Pushed data may fill its pool, and only its mutation can free it.
         Operation::Read(_) | Operation::Mutate(_) if bytes == 0 => {

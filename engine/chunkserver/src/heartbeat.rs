@@ -193,7 +193,9 @@ impl Heartbeat {
         let disks: Vec<DiskReport> = disks.collect();
         self.sequence += 1;
         let (sequence, load, leases) = (self.sequence, self.masters.load(), leases.concat());
-        self.masters.disk_infos.replace(disks.iter().map(|disk| disk.info.clone()).collect());
+        self.masters
+            .disk_infos
+            .replace(disks.iter().map(|disk| self.as_seen_here(&disk.info)).collect());
         let call =
             HeartbeatCall { ticket, sequence, load, disks, leases, revocations: self.revocations };
         let reply = match self.master.call(&call).await {
@@ -279,6 +281,16 @@ impl Heartbeat {
             }
         }
         DiskReport { complete: progress.complete || drained, ..report }
+    }
+
+    /// A refused disk is reported as serving, so that the master can change its mind.
+    fn as_seen_here(&self, info: &DiskInfo) -> DiskInfo {
+        match self.progress.get(&info.id).and_then(|it| it.refusal.as_ref()) {
+            Some(why) => {
+                DiskInfo { state: DiskState::Refused, problem: why.to_string(), ..info.clone() }
+            }
+            None => info.clone(),
+        }
     }
 
     fn note_progress(&mut self, call: &HeartbeatCall, reply: &HeartbeatReply) {

@@ -192,7 +192,6 @@ impl Shard {
         {
             let (next, peers) = (discard.chain.remove(0), self.peers.clone());
             gfs_host::spawn(async move {
-                let _share = share;
                 if let Ok(connection) = peers.connection(&next.address, key.handle).await {
                     let operation = Operation::Discard(discard);
                     connection.showing(&token).tell(
@@ -200,6 +199,7 @@ impl Shard {
                         key.handle,
                         operation,
                         Payload::default(),
+                        share,
                     );
                 }
             });
@@ -216,14 +216,16 @@ async fn forward(
     key: Key,
     next: Replica,
     mut pieces: mpsc::UnboundedReceiver<Onward>,
-    _share: Rc<Share>,
+    share: Rc<Share>,
 ) {
     let connection = peers.connection(&next.address, key.handle).await;
     while let Some(Onward { push, data, token, responder }) = pieces.next().await {
         let (push, connection) =
             (Operation::Push(push), connection.clone().map(|it| it.showing(&token)));
         match (&connection, responder) {
-            (Ok(connection), None) => connection.tell(next.disk, key.handle, push, data),
+            (Ok(connection), None) => {
+                connection.tell(next.disk, key.handle, push, data, share.clone())
+            }
             (Err(_), None) => {}
             (connection, Some(responder)) => {
                 let outcome = match connection {

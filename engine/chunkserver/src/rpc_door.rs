@@ -71,7 +71,7 @@ impl Door {
             }
             None => None,
         };
-        let _share = self.shard.process.budget.rpc.take(length.min(READ_BYTES_MAX)).await;
+        let _share = self.shard.process.budget.relayed.take(length.min(READ_BYTES_MAX)).await;
         let read = Operation::Read(Read { chunk, offset, length });
         let connection = self.connection(chunk.handle, &token).await?;
         match connection.call(disk, chunk.handle, read, Payload::default()).await? {

@@ -1,19 +1,16 @@
-//! The async handle to a cluster: the namespace, opening files, and administration.
+//! The async handle to a cluster: the namespace, and opening files.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use gfs_schema::master::{
-    AdministerCall, Change, ClusterInfo, ListCall, ListTrashCall, Location, NodeRef, Order,
-    PageLinkCall, Status, StatusCall, TrashEntry,
-};
-use gfs_schema::{Call, FileId, limits};
+use gfs_schema::master::{Change, ClusterInfo, ListCall, NodeRef};
+use gfs_schema::{Call, limits};
 
 use crate::budget::Budget;
 use crate::remote::Remote;
 use crate::{
-    Attributes, Config, DirEntry, Draft, Error, ErrorKind, File, FileCheck, Metadata, OpenOptions,
-    Page, RemoveOptions, Result, check, read,
+    Attributes, Config, DirEntry, Draft, Error, ErrorKind, File, Metadata, OpenOptions, Page,
+    RemoveOptions, Result, read,
 };
 
 /// A connection to a cluster. Clones share it, and work from any thread and any executor.
@@ -49,9 +46,14 @@ impl Client {
         Ok(Self { remote, write_budget, cluster: Arc::new(cluster) })
     }
 
-    /// The cluster's id and chunk size.
+    #[doc(hidden)]
     pub fn cluster(&self) -> &ClusterInfo {
         &self.cluster
+    }
+
+    /// The size of a chunk, which is fixed when the cluster is formatted.
+    pub fn chunk_bytes(&self) -> u64 {
+        self.cluster.chunk_size
     }
 
     /// The largest record that can be appended: a quarter of a chunk, and at most 16 MiB.
@@ -202,37 +204,6 @@ impl Client {
         self.change_at(path, |path| Change::Remove { path, recursive, purge }).await
     }
 
-    /// Brings back what was last removed from `path`. Nothing is replaced.
-    pub async fn undelete(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.undelete_to(path, "").await
-    }
-
-    /// As [`Self::undelete`], but puts it at `to`.
-    pub async fn undelete_to(&self, path: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
-        let to = checked(to)?;
-        self.change_at(path, |path| Change::Undelete { path, to }).await
-    }
-
-    /// Everything in the trash.
-    pub async fn trash(&self) -> Result<Vec<TrashEntry>> {
-        let mut all = Vec::<TrashEntry>::new();
-        loop {
-            let after = all.last().map_or(FileId::NONE, |entry| entry.id);
-            let page = self.trash_page(after, limits::LIST_ENTRIES_MAX).await?;
-            let done = !page.more || page.entries.is_empty();
-            all.extend(page.entries);
-            if done {
-                return Ok(all);
-            }
-        }
-    }
-
-    /// The trash entries whose ids are above `after`, which is [`FileId::NONE`] at first.
-    pub async fn trash_page(&self, after: FileId, limit: u32) -> Result<Page<TrashEntry>> {
-        let reply = self.ask(ListTrashCall { after, limit }).await?;
-        Ok(Page { entries: reply.entries, more: reply.more })
-    }
-
     /// Sets the number of copies of a file, or of what is made in a directory from now on.
     pub async fn set_goal(&self, path: impl AsRef<[u8]>, goal: u8) -> Result<()> {
         self.change_at(path, |path| Change::SetGoal { path, goal }).await
@@ -247,42 +218,6 @@ impl Client {
         let attributes = attributes.0;
         self.change_at(path, |path| Change::SetAttributes { node: NodeRef::Path(path), attributes })
             .await
-    }
-
-    /// A file's chunks in order, with their replicas. A tiny file has none.
-    pub async fn locate(&self, path: impl AsRef<[u8]>) -> Result<Vec<Location>> {
-        let path = checked(path)?;
-        let node = NodeRef::Path(path.clone());
-        let all =
-            self.remote.query(|session| async move { read::locate_all(&session, node).await });
-        Ok(all.await.map_err(|error| named(error, &path))?.1)
-    }
-
-    /// Compares each chunk of one file with its goal. If `deep`, also reads and compares every
-    /// replica.
-    pub async fn check(&self, path: impl AsRef<[u8]>, deep: bool) -> Result<FileCheck> {
-        let path = checked(path)?;
-        let subject = path.clone();
-        let check = self
-            .remote
-            .query(move |session| async move { check::file(&session, path, deep).await });
-        check.await.map_err(|error| named(error, &subject))
-    }
-
-    /// The state of the cluster, as its master sees it.
-    pub async fn status(&self) -> Result<Status> {
-        Ok(self.ask(StatusCall {}).await?.status)
-    }
-
-    /// The address of the leading master's status page. In a secure cluster it logs a browser in as
-    /// this client's user, once and within five minutes.
-    pub async fn page_link(&self) -> Result<String> {
-        Ok(self.ask(PageLinkCall {}).await?.url)
-    }
-
-    /// Gives the master an operator's order.
-    pub async fn administer(&self, order: Order) -> Result<()> {
-        self.ask(AdministerCall { order }).await.map(drop)
     }
 
     pub(crate) async fn ask<C: Call<Reply: Send> + Send>(&self, call: C) -> Result<C::Reply> {

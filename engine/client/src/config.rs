@@ -31,7 +31,7 @@ pub struct Config {
     pub shadow: bool,
     /// The file of a credential, which a secure cluster demands.
     pub credential: Option<PathBuf>,
-    /// Whom to act for, with the credential of a machine or of an administrator.
+    #[doc(hidden)]
     pub user: Option<User>,
 }
 
@@ -70,7 +70,7 @@ impl Config {
         variable("GFS_CONFIG").map_or_else(|| Ok(Self::default()), Self::from_file)?.with_env()
     }
 
-    /// Reads a client.toml, which docs/configuration.md describes.
+    /// Reads a client.toml, which docs/configuration.md describes. One with no masters takes `GFS_MASTER`.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         Self::from_settings(&gfs_settings::File::read(path.as_ref()).map_err(invalid)?)
     }
@@ -95,7 +95,7 @@ impl Config {
         Self { credential: Some(path.into()), ..self }
     }
 
-    /// Sets [`Self::user`].
+    /// Acts for this user, with the credential of a machine or of an administrator.
     #[must_use]
     pub fn with_user(self, id: u32, groups: impl Into<Vec<u32>>) -> Self {
         Self { user: Some(User { id, groups: groups.into(), ..User::default() }), ..self }
@@ -104,8 +104,15 @@ impl Config {
     /// Has the client's locks belong to this session, and its changes end with it. It follows
     /// [`Self::with_user`], and does nothing without that.
     #[must_use]
-    pub fn with_session(self, session: crate::cluster::SessionId) -> Self {
+    pub fn with_session(self, session: crate::SessionId) -> Self {
         Self { user: self.user.map(|user| User { session, ..user }), ..self }
+    }
+
+    /// Lets the user read and write its own files by id whatever their modes are, as through an open
+    /// descriptor. It follows [`Self::with_user`], and does nothing without that.
+    #[must_use]
+    pub fn with_owner_override(self, owner_override: bool) -> Self {
+        Self { user: self.user.map(|user| User { owner_override, ..user }), ..self }
     }
 
     /// Sets [`Self::deadline`].
@@ -140,8 +147,11 @@ impl Config {
                 .set(&setting.key, &setting.values)
                 .map_err(|why| invalid(file.fault(setting, why)))?;
         }
-        if file.get("masters").is_none() && variable("GFS_MASTER").is_none() {
-            return Err(invalid(file.about("no master is named: add masters = [\"host:port\"]")));
+        if file.get("masters").is_none() {
+            let unnamed =
+                || invalid(file.about("no master is named: add masters = [\"host:port\"]"));
+            let named = variable("GFS_MASTER").ok_or_else(unnamed)?.to_string_lossy().into_owned();
+            config.set("masters", &[named]).map_err(|why| invalid(why).about("GFS_MASTER"))?;
         }
         config.credential = config.credential.map(|path| file.resolve(path));
         Ok(config)

@@ -119,7 +119,7 @@ impl From<gfs_schema::Error> for Error {
             Code::Corrupt => ErrorKind::Corrupt,
             Code::UnknownOutcome => ErrorKind::UnknownOutcome,
             Code::RolledBack => ErrorKind::ReadOnly,
-            Code::WrongCluster => ErrorKind::Other,
+            Code::WrongCluster | Code::Other => ErrorKind::Other,
             _ => ErrorKind::Unavailable,
         };
         Self::new(kind, error.message)

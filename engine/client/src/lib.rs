@@ -16,8 +16,11 @@
 //!
 //! A path is bytes: `/`, then names separated by `/`. Every call retries until
 //! [`Config::deadline`] has passed.
+//!
+//! Whatever these pages show keeps working in later releases. What they hide is internal to gfs.
 #![warn(missing_docs)]
 
+mod admin;
 pub mod blocking;
 mod budget;
 mod check;
@@ -37,30 +40,39 @@ mod read;
 pub mod records;
 mod remote;
 mod session;
+mod space;
+mod trash;
 mod tree;
 
 pub use bytes::Bytes;
+#[doc(hidden)]
 pub use check::{ChunkCheck, FileCheck, ReplicaFault};
 pub use client::Client;
 pub use config::Config;
 pub use draft::Draft;
 pub use error::{Error, ErrorKind, Result};
 pub use file::{File, PendingAppend};
-pub use metadata::{DirEntry, Matches, Metadata, Page};
-pub use nodes::{NewNode, path_in};
+pub use gfs_schema::{FileId, SessionId};
+pub use locks::{Lock, LockMode};
+pub use metadata::{DirEntry, Matches, Metadata, NodeKind, Page};
+pub use nodes::{Extended, ExtendedChange, NewNode, path_in};
 pub use options::{Attributes, OpenOptions, RemoveOptions};
+pub use space::{Quota, Space, Usage};
+pub use trash::TrashEntry;
 
-/// What the master reports and takes orders in. These are the protocol's own types:
-/// `schema/master.capnp` documents their fields, and they gain fields as it does.
+/// The limits that are the same in every cluster. A later release may raise them.
+pub mod limits {
+    pub use gfs_schema::limits::{GROUPS_MAX, NAME_BYTES_MAX, OPEN_FILES_MAX, PATH_BYTES_MAX};
+}
+
+/// The protocol's own types, for the hidden calls.
+#[doc(hidden)]
 pub mod cluster {
     pub use gfs_schema::cluster::{DiskInfo, DiskState, HostInfo, Load};
     pub use gfs_schema::common::{Chunk, Replica, User};
     pub use gfs_schema::master::{
-        CloneLimits, ClusterInfo, Condition, DiskStatus, Extended, ExtendedChange, Location, Lock,
-        LockMode, MasterStatus, NodeKind, Order, OtherCopy, Quota, Role, ServerStatus, Status,
-        TrashEntry, Usage, Waiting,
+        CloneLimits, ClusterInfo, Condition, DiskStatus, Location, MasterStatus, Order, OtherCopy,
+        Role, ServerStatus, Status, Waiting,
     };
-    pub use gfs_schema::{
-        ChunkHandle, ClusterId, CredentialId, DiskId, FileId, MemberId, Serial, SessionId, Version,
-    };
+    pub use gfs_schema::{ChunkHandle, ClusterId, CredentialId, DiskId, MemberId, Serial, Version};
 }

@@ -1,11 +1,84 @@
 //! Advisory locks, and the sessions that they belong to.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use gfs_schema::master::{Change, Lock, RenewCall, TestLockCall};
+use gfs_schema::master::{self, Change, RenewCall, TestLockCall};
 use gfs_schema::{FileId, SessionId};
 
 use crate::{Client, Result};
+
+/// What a [`Lock`] keeps out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LockMode {
+    /// Nothing, so this drops a lock.
+    None,
+    /// Exclusive locks.
+    Shared,
+    /// All other locks.
+    Exclusive,
+}
+
+/// An advisory lock: it keeps out only other locks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[must_use]
+pub struct Lock {
+    /// Any number that tells the owners within one lock session apart. 0 in another's lock.
+    pub owner: u64,
+    /// What it keeps out.
+    pub mode: LockMode,
+    /// The first byte.
+    pub start: u64,
+    /// The last byte.
+    pub last: u64,
+    /// Whether it is of the kind that `flock` takes, and not `fcntl`. The two kinds do not meet.
+    pub flock: bool,
+}
+
+impl Lock {
+    /// Of the whole file, and of the kind that `fcntl` takes.
+    pub const fn new(owner: u64, mode: LockMode) -> Self {
+        Self { owner, mode, start: 0, last: u64::MAX, flock: false }
+    }
+
+    /// Of these bytes only.
+    pub const fn range(self, bytes: RangeInclusive<u64>) -> Self {
+        Self { start: *bytes.start(), last: *bytes.end(), ..self }
+    }
+
+    /// Sets the mode.
+    pub const fn mode(self, mode: LockMode) -> Self {
+        Self { mode, ..self }
+    }
+
+    /// Sets the kind.
+    pub const fn flock(self, flock: bool) -> Self {
+        Self { flock, ..self }
+    }
+
+    fn on_wire(self) -> master::Lock {
+        let mode = match self.mode {
+            LockMode::None => master::LockMode::None,
+            LockMode::Shared => master::LockMode::Shared,
+            LockMode::Exclusive => master::LockMode::Exclusive,
+        };
+        master::Lock {
+            owner: self.owner,
+            mode,
+            start: self.start,
+            last: self.last,
+            flock: self.flock,
+        }
+    }
+
+    fn held(lock: master::Lock) -> Self {
+        let is_shared = lock.mode == master::LockMode::Shared;
+        let mode = if is_shared { LockMode::Shared } else { LockMode::Exclusive };
+        Self::new(lock.owner, mode).range(lock.start..=lock.last).flock(lock.flock)
+    }
+}
 
 impl Client {
     /// Starts a lock session, which must be renewed. A client takes locks in it if it was connected
@@ -34,11 +107,13 @@ impl Client {
     /// Takes, changes or drops a lock, or fails at once with [`crate::ErrorKind::Locked`]. Flush a file
     /// before you unlock it, and refresh it after you lock it.
     pub async fn lock(&self, file: FileId, lock: Lock) -> Result<()> {
-        self.change(format!("file {file}").as_bytes(), Change::Lock { file, lock }).await.map(drop)
+        self.change(format!("file {file}").as_bytes(), Change::Lock { file, lock: lock.on_wire() })
+            .await
+            .map(drop)
     }
 
     /// One lock that is in the way of this one.
     pub async fn test_lock(&self, file: FileId, lock: Lock) -> Result<Option<Lock>> {
-        Ok(self.ask(TestLockCall { file, lock }).await?.conflict)
+        Ok(self.ask(TestLockCall { file, lock: lock.on_wire() }).await?.conflict.map(Lock::held))
     }
 }

@@ -4,7 +4,49 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use gfs_schema::FileId;
-use gfs_schema::master::{Entry, NodeInfo, NodeKind};
+use gfs_schema::master::{self, Entry, NodeInfo};
+
+/// What has a name. Only a mount makes use of those beyond the first two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum NodeKind {
+    /// A plain file.
+    File,
+    /// A directory.
+    Directory,
+    /// A symbolic link.
+    Symlink,
+    /// A named pipe.
+    Fifo,
+    /// The name of a Unix socket.
+    Socket,
+    /// A character device.
+    CharacterDevice,
+    /// A block device.
+    BlockDevice,
+    /// A kind of a later release.
+    Other,
+}
+
+const KINDS: [(NodeKind, master::NodeKind); 7] = [
+    (NodeKind::File, master::NodeKind::File),
+    (NodeKind::Directory, master::NodeKind::Directory),
+    (NodeKind::Symlink, master::NodeKind::Symlink),
+    (NodeKind::Fifo, master::NodeKind::Fifo),
+    (NodeKind::Socket, master::NodeKind::Socket),
+    (NodeKind::CharacterDevice, master::NodeKind::CharacterDevice),
+    (NodeKind::BlockDevice, master::NodeKind::BlockDevice),
+];
+
+impl NodeKind {
+    pub(crate) fn new(kind: master::NodeKind) -> Self {
+        KINDS.iter().find(|it| it.1 == kind).map_or(Self::Other, |it| it.0)
+    }
+
+    pub(crate) fn on_wire(self) -> master::NodeKind {
+        KINDS.iter().find(|it| it.0 == self).map_or(master::NodeKind::Other, |it| it.1)
+    }
+}
 
 /// A file or a directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,7 +94,7 @@ impl Metadata {
         let time = |ns| SystemTime::UNIX_EPOCH + Duration::from_nanos(ns);
         Self {
             id: info.id,
-            kind: info.kind,
+            kind: NodeKind::new(info.kind),
             size: info.size,
             size_is_exact: info.open_tail.is_none(),
             goal: info.goal,

@@ -3,10 +3,11 @@
 
 use bytes::Bytes;
 use gfs_schema::FileId;
-use gfs_schema::master::{Change, Extended, ExtendedCall, ExtendedChange, NodeKind, NodeRef};
+use gfs_schema::limits::EXTENDED_BYTES_MAX;
+use gfs_schema::master::{self, Change, ExtendedCall, NodeRef};
 
 use crate::client::checked;
-use crate::{Attributes, Client, File, Metadata, Result, read};
+use crate::{Attributes, Client, Error, ErrorKind, File, Metadata, NodeKind, Result, read};
 
 /// The path of `name` in the directory with this id, wherever that is. An empty name gives the
 /// directory itself.
@@ -18,12 +19,40 @@ pub fn path_in(directory: FileId, name: &[u8]) -> Vec<u8> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum NewNode<'a> {
+    /// An empty file.
+    File,
+    /// An empty directory.
+    Directory,
     /// An empty file, unless a file has the name. That one is left as it is.
     FileIfAbsent,
     /// A symbolic link to this target. Only a mount follows it.
     Symlink(&'a [u8]),
-    /// An empty file or directory, or a special file, with the number that a device has.
-    Other(NodeKind, u32),
+    /// A pipe, a socket, or a device with this number.
+    Special(NodeKind, u32),
+}
+
+/// An extended attribute.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Extended {
+    /// A mount shows those that begin with `user.`.
+    pub name: Bytes,
+    /// Any bytes.
+    pub value: Bytes,
+}
+
+/// What [`Client::set_extended`] does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ExtendedChange<'a> {
+    /// Gives the attribute this value.
+    Set(&'a [u8]),
+    /// The same, if the attribute is new.
+    Create(&'a [u8]),
+    /// The same, if the attribute exists.
+    Replace(&'a [u8]),
+    /// Removes an attribute that exists.
+    Remove,
 }
 
 fn label(id: FileId) -> Bytes {
@@ -40,21 +69,19 @@ impl Client {
     ) -> Result<Metadata> {
         let (subject, attributes) = (checked(path)?, attributes.0);
         let path = subject.clone();
+        let node = |kind: NodeKind, device, target| Change::MakeNode {
+            path: subject.clone(),
+            kind: kind.on_wire(),
+            device,
+            target,
+            attributes,
+        };
         let change = match new {
+            NewNode::File => node(NodeKind::File, 0, Bytes::new()),
             NewNode::FileIfAbsent => Change::Create { path, exclusive: false, attributes },
-            NewNode::Other(NodeKind::Directory, _) => {
-                Change::MakeDirectory { path, parents: false, attributes }
-            }
-            NewNode::Other(kind, device) => {
-                Change::MakeNode { path, kind, device, target: Bytes::new(), attributes }
-            }
-            NewNode::Symlink(target) => Change::MakeNode {
-                path,
-                kind: NodeKind::Symlink,
-                device: 0,
-                target: checked(target)?,
-                attributes,
-            },
+            NewNode::Directory => Change::MakeDirectory { path, parents: false, attributes },
+            NewNode::Special(kind, device) => node(kind, device, Bytes::new()),
+            NewNode::Symlink(target) => node(NodeKind::Symlink, 0, checked(target)?),
         };
         self.change(&subject, change).await
     }
@@ -87,16 +114,29 @@ impl Client {
 
     /// All extended attributes of a node, in order of name.
     pub async fn extended(&self, id: FileId) -> Result<Vec<Extended>> {
-        Ok(self.ask(ExtendedCall { node: NodeRef::Id(id) }).await?.attributes)
+        let all = self.ask(ExtendedCall { node: NodeRef::Id(id) }).await?.attributes;
+        Ok(all.into_iter().map(|it| Extended { name: it.name, value: it.value }).collect())
     }
 
     /// Sets or removes one extended attribute.
     pub async fn set_extended(
         &self,
         id: FileId,
-        attribute: Extended,
-        how: ExtendedChange,
+        name: &[u8],
+        change: ExtendedChange<'_>,
     ) -> Result<()> {
+        let (how, value) = match change {
+            ExtendedChange::Set(value) => (master::ExtendedChange::Set, value),
+            ExtendedChange::Create(value) => (master::ExtendedChange::Create, value),
+            ExtendedChange::Replace(value) => (master::ExtendedChange::Replace, value),
+            ExtendedChange::Remove => (master::ExtendedChange::Remove, &[][..]),
+        };
+        if name.len() + value.len() > EXTENDED_BYTES_MAX {
+            let rule = format!("extended attributes have at most {EXTENDED_BYTES_MAX} bytes");
+            return Err(Error::new(ErrorKind::TooLarge, rule).at(&label(id)));
+        }
+        let (name, value) = (Bytes::copy_from_slice(name), Bytes::copy_from_slice(value));
+        let attribute = master::Extended { name, value };
         self.change(&label(id), Change::SetExtended { node: NodeRef::Id(id), attribute, how })
             .await
             .map(drop)

@@ -92,7 +92,7 @@ impl Attributes {
     }
 
     /// Has the times that are set be the master's present one. Any writer may do that.
-    pub fn by_master_s_clock(self) -> Self {
+    pub fn times_now(self) -> Self {
         Self(master::Attributes { are_now: true, ..self.0 })
     }
 

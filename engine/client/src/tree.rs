@@ -1,7 +1,7 @@
-//! The calls about whole trees: snapshots, searches, usage and quotas.
+//! The calls about whole trees: snapshots and searches.
 
 use gfs_schema::limits::{LIST_ENTRIES_MAX, NAME_BYTES_MAX, PATH_BYTES_MAX};
-use gfs_schema::master::{Change, FindCall, NodeRef, Quota, Usage, UsageCall};
+use gfs_schema::master::FindCall;
 
 use crate::client::{checked, named};
 use crate::{Client, DirEntry, Matches, Result};
@@ -19,18 +19,6 @@ impl Client {
             session.master.snapshot(from, to, session.deadline()).await
         });
         taken.await.map_err(|error| named(error, &subject))
-    }
-
-    /// What a file or tree holds, and its own quota. It takes the same time for any size.
-    pub async fn usage(&self, path: impl AsRef<[u8]>) -> Result<(Usage, Quota)> {
-        let path = checked(path)?;
-        let reply = self.ask(UsageCall { node: NodeRef::Path(path.clone()) }).await;
-        reply.map(|reply| (reply.usage, reply.quota)).map_err(|error| named(error, &path))
-    }
-
-    /// Limits what a directory may hold. A limit of 0 is none.
-    pub async fn set_quota(&self, path: impl AsRef<[u8]>, quota: Quota) -> Result<()> {
-        self.change_at(path, |path| Change::SetQuota { path, quota }).await
     }
 
     /// Everything whose path matches `glob`, each with its whole path as its name.

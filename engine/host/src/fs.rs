@@ -50,7 +50,7 @@ pub trait FileSystem {
 }
 
 pub trait File {
-    /// Reads `length` bytes, or fewer only if the file ends first.
+    /// Reads `length` bytes, or fewer only if the file ends first. The buffer has room for all.
     fn read_at(&self, offset: u64, length: usize) -> Pending<Buffer>;
     /// Writes all of `parts`, end to end, or fails.
     fn write_at(&self, offset: u64, parts: Vec<Bytes>) -> Pending<()>;

@@ -88,11 +88,17 @@ pub async fn read(dir: &Path) -> Result<Label> {
     let path = dir.join(LABEL);
     let file = fs::open(&path, OpenMode::default()).await.if_found(&path)?;
     let file = file.ok_or_else(|| unlabelled(dir))?;
-    let bytes = file.read_at(0, COPIES * ALIGNMENT).await.at(&path)?;
-    let copies: Vec<_> = bytes.chunks(ALIGNMENT).filter_map(unwrap_copy).collect();
-    if let Some((version, _)) = copies.iter().find(|(version, _)| *version > FORMAT_VERSION) {
+    let mut sectors = Vec::new();
+    for copy in 0..COPIES {
+        sectors.push(file.read_at((copy * ALIGNMENT) as u64, ALIGNMENT).await.at(&path));
+    }
+    let copies: Vec<_> = sectors.iter().flatten().filter_map(|it| unwrap_copy(it)).collect();
+    if let (true, Some(Err(error))) = (copies.is_empty(), sectors.iter().find(|it| it.is_err())) {
+        return Err(error.clone());
+    }
+    if let Some((version, _)) = copies.iter().find(|(version, _)| *version != FORMAT_VERSION) {
         let problem = format!(
-            "has disk format {version}, but this gfs reads only up to format {FORMAT_VERSION}; \
+            "has disk format {version}, but this gfs reads only format {FORMAT_VERSION}; \
              run a newer gfs"
         );
         return Err(ErrorCode::Invalid.because(problem).about(dir.display()));

@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 use gfs_schema::ChunkHandle;
 
 pub const CHUNKS: &str = "chunks";
+/// A name with a higher epoch or generation is not ours.
+const COUNT_END: u64 = 1 << 63;
 
 /// The file that holds a replica's bytes, on the disk at `dir`.
 pub fn chunk_file(dir: &Path, handle: ChunkHandle) -> PathBuf {
@@ -47,7 +49,9 @@ impl Division {
     pub fn parse(name: &str) -> Option<Self> {
         let (epoch, shards) = name.strip_prefix("meta-")?.split_once('-')?;
         let division = Self { epoch: epoch.parse().ok()?, shards: shards.parse().ok()? };
-        (division.shards > 0 && division.name() == name).then_some(division)
+        let is_possible =
+            (1..=usize::from(u16::MAX)).contains(&division.shards) && division.epoch < COUNT_END;
+        (is_possible && division.name() == name).then_some(division)
     }
 }
 
@@ -82,7 +86,8 @@ impl ShardFiles {
 
     /// The generation of `name`, if it is one of this shard's checkpoints.
     pub fn parse_checkpoint(&self, name: &str) -> Option<u64> {
-        name.strip_prefix(&format!("checkpoint-{}-", self.shard))?.parse().ok()
+        let number = name.strip_prefix(&format!("checkpoint-{}-", self.shard))?;
+        number.parse().ok().filter(|it: &u64| *it < COUNT_END && it.to_string() == number)
     }
 
     /// Holds the space for the next checkpoint.

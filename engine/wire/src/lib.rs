@@ -1,7 +1,7 @@
 //! Connections between gfs processes: bulk frames and capnp-rpc over the seam, with their credentials,
 //! limits and log.
 //!
-//! Nothing here knows what a request means. Internal to gfs: no stability is promised.
+//! Nothing here carries out a request. Internal to gfs: no stability is promised.
 
 mod account;
 mod address;

@@ -15,9 +15,10 @@ use gfs_schema::common::Chunk;
 use gfs_schema::{ChunkHandle, CredentialId, Error, ErrorCode, Result, Serial, Version};
 use ring::hmac;
 
-/// Six numbers and two bytes, and then their HMAC-SHA256.
+/// Six numbers and two bytes, which a later release may add to, and then their HMAC-SHA256.
 const CLAIM_BYTES: usize = 6 * 8 + 2;
-const TOKEN_BYTES: usize = CLAIM_BYTES + 32;
+const SIGNATURE_BYTES: usize = 32;
+const TOKEN_BYTES: usize = CLAIM_BYTES + SIGNATURE_BYTES;
 
 /// What a token is for. Each also allows asking for the chunk's length, and for an append's outcome.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -136,10 +137,10 @@ impl Keyring {
     }
 
     pub fn verify(&self, token: &[u8]) -> Result<Claim> {
-        if token.len() != TOKEN_BYTES {
+        if token.len() < TOKEN_BYTES {
             return Err(denied("the request has no token from the master"));
         }
-        let (claim, signature) = token.split_at(CLAIM_BYTES);
+        let (claim, signature) = token.split_at(token.len() - SIGNATURE_BYTES);
         let (mut rest, keys) = (claim, self.0.read().unwrap_or_else(PoisonError::into_inner));
         let [id, expires_ms, holder, handle, version, serial] = [(); 6].map(|()| rest.get_u64_le());
         let unheard =

@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::compare::{Ceiling, Comparison, Field, Options, count_for};
 use crate::contender::{Client, Contender};
@@ -24,15 +24,46 @@ fn run(dir: &Path, options: &Options, name: &'static str, bytes: usize) -> Resul
     let clients = options.clients();
     let records_max = options.units(dir, options.rounds())? * UNIT / (clients * bytes) as u64;
     Field::start(dir, options, Ceiling::Included)?.compare(name, |contender, file| {
-        let (sample, offsets) =
+        let (sample, offsets): (_, Vec<Vec<u64>>) =
             sample(&mut open(contender, file, clients)?, |index, client, tally| {
                 let mut source = Source::new(index as u64);
                 let append =
                     |it| tally.time(bytes, || client.append(source.start_of_unit(it, bytes)));
                 count_for(options.time, records_max).map(append).collect()
             })?;
+        let offsets = match options.mounts {
+            0 | 1 => offsets,
+            _ => find(contender, file, bytes, &offsets)?,
+        };
         check(contender, file, bytes, &offsets).map(|()| sample)
     })
+}
+
+/// Among several mounts the kernel can only guess where a record has landed. This goes by the bytes.
+fn find(
+    contender: &dyn Contender,
+    file: u64,
+    bytes: usize,
+    guessed: &[Vec<u64>],
+) -> Result<Vec<Vec<u64>>> {
+    let (mut reader, mut offsets) = (contender.open(file)?, vec![Vec::new(); guessed.len()]);
+    for offset in (0..reader.size()?).step_by(bytes) {
+        let mut record = Vec::new();
+        reader.read(offset, bytes, &mut |part| {
+            record.extend_from_slice(part);
+            Ok(())
+        })?;
+        let is_next = |(index, found): &(u64, &mut Vec<u64>)| {
+            Expected::new(*index, found.len() as u64 * UNIT, bytes).check(&record).is_ok()
+        };
+        let producer = (0..).zip(&mut offsets).find(is_next);
+        producer
+            .with_context(|| format!("the record at {offset} is nobody's next"))?
+            .1
+            .push(offset);
+    }
+    ensure!(offsets.iter().map(Vec::len).eq(guessed.iter().map(Vec::len)), "records are missing");
+    Ok(offsets)
 }
 
 pub fn open(contender: &dyn Contender, file: u64, count: usize) -> Result<Vec<Box<dyn Client>>> {

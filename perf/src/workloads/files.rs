@@ -7,12 +7,11 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use crate::compare::{Ceiling, Comparison, Field, Options, count_for};
-use crate::contender::{Contender, Files};
+use crate::contender::{Contender, FOLDER_FILES, Files};
 use crate::measure::sample;
 use crate::pattern::{Expected, Source, UNIT};
 
 const FILE_BYTES: usize = 1000;
-const FILES_MAX: u64 = 1 << 32;
 
 fn connect(contender: &dyn Contender, options: &Options) -> Result<Vec<Box<dyn Files>>> {
     (0..options.clients()).map(|_| contender.files()?.context("it has no namespace")).collect()
@@ -28,9 +27,9 @@ pub fn run(dir: &Path, options: &Options) -> Result<[Comparison; 2]> {
             sample(&mut connect(contender, options)?, |index, client, tally| {
                 let (stream, mut source) =
                     (stream(round, index), Source::new(stream(round, index)));
-                for file in count_for(options.time, FILES_MAX) {
+                for file in count_for(options.time, FOLDER_FILES) {
                     let data = source.start_of_unit(file, FILE_BYTES);
-                    tally.time(FILE_BYTES, || client.put(stream * FILES_MAX + file, data))?;
+                    tally.time(FILE_BYTES, || client.put(stream * FOLDER_FILES + file, data))?;
                 }
                 Ok((stream, tally.latency_us.len()))
             })?;
@@ -48,7 +47,7 @@ pub fn run(dir: &Path, options: &Options) -> Result<[Comparison; 2]> {
         let timed = sample(&mut connect(contender, options)?, |index, client, tally| {
             let stream = stream(round, index);
             count_for(options.time, common[&stream]).try_for_each(|file| {
-                let data = tally.time(FILE_BYTES, || client.get(stream * FILES_MAX + file))?;
+                let data = tally.time(FILE_BYTES, || client.get(stream * FOLDER_FILES + file))?;
                 let mut expected = Expected::new(stream, file * UNIT, FILE_BYTES);
                 expected.check(&data).and_then(|()| expected.finish())
             })

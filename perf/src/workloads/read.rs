@@ -49,7 +49,8 @@ pub fn turn(
     let (taken, count) = (AtomicUsize::new(0), offsets.len());
     let next = |_| {
         let at = taken.fetch_add(1, Ordering::Relaxed);
-        (at < count || !(options.mounted || options.mount.is_some())).then(|| offsets[at % count])
+        (at < count || (options.mounts == 0 && options.mount.is_none()))
+            .then(|| offsets[at % count])
     };
     let timed = sample(&mut open(contender, FILE, options.clients())?, |_, client, tally| {
         count_for(options.time, u64::MAX).map_while(next).try_for_each(|offset| {

@@ -24,7 +24,7 @@ def pip(*words):
 def test_it_installs_and_writes_a_file(cluster, client, home, tmp_path, source):
     if source == "wheel":
         pip("wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT / "tools/python")
-        [wanted] = tmp_path.glob("gfs-*-py3-none-any.whl")
+        [wanted] = tmp_path.glob("gfs_client-*-py3-none-any.whl")
     else:
         for part in ["schema", "tools/python"]:
             shutil.copytree(ROOT / part, tmp_path / "clone" / part, symlinks=True)

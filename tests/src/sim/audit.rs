@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use gfs_client::cluster::{CloneLimits, DiskState, Order, Quota, Status};
-use gfs_client::{Client, RemoveOptions, Result};
+use gfs_client::cluster::{CloneLimits, DiskState, Order, Status};
+use gfs_client::{Client, Quota, RemoveOptions, Result};
 use gfs_schema::ChunkHandle;
 
 use super::promise::{Promise, uphold};

@@ -55,7 +55,7 @@ fn one_append_is_followed_from_the_master_through_every_replica() {
     assert!(text.contains("heartbeat") && !text.contains('\x1b') && !text.contains("the data is"));
     let summary = cluster.gfs("trace --summary").json();
     let operations = |kind: &str, size: &str| {
-        summary[kind].as_array().unwrap().iter().find(|it| it["size"] == size).unwrap()["operations"].clone()
+        summary[kind].as_array().unwrap().iter().find(|it| it["label"] == size).unwrap()["operations"].clone()
     };
     assert_eq!(
         [

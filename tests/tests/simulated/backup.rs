@@ -181,3 +181,14 @@ fn a_backup_that_is_damaged_or_cut_short_is_refused() {
         }
     });
 }
+
+#[test]
+fn a_restore_ends_every_lock_session() {
+    scenario(three(), async |cluster, client| {
+        let session = client.begin_session().await.unwrap();
+        let backup = back_up(cluster, false).await;
+        let (client, _) = restore(cluster, &backup, 0).await;
+        let refusal = client.renew_session(session, Vec::new()).await.unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::SessionEnded);
+    });
+}

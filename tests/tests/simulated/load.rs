@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures::future::join_all;
-use gfs_client::ErrorKind;
-use gfs_client::cluster::Quota;
+use gfs_client::{ErrorKind, Quota};
 use gfs_schema::bulk::{Operation, Reserve};
 use gfs_schema::{Payload, PushId};
 use gfs_tests::sim::{Layout, events, pattern};
@@ -68,7 +67,7 @@ fn a_producer_that_is_promised_room_and_sends_nothing_holds_up_nobody_for_long()
 #[test]
 fn a_record_that_has_no_room_does_not_shut_out_the_small_one_before_it() {
     scenario(Layout::default(), async |_, client| {
-        client.set_quota("/", Quota { bytes: 40 * KIB as u64, files: 0 }).await.unwrap();
+        client.set_quota("/", Quota::new().bytes(40 * KIB as u64)).await.unwrap();
         let file = client.create("/f").await.unwrap();
         let small = file.start_append(&[1; SMALL]).await.unwrap();
         let large = file.start_append(&[2; 64 * KIB]).await.unwrap();

@@ -3,8 +3,8 @@
 use std::fmt::Debug;
 use std::time::Duration;
 
-use gfs_client::cluster::{FileId, Order, Quota, User};
-use gfs_client::{Attributes, Client, ErrorKind, RemoveOptions, path_in};
+use gfs_client::cluster::{Order, User};
+use gfs_client::{Attributes, Client, ErrorKind, FileId, Quota, RemoveOptions, path_in};
 use gfs_schema::master::{
     Change, ChangeCall, LeaseCall, LocateCall, NodeRef, ReleaseCall, RequestId, StatCall, Target,
 };

@@ -3,15 +3,14 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use gfs_client::cluster::Quota;
-use gfs_client::{Client, ErrorKind};
+use gfs_client::{Client, ErrorKind, Quota};
 use gfs_tests::sim::{Layout, events};
 
 use crate::rig::*;
 
 async fn limit(client: &Client, bytes: usize, files: u64) {
     client.create_dir_all("/q").await.unwrap();
-    client.set_quota("/q", Quota { bytes: bytes as u64, files }).await.unwrap();
+    client.set_quota("/q", Quota::new().bytes(bytes as u64).files(files)).await.unwrap();
 }
 
 #[track_caller]

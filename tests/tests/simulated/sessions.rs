@@ -2,15 +2,13 @@
 
 use std::time::Duration;
 
-use gfs_client::cluster::{FileId, Lock, LockMode, SessionId};
-use gfs_client::{Client, ErrorKind};
+use gfs_client::{Client, ErrorKind, FileId, Lock, LockMode, SessionId};
 use gfs_control::Timers;
 use gfs_tests::sim::{Cluster, Layout, eventually};
 
 use crate::rig::*;
 
-const WHOLE: Lock =
-    Lock { owner: 1, mode: LockMode::Exclusive, start: 0, last: u64::MAX, flock: true };
+const WHOLE: Lock = Lock::new(1, LockMode::Exclusive).flock(true);
 
 fn layout() -> Layout {
     let (session, trash) = (Duration::from_secs(5), Duration::from_secs(1));
@@ -88,7 +86,10 @@ fn a_session_that_is_renewed_keeps_its_locks_and_its_removed_files_through_a_fai
         renew_for(30, admin, session, &[id]).await;
         cluster.leader().await.process().unwrap().kill();
         renew_for(30, admin, session, &[id]).await;
-        assert_eq!(admin.test_lock(id, WHOLE).await.unwrap(), Some(Lock { owner: 0, ..WHOLE }));
+        assert_eq!(
+            admin.test_lock(id, WHOLE).await.unwrap(),
+            Some(Lock::new(0, WHOLE.mode).flock(true))
+        );
         assert!(holder.open_id(id).read_bytes_at(0, CHUNK).await.unwrap().concat() == bytes);
         renew_for(30, admin, session, &[]).await;
         assert_eq!(admin.stat_id(id).await.unwrap_err().kind(), ErrorKind::NotFound);

@@ -5,15 +5,14 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use fuser::asynchronous::{RequestContext, Result};
-use gfs_client::cluster::{SessionId, User};
-use gfs_client::{Client, Config, ErrorKind};
+use gfs_client::limits::GROUPS_MAX;
+use gfs_client::{Client, Config, ErrorKind, SessionId};
 
 use crate::convert::errno;
 use crate::shared::locked;
 
 /// Each has a thread and its connections. One that is dropped here lasts while its files are open.
 const KEPT_MAX: usize = 32;
-const GROUPS_MAX: usize = 256;
 const NOBODY: u32 = 65_534;
 const CONNECT_PAUSE: Duration = Duration::from_millis(200);
 
@@ -38,10 +37,12 @@ impl Caller {
     }
 }
 
+type Role = (Caller, SessionId);
+
 pub struct Clients {
     config: Config,
     /// The latest first.
-    kept: Mutex<VecDeque<(User, Client)>>,
+    kept: Mutex<VecDeque<(Role, Client)>>,
 }
 
 impl Clients {
@@ -51,32 +52,31 @@ impl Clients {
 
     /// With a `session`, its changes are refused once that has ended.
     pub async fn get(&self, caller: &Caller, session: SessionId) -> Result<Client> {
-        // The kernel has checked the mode when the file was opened.
-        let user =
-            User { id: caller.id, groups: caller.groups.clone(), owner_override: true, session };
-        if let Some(client) = self.find(&user) {
+        let role = (caller.clone(), session);
+        if let Some(client) = self.find(&role) {
             return Ok(client);
         }
-        let fresh = self.connect(user.clone()).await.map_err(errno)?;
-        Ok(self.find(&user).unwrap_or_else(|| {
+        let fresh = self.connect(role.clone()).await.map_err(errno)?;
+        Ok(self.find(&role).unwrap_or_else(|| {
             let mut kept = locked(&self.kept);
-            kept.push_front((user, fresh.clone()));
+            kept.push_front((role, fresh.clone()));
             kept.truncate(KEPT_MAX);
             fresh
         }))
     }
 
-    fn find(&self, user: &User) -> Option<Client> {
+    fn find(&self, role: &Role) -> Option<Client> {
         let mut kept = locked(&self.kept);
-        let place = kept.iter().position(|(known, _)| known == user)?;
+        let place = kept.iter().position(|(known, _)| known == role)?;
         kept.make_contiguous()[..=place].rotate_right(1);
         Some(kept[0].1.clone())
     }
 
     /// A user who first comes during an outage waits like the others.
-    async fn connect(&self, user: User) -> gfs_client::Result<Client> {
-        let (mut config, began) = (self.config.clone(), Instant::now());
-        config.user = Some(user);
+    async fn connect(&self, (caller, session): Role) -> gfs_client::Result<Client> {
+        let config = self.config.clone().with_user(caller.id, caller.groups).with_session(session);
+        // The kernel has checked the mode when the file was opened.
+        let (config, began) = (config.with_owner_override(true), Instant::now());
         loop {
             match Client::connect(config.clone()).await {
                 Err(error)

@@ -4,8 +4,7 @@ use std::time::SystemTime;
 
 use fuser::asynchronous::SetAttr;
 use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
-use gfs_client::cluster::NodeKind;
-use gfs_client::{Attributes, Error, ErrorKind, Metadata};
+use gfs_client::{Attributes, Error, ErrorKind, Metadata, NodeKind};
 
 /// What programs are told to read and write at once.
 const BLOCK_BYTES: u32 = 128 << 10;
@@ -20,7 +19,7 @@ const KINDS: [(NodeKind, FileType); 7] = [
 ];
 
 pub fn file_type(kind: NodeKind) -> FileType {
-    KINDS.iter().find(|it| it.0 == kind).expect("all are listed").1
+    KINDS.iter().find(|it| it.0 == kind).map_or(FileType::RegularFile, |it| it.1)
 }
 
 pub fn node_kind(file_type: FileType) -> NodeKind {
@@ -98,7 +97,7 @@ pub fn attributes(changes: &SetAttr) -> Attributes {
     let all = modified.map_or(all, |given| all.modified(time(given)));
     match [changes.atime, modified] {
         [Some(TimeOrNow::Now), Some(TimeOrNow::Now) | None] | [None, Some(TimeOrNow::Now)] => {
-            all.by_master_s_clock()
+            all.times_now()
         }
         _ => all,
     }

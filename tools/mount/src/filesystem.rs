@@ -5,27 +5,27 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fuser::asynchronous::*;
 use fuser::{
     Errno, FileHandle, FileType, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
     LockOwner, LockType, Mode, OpenAccMode, OpenFlags, Owner, RenameFlags, WriteFlags, XattrFlags,
 };
-use gfs_client::cluster::{DiskState, Extended, ExtendedChange, LockMode, NodeKind, SessionId};
-use gfs_client::{Attributes, Bytes, ErrorKind, Metadata, NewNode};
+use gfs_client::limits::NAME_BYTES_MAX;
+use gfs_client::{
+    Attributes, Bytes, ErrorKind, Extended, ExtendedChange, LockMode, Metadata, NewNode, SessionId,
+};
 use rustix::fs::OFlags;
 
 use crate::clients::Caller;
 use crate::convert::{attributes, errno, errno_but, errno_by_id, file_attr, node_kind};
+use crate::directories::CACHE_TIME;
 use crate::listing::Listing;
 use crate::locks;
 use crate::open::{Handle, Opened};
-use crate::shared::{NAME_BYTES_MAX, Shared, locked};
+use crate::shared::{Shared, locked};
 
-/// For attributes, and for the names of directories. A file's name is looked up each time, so that
-/// whoever opens it gets the latest file with its latest size.
-const CACHE_TIME: Duration = Duration::from_secs(1);
 const WRITE_BYTES_MAX: u32 = 1 << 20;
 /// Reads ahead and pages on their way out, over all files. One that hangs takes only a few.
 const BACKGROUND_MAX: u16 = 1024;
@@ -50,6 +50,8 @@ fn is_stored(attribute: &OsStr) -> bool {
 }
 
 impl Filesystem {
+    /// A file's name is looked up each time, so that whoever opens it gets the latest file with its
+    /// latest size.
     fn entry(&self, found: &Metadata) -> EntryResponse {
         let name_time = if found.is_dir() { CACHE_TIME } else { Duration::ZERO };
         EntryResponse::new(
@@ -68,7 +70,12 @@ impl Filesystem {
         mode: Mode,
     ) -> Result<Metadata> {
         let (client, mode) = (self.0.client(context).await?, Attributes::new().mode(mode.bits()));
-        client.make(self.0.path(parent, name)?, new, mode).await.map_err(errno)
+        let change = self.0.directories.change();
+        let made = client.make(self.0.path(parent, name)?, new, mode).await.map_err(errno)?;
+        if made.is_file() {
+            change.was_new_file(self.0.id(parent), &made);
+        }
+        Ok(made)
     }
 
     fn new_handle(
@@ -93,16 +100,15 @@ impl Filesystem {
         &self,
         context: &RequestContext,
         ino: INodeNo,
-        (name, value): (&OsStr, &[u8]),
-        how: ExtendedChange,
+        name: &OsStr,
+        how: ExtendedChange<'_>,
     ) -> Result<()> {
         if !is_stored(name) {
             return Err(Errno::EOPNOTSUPP);
         }
-        let attribute =
-            Extended { name: name.as_bytes().to_vec().into(), value: value.to_vec().into() };
+        let _change = self.0.directories.change();
         let outcome =
-            self.0.client(context).await?.set_extended(self.0.id(ino), attribute, how).await;
+            self.0.client(context).await?.set_extended(self.0.id(ino), name.as_bytes(), how).await;
         outcome.map_err(errno_but([
             (ErrorKind::NotFound, Errno::ENODATA),
             (ErrorKind::TooLarge, Errno::ENOSPC),
@@ -140,7 +146,12 @@ impl AsyncFilesystem for Filesystem {
         ino: INodeNo,
         _: Option<FileHandle>,
     ) -> Result<AttrResponse> {
-        let found = self.0.stat(&self.0.client(context).await?, self.0.id(ino)).await?;
+        let (id, asked) = (self.0.id(ino), Instant::now());
+        if let Some((kept, time_left)) = self.0.directories.get(id) {
+            return Ok(AttrResponse::new(time_left, file_attr(ino, &kept)));
+        }
+        let found = self.0.stat(&self.0.client(context).await?, id).await?;
+        self.0.directories.keep(&found, asked);
         Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)))
     }
 
@@ -153,6 +164,7 @@ impl AsyncFilesystem for Filesystem {
         _: bool,
     ) -> Result<AttrResponse> {
         let (caller, id, given) = (Caller::of(context), self.0.id(ino), attributes(&changes));
+        let _change = self.0.directories.change();
         match (changes.size, handle) {
             (Some(size), Some(handle)) => {
                 let handle = self.0.handle(handle)?;
@@ -197,7 +209,7 @@ impl AsyncFilesystem for Filesystem {
     ) -> Result<EntryResponse> {
         Ok(self.entry(
             &self
-                .make(context, (parent, name), NewNode::Other(node_kind(kind), device), mode)
+                .make(context, (parent, name), NewNode::Special(node_kind(kind), device), mode)
                 .await?,
         ))
     }
@@ -211,11 +223,7 @@ impl AsyncFilesystem for Filesystem {
         _: Mode,
         _: Owner,
     ) -> Result<EntryResponse> {
-        Ok(self.entry(
-            &self
-                .make(context, (parent, name), NewNode::Other(NodeKind::Directory, 0), mode)
-                .await?,
-        ))
+        Ok(self.entry(&self.make(context, (parent, name), NewNode::Directory, mode).await?))
     }
 
     async fn symlink(
@@ -242,11 +250,7 @@ impl AsyncFilesystem for Filesystem {
         _: bool,
         _: Owner,
     ) -> Result<(EntryResponse, OpenResponse)> {
-        let new = if has(flags, OFlags::EXCL) {
-            NewNode::Other(NodeKind::File, 0)
-        } else {
-            NewNode::FileIfAbsent
-        };
+        let new = if has(flags, OFlags::EXCL) { NewNode::File } else { NewNode::FileIfAbsent };
         let mut found = self.make(context, (parent, name), new, mode).await?;
         let ino = self.0.ino(found.id);
         // Another machine may have made it since the kernel looked. The kernel checks no mode now, but
@@ -268,6 +272,7 @@ impl AsyncFilesystem for Filesystem {
     }
 
     async fn unlink(&self, context: &RequestContext, parent: INodeNo, name: &OsStr) -> Result<()> {
+        let _change = self.0.directories.change();
         self.0.client(context).await?.remove(self.0.path(parent, name)?).await.map_err(errno)
     }
 
@@ -286,7 +291,7 @@ impl AsyncFilesystem for Filesystem {
         _: Option<Owner>,
     ) -> Result<()> {
         let (from, to) = (self.0.path(parent, name)?, self.0.path(new_parent, new_name)?);
-        let client = self.0.client(context).await?;
+        let (client, _change) = (self.0.client(context).await?, self.0.directories.change());
         match flags {
             RenameFlags::RENAME_NOREPLACE => client.rename_new(from, to).await.map_err(errno),
             _ if flags.is_empty() => client.rename(from, to).await.map_err(errno),
@@ -302,6 +307,7 @@ impl AsyncFilesystem for Filesystem {
         name: &OsStr,
     ) -> Result<EntryResponse> {
         let (client, id) = (self.0.client(context).await?, self.0.id(ino));
+        let _change = self.0.directories.change();
         client
             .link(id, self.0.path(parent, name)?)
             .await
@@ -492,17 +498,12 @@ impl AsyncFilesystem for Filesystem {
 
     /// The room for files, which is that of the disks divided by the copies of the mount's root.
     async fn statfs(&self, context: &RequestContext, _: INodeNo) -> Result<StatfsResponse> {
-        let status = self.0.client(context).await?.status().await.map_err(errno)?;
-        let disks =
-            status.servers.iter().filter(|it| it.alive).flat_map(|it| &it.disks).map(|it| &it.info);
-        let serving = disks.filter(|it| it.state == DiskState::Serving);
-        let (all, free) =
-            serving.fold((0, 0), |sum, it| (sum.0 + it.capacity_bytes, sum.1 + it.available_bytes));
-        let [blocks, free] =
-            [all, free].map(|bytes| bytes / u64::from(self.0.root.goal) / u64::from(SPACE_UNIT));
+        let room = self.0.client(context).await?.space().await.map_err(errno)?;
+        let [blocks, free] = [room.capacity_bytes, room.available_bytes]
+            .map(|bytes| bytes / u64::from(self.0.root.goal) / u64::from(SPACE_UNIT));
         // Only the master's memory limits their number.
         let ffree = u32::MAX.into();
-        let files = status.files + status.directories + ffree;
+        let files = room.nodes + ffree;
         let mut space = StatfsResponse::default();
         (space.blocks, space.bfree, space.bavail) = (blocks, free, free);
         (space.files, space.ffree) = (files, ffree);
@@ -542,11 +543,11 @@ impl AsyncFilesystem for Filesystem {
         flags: XattrFlags,
     ) -> Result<()> {
         let how = match flags {
-            XattrFlags::XATTR_CREATE => ExtendedChange::Create,
-            XattrFlags::XATTR_REPLACE => ExtendedChange::Replace,
-            _ => ExtendedChange::Set,
+            XattrFlags::XATTR_CREATE => ExtendedChange::Create(value),
+            XattrFlags::XATTR_REPLACE => ExtendedChange::Replace(value),
+            _ => ExtendedChange::Set(value),
         };
-        self.set_extended(context, ino, (name, value), how).await
+        self.set_extended(context, ino, name, how).await
     }
 
     async fn removexattr(
@@ -555,6 +556,6 @@ impl AsyncFilesystem for Filesystem {
         ino: INodeNo,
         name: &OsStr,
     ) -> Result<()> {
-        self.set_extended(context, ino, (name, &[]), ExtendedChange::Remove).await
+        self.set_extended(context, ino, name, ExtendedChange::Remove).await
     }
 }

@@ -1,4 +1,5 @@
-//! `gfs mount`: FUSE over the public client. docs/mount.md is the manual.
+//! `gfs mount`: FUSE over the public client. docs/mount.md is the manual. The Rust here is internal
+//! to gfs: no stability is promised.
 //!
 //! An inode's number is its file id, so only what is open has any state here. The kernel's write-back
 //! cache stays off, since it would choose the offsets of appends itself.
@@ -6,6 +7,7 @@
 
 mod clients;
 mod convert;
+mod directories;
 mod filesystem;
 mod listing;
 mod locks;

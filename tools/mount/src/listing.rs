@@ -5,8 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use fuser::FileType;
 use fuser::asynchronous::{DirEntList, DirEntListBuilder, Result};
-use gfs_client::cluster::FileId;
-use gfs_client::{Client, DirEntry, path_in};
+use gfs_client::{Client, DirEntry, FileId, path_in};
 use tokio::sync::Mutex;
 
 use crate::convert::{errno, file_type};

@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use fuser::asynchronous::{RequestContext, Result};
 use fuser::{Errno, LockOwner, LockType};
-use gfs_client::ErrorKind;
-use gfs_client::cluster::{Lock, LockMode, SessionId};
+use gfs_client::{ErrorKind, Lock, LockMode, SessionId};
 
 use crate::convert::{errno, errno_but};
 use crate::open::Handle;
@@ -41,11 +40,11 @@ pub fn range(owner: LockOwner, kind: LockType, start: u64, last: u64) -> Lock {
         LockType::Write => LockMode::Exclusive,
         _ => LockMode::None,
     };
-    Lock { owner: owner.0, mode, start, last, flock: false }
+    Lock::new(owner.0, mode).range(start..=last)
 }
 
 pub fn whole(owner: LockOwner, kind: LockType, flock: bool) -> Lock {
-    Lock { flock, ..range(owner, kind, 0, LAST_BYTE) }
+    range(owner, kind, 0, LAST_BYTE).flock(flock)
 }
 
 impl Handle {
@@ -85,7 +84,7 @@ impl Handle {
             }
             if lock.flock {
                 // As on a local disk, two that both wait to upgrade must not hold each other up.
-                self.unlock(shared, Lock { mode: LockMode::None, ..lock }).await?;
+                self.unlock(shared, lock.mode(LockMode::None)).await?;
             }
             while context.interruptible(self.test_lock(shared, lock)).await??.is_some() {
                 context.interruptible(tokio::time::sleep(pause)).await?;

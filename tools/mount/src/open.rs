@@ -9,8 +9,7 @@ use std::time::SystemTime;
 use fuser::Errno;
 use fuser::asynchronous::Result;
 use futures::FutureExt;
-use gfs_client::cluster::{FileId, SessionId};
-use gfs_client::{Attributes, Bytes, Client, File, Metadata};
+use gfs_client::{Attributes, Bytes, Client, File, FileId, Metadata, SessionId};
 
 use crate::clients::Caller;
 use crate::convert::errno_by_id;
@@ -111,7 +110,7 @@ impl Opened {
     pub async fn settle(&self) {
         let is_undated = self.is_undated.swap(false, SeqCst);
         if let (Some(way), Ok(()), true) = (self.writer(), self.flush().await, is_undated) {
-            let now = Attributes::new().modified(SystemTime::now()).by_master_s_clock();
+            let now = Attributes::new().modified(SystemTime::now()).times_now();
             let _ = way.client.set_attributes_of(self.id, now).await;
         }
     }

@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use gfs_client::cluster::SessionId;
-use gfs_client::{Client, ErrorKind, Result};
+use gfs_client::{Client, ErrorKind, Result, SessionId};
 use tokio::time::{sleep, timeout};
 
 use crate::shared::Shared;

@@ -9,18 +9,15 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use fuser::asynchronous::{RequestContext, Result};
 use fuser::{Errno, FileHandle, INodeNo, Notifier};
-use gfs_client::cluster::{FileId, SessionId};
-use gfs_client::{Client, Config, Metadata, path_in};
+use gfs_client::limits::{NAME_BYTES_MAX, OPEN_FILES_MAX};
+use gfs_client::{Client, Config, FileId, Metadata, SessionId, path_in};
 
 use crate::clients::{Caller, Clients};
 use crate::convert::{errno, errno_by_id};
+use crate::directories::Directories;
 use crate::listing::Listing;
 use crate::open::{Handle, Opened};
 use crate::session::Session;
-
-pub const NAME_BYTES_MAX: usize = 255;
-/// As many as one renewal can name.
-const OPEN_FILES_MAX: usize = 65_536;
 
 pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -35,6 +32,7 @@ struct Table {
 
 pub struct Shared {
     pub clients: Clients,
+    pub directories: Directories,
     pub session: Session,
     pub notifier: OnceLock<Notifier>,
     pub root: Metadata,
@@ -58,6 +56,7 @@ impl Shared {
         Ok(Self {
             clients: Clients::new(config),
             session: Session::begin(client).await?,
+            directories: Directories::default(),
             notifier: OnceLock::new(),
             root: found,
             listings: Mutex::default(),

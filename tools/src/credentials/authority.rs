@@ -23,7 +23,8 @@ use crate::units::show_time;
 const YEAR: Duration = Duration::from_secs(31_557_600);
 /// Lets a machine whose clock is behind take a new credential.
 const BACKDATING: Duration = Duration::from_secs(24 * 3600);
-const HEADING: &str = "The certificate authority of the gfs cluster ";
+/// The format covers the whole folder.
+const HEADING: &str = "The certificate authority, in format 1, of the gfs cluster ";
 const CERTIFICATE_START: &str = "-----BEGIN CERTIFICATE-----";
 /// `nobody`.
 const NO_USER: u32 = 65_534;
@@ -52,7 +53,8 @@ pub struct Issued {
     pub id: String,
     pub role: String,
     pub name: String,
-    pub user: u32,
+    /// Only of a user, and of a machine that acts for root.
+    pub uid: Option<u32>,
     pub groups: Vec<u32>,
     pub issued: String,
     pub expires: String,
@@ -123,7 +125,7 @@ impl Authority {
             let issuer = Issuer::new(own_params(cluster), KeyPair::from_pem(key).ok()?);
             Some(Self { dir: dir.into(), cluster, certificate: certificate.into(), issuer })
         };
-        parse().with_context(|| format!("{}: it is damaged", path.display()))
+        parse().with_context(|| format!("{}: it is damaged, or not in format 1", path.display()))
     }
 
     /// Saves a new credential at `path`. It is listed first, so that none exists that cannot be revoked.
@@ -178,7 +180,7 @@ impl Authority {
             id: identity.id.to_string(),
             role: identity.role.name().into(),
             name: identity.name.clone(),
-            user: identity.user.id,
+            uid: Some(identity.user.id).filter(|&id| identity.role == Role::User || id != NO_USER),
             groups: identity.user.groups.clone(),
             issued: show_time(SystemTime::now()),
             expires: show_time(expires),

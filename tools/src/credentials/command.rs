@@ -147,7 +147,7 @@ fn list(authority: &Authority, flags: &ClusterFlags, out: &mut Output) -> Result
             item["revoked"] = is_revoked.into();
             out.list_item(&item)?;
         }
-        let user = if it.role == Role::User.name() { it.user.to_string() } else { "-".into() };
+        let user = it.uid.map_or("-".into(), |id| id.to_string());
         rows.push([
             it.id,
             it.role,

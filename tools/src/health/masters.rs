@@ -107,7 +107,7 @@ pub fn to_json(masters: &[MasterStatus]) -> Value {
             "addr": master.address,
             "role": role_name(master.role),
             "reachable": master.reachable,
-            "lag": master.reachable.then_some(master.lag),
+            "lag_entries": master.reachable.then_some(master.lag),
             "problem": (!master.problem.is_empty()).then_some(&master.problem),
         })
     };

@@ -195,7 +195,6 @@ fn to_json(status: &Status) -> Value {
         "clone_limits": limits_json(&status.clone_limits),
         "clones_running": status.clones_running,
         "clones_done": status.clones_done,
-        "deletions_ordered": status.deletions_ordered,
         "masters": super::masters::to_json(&status.masters),
         "chunkservers": status.servers.iter().map(server_json).collect::<Vec<_>>(),
     })
@@ -215,7 +214,7 @@ fn server_json(server: &ServerStatus) -> Value {
         "fallback": unless_empty(&server.host.fallback),
         "shards": server.host.shards,
         "connections": server.load.connections,
-        "request_bytes": server.load.request_bytes,
+        "request_memory_bytes": server.load.request_bytes,
         "disks": server.disks.iter().map(disk_json).collect::<Vec<_>>(),
     })
 }

@@ -77,8 +77,8 @@ impl Style {
     }
 }
 
-fn kind_letter(kind: gfs_client::cluster::NodeKind) -> char {
-    use gfs_client::cluster::NodeKind::*;
+fn kind_letter(kind: gfs_client::NodeKind) -> char {
+    use gfs_client::NodeKind::*;
     match kind {
         File => '-',
         Directory => 'd',
@@ -87,6 +87,7 @@ fn kind_letter(kind: gfs_client::cluster::NodeKind) -> char {
         Socket => 's',
         CharacterDevice => 'c',
         BlockDevice => 'b',
+        _ => '?',
     }
 }
 

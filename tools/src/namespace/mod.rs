@@ -7,7 +7,7 @@ pub mod list;
 pub mod trash;
 pub mod usage;
 
-use gfs_client::cluster::NodeKind;
+use gfs_client::NodeKind;
 
 fn kind_name(kind: NodeKind) -> &'static str {
     match kind {
@@ -18,5 +18,6 @@ fn kind_name(kind: NodeKind) -> &'static str {
         NodeKind::Socket => "socket",
         NodeKind::CharacterDevice => "character device",
         NodeKind::BlockDevice => "block device",
+        _ => "other",
     }
 }

@@ -1,11 +1,8 @@
 //! `gfs rm` and `gfs undelete`.
 
-use std::time::{Duration, SystemTime};
-
 use anyhow::{Result, anyhow};
 use gfs_client::blocking::Client;
-use gfs_client::cluster::{FileId, TrashEntry};
-use gfs_client::{ErrorKind, RemoveOptions};
+use gfs_client::{ErrorKind, FileId, RemoveOptions, TrashEntry};
 use gfs_schema::limits::LIST_ENTRIES_MAX;
 use serde_json::json;
 
@@ -79,12 +76,12 @@ fn list(client: &Client, out: &mut Output) -> Result<()> {
 }
 
 fn show(entry: &TrashEntry, out: &mut Output) -> Result<()> {
-    let removed = show_time(SystemTime::UNIX_EPOCH + Duration::from_nanos(entry.removed_ns));
+    let (removed, remaining_ms) = (show_time(entry.removed), entry.remaining.as_millis() as u64);
     let kind = kind_name(entry.kind);
     if out.wants_json() {
-        let object = json!({ "id": entry.id.0, "kind": kind, "removed": removed, "remaining_ms": entry.remaining_ms });
+        let object = json!({ "id": entry.id.0, "kind": kind, "removed": removed, "remaining_ms": remaining_ms });
         return out.list_item(&with_name(object, "path", &entry.path));
     }
-    let (left, path) = (show_duration(entry.remaining_ms), Escaped(&entry.path));
+    let (left, path) = (show_duration(remaining_ms), Escaped(&entry.path));
     out.line(format_args!("{kind:9} {removed} {left:>18} left  {path}"))
 }

@@ -1,8 +1,8 @@
 //! `gfs du` and `gfs quota`.
 
 use anyhow::Result;
+use gfs_client::Usage;
 use gfs_client::blocking::Client;
-use gfs_client::cluster::{self, Usage};
 use serde_json::{Value, json};
 
 use crate::output::{Output, with_name};
@@ -80,7 +80,7 @@ impl Quota {
         let (usage, old) = client.usage(&self.path)?;
         let (bytes, files) = (self.bytes.unwrap_or(old.bytes), self.files.unwrap_or(old.files));
         if self.bytes.is_some() || self.files.is_some() {
-            client.set_quota(&self.path, cluster::Quota { bytes, files })?;
+            client.set_quota(&self.path, old.bytes(bytes).files(files))?;
         }
         let [bytes, files] = [bytes, files].map(|limit| (limit > 0).then_some(limit));
         if out.wants_json() {

@@ -78,13 +78,13 @@ impl Master {
     fn run(self, flags: &ClusterFlags, certified: Option<ClusterId>) -> Result<Made> {
         let chunk_size = self.chunk_size.unwrap_or(CHUNK_BYTES_DEFAULT);
         match self.cluster.or(certified) {
-            Some(cluster) if !self.first => format_spare(&self.dir, cluster, chunk_size),
-            None if self.join => {
+            _ if self.join => {
                 let cluster = *flags.connect()?.cluster();
                 let agrees = self.chunk_size.is_none_or(|size| size == cluster.chunk_size);
                 ensure!(agrees, "the cluster has chunks of {}", show_size(cluster.chunk_size));
                 format_spare(&self.dir, cluster.id, cluster.chunk_size)
             }
+            Some(cluster) if !self.first => format_spare(&self.dir, cluster, chunk_size),
             cluster => found(&self.dir, cluster, chunk_size),
         }
     }

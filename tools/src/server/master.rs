@@ -29,7 +29,7 @@ pub struct Master {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     checkpoint_after: Option<u64>,
     /// Start from the short timers of `gfs dev`
-    #[arg(long)]
+    #[arg(long, hide = true)]
     dev_timers: bool,
     /// How often chunkservers report
     #[arg(long, value_name = "TIME", value_parser = parse_interval)]

@@ -80,7 +80,7 @@ impl Summary {
     pub fn show(&self, out: &mut Output) -> Result<()> {
         if out.wants_json() {
             let sizes = |kind: usize| -> Value {
-                let class = |(at, size): (usize, &(&str, u64))| json!({ "size": size.0, "operations": self.operations[kind][at], "bytes": self.bytes[kind][at] });
+                let class = |(at, size): (usize, &(&str, u64))| json!({ "min_bytes": SIZES[..at].last().map_or(0, |it| it.1), "label": size.0, "operations": self.operations[kind][at], "bytes": self.bytes[kind][at] });
                 SIZES.iter().enumerate().map(class).collect()
             };
             return out.json(&json!({ "read": sizes(0), "write": sizes(1), "append": sizes(2), "master": self.at_master }));

@@ -75,8 +75,12 @@ impl Get {
                 relative.components().all(|part| matches!(part, Component::Normal(_)));
             ensure!(stays_inside, "{path}: no local file can have this name");
             let local = top.join(relative);
-            if !metadata.is_dir() {
+            if metadata.is_file() {
                 return Ok(Some((path, local)));
+            }
+            if !metadata.is_dir() {
+                progress.skip(format_args!("{path}: skipped a symbolic link or a special file"));
+                return Ok(None);
             }
             fs::create_dir_all(&local).and_then(|()| sync_name(&local)).at(&local)?;
             Ok(None)

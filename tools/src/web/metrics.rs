@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use gfs_client::Space;
 use gfs_client::cluster::{DiskInfo, DiskState, Status};
 use gfs_wire::requests::{BUCKETS_US, RequestLog};
 use prometheus_client::collector::Collector;
@@ -11,7 +12,6 @@ use prometheus_client::registry::Registry;
 
 use super::Server;
 use super::http::Response;
-use crate::health::space::Space;
 use crate::health::status::is_healthy;
 
 type Labels = Vec<(&'static str, String)>;
@@ -145,9 +145,9 @@ impl Sheet {
                 status.unavailable,
             ),
             ("gfs_cluster_running_clones", "Copies under way", status.clones_running),
-            ("gfs_cluster_capacity_bytes", "Size of the disks that serve", space.capacity),
-            ("gfs_cluster_used_bytes", "Replicas on the disks that serve", space.used),
-            ("gfs_cluster_available_bytes", "Room for more replicas", space.available),
+            ("gfs_cluster_capacity_bytes", "Size of the disks that serve", space.capacity_bytes),
+            ("gfs_cluster_used_bytes", "Replicas on the disks that serve", space.used_bytes),
+            ("gfs_cluster_available_bytes", "Room for more replicas", space.available_bytes),
         ] {
             self.add(name, help, &[], gauge(value));
         }
@@ -207,7 +207,8 @@ fn resident_bytes() -> Option<u64> {
 
 pub async fn scrape(server: &Server) -> Response {
     let (mut sheet, version) = (Sheet::default(), env!("CARGO_PKG_VERSION"));
-    let labels = [("role", server.role()), ("version", version)];
+    sheet.add("gfs_build_info", "Always 1", &[("version", version)], gauge(true));
+    let labels = [("role", server.role())];
     sheet.add(
         "gfs_server_healthy",
         "Whether /healthz says ok",

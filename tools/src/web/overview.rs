@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use gfs_client::Space;
 use gfs_client::cluster::{DiskState, ServerStatus, Status};
 use gfs_control::{Console, Visitor};
 use maud::{Markup, html};
@@ -13,7 +14,6 @@ use super::page::{Page, state, table};
 use crate::escape::harmless;
 use crate::health::disks;
 use crate::health::masters::role_name;
-use crate::health::space::Space;
 use crate::health::status::{condition, describe_limits, is_healthy, remarked};
 use crate::logging::recent_events;
 use crate::output::count;
@@ -91,7 +91,9 @@ fn bar(part: u64, whole: u64) -> Markup {
 }
 
 fn capacity(status: &Status) -> Markup {
-    let Space { disks, capacity, used, available } = Space::of(status);
+    let Space {
+        disks, capacity_bytes: capacity, used_bytes: used, available_bytes: available, ..
+    } = Space::of(status);
     html! {
         section #capacity {
             h2 { "Capacity" }

@@ -103,10 +103,10 @@ impl Recount {
             let end = extent.start + chunk.length.min(extent.span);
             // An append to a chunk that is not sealed lands at the end of the file.
             assert!(chunk.sealed || (visible.last() == Some(extent) && node.size == end));
-            writable.extend(chunk.is_writable().then_some(extent.handle));
+            writable.extend(chunk.open.then_some(extent.handle));
             if visible.contains(extent) {
                 assert!(end <= node.size);
-                reserved += u64::from(chunk.is_writable()) * extent.end().saturating_sub(node.size);
+                reserved += u64::from(chunk.open) * extent.end().saturating_sub(node.size);
             }
             self.holders.entry(extent.handle).or_default().push((id, node.goal));
         }
@@ -124,7 +124,7 @@ impl Recount {
             holders.sort();
             assert!(state.sharers(*handle).eq(holders.iter().map(|(file, _)| *file)));
             assert_eq!(chunk.sharers.iter().sum::<u32>() as usize, holders.len());
-            assert!(!chunk.shared || (chunk.sealed && !chunk.is_writable()));
+            assert!(!chunk.shared || (chunk.sealed && !chunk.open));
             if state.chores.is_empty() {
                 assert_eq!(Some(chunk.goal()), holders.iter().map(|(_, goal)| *goal).max());
             }

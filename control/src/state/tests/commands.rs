@@ -109,8 +109,7 @@ impl World {
                 Action::SetChunk(SetChunk { sealed: dice.bool(), ..driver.closing(handle, length) })
             }
             (10, _, Some(handle), _) => {
-                let read_only = dice.u8(..3) == 0;
-                Action::SetChunk(SetChunk { length, read_only, ..driver.opening(handle) })
+                Action::SetChunk(SetChunk { length, ..driver.opening(handle) })
             }
             (11, _, Some(handle), _) if dice.bool() => Action::CutSpan(CutSpan { handle, span }),
             (11, _, Some(handle), _) => Action::SetChunk(driver.closing(handle, length)),
@@ -168,9 +167,7 @@ impl World {
         let noise = (0..CHUNK_BYTES).map(|_| self.dice.u8(1..)).collect();
         let (handle, mut bytes) = match action {
             Action::AddChunk(add) => (add.handle, noise),
-            Action::SetChunk(set) if before.chunks[&set.handle].is_writable() => {
-                (set.handle, noise)
-            }
+            Action::SetChunk(set) if before.chunks[&set.handle].open => (set.handle, noise),
             Action::ReplaceChunk(order) => (order.chunk.handle, self.replicas[&order.old].clone()),
             Action::MoveTiny(order) => (order.chunk.handle, order.data.to_vec()),
             _ => return,
@@ -224,7 +221,7 @@ fn check_contents(done: Option<&Action>, before: &Facts, after: &Facts) {
             }
             Some(Action::SetChunk(set)) if before.chunks[&set.handle].file == *id => {
                 assert!(new.len() >= expected.len());
-                if before.chunks[&set.handle].is_writable() {
+                if before.chunks[&set.handle].open {
                     continue;
                 }
             }

@@ -157,3 +157,21 @@ fn a_file_whose_other_name_is_in_the_trash_gets_the_trash_s_whole_time() {
     driver.reclaim_at(driver.clock_ms + TRASH_MS - 1, u32::MAX);
     assert_eq!(driver.undelete("/d/f").unwrap(), file);
 }
+
+#[test]
+fn a_name_in_a_purged_tree_never_keeps_a_file_out_of_the_trash() {
+    let mut driver = Driver::new();
+    driver.mkdir("/old");
+    let file = driver.change(super::put("/f", "kept")).unwrap();
+    driver.change(Change::Link { file, path: bytes("/old/f") }).unwrap();
+    driver.remove("/old", true);
+    let remove = Change::Remove { path: bytes("/f"), recursive: false, purge: false };
+    for loss in [remove.clone(), super::put("/f", "new")] {
+        assert_eq!(super::refusal(driver.change(loss)), gfs_schema::ErrorCode::Busy);
+    }
+    driver.reclaim_at(0, 100);
+    driver.change(remove).unwrap();
+    driver.reclaim_at(0, 100);
+    assert_eq!(driver.undelete("/f"), Ok(file));
+    assert_eq!(driver.state.tiny_bytes(file), b"kept");
+}

@@ -123,3 +123,15 @@ fn sums_survive_files_that_overflow_64_bits_together() {
     driver.remove("/a", true);
     assert_eq!(driver.state.usage(ROOT).bytes, 2 * FILE_BYTES_MAX);
 }
+
+#[test]
+fn the_quota_of_a_removed_directory_does_not_limit_a_file_with_another_name() {
+    let mut driver = Driver::new();
+    driver.mkdir("/q");
+    let file = driver.create("/q/f");
+    driver.change(Change::Link { file, path: bytes("/g") }).unwrap();
+    limit(&mut driver, "/q", 1, 0).unwrap();
+    assert_eq!(refusal(driver.write_tiny(file, 0, "12")), QuotaExceeded);
+    driver.remove("/q", false);
+    driver.write_tiny(file, 0, "12").unwrap();
+}

@@ -152,8 +152,7 @@ fn a_shared_chunk_is_written_only_by_replacing_it() {
     let (mut driver, file, old) = with_tree();
     let copy = driver.snapshot("/top/d/f", "/s").unwrap();
     let opening = SetChunk { length: 90, ..driver.opening(old) };
-    assert_eq!(refusal(driver.act(Action::SetChunk(opening.clone()))), LayoutChanged);
-    driver.act(Action::SetChunk(SetChunk { read_only: true, ..opening })).unwrap();
+    assert_eq!(refusal(driver.act(Action::SetChunk(opening))), LayoutChanged);
     driver.act(Action::SetChunk(driver.closing(old, 90))).unwrap();
     assert_eq!(driver.state.chunk(old).map(|it| (it.length, it.sealed)), Some((60, true)));
 

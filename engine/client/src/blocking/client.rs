@@ -1,10 +1,13 @@
 //! The blocking handle to a cluster.
 
+use std::time::Duration;
+
 use super::{Draft, File, block_on};
-use crate::cluster::{ClusterInfo, FileId, Location, Order, Quota, Status, TrashEntry, Usage};
+use crate::cluster::{ClusterInfo, Location, Order, Status};
 use crate::{
-    Attributes, Config, DirEntry, FileCheck, Matches, Metadata, OpenOptions, Page, RemoveOptions,
-    Result,
+    Attributes, Config, DirEntry, Extended, ExtendedChange, FileCheck, FileId, Lock, Matches,
+    Metadata, NewNode, OpenOptions, Page, Quota, RemoveOptions, Result, SessionId, Space,
+    TrashEntry, Usage,
 };
 
 /// A connection to a cluster. Clones share it, and work from any thread.
@@ -18,8 +21,9 @@ impl From<crate::Client> for Client {
 }
 
 macro_rules! forward {
-    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $output:ty;)*) => {$(
+    ($($(#[$hidden:meta])? fn $name:ident($($argument:ident: $type:ty),*) -> $output:ty;)*) => {$(
         #[doc = concat!("See [`crate::Client::", stringify!($name), "`].")]
+        $(#[$hidden])?
         pub fn $name(&self, $($argument: $type),*) -> Result<$output> {
             block_on(self.0.$name($($argument),*)).map(Into::into)
         }
@@ -37,9 +41,19 @@ impl Client {
         &self.0
     }
 
-    /// See [`crate::Client::cluster`].
+    #[doc(hidden)]
     pub fn cluster(&self) -> &ClusterInfo {
         self.0.cluster()
+    }
+
+    /// See [`crate::Client::chunk_bytes`].
+    pub fn chunk_bytes(&self) -> u64 {
+        self.0.chunk_bytes()
+    }
+
+    /// See [`crate::Client::open_id`].
+    pub fn open_id(&self, file: FileId) -> File {
+        self.0.open_id(file).into()
     }
 
     /// See [`crate::Client::record_bytes_max`].
@@ -79,10 +93,22 @@ impl Client {
         fn set_quota(path: impl AsRef<[u8]>, quota: Quota) -> ();
         fn find(glob: &str) -> Vec<DirEntry>;
         fn find_page(glob: &str, after: impl AsRef<[u8]>, limit: u32) -> Matches;
-        fn locate(path: impl AsRef<[u8]>) -> Vec<Location>;
-        fn check(path: impl AsRef<[u8]>, deep: bool) -> FileCheck;
-        fn status() -> Status;
-        fn page_link() -> String;
-        fn administer(order: Order) -> ();
+        fn space() -> Space;
+        fn make(path: impl AsRef<[u8]>, new: NewNode<'_>, attributes: Attributes) -> Metadata;
+        fn link(file: FileId, path: impl AsRef<[u8]>) -> ();
+        fn stat_id(id: FileId) -> Metadata;
+        fn set_attributes_of(id: FileId, attributes: Attributes) -> Metadata;
+        fn extended(id: FileId) -> Vec<Extended>;
+        fn set_extended(id: FileId, name: &[u8], change: ExtendedChange<'_>) -> ();
+        fn begin_session() -> SessionId;
+        fn renew_session(session: SessionId, open: Vec<FileId>) -> Duration;
+        fn end_session(session: SessionId) -> ();
+        fn lock(file: FileId, lock: Lock) -> ();
+        fn test_lock(file: FileId, lock: Lock) -> Option<Lock>;
+        #[doc(hidden)] fn locate(path: impl AsRef<[u8]>) -> Vec<Location>;
+        #[doc(hidden)] fn check(path: impl AsRef<[u8]>, deep: bool) -> FileCheck;
+        #[doc(hidden)] fn status() -> Status;
+        #[doc(hidden)] fn page_link() -> String;
+        #[doc(hidden)] fn administer(order: Order) -> ();
     }
 }

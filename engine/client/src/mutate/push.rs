@@ -88,7 +88,7 @@ impl Chain {
             if end == total {
                 return connection.call(first.disk, handle, operation, piece).await.map(drop);
             }
-            connection.tell(first.disk, handle, operation, piece);
+            connection.tell(first.disk, handle, operation, piece, ());
             offset = end;
         }
     }
@@ -108,6 +108,7 @@ impl Chain {
                     chunk.handle,
                     discard,
                     Payload::default(),
+                    (),
                 );
             }
         });

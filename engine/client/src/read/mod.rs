@@ -59,7 +59,10 @@ pub async fn locate(
 ) -> gfs_schema::Result<LocateReply> {
     let reply = session.master.call(&LocateCall { node, offset, limit }, deadline).await?;
     if reply.info.kind != NodeKind::File {
-        return Err(ErrorCode::IsDirectory.because("is a directory"));
+        let is_directory = reply.info.kind == NodeKind::Directory;
+        let why =
+            if is_directory { "is a directory" } else { "is a symbolic link or a special file" };
+        return Err(ErrorCode::IsDirectory.because(why));
     }
     let is_sound = |chunk: &Location| {
         chunk.length <= chunk.span && chunk.start.checked_add(chunk.span).is_some()

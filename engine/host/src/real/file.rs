@@ -31,6 +31,7 @@ impl RealFile {
         // A sync that failed may have lost data, and a second one would hide that.
         // A write that syncs may be repeated, since it brings its data again.
         let mut retries = if let Action::Sync = transfer.action { 0 } else { INTERRUPTIONS_MAX };
+        let mut cancellations = 0;
         loop {
             let moved;
             (transfer, moved) = match &self.ring {
@@ -38,6 +39,13 @@ impl RealFile {
                 None => DISKS.run(|| Ok(transfer.perform())).await?,
             };
             match moved {
+                // The kernel could not start a thread for it, so it never ran. The disk is not to blame.
+                Err(error) if Errno::from_io_error(&error) == Some(Errno::CANCELED) => {
+                    cancellations += 1;
+                    if cancellations > INTERRUPTIONS_MAX {
+                        return Err(io::Error::new(ErrorKind::OutOfMemory, error));
+                    }
+                }
                 Err(error) if retries > 0 && is_interruption(&error) => retries -= 1,
                 moved => return Ok((transfer, moved?)),
             }

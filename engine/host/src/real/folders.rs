@@ -113,7 +113,12 @@ impl FileSystem for Folders {
     }
 
     fn sync_dir(&self, path: &Path) -> Pending<()> {
-        on_worker(path, |path| open_folder(path)?.sync_all())
+        // Callers try again after a lack of memory, which a failed sync must never invite.
+        let final_error = |error: std::io::Error| match error.kind() {
+            ErrorKind::OutOfMemory => std::io::Error::other(error),
+            _ => error,
+        };
+        on_worker(path, move |path| open_folder(path)?.sync_all().map_err(final_error))
     }
 
     fn space(&self, path: &Path) -> Pending<Space> {

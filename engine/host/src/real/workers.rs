@@ -61,7 +61,10 @@ impl Workers {
             let thread = std::thread::Builder::new().name(self.name.to_owned());
             match thread.spawn(|| process::abort_on_panic(|| self.work())) {
                 Ok(_) => state.threads += 1,
-                Err(error) if state.threads == 0 => return Err(error),
+                Err(error) if state.threads == 0 => {
+                    // Of this kind, so that no disk is blamed.
+                    return Err(io::Error::new(io::ErrorKind::OutOfMemory, error));
+                }
                 // The threads that there are will get to it.
                 Err(_) => {}
             }

@@ -46,6 +46,7 @@ impl Header {
         };
         let ordinal = u64::from_le_bytes(*bytes[16..].first_chunk()?);
         let header = Self { position: Position { offset, ordinal }, body };
-        (header.encode(secret) == *bytes).then_some(header)
+        let is_possible = ordinal <= offset / gfs_host::ALIGNMENT as u64;
+        (is_possible && header.encode(secret) == *bytes).then_some(header)
     }
 }

@@ -28,21 +28,6 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// Makes `file` an empty log, durably. `secret` must be new to the file.
-    pub async fn create(file: Rc<dyn File>, secret: u64) -> io::Result<Self> {
-        Self::resume(file, secret, Position::default()).await
-    }
-
-    /// Durably ends the log at `position`, which is where a scan found it clean or torn. This also
-    /// syncs the groups that the scan read, and erases the evidence of a torn end.
-    pub async fn resume(file: Rc<dyn File>, secret: u64, position: Position) -> io::Result<Self> {
-        let mut writer = Self::at(file, secret, position);
-        writer
-            .put(Buffer::with_capacity(MARKER_BYTES as usize), position, Durable::WithFile)
-            .await?;
-        Ok(writer)
-    }
-
     /// A writer that has not touched the file yet.
     pub fn at(file: Rc<dyn File>, secret: u64, position: Position) -> Self {
         Self { file, secret, position, under_way: false }

@@ -1,5 +1,6 @@
 //! Opening and naming chunk files, and who takes the blame when that fails.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use gfs_schema::disk::Action;
 use gfs_schema::{ChunkHandle, Error, ErrorCode, Result};
 
 use super::Core;
-use crate::device::At;
+use crate::device::{At, failure};
 use crate::layout::{CHUNKS, chunk_file, draft_file};
 use crate::state::NameChange;
 
@@ -53,7 +54,13 @@ impl Core {
             return Ok(Some(file));
         }
         let path = self.chunk_path(handle);
-        let open = async || self.device.open(&path, create).await.if_found(&path);
+        let open = async || match self.device.open(&path, create).await {
+            // The operator can mend this, whereas a replica that is marked damaged stays so.
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                Err(self.fail(failure(&path, &error)))
+            }
+            opened => opened.if_found(&path),
+        };
         let file = self.with_descriptor(open).await?;
         if let Some(file) = &file {
             self.descriptors.borrow_mut().insert(handle, file.clone());

@@ -105,10 +105,6 @@ impl Volume {
         self.0.replica(handle)
     }
 
-    pub fn replica_count(&self) -> usize {
-        self.0.state.borrow().table.replicas().len()
-    }
-
     /// The next handles above `after`, in order.
     pub fn handles_after(&self, after: ChunkHandle, limit: usize) -> Vec<ChunkHandle> {
         let state = self.0.state.borrow();
@@ -121,10 +117,6 @@ impl Volume {
     pub fn take_changed(&self, limit: usize) -> Vec<ChunkHandle> {
         let changed = &mut self.0.state.borrow_mut().table.changed;
         std::iter::from_fn(|| changed.pop_first()).take(limit).collect()
-    }
-
-    pub fn has_changed(&self) -> bool {
-        !self.0.state.borrow().table.changed.is_empty()
     }
 
     pub fn mark_changed(&self, handle: ChunkHandle) {

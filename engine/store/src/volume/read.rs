@@ -66,7 +66,7 @@ impl Core {
             Buffer::with_capacity(size)
         } else {
             self.read_file(handle, range.start, size).await.map_err(|error| match error.code {
-                ErrorCode::Io => {
+                ErrorCode::Io if self.check_usable().is_ok() => {
                     self.damage(handle, &error);
                     ErrorCode::Corrupt.because(format!("{error}, reading bytes {range:?}"))
                 }
@@ -84,12 +84,6 @@ impl Core {
         let Some(file) = self.open_chunk(handle, false).await? else {
             return Ok(Buffer::with_capacity(size));
         };
-        let read = file.read_at(offset, size).await.at(&self.chunk_path(handle))?;
-        if read.capacity() >= size {
-            return Ok(read);
-        }
-        let mut roomy = Buffer::with_capacity(size);
-        roomy.extend_from_slice(&read);
-        Ok(roomy)
+        file.read_at(offset, size).await.at(&self.chunk_path(handle))
     }
 }

@@ -28,15 +28,18 @@ impl Core {
         let Replayed { end, mut due } = self.replay(&mut journal).await?;
         self.lower_trust(end, &journal);
         let found_bytes = journal.file_bytes(journal.generation());
-        journal.preallocate(self.disk.options().journal_bytes).await?;
+        let journal_bytes = self.disk.options().journal_bytes;
         let files = self.sweep_chunks_folder(end).await?;
         self.match_files_with_replicas(&files);
         if end == End::Gap || !loaded.is_whole {
             // Neither journal can be added to, so a new checkpoint leaves both behind.
             self.checkpoint(&self.snapshot(generation + 2)).await?;
+            // Not before: that a journal is too short may be the only evidence of the gap.
+            journal.preallocate(journal_bytes).await?;
             journal.begin(generation + 2).await?;
             due = None;
         } else {
+            journal.preallocate(journal_bytes).await?;
             if end == End::Torn {
                 // It takes the place of the torn group, so the evidence is never lost.
                 journal.append_action(Action::Torn).await?;

@@ -134,6 +134,26 @@ fn a_truncated_or_missing_journal_is_a_gap() {
 }
 
 #[test]
+fn a_truncated_journal_stays_a_gap_however_its_recovery_is_interrupted() {
+    for changes in 1.. {
+        let (rig, journal, first) = journalled();
+        let bytes = rig.machine.read_file(&journal).unwrap();
+        rig.machine.write_file(&journal, &bytes[..first as usize + 2 * 4096]);
+        let machine = rig.machine.clone();
+        rig.medium.after_changes(changes, move || machine.cut_power());
+        rig.machine.try_block_on(async {
+            Volume::open(&rig.open_disk(1).await.unwrap(), 0).await.map(drop).unwrap();
+        });
+        let was_whole = rig.medium.cancel_action();
+        rig.cycle_power();
+        rig.run(async |volume| assert_eq!(trust(volume), [Trust::Gap; 2], "after {changes}"));
+        if was_whole {
+            return assert!(changes > 3);
+        }
+    }
+}
+
+#[test]
 fn files_whose_metadata_is_lost_are_kept_as_damaged_replicas_of_no_version() {
     for part in ["rot", "checkpoint", "meta"] {
         let (rig, ..) = journalled();

@@ -9,7 +9,9 @@ use gfs_machine::Health as Medium;
 use gfs_schema::{ChunkHandle, ErrorCode};
 use gfs_store::Health;
 
-use crate::rig::{BLOCK, Rig, change, noise, read, recycle_journals, remove, state, write};
+use crate::rig::{
+    BLOCK, Rig, change, noise, read, recycle_journals, remove, replica_count, state, write,
+};
 
 #[test]
 fn a_disk_that_fills_refuses_growth_and_takes_it_again_after_a_removal() {
@@ -28,7 +30,7 @@ fn a_disk_that_fills_refuses_growth_and_takes_it_again_after_a_removal() {
     });
     rig.cycle_power();
     rig.run(async |volume| {
-        assert_eq!(volume.replica_count() as u64, stored);
+        assert_eq!(replica_count(volume) as u64, stored);
         assert_eq!(read(volume, stored).await.unwrap(), bytes);
         remove(volume, 1).await.unwrap();
         remove(volume, 2).await.unwrap();

@@ -17,11 +17,15 @@ async fn open() -> Rc<dyn File> {
     file
 }
 
+async fn writer(secret: u64) -> Writer {
+    Writer::at(open().await, secret, Default::default())
+}
+
 /// A log whose groups take two sectors each.
 fn log_of(seed: u64, groups: u64) -> Rig {
     let rig = Rig::new(seed);
     rig.machine.block_on(async {
-        let mut writer = Writer::create(open().await, SECRET).await.unwrap();
+        let mut writer = writer(SECRET).await;
         for index in 0..groups {
             writer.append(&[noise(index, 5000), Vec::new()]).await.unwrap();
         }
@@ -69,7 +73,7 @@ fn a_power_cut_never_looks_like_a_gap() {
     for seed in 0..60 {
         let rig = Rig::new(seed);
         rig.machine.try_block_on(async {
-            let mut writer = Writer::create(open().await, SECRET).await.unwrap();
+            let mut writer = writer(SECRET).await;
             writer.append(&[noise(0, 5000), Vec::new()]).await.unwrap();
             writer.append_unsynced(&[noise(1, 5000), Vec::new()]).await.unwrap();
         });
@@ -87,10 +91,9 @@ fn a_power_cut_never_looks_like_a_gap() {
 fn neither_old_contents_nor_a_moved_group_pass_for_a_group() {
     let rig = log_of(1, 3);
     let old = rig.machine.read_file(LOG).unwrap();
-    rig.machine
-        .block_on(async { Writer::create(open().await, SECRET + 1).await.map(drop) })
-        .unwrap();
-    assert_eq!(scan(&rig, SECRET + 1), (0, End::Clean));
+    let record = [noise(0, 5000), Vec::new()];
+    rig.machine.block_on(async { writer(SECRET + 1).await.append(&record).await }).unwrap();
+    assert_eq!(scan(&rig, SECRET + 1), (1, End::Clean));
     rig.machine.write_file(LOG, &[&[0; 4096][..], &old].concat());
     assert_eq!(scan(&rig, SECRET), (0, End::Torn));
 }
@@ -99,7 +102,7 @@ fn neither_old_contents_nor_a_moved_group_pass_for_a_group() {
 fn the_next_group_takes_the_place_of_a_failed_one() {
     let rig = Rig::new(1);
     rig.machine.block_on(async {
-        let mut writer = Writer::create(open().await, SECRET).await.unwrap();
+        let mut writer = writer(SECRET).await;
         rig.medium.fail_syncs(1);
         writer.append(&[noise(9, 50_000)]).await.unwrap_err();
         assert_eq!(writer.position().offset, 0);

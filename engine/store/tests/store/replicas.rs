@@ -9,7 +9,7 @@ use gfs_schema::{ChunkHandle, ErrorCode, ProducerId, Version};
 use gfs_store::{Change, Replica};
 
 use crate::rig::{
-    BLOCK, Rig, change, noise, payload, read, recycle_journals, remove, state, write,
+    BLOCK, Rig, change, noise, payload, read, recycle_journals, remove, replica_count, state, write,
 };
 
 const ONE: ChunkHandle = ChunkHandle(1);
@@ -63,7 +63,7 @@ fn start_up_does_not_open_the_chunk_files() {
         recycle_journals(volume).await;
     });
     let before = rig.medium.counts().reads;
-    assert_eq!(rig.run(async |volume| volume.replica_count()), 501);
+    assert_eq!(rig.run(async |volume| replica_count(volume)), 501);
     assert!(rig.medium.counts().reads - before < 50);
 }
 
@@ -93,7 +93,7 @@ fn only_what_the_master_must_hear_counts_as_changed() {
         assert_eq!(volume.take_changed(2), [1, 2].map(ChunkHandle));
         assert_eq!(volume.take_changed(2), [ChunkHandle(3)]);
         write(volume, 1, 4, b"more").await.unwrap();
-        assert!(!volume.has_changed());
+        assert_eq!(volume.take_changed(9), []);
         change(volume, 2, |change| change.state.version = Version(5)).await.unwrap();
         remove(volume, 3).await.unwrap();
         assert_eq!(volume.take_changed(9), [2, 3].map(ChunkHandle));
@@ -121,7 +121,7 @@ fn a_draft_counts_for_nothing_until_it_is_installed() {
     rig.run(async |volume| {
         let draft = volume.draft(ONE).await.unwrap();
         draft.write(0, payload(&noise(1, BLOCK))).await.unwrap();
-        assert_eq!((volume.replica_count(), rig.files("draft").len()), (0, 1));
+        assert_eq!((replica_count(volume), rig.files("draft").len()), (0, 1));
         rig.medium.fail_writes_to(Some("draft"));
         draft.write(BLOCK, payload(b"lost")).await.unwrap_err();
         rig.medium.fail_writes_to(None);

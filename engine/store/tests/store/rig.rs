@@ -136,3 +136,7 @@ pub async fn recycle_journals(volume: &Volume) {
     }
     volume.idle().await;
 }
+
+pub fn replica_count(volume: &Volume) -> usize {
+    volume.handles_after(ChunkHandle::NONE, usize::MAX).len()
+}

@@ -1,5 +1,6 @@
 //! The calling end of a bulk connection.
 
+use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -129,7 +130,7 @@ impl Connection {
         if self.is_open() {
             line.last_id.update(|id| id + 1);
             line.waiters.borrow_mut().insert(line.last_id.get(), waiter);
-            self.queue(line.last_id.get(), disk, handle, operation, payload);
+            self.queue(line.last_id.get(), disk, handle, operation, payload, None);
         }
         let connection = self.clone();
         async move {
@@ -138,9 +139,16 @@ impl Connection {
         }
     }
 
-    /// Sends a request that wants no reply.
-    pub fn tell(&self, disk: DiskId, handle: ChunkHandle, operation: Operation, payload: Payload) {
-        self.queue(0, disk, handle, operation, payload);
+    /// Sends a request that wants no reply. `held` is dropped once it has left.
+    pub fn tell(
+        &self,
+        disk: DiskId,
+        handle: ChunkHandle,
+        operation: Operation,
+        payload: Payload,
+        held: impl Any,
+    ) {
+        self.queue(0, disk, handle, operation, payload, Some(Box::new(held)));
     }
 
     fn queue(
@@ -150,6 +158,7 @@ impl Connection {
         handle: ChunkHandle,
         operation: Operation,
         data: Payload,
+        held: Option<Box<dyn Any>>,
     ) {
         let lane = match operation {
             Operation::Push(_) | Operation::Discard(_) => Lane::Data,
@@ -157,7 +166,7 @@ impl Connection {
         };
         let (parts, token) = (frame::parts_of(&data), self.token.clone());
         let request = Request { id, disk, handle, operation, parts, token };
-        self.line.outbox.push(lane, frame::encode(&request, data), None);
+        self.line.outbox.push(lane, frame::encode(&request, data), held);
         self.line.used.notify_one();
     }
 }

@@ -9,6 +9,8 @@ use gfs_schema::{ClusterId, CredentialId};
 use rustls::pki_types::CertificateDer;
 
 const NAME_BYTES_MAX: usize = 255;
+/// With the format's version. A later certificate can have a name in each of several.
+const URI_START: &str = "gfs:1:";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -80,14 +82,14 @@ impl Identity {
     pub fn uri(&self) -> String {
         let Self { cluster, role, name, user, .. } = self;
         let groups: Vec<String> = user.groups.iter().map(u32::to_string).collect();
-        format!("gfs:{cluster}:{}:{name}:{}:{}", role.name(), user.id, groups.join(","))
+        format!("{URI_START}{cluster}:{}:{name}:{}:{}", role.name(), user.id, groups.join(","))
     }
 
     /// It does not check who signed the certificate.
     pub fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
         let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;
         let id = CredentialId(u64::from_be_bytes(certificate.serial().try_into().ok()?));
-        let uri = certificate.valid_uri_names().find_map(|uri| uri.strip_prefix("gfs:"))?;
+        let uri = certificate.valid_uri_names().find_map(|uri| uri.strip_prefix(URI_START))?;
         let [cluster, role, name, user, groups] = uri.split(':').collect::<Vec<_>>()[..] else {
             return None;
         };

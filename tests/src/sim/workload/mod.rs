@@ -12,8 +12,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use gfs_client::cluster::Quota;
-use gfs_client::{Client, Error, ErrorKind, File};
+use gfs_client::{Client, Error, ErrorKind, File, Quota};
 use gfs_schema::DiskId;
 use tokio::sync::Notify;
 
@@ -114,7 +113,7 @@ impl Stage {
         let Some(room) = self.plan.quota_bytes else { return Ok(()) };
         let (usage, _) = client.usage(DATA).await?;
         let bytes = usage.bytes + usage.reserved_bytes + room;
-        client.set_quota(DATA, Quota { bytes, files: 0 }).await
+        client.set_quota(DATA, Quota::new().bytes(bytes)).await
     }
 
     /// Makes the client machines, and deals the roles out among them.

@@ -44,9 +44,9 @@ class AsyncClient:
         self._cluster = cluster
 
     @property
-    def record_size_max(self) -> int:
+    def record_bytes_max(self) -> int:
         """A quarter of a chunk, and at most 16 MiB."""
-        return self._cluster.record_size_max
+        return self._cluster.record_bytes_max
 
     async def close(self) -> None:
         """Close its files first."""

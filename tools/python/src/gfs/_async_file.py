@@ -72,7 +72,7 @@ class AsyncFile:
         with about(self._path):
             return b"".join(await self._reader.read(offset, length))
 
-    async def follow(self, offset: int = 0) -> AsyncGenerator[bytes, None]:
+    async def follow_bytes(self, offset: int = 0) -> AsyncGenerator[bytes, None]:
         """All bytes from `offset` on, for ever. It fails if it finds the file cut below what it has read."""
         start, pause = offset, _POLL_SECONDS[0]
         while True:
@@ -90,7 +90,7 @@ class AsyncFile:
     def append(self, record: Data) -> asyncio.Future[int]:
         """Queues a record at once. It lands whole and exactly once, and the result is its offset when it is
         durable. Nothing bounds the queue, so await the results as you go."""
-        record, limit = bytes(record), self._cluster.record_size_max
+        record, limit = bytes(record), self._cluster.record_bytes_max
         if not 0 < len(record) <= limit:
             number = errno.EFBIG if record else errno.EINVAL
             raise OSError(
@@ -131,7 +131,7 @@ class AsyncFile:
 
     def _next_batch(self) -> list[tuple[_Change, bytes]]:
         batch: list[tuple[_Change, bytes]] = []
-        room = min(_BATCH_BYTES, self._cluster.record_size_max)
+        room = min(_BATCH_BYTES, self._cluster.record_bytes_max)
         while self._queue and isinstance(record := self._queue[0].work, bytes):
             room -= len(record)
             if batch and room < 0:

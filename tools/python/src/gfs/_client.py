@@ -21,8 +21,8 @@ class Client:
         self._client = self._thread.run(connect(config))
 
     @property
-    def record_size_max(self) -> int:
-        return self._client.record_size_max
+    def record_bytes_max(self) -> int:
+        return self._client.record_bytes_max
 
     def close(self) -> None:
         self._thread.run(self._client.close())
@@ -42,7 +42,7 @@ class Client:
         )
         if mode[0] == "w":
             self._thread.run(opened.truncate(0))
-        return File(self._thread, opened, mode, self.record_size_max)
+        return File(self._thread, opened, mode, self.record_bytes_max)
 
     def draft(self, path: Path, *, mode: int | None = None) -> Draft:
         return Draft(self._thread, self._thread.run(self._client.draft(path, mode=mode)))

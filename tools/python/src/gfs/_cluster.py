@@ -28,7 +28,7 @@ class Cluster:
     tiny_doubts: set[tuple[int, int]] = field(default_factory=set)
 
     @property
-    def record_size_max(self) -> int:
+    def record_bytes_max(self) -> int:
         return min(self.chunk_size // 4, 16 << 20)
 
     @property

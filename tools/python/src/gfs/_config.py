@@ -72,8 +72,10 @@ class Config:
             found = re.search(rf"^[ \t\[\"']*{re.escape(key)}", text, re.MULTILINE)
             line = 1 + text.count("\n", 0, found.start() if found else 0)
             config = config._with(key, value, f"{path}: line {line}: `{key}`")
-        if "masters" not in settings and not os.environ.get("GFS_MASTER"):
-            raise ValueError(f'{path}: no master is named: add masters = ["host:port"]')
+        if "masters" not in settings:
+            if not (named := os.environ.get("GFS_MASTER")):
+                raise ValueError(f'{path}: no master is named: add masters = ["host:port"]')
+            config = config._with("masters", named, "GFS_MASTER")
         credential = config.credential and path.absolute().parent / config.credential
         return replace(config, credential=credential)
 

@@ -51,7 +51,7 @@ class Refusal(Exception):
         message = str(self).removeprefix(f"{name}: ")
         if self.leaves_doubt:
             doubt = f"{message}; the change may or may not have taken effect"
-            return UnknownOutcomeError(errno.EIO, doubt, name)
+            return UnknownOutcomeError(errno.ECONNABORTED, doubt, name)
         # What could have been retried has run out of time.
         other = errno.EIO if self.retry == "never" else errno.ETIMEDOUT
         return OSError(_NUMBERS.get(self.code, other), message, name)

@@ -49,12 +49,12 @@ class File(io.BufferedIOBase):
     Writes are buffered, and durable when `flush` or `close` returns. In append mode each `write` is one record.
     """
 
-    def __init__(self, thread: IoThread, file: AsyncFile, mode: str, record_size_max: int) -> None:
+    def __init__(self, thread: IoThread, file: AsyncFile, mode: str, record_bytes_max: int) -> None:
         self.mode = mode
         self.name = file.path
         self._thread = thread
         self._file = file
-        self._record_size_max = record_size_max
+        self._record_bytes_max = record_bytes_max
         self._position = 0
         # What has been read, where it starts, and the read that follows it.
         self._block, self._block_start = b"", 0
@@ -132,13 +132,13 @@ class File(io.BufferedIOBase):
         """All bytes from the position on, for ever, as they are appended. The position stays."""
         self._check(self.readable())
         self.flush()
-        return iterate(self._thread, self._file.follow(self._position))
+        return iterate(self._thread, self._file.follow_bytes(self._position))
 
     def write(self, data: "ReadableBuffer", /) -> int:
         self._check(self.writable())
         data = data if isinstance(data, bytes) else memoryview(data).tobytes()
-        if "a" in self.mode and len(data) > self._record_size_max:
-            why = f"in append mode each write is a record, of at most {self._record_size_max} bytes"
+        if "a" in self.mode and len(data) > self._record_bytes_max:
+            why = f"in append mode each write is a record, of at most {self._record_bytes_max} bytes"
             raise OSError(errno.EFBIG, why, self.name)
         if data:
             self._forget()

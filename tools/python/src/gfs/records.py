@@ -130,6 +130,6 @@ async def read_async(
         for record in decoder.feed(data):
             yield record
     if follow:
-        async for data in file.follow(offset):
+        async for data in file.follow_bytes(offset):
             for record in decoder.feed(data):
                 yield record

@@ -1,0 +1,56 @@
+//! Takes the place of the crate `base2histogram`, by a patch in the workspace's manifest.
+//!
+//! openraft keeps histograms of its batches, which only its feature `runtime-stats` can read. gfs
+//! leaves that off, yet the first one builds 25 MB of tables: as much as a quarter of a million files.
+//! These have what the pinned openraft calls, and record nothing.
+
+use std::marker::PhantomData;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Histogram<T = ()>(PhantomData<T>);
+
+impl<T> Histogram<T> {
+    pub fn new() -> Self {
+        Self(PhantomData)
+    }
+
+    pub fn record(&mut self, _value: u64) {}
+
+    pub fn record_n(&mut self, _value: u64, _count: u64) {}
+
+    pub fn percentile_stats(&self) -> PercentileStats {
+        PercentileStats::default()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PercentileStats {
+    pub samples: u64,
+    pub p0_1: u64,
+    pub p1: u64,
+    pub p5: u64,
+    pub p10: u64,
+    pub p50: u64,
+    pub p90: u64,
+    pub p99: u64,
+    pub p99_9: u64,
+}
+
+impl std::fmt::Display for PercentileStats {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("not recorded")
+    }
+}
+
+#[derive(Default)]
+pub struct AsciiChart;
+
+impl AsciiChart {
+    pub fn new() -> Self {
+        Self
+    }
+
+    pub fn add(self, _name: &str, _histogram: Histogram) -> Self {
+        self
+    }
+}

@@ -1,0 +1,48 @@
+//! The calls behind the commands that watch and run a cluster. Other programs use those commands' JSON,
+//! or the schema.
+
+use gfs_schema::master::{
+    AdministerCall, Location, NodeRef, Order, PageLinkCall, Status, StatusCall,
+};
+
+use crate::client::{checked, named};
+use crate::{Client, FileCheck, Result, check, read};
+
+#[doc(hidden)]
+impl Client {
+    /// A file's chunks in order, with their replicas. A tiny file has none.
+    pub async fn locate(&self, path: impl AsRef<[u8]>) -> Result<Vec<Location>> {
+        let path = checked(path)?;
+        let node = NodeRef::Path(path.clone());
+        let all =
+            self.remote.query(|session| async move { read::locate_all(&session, node).await });
+        Ok(all.await.map_err(|error| named(error, &path))?.1)
+    }
+
+    /// Compares each chunk of one file with its goal. If `deep`, also reads and compares every
+    /// replica.
+    pub async fn check(&self, path: impl AsRef<[u8]>, deep: bool) -> Result<FileCheck> {
+        let path = checked(path)?;
+        let subject = path.clone();
+        let check = self
+            .remote
+            .query(move |session| async move { check::file(&session, path, deep).await });
+        check.await.map_err(|error| named(error, &subject))
+    }
+
+    /// The state of the cluster, as its master sees it.
+    pub async fn status(&self) -> Result<Status> {
+        Ok(self.ask(StatusCall {}).await?.status)
+    }
+
+    /// The address of the leading master's status page. In a secure cluster it logs a browser in as
+    /// this client's user, once and within five minutes.
+    pub async fn page_link(&self) -> Result<String> {
+        Ok(self.ask(PageLinkCall {}).await?.url)
+    }
+
+    /// Gives the master an operator's order.
+    pub async fn administer(&self, order: Order) -> Result<()> {
+        self.ask(AdministerCall { order }).await.map(drop)
+    }
+}

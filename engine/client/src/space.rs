@@ -1,0 +1,104 @@
+//! How much room there is, how much is used, and the limits on that.
+
+use gfs_schema::cluster::DiskState;
+use gfs_schema::master::{self, Change, NodeRef, Status, UsageCall};
+
+use crate::client::{checked, named};
+use crate::{Client, Result};
+
+/// Of a file, or of all that is below a directory. The trash and drafts do not count.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// The sum of the files' sizes, with holes and shared chunks, and without regard to copies. An open
+    /// chunk counts with the length that it had when it was opened.
+    pub bytes: u64,
+    /// How far open chunks can add to that.
+    pub reserved_bytes: u64,
+    /// Everything that is no directory.
+    pub files: u64,
+    /// The directories.
+    pub directories: u64,
+}
+
+/// What a directory may hold. A limit of 0 is none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+#[must_use]
+pub struct Quota {
+    /// For [`Usage::bytes`] and [`Usage::reserved_bytes`] together.
+    pub bytes: u64,
+    /// For [`Usage::files`] and [`Usage::directories`] together.
+    pub files: u64,
+}
+
+impl Quota {
+    /// No limits.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Limits the bytes.
+    pub fn bytes(self, bytes: u64) -> Self {
+        Self { bytes, ..self }
+    }
+
+    /// Limits the number of files and directories.
+    pub fn files(self, files: u64) -> Self {
+        Self { files, ..self }
+    }
+}
+
+/// Of the whole cluster. Bytes are those of the disks that serve, so each copy counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Space {
+    /// The disks that serve.
+    pub disks: u64,
+    /// The size of their file systems.
+    pub capacity_bytes: u64,
+    /// What replicas take.
+    pub used_bytes: u64,
+    /// What new replicas can take.
+    pub available_bytes: u64,
+    /// The files and directories.
+    pub nodes: u64,
+}
+
+impl Space {
+    #[doc(hidden)]
+    pub fn of(status: &Status) -> Self {
+        let mut sum = Self { nodes: status.files + status.directories, ..Self::default() };
+        let disks = status.servers.iter().filter(|it| it.alive).flat_map(|it| &it.disks);
+        for disk in disks.filter(|it| it.info.state == DiskState::Serving) {
+            sum.disks += 1;
+            sum.capacity_bytes += disk.info.capacity_bytes;
+            sum.used_bytes += disk.info.used_bytes;
+            sum.available_bytes += if disk.draining { 0 } else { disk.info.available_bytes };
+        }
+        sum
+    }
+}
+
+impl Client {
+    /// What a file or tree holds, and its own quota. It takes the same time for any size.
+    pub async fn usage(&self, path: impl AsRef<[u8]>) -> Result<(Usage, Quota)> {
+        let path = checked(path)?;
+        let reply = self.ask(UsageCall { node: NodeRef::Path(path.clone()) }).await;
+        let reply = reply.map_err(|error| named(error, &path))?;
+        let master::Usage { bytes, reserved_bytes, files, directories } = reply.usage;
+        let quota = Quota { bytes: reply.quota.bytes, files: reply.quota.files };
+        Ok((Usage { bytes, reserved_bytes, files, directories }, quota))
+    }
+
+    /// Limits what a directory may hold. A limit below its usage only refuses growth.
+    pub async fn set_quota(&self, path: impl AsRef<[u8]>, quota: Quota) -> Result<()> {
+        let quota = master::Quota { bytes: quota.bytes, files: quota.files };
+        self.change_at(path, |path| Change::SetQuota { path, quota }).await
+    }
+
+    /// The room on the cluster's disks.
+    pub async fn space(&self) -> Result<Space> {
+        Ok(Space::of(&self.status().await?))
+    }
+}
