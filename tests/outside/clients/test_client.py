@@ -19,6 +19,7 @@ import gfs
 import gfs.aio
 from cluster import CHUNK
 from gfs import records
+from gfs._schema import BULK, plain
 from support import ROOT
 
 
@@ -206,3 +207,19 @@ def test_the_manual_s_examples_run(cluster):
         done = subprocess.run([sys.executable, "-c", example], env=cluster.env, capture_output=True)
         said = re.findall(r"# prints (.*)", example)
         assert (done.stdout.decode().splitlines(), done.stderr, done.returncode) == (said, b"", 0)
+
+
+def test_an_error_of_a_later_release_keeps_its_message():
+
+    def encoded(code, retry):
+        error = {"code": code, "retry": retry, "message": "new"}
+        return BULK.Reply.new_message(id=1, answer={"error": error}, parts=[{}]).to_bytes()
+
+    # The two differ only in the low bytes of those enums.
+    pairs = zip(encoded("busy", "here"), encoded("io", "master"), strict=True)
+    later = bytes(one if one == other else 0x7F for one, other in pairs)
+    with (
+        BULK.Reply.from_bytes(later) as new,
+        BULK.Reply.from_bytes(encoded("other", "never")) as old,
+    ):
+        assert plain(new) == old.to_dict()

@@ -13,7 +13,7 @@ from google_crc32c import value as crc32c
 
 from gfs._config import split_address
 from gfs._errors import Refusal
-from gfs._schema import BLOCK_BYTES, BULK, MUTATION_BYTES_MAX, Struct
+from gfs._schema import BLOCK_BYTES, BULK, MUTATION_BYTES_MAX, Struct, plain
 
 _MAGIC = b"GFSBULK1"
 _PAIR = struct.Struct("<II")
@@ -129,7 +129,7 @@ class Connection(asyncio.BufferedProtocol):
                 raise ValueError("a frame's header fails its checksum")
             if header:
                 with BULK.Reply.from_bytes(bytes(header)) as message:
-                    reply = message.to_dict()
+                    reply = plain(message)
                 size = sum(part["length"] for part in reply.get("parts", []))
                 yield (payload := bytearray(min(size, MUTATION_BYTES_MAX)))
                 self._deliver(reply, payload)

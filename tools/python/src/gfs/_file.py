@@ -138,7 +138,9 @@ class File(io.BufferedIOBase):
         self._check(self.writable())
         data = data if isinstance(data, bytes) else memoryview(data).tobytes()
         if "a" in self.mode and len(data) > self._record_bytes_max:
-            why = f"in append mode each write is a record, of at most {self._record_bytes_max} bytes"
+            why = (
+                f"in append mode each write is a record, of at most {self._record_bytes_max} bytes"
+            )
             raise OSError(errno.EFBIG, why, self.name)
         if data:
             self._forget()

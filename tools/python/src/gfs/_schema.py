@@ -17,3 +17,25 @@ BLOCK_BYTES = 64 << 10
 MUTATION_BYTES_MAX = 16 << 20
 PATH_BYTES_MAX = 4096
 FILE_BYTES_MAX = (1 << 63) - 1
+
+
+def plain(message: Any) -> Struct:
+    """An enum value of a later release becomes the one that the schema marks `$otherwise`."""
+    try:
+        struct: Struct = message.to_dict()
+    except RuntimeError:
+        schema = message.schema
+        names = [*schema.non_union_fields, *([str(message.which())] if schema.union_fields else [])]
+        struct = {name: _value(message, name) for name in names if message._has(name)}
+    return struct
+
+
+def _value(message: Any, name: str) -> Any:
+    value = getattr(message, name)
+    if isinstance(value, capnp.lib.capnp._DynamicEnum):
+        known = list(message.schema.fields[name].schema.node.enum.enumerants)
+        marked = (it for it in known if len(it.annotations))
+        return (known[value.raw] if value.raw < len(known) else next(marked)).name
+    if isinstance(value, capnp.lib.capnp._DynamicListReader):
+        return [plain(it) if hasattr(it, "to_dict") else it for it in value]
+    return plain(value) if isinstance(value, capnp.lib.capnp._DynamicStructReader) else value

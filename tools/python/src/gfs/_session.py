@@ -15,7 +15,7 @@ import capnp
 
 from gfs._config import split_address
 from gfs._errors import Refusal
-from gfs._schema import MASTER, Struct
+from gfs._schema import MASTER, Struct, plain
 from gfs._thread import io_thread
 
 # Well inside what a master allows one connection.
@@ -148,7 +148,7 @@ class Session:
         except capnp.KjException as error:
             return str(error.description)
         self._heard = time.monotonic()
-        reply: Struct = response.to_dict()
+        reply = plain(response)
         if "session" in reply:
             self._capabilities["session"] = reply.pop("session")
         if "group" in reply:
