@@ -78,7 +78,7 @@ impl Base {
         let mut index = bytes.get(index_start..note_start)?;
         let (mut blocks, mut heads, mut floors, mut end) = (Vec::new(), Vec::new(), Vec::new(), 0);
         while !index.is_empty() {
-            end += take_length(&mut index)? + CHECKSUM_BYTES;
+            end = take_length(&mut index)?.checked_add(CHECKSUM_BYTES)?.checked_add(end)?;
             let (floor_start, floor_bytes) = (floors.len() as u32, take_length(&mut index)?);
             floors.extend_from_slice(index.split_off(..floor_bytes)?);
             heads.push(head(&floors[floor_start as usize..]));

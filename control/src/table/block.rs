@@ -31,17 +31,20 @@ pub struct Block<'a> {
 }
 
 impl<'a> Block<'a> {
-    /// `bytes` have passed their checksum.
+    /// `bytes` have passed their checksum. If they are no block all the same, entries are missed.
     pub fn new(bytes: &'a [u8]) -> Self {
-        let (count, rest) = bytes.split_last().expect("a block is not empty");
-        let (entries, restarts) = rest.split_at(rest.len() - 2 * usize::from(*count));
+        let (count, rest) = bytes.split_last().unwrap_or((&0, &[]));
+        let (entries, restarts) = rest.split_at(rest.len().saturating_sub(2 * usize::from(*count)));
         Self { entries, restarts: restarts.as_chunks().0 }
     }
 
     /// The entries from the last restart whose key `is_early`, or else all.
     fn skip(self, is_early: impl Fn(&[u8]) -> bool) -> &'a [u8] {
-        let at = |restart: &[u8; 2]| &self.entries[usize::from(u16::from_le_bytes(*restart))..];
-        let later = self.restarts[1..].partition_point(|restart| {
+        let at = |restart: &[u8; 2]| {
+            self.entries.get(usize::from(u16::from_le_bytes(*restart))..).unwrap_or_default()
+        };
+        let Some((_, others)) = self.restarts.split_first() else { return &[] };
+        let later = others.partition_point(|restart| {
             take_entry(&mut at(restart)).is_some_and(|(_, key, _)| is_early(key))
         });
         at(&self.restarts[later])

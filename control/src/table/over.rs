@@ -30,12 +30,14 @@ impl<'a, P: Layers<'a>, L: Layers<'a>> Layers<'a> for Over<'a, P, L> {
     }
 
     fn from(self, key: &[u8]) -> impl Iterator<Item = Entry<'a>> + use<'a, P, L> {
-        let mut lower = self.lower.from(key);
+        let (mut lower, mut passed) = (self.lower.from(key), None);
         let kept = std::iter::from_fn(move || {
             loop {
                 let entry = lower.next()?;
                 match self.gaps.around(&entry.0) {
-                    Some((_, end)) => lower = self.lower.from(end),
+                    // Only a file with keys out of order leads into a gap again.
+                    Some((_, end)) if passed >= Some(end) => {}
+                    Some((_, end)) => (lower, passed) = (self.lower.from(end), Some(end)),
                     None => return Some(entry),
                 }
             }

@@ -18,6 +18,8 @@ const MAGIC: &[u8; 8] = b"GFSPATCH";
 const TRAILER_BYTES: usize = 8 + 8 + 8 + MAGIC.len() + CHECKSUM_BYTES;
 /// About what an entry takes in a file.
 pub const STORED_ENTRY_BYTES: u64 = 24;
+/// Far more keys than any table has, and few enough to be summed.
+const HIDDEN_MAX: u64 = 1 << 40;
 /// With three hashes, this lets about one absent key in sixty pass.
 const FILTER_BITS_PER_KEY: usize = 10;
 
@@ -55,7 +57,7 @@ fn trailer(bytes: &[u8]) -> Option<(usize, usize, u64)> {
 
 /// The length of the puts, and what follows them.
 fn read_end(bytes: &[u8]) -> Option<(usize, Key, Gaps)> {
-    let (_, puts_bytes, hidden) = trailer(bytes)?;
+    let (_, puts_bytes, hidden) = trailer(bytes).filter(|it| it.2 <= HIDDEN_MAX)?;
     let (checked, checksum) = bytes.get(puts_bytes..)?.split_last_chunk()?;
     (crc32c::crc32c(checked) == u32::from_le_bytes(*checksum)).then_some(())?;
     let mut rest = bytes.get(puts_bytes..bytes.len() - TRAILER_BYTES)?;

@@ -89,7 +89,7 @@ pub struct Budget {
     pub readers: Pool,
     /// Large capnp-rpc messages. One caller can hold only the largest message's worth.
     pub rpc: Pool,
-    /// The data of capnp-rpc reads, on its way from the bulk door.
+    /// The data of capnp-rpc reads, on its way from the bulk door. One caller can hold half of it.
     pub relayed: Pool,
 }
 
@@ -109,7 +109,7 @@ impl Budget {
             copies: Pool::new(bytes / 32),
             readers: Pool::new((bytes / 64).max(1 << 20)),
             rpc: Pool::new((bytes / 64).max(2 * RPC_MESSAGE_BYTES_MAX as u64)),
-            relayed: Pool::new((bytes / 32).max(2 * READ_BYTES_MAX)),
+            relayed: Pool::new((bytes / 64).max(8 * READ_BYTES_MAX)),
         }
     }
 

@@ -13,4 +13,4 @@ pub use data::{assert_same, flip_byte, random_bytes, read_tree, seeded};
 pub use producers::{Producers, Receipts};
 pub use run::{Finished, Run, Running, proc_status_bytes};
 pub use setup::{Cluster, MASTER, Setup};
-pub use wait::{PATIENCE, eventually, until};
+pub use wait::{PATIENCE, Stop, eventually, until};

@@ -122,16 +122,37 @@ fn request(at: &Location, id: u64, operation: Operation, data: &[u8]) -> Vec<u8>
     [&bulk_frame(&Request { id, disk, handle, operation, parts, token }.encode()), data].concat()
 }
 
+fn large_listing(client: &Client) -> ListCall {
+    let names = (0..1000).map(|number| format!("/mallory/{number:0250}"));
+    futures::executor::block_on(join_all(
+        names.map(async |name| client.as_async().put(name, b"").await.unwrap()),
+    ));
+    ListCall { path: "/mallory".into(), limit: 1000, ..Default::default() }
+}
+
+#[test]
+fn the_calls_of_a_connection_that_was_dropped_leave_nothing_behind() {
+    let cluster = cluster("", "");
+    let (config, pid) = (user(&cluster, "mallory", 666), cluster.servers()[0].pid);
+    let (client, mallory) = (Client::connect(config.clone()).unwrap(), Caller::new(&config));
+    let list = large_listing(&client);
+    let calls = (2..700).flat_map(|id| rpc_call(id, 1, Some(1), ListCall::METHOD, &list));
+    let bytes = rpc_opening().into_iter().chain(login()).chain(calls).collect();
+    flooding(&mallory, vec![(cluster.address(0), Role::Master, bytes)], || {
+        until("replies are waiting", || proc_status_bytes(pid, "VmHWM") > 50 << 20);
+        // This has its turn after all of those, and so after their connection has been given up.
+        client.list("/mallory").unwrap();
+    });
+    assert_memory_below(&cluster, [160, 192]);
+}
+
 #[test]
 fn one_client_that_asks_for_gigabytes_and_takes_nothing_holds_up_nobody() {
     let cluster = cluster("--lease 10min", "");
     let (alice, config) = (user(&cluster, "alice", 1000), user(&cluster, "mallory", 666));
     let (client, mallory) = (Client::connect(config.clone()).unwrap(), Caller::new(&config));
     client.put("/mallory/f", &random_bytes(0, 4 * MIB)).unwrap();
-    let names = (0..1000).map(|number| format!("/mallory/{number:0250}"));
-    futures::executor::block_on(join_all(
-        names.map(async |name| client.as_async().put(name, b"").await.unwrap()),
-    ));
+    let list = large_listing(&client);
     let at_first = |mut at: Location| {
         at.replicas.retain(|replica| replica.address == cluster.address(1));
         at
@@ -142,7 +163,6 @@ fn one_client_that_asks_for_gigabytes_and_takes_nothing_holds_up_nobody() {
     );
     let (disk, chunk, length) = (to_read.replicas[0].disk, to_read.chunk, 4 * MIB as u64);
 
-    let list = ListCall { path: "/mallory".into(), limit: 1000, ..Default::default() };
     let read = ReadCall { disk, chunk, offset: 0, length, token: to_read.token.clone() };
     let many = |start: Vec<u8>, each: &dyn Fn(u32) -> Vec<u8>| {
         start.into_iter().chain((2..1000).flat_map(each)).collect::<Vec<u8>>()

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use gfs_tests::cluster::{Cluster, Producers, until};
+use gfs_tests::cluster::{Cluster, Producers, Stop, until};
 use gfs_tools::dev::Port;
 
 use crate::{KIB, setup};
@@ -11,15 +11,6 @@ fn await_in_step(cluster: &Cluster) {
     cluster.wait_for_status("every master follows", |status| {
         status.masters.iter().all(|master| master.reachable && master.lag < 100)
     });
-}
-
-/// Stops a thread even if the test fails.
-struct Stop<'a>(&'a AtomicBool);
-
-impl Drop for Stop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Relaxed);
-    }
 }
 
 #[test]

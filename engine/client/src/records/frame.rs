@@ -62,6 +62,7 @@ fn body_bytes(body: &[u8]) -> u64 {
     HEADER_BYTES as u64 + u64::from(length)
 }
 
+#[allow(missing_docs)]
 impl Decoder {
     pub fn new(position: u64) -> Self {
         Self { position, matched: 0, frame: None, last_end: position, skipped_bytes: 0 }

@@ -25,7 +25,8 @@ use bytes::Bytes;
 
 use crate::blocking::block_on;
 use crate::{ErrorKind, File, PendingAppend, Result};
-use frame::Decoder;
+#[doc(hidden)]
+pub use frame::{Decoder, encode};
 use seen::Seen;
 
 const READ_BYTES: usize = 256 << 10;

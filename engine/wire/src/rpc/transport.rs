@@ -13,6 +13,7 @@ use capnp::message::{Builder, HeapAllocator, Reader, ReaderOptions};
 use capnp::serialize::BufferSegments;
 use capnp_rpc::rpc_twoparty_capnp::Side;
 use capnp_rpc::{IncomingMessage, OutgoingMessage, RpcSystem, VatNetwork};
+use futures::FutureExt;
 use futures::future::select;
 use gfs_host::net::Stream;
 use gfs_host::{Task, timeout};
@@ -90,13 +91,16 @@ impl Transport {
 
     /// Serves `bootstrap` until the caller leaves or breaks the protocol, or is evicted.
     pub async fn serve(self, bootstrap: Client) {
-        let system = RpcSystem::new(Box::new(self.clone()), Some(bootstrap));
+        let mut system = RpcSystem::new(Box::new(self.clone()), Some(bootstrap));
         let deaf = pin!(self.0.deaf());
         match &self.0.pass {
-            Some(pass) => drop(pass.until_evicted(select(system, deaf)).await),
-            None => drop(select(system, deaf).await),
+            Some(pass) => drop(pass.until_evicted(select(&mut system, deaf)).await),
+            None => drop(select(&mut system, deaf).await),
         }
         self.hang_up();
+        // The library's calls and its connection hold each other. Without this they would stay for ever,
+        // and so would the replies that they are still to get.
+        system.get_disconnector().now_or_never();
     }
 
     /// The other end's bootstrap capability, and the task that carries its calls.
