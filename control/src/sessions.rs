@@ -10,7 +10,7 @@ use std::rc::Rc;
 use gfs_schema::limits::OPEN_FILES_MAX;
 use gfs_schema::log::{Action, KeepTrash};
 use gfs_schema::master::{Change, NodeRef, RenewCall, RenewReply, TestLockCall, TestLockReply};
-use gfs_schema::{ErrorCode, FileId, Result, SessionId};
+use gfs_schema::{Error, ErrorCode, FileId, Result, SessionId};
 
 use crate::leader::Leader;
 use crate::visitor::Visitor;
@@ -102,7 +102,9 @@ impl Leader {
         for file in files {
             let _file = self.file_locks.exclusive(file).await;
             let open = self.log.state().writable_under(file).collect();
-            self.close_all(open).await?;
+            let about_file =
+                |why: Error| self.log.state().error_about(file, why.code, &why.message);
+            self.close_all(open).await.map_err(about_file)?;
         }
         tracing::debug!(event = "session_fenced");
         self.propose(Action::ForgetSession(session)).await.map(drop)

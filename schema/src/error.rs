@@ -33,6 +33,14 @@ impl Error {
         self
     }
 
+    /// The last error is often only that time ran out, and the one before says why.
+    pub fn after(mut self, earlier: Option<&Self>) -> Self {
+        if let Some(earlier) = earlier.filter(|it| it.message != self.message) {
+            self.message = format!("{self} (after {earlier})");
+        }
+        self
+    }
+
     /// Names the replica at fault, unless one has been named already.
     pub fn blaming(mut self, culprit: DiskId) -> Self {
         if self.culprit == DiskId::NONE {

@@ -1,4 +1,6 @@
 //! Each kind of 64-bit name has its own type. Zero means "none" in all of them.
+//!
+//! The client exports `FileId` and `SessionId`, so those two never change.
 
 use std::fmt;
 use std::num::ParseIntError;

@@ -12,7 +12,7 @@ use gfs_schema::{ErrorCode, FileId, Result};
 use super::expiry::Reason;
 use super::packing::{Packer, Unpacker};
 use super::path::Path;
-use super::{Node, Stamp, State, keys};
+use super::{Node, ROOT, Stamp, State, keys};
 
 impl State {
     /// The directory of each name. Only `NONE` for a node that has none.
@@ -40,11 +40,12 @@ impl State {
         }
     }
 
-    /// Each directory above a node, with the number of the node's names below it. Of several names,
-    /// those in the trash do not count.
+    /// Each directory above a node, with the number of the node's names below it. Names in the
+    /// trash do not count.
     pub(super) fn above(&self, id: FileId, node: &Node) -> Vec<(FileId, Node, u64)> {
         if node.other_names == 0 {
-            return self.lineage(node.parent).map(|(id, it)| (id, it, 1)).collect();
+            let all: Vec<_> = self.lineage(node.parent).map(|(id, it)| (id, it, 1)).collect();
+            return if all.last().is_some_and(|top| top.0 == ROOT) { all } else { Vec::new() };
         }
         let mut counts = BTreeMap::<FileId, u64>::new();
         let parents = self.parents(id, node).filter(|parent| self.is_under_root(*parent));

@@ -7,9 +7,10 @@ use bytes::Bytes;
 use futures::future::join_all;
 use gfs_schema::common::Replica;
 use gfs_schema::limits::BLOCK_BYTES;
-use gfs_schema::master::{Condition, Location, NodeRef};
+use gfs_schema::master::{Location, NodeRef};
 use gfs_schema::{ErrorCode, FileId, Payload};
 
+use crate::nearness::is_known_unsound;
 use crate::read::{self, SEGMENT_BYTES};
 use crate::session::Session;
 use crate::{Metadata, Result};
@@ -91,9 +92,7 @@ impl ChunkCheck {
 
     fn count_sound_replicas(&mut self) {
         let is_sound = |replica: &&Replica| {
-            let mut known = self.location.others.iter();
-            !known
-                .any(|copy| copy.replica.disk == replica.disk && copy.condition != Condition::Stale)
+            !is_known_unsound(&self.location, replica)
                 && !self.faults.iter().any(|fault| fault.replica.disk == replica.disk)
         };
         self.sound_replicas = self.location.replicas.iter().filter(is_sound).count();

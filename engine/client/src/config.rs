@@ -31,8 +31,7 @@ pub struct Config {
     pub shadow: bool,
     /// The file of a credential, which a secure cluster demands.
     pub credential: Option<PathBuf>,
-    #[doc(hidden)]
-    pub user: Option<User>,
+    pub(crate) user: Option<User>,
 }
 
 impl Default for Config {

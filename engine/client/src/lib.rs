@@ -68,11 +68,11 @@ pub mod limits {
 /// The protocol's own types, for the hidden calls.
 #[doc(hidden)]
 pub mod cluster {
-    pub use gfs_schema::cluster::{DiskInfo, DiskState, HostInfo, Load};
-    pub use gfs_schema::common::{Chunk, Replica, User};
+    pub use gfs_schema::cluster::{DiskInfo, DiskState};
+    pub use gfs_schema::common::{Replica, User};
     pub use gfs_schema::master::{
-        CloneLimits, ClusterInfo, Condition, DiskStatus, Location, MasterStatus, Order, OtherCopy,
-        Role, ServerStatus, Status, Waiting,
+        CloneLimits, ClusterInfo, Condition, DiskStatus, Location, MasterStatus, Order, Role,
+        ServerStatus, Status,
     };
-    pub use gfs_schema::{ChunkHandle, ClusterId, CredentialId, DiskId, MemberId, Serial, Version};
+    pub use gfs_schema::{ChunkHandle, CredentialId, DiskId, MemberId, Version};
 }

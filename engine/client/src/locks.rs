@@ -6,6 +6,7 @@ use std::time::Duration;
 use gfs_schema::master::{self, Change, RenewCall, TestLockCall};
 use gfs_schema::{FileId, SessionId};
 
+use crate::nodes::label;
 use crate::{Client, Result};
 
 /// What a [`Lock`] keeps out.
@@ -107,9 +108,7 @@ impl Client {
     /// Takes, changes or drops a lock, or fails at once with [`crate::ErrorKind::Locked`]. Flush a file
     /// before you unlock it, and refresh it after you lock it.
     pub async fn lock(&self, file: FileId, lock: Lock) -> Result<()> {
-        self.change(format!("file {file}").as_bytes(), Change::Lock { file, lock: lock.on_wire() })
-            .await
-            .map(drop)
+        self.change(&label(file), Change::Lock { file, lock: lock.on_wire() }).await.map(drop)
     }
 
     /// One lock that is in the way of this one.

@@ -48,6 +48,13 @@ impl Drop for Reading<'_> {
     }
 }
 
+/// Whether the master knows a current replica to be damaged or out of reach.
+pub fn is_known_unsound(at: &Location, replica: &Replica) -> bool {
+    at.others
+        .iter()
+        .any(|copy| copy.replica.disk == replica.disk && copy.condition != Condition::Stale)
+}
+
 impl Nearness {
     pub fn new(rack: String) -> Self {
         let latency = Cell::new((2 * HEDGE_MIN, HEDGE_MIN));
@@ -62,9 +69,7 @@ impl Nearness {
             .borrow_mut()
             .retain(|_, server| server.reads > 0 || server.shunned_until > now);
         order.sort_by_key(|replica| {
-            let damaged = (at.others.iter()).any(|copy| {
-                copy.replica.disk == replica.disk && copy.condition != Condition::Stale
-            });
+            let damaged = is_known_unsound(at, replica);
             let server = self.server(replica);
             (server.shunned_until > now, damaged, !same_rack(&self.rack, replica), server.reads)
         });

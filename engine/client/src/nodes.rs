@@ -55,7 +55,7 @@ pub enum ExtendedChange<'a> {
     Remove,
 }
 
-fn label(id: FileId) -> Bytes {
+pub(crate) fn label(id: FileId) -> Bytes {
     format!("file {id}").into()
 }
 

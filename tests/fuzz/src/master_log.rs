@@ -96,7 +96,7 @@ pub fn samples() -> Vec<Vec<u8>> {
         Action::Change(Change::Link { file, path: "/d/g".into() }),
         Action::BeginSnapshot(BeginSnapshot { from: "/d".into(), to: "/s".into(), steps: 9 }),
         Action::Truncate(Truncate { file, size: 5 }),
-        Action::Change(Change::Rename { from: "/d/g".into(), to: "/s/f".into(), replace: true }),
+        Action::Change(Change::Rename { from: "/d/g".into(), to: "/d/h".into(), replace: true }),
         Action::Change(Change::Remove { path: "/d".into(), recursive: true, purge: true }),
         Action::Reclaim(9),
     ];

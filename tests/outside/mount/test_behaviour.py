@@ -103,3 +103,34 @@ def test_an_ordinary_user_mounts_it_and_so_does_fstab(cluster, home):
             mount --all --fstab fstab; cat point/file; ! touch point/new"""
         command = ["unshare", "--mount", "bash", "-ec", by_fstab]
         assert subprocess.check_output(command, cwd=folder) == b"mine\n"
+
+
+def test_the_longest_atomic_append_is_one_record(tmp_path):
+    with Cluster(tmp_path, chunk=4 << 20) as cluster, mounted(cluster) as mount:
+        with (mount / "log").open("ab", buffering=0) as file:
+            for _ in range(5):
+                assert file.write(bytes(1000 << 10)) == 1000 << 10
+        # The fifth did not fit, and none of it stayed in the first chunk.
+        offsets = [it["offset"] for it in cluster.report("locate", "/log")["chunks"]]
+        assert offsets == [0, 4000 << 10]
+
+
+def test_a_directory_shows_the_time_of_its_newest_file_and_the_commands_skip_links(
+    cluster, home, one, tmp_path
+):
+    for name in ["a", "b", "c"]:
+        (one / name).open("x").close()
+        assert one.path.stat().st_mtime_ns == (one / name).stat().st_mtime_ns
+    (one / "link").symlink_to("a")
+    assert [it["kind"] for it in cluster.report("ls", f"{home}/link")] == ["symlink"]
+    copied = cluster.report("get", "-r", home, tmp_path / "copy")
+    assert (copied["files"], copied["skipped"], copied["failed"]) == (3, 1, 0)
+
+
+def test_signals_do_not_fail_calls(one):
+    (one / "file").write_text("text")
+    # Python would try again by itself.
+    script = """
+        use Time::HiRes "ualarm"; $SIG{ALRM} = sub { $rings++ }; ualarm(200, 200);
+        while ($rings < 2000) { stat "file" or die $! }"""
+    subprocess.run(["perl", "-e", script], cwd=one.path, check=True)

@@ -1,6 +1,7 @@
 """The mount when servers and other mounts fail."""
 
 import errno
+import fcntl
 import os
 import signal
 import subprocess
@@ -95,19 +96,30 @@ def test_writes_fail_while_the_cluster_is_down_and_the_mount_carries_on_after(cl
     eventually("it is open", (one / "patient").exists)
     with mounted(cluster, "--root", home, "--deadline", "3s") as hasty, patient:
         doomed = os.open(hasty / "doomed", os.O_WRONLY | os.O_CREAT)
+        synced = os.open(hasty / "synced", os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_DSYNC)
+        held = os.open(hasty / "old", os.O_RDONLY)
+        fcntl.flock(held, fcntl.LOCK_EX)
         for address in cluster.servers:
             cluster.signal(address)
         try:
             patient.stdin.write(data)
             patient.stdin.close()
             os.write(doomed, data)
-            for call in [os.fsync, os.close]:
+            for call, *arguments in [
+                (os.fsync, doomed),
+                (os.close, doomed),
+                (os.write, synced, b"line\n"),
+                (os.close, synced),
+                (fcntl.flock, held, fcntl.LOCK_UN),
+            ]:
                 with pytest.raises(OSError) as caught:
-                    call(doomed)
+                    call(*arguments)
                 assert caught.value.errno == errno.EIO
         finally:
             cluster.restart(*cluster.servers)
         assert patient.wait() == 0
+        subprocess.run(["flock", "--timeout", "120", one / "old", "true"], check=True)
+        os.close(held)
         (hasty / "doomed").write_bytes(b"again")
         assert [(hasty / it).read_bytes() for it in ["old", "patient", "doomed"]] == [
             data,

@@ -131,16 +131,16 @@ fn large_listing(client: &Client) -> ListCall {
 }
 
 #[test]
-fn the_calls_of_a_connection_that_was_dropped_leave_nothing_behind() {
+fn the_calls_of_connections_that_were_dropped_leave_nothing_behind() {
     let cluster = cluster("", "");
     let (config, pid) = (user(&cluster, "mallory", 666), cluster.servers()[0].pid);
     let (client, mallory) = (Client::connect(config.clone()).unwrap(), Caller::new(&config));
     let list = large_listing(&client);
-    let calls = (2..700).flat_map(|id| rpc_call(id, 1, Some(1), ListCall::METHOD, &list));
-    let bytes = rpc_opening().into_iter().chain(login()).chain(calls).collect();
-    flooding(&mallory, vec![(cluster.address(0), Role::Master, bytes)], || {
+    let calls = (2..60).flat_map(|id| rpc_call(id, 1, Some(1), ListCall::METHOD, &list));
+    let bytes: Vec<u8> = rpc_opening().into_iter().chain(login()).chain(calls).collect();
+    flooding(&mallory, vec![(cluster.address(0), Role::Master, bytes); 16], || {
         until("replies are waiting", || proc_status_bytes(pid, "VmHWM") > 50 << 20);
-        // This has its turn after all of those, and so after their connection has been given up.
+        // This has its turn after all of those, and so after their connections have been given up.
         client.list("/mallory").unwrap();
     });
     assert_memory_below(&cluster, [160, 192]);

@@ -32,6 +32,7 @@ fn text(label: &str, length: usize) -> Vec<u8> {
 }
 
 fn fill(cluster: &mut Cluster) {
+    cluster.restart_with(0, "--checkpoint-after 64KiB");
     let client = cluster.client();
     client.create_dir_all("/tree/inner").unwrap();
     client.put("/tree/large", &text("large", 3 * CHUNK_BYTES + 5)).unwrap();
@@ -58,7 +59,7 @@ fn fill(cluster: &mut Cluster) {
     until("the passing files are gone", || cluster.status().unwrap().chunks == 5);
 
     // The rest is only in the log and in the journals, and its chunks stay open.
-    cluster.restart_with(0, "--checkpoint-after 1GiB");
+    cluster.restart(0).unwrap();
     let (large, sparse) = (client.open("/tree/large").unwrap(), client.create("/sparse").unwrap());
     large.write_at(10, b"overwritten").and_then(|()| large.sync()).unwrap();
     sparse.write_at(5 * CHUNK_BYTES as u64, b"end").and_then(|()| sparse.sync()).unwrap();
@@ -77,7 +78,7 @@ fn names(folder: &Path) -> Vec<String> {
 #[test]
 #[ignore = "it writes a fixture"]
 fn make_the_fixture_of_this_format() {
-    let mut cluster = small().master_args("--checkpoint-after 64KiB --trash 36500days").start();
+    let mut cluster = small().master_args("--trash 36500days").start();
     fill(&mut cluster);
     let path = fixtures().join(format!("format-{}.tar.gz", gfs_store::FORMAT_VERSION));
     let mut archive =

@@ -50,6 +50,10 @@ impl Clients {
         Self { config, kept: Mutex::default() }
     }
 
+    pub fn deadline(&self) -> Duration {
+        self.config.deadline
+    }
+
     /// With a `session`, its changes are refused once that has ended.
     pub async fn get(&self, caller: &Caller, session: SessionId) -> Result<Client> {
         let role = (caller.clone(), session);

@@ -18,7 +18,8 @@ const KEPT_MAX: usize = 1024;
 struct Kept {
     found: Metadata,
     asked: Instant,
-    has_new_file: bool,
+    /// Who has just made a file in it. Others may be asking because the mode refuses them, and need the latest.
+    maker: Option<u32>,
 }
 
 #[derive(Default)]
@@ -35,13 +36,13 @@ pub struct Directories(Mutex<State>);
 pub struct Change<'a>(&'a Directories);
 
 impl Change<'_> {
-    pub fn was_new_file(self, directory: FileId, file: &Metadata) {
+    pub fn was_new_file(self, directory: FileId, file: &Metadata, maker: Option<u32>) {
         let mut state = locked(&self.0.0);
         std::mem::forget(self);
         let Some(kept) = state.kept.get_mut(&directory) else { return };
         // Otherwise the file may have been there before.
-        kept.has_new_file = file.created > kept.found.changed;
-        if kept.has_new_file {
+        kept.maker = maker.filter(|_| file.created > kept.found.changed);
+        if kept.maker.is_some() {
             (kept.found.modified, kept.found.changed) = (file.created, file.created);
         }
     }
@@ -64,14 +65,14 @@ impl Directories {
             if state.kept.len() >= KEPT_MAX {
                 state.kept.clear();
             }
-            state.kept.insert(found.id, Kept { found: found.clone(), asked, has_new_file: false });
+            state.kept.insert(found.id, Kept { found: found.clone(), asked, maker: None });
         }
     }
 
     /// With the time that it has left.
-    pub fn get(&self, id: FileId) -> Option<(Metadata, Duration)> {
+    pub fn get(&self, id: FileId, asker: Option<u32>) -> Option<(Metadata, Duration)> {
         let state = locked(&self.0);
-        let kept = state.kept.get(&id).filter(|it| it.has_new_file)?;
+        let kept = state.kept.get(&id).filter(|it| asker.is_some() && it.maker == asker)?;
         Some((kept.found.clone(), CACHE_TIME.checked_sub(kept.asked.elapsed())?))
     }
 }

@@ -21,6 +21,7 @@ use rustix::fs::OFlags;
 use crate::clients::Caller;
 use crate::convert::{attributes, errno, errno_but, errno_by_id, file_attr, node_kind};
 use crate::directories::CACHE_TIME;
+use crate::interrupt::unless_it_hangs;
 use crate::listing::Listing;
 use crate::locks;
 use crate::open::{Handle, Opened};
@@ -73,7 +74,7 @@ impl Filesystem {
         let change = self.0.directories.change();
         let made = client.make(self.0.path(parent, name)?, new, mode).await.map_err(errno)?;
         if made.is_file() {
-            change.was_new_file(self.0.id(parent), &made);
+            change.was_new_file(self.0.id(parent), &made, context.uid());
         }
         Ok(made)
     }
@@ -137,7 +138,7 @@ impl AsyncFilesystem for Filesystem {
         name: &OsStr,
     ) -> Result<EntryResponse> {
         let (path, client) = (self.0.path(parent, name)?, self.0.client(context).await?);
-        Ok(self.entry(&context.interruptible(self.0.look_up(&client, &path)).await??))
+        Ok(self.entry(&unless_it_hangs(context, self.0.look_up(&client, &path)).await?))
     }
 
     async fn getattr(
@@ -147,7 +148,7 @@ impl AsyncFilesystem for Filesystem {
         _: Option<FileHandle>,
     ) -> Result<AttrResponse> {
         let (id, asked) = (self.0.id(ino), Instant::now());
-        if let Some((kept, time_left)) = self.0.directories.get(id) {
+        if let Some((kept, time_left)) = self.0.directories.get(id, context.uid()) {
             return Ok(AttrResponse::new(time_left, file_attr(ino, &kept)));
         }
         let found = self.0.stat(&self.0.client(context).await?, id).await?;
@@ -277,6 +278,11 @@ impl AsyncFilesystem for Filesystem {
     }
 
     async fn rmdir(&self, context: &RequestContext, parent: INodeNo, name: &OsStr) -> Result<()> {
+        // The kernel may remember a directory that another machine has replaced.
+        let found = self.0.client(context).await?.stat(self.0.path(parent, name)?).await;
+        if !found.map_err(errno)?.is_dir() {
+            return Err(Errno::ENOTDIR);
+        }
         self.unlink(context, parent, name).await
     }
 
@@ -337,9 +343,8 @@ impl AsyncFilesystem for Filesystem {
         _: Option<LockOwner>,
     ) -> Result<ReadResponse> {
         let handle = self.0.handle(handle)?;
-        context
-            .interruptible(handle.read(&self.0, offset, size as usize))
-            .await?
+        unless_it_hangs(context, handle.read(&self.0, offset, size as usize))
+            .await
             .map(ReadResponse::new)
     }
 
@@ -360,10 +365,12 @@ impl AsyncFilesystem for Filesystem {
         }
         // A mapped page goes out through any handle.
         let appends = has(flags, OFlags::APPEND) && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        handle
-            .write(&self.0, (!appends).then_some(offset), Bytes::from_owner(data))
-            .await
-            .map(|()| length)
+        handle.write(&self.0, (!appends).then_some(offset), Bytes::from_owner(data)).await?;
+        // The kernel sends no `fsync` for writes that bypass its cache. `O_SYNC` has this bit too.
+        if flags.0 & libc::O_DSYNC != 0 {
+            handle.sync().await?;
+        }
+        Ok(length)
     }
 
     async fn fsync(
@@ -425,7 +432,9 @@ impl AsyncFilesystem for Filesystem {
             .await?;
         let kind_of =
             |mode| if mode == LockMode::Shared { LockType::Read } else { LockType::Write };
-        Ok(conflict.map(|it| LockResponse::new(it.start, it.last, kind_of(it.mode), 0)))
+        Ok(conflict.map(|it| {
+            LockResponse::new(it.start, it.last.min(locks::LAST_BYTE), kind_of(it.mode), 0)
+        }))
     }
 
     async fn setlk(
@@ -483,7 +492,7 @@ impl AsyncFilesystem for Filesystem {
         list: DirEntListBuilder,
     ) -> Result<DirEntList> {
         let listing = locked(&self.0.listings).get(&handle.0).cloned().ok_or(Errno::EBADF)?;
-        context.interruptible(listing.read(&self.0, offset, list)).await?
+        unless_it_hangs(context, listing.read(&self.0, offset, list)).await
     }
 
     async fn releasedir(&self, _: INodeNo, handle: FileHandle, _: OpenFlags) -> Result<()> {

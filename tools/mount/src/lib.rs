@@ -1,7 +1,7 @@
 //! `gfs mount`: FUSE over the public client. docs/mount.md is the manual. The Rust here is internal
 //! to gfs: no stability is promised.
 //!
-//! An inode's number is its file id, so only what is open has any state here. The kernel's write-back
+//! An inode's number is its file id, so nothing is counted or kept for those that the kernel knows. The kernel's write-back
 //! cache stays off, since it would choose the offsets of appends itself.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
@@ -9,6 +9,7 @@ mod clients;
 mod convert;
 mod directories;
 mod filesystem;
+mod interrupt;
 mod listing;
 mod locks;
 mod open;

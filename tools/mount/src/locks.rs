@@ -1,17 +1,19 @@
 //! `flock` and `fcntl` locks. The master holds them, and this keeps the caches in step with them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::asynchronous::{RequestContext, Result};
 use fuser::{Errno, LockOwner, LockType};
 use gfs_client::{ErrorKind, Lock, LockMode, SessionId};
+use tokio::time::timeout;
 
 use crate::convert::{errno, errno_but};
 use crate::open::Handle;
 use crate::shared::{Shared, locked};
 
-const LAST_BYTE: u64 = i64::MAX as u64;
+pub const LAST_BYTE: u64 = i64::MAX as u64;
 /// A waiter asks again after the first, and then ever less often.
 const PAUSES: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(100));
 
@@ -67,8 +69,8 @@ impl Handle {
     }
 
     pub async fn lock(
-        &self,
-        shared: &Shared,
+        self: &Arc<Self>,
+        shared: &Arc<Shared>,
         context: &RequestContext,
         lock: Lock,
         waits: bool,
@@ -95,7 +97,8 @@ impl Handle {
 
     async fn try_lock(&self, shared: &Shared, lock: Lock) -> Result<()> {
         let (file, key) = (&self.file, (lock.owner, lock.flock));
-        let _turn = file.locking.lock().await;
+        let turn = timeout(shared.clients.deadline(), file.locking.lock()).await;
+        let _turn = turn.map_err(|_| Errno::EIO)?;
         loop {
             let session = shared.session.id();
             if locked(&file.owners).are_lost(session) {
@@ -129,8 +132,22 @@ impl Handle {
         }
     }
 
+    /// In an outage the caller is told of a failure, and the lock goes when the master is back.
+    pub async fn unlock(self: &Arc<Self>, shared: &Arc<Shared>, lock: Lock) -> Result<()> {
+        if !locked(&self.file.owners).handles.contains_key(&(lock.owner, lock.flock)) {
+            return Ok(());
+        }
+        let (handle, own) = (self.clone(), shared.clone());
+        let unlocking = tokio::spawn(async move { handle.unlock_for_ever(&own, lock).await });
+        // The flush before it has a deadline of its own.
+        match timeout(2 * shared.clients.deadline(), unlocking).await {
+            Ok(Ok(outcome)) => outcome,
+            _ => Err(Errno::EIO),
+        }
+    }
+
     /// The lock goes even if the flush fails. The writer is told of both.
-    pub async fn unlock(&self, shared: &Shared, lock: Lock) -> Result<()> {
+    async fn unlock_for_ever(&self, shared: &Shared, lock: Lock) -> Result<()> {
         let _turn = self.file.locking.lock().await;
         let (key, session) = ((lock.owner, lock.flock), shared.session.id());
         match locked(&self.file.owners) {
@@ -156,7 +173,9 @@ impl Handle {
     pub async fn unlock_own(&self, shared: &Shared) {
         let all = locked(&self.file.owners).handles.clone();
         for ((owner, flock), _) in all.into_iter().filter(|(_, handle)| *handle == self.number) {
-            let _ = self.unlock(shared, whole(LockOwner(owner), LockType::Unlock, flock)).await;
+            let _ = self
+                .unlock_for_ever(shared, whole(LockOwner(owner), LockType::Unlock, flock))
+                .await;
         }
     }
 

@@ -48,8 +48,11 @@ pub struct Opened {
     epoch: AtomicU64,
     /// The size and the time that the kernel was last told.
     told: Mutex<Option<(u64, SystemTime)>>,
-    /// It has been written since its time was last moved.
-    is_undated: AtomicBool,
+    /// Counts the writes that do not move its time by themselves, and those that it has been moved past.
+    writes: AtomicU64,
+    dated: AtomicU64,
+    /// False once it is known to have no bits that a write would clear.
+    may_have_set_ids: AtomicBool,
     /// It was made here and has stayed tiny, so each write has moved its time.
     is_tiny: AtomicBool,
 }
@@ -64,7 +67,9 @@ impl Opened {
             writer: Mutex::default(),
             epoch: AtomicU64::new(1),
             told: Mutex::default(),
-            is_undated: false.into(),
+            writes: 0.into(),
+            dated: 0.into(),
+            may_have_set_ids: true.into(),
             is_tiny: false.into(),
         })
     }
@@ -74,6 +79,7 @@ impl Opened {
     }
 
     pub fn notice(&self, found: &Metadata) {
+        self.may_have_set_ids.fetch_or(found.mode & (SET_USER | SET_GROUP) != 0, SeqCst);
         let now = (found.size, found.changed);
         if locked(&self.told).replace(now) != Some(now) {
             self.outdate();
@@ -108,10 +114,13 @@ impl Opened {
     /// Waits for the writes, and moves the file's time past them. Whoever wrote is told of a failure
     /// at `fsync` or `close`.
     pub async fn settle(&self) {
-        let is_undated = self.is_undated.swap(false, SeqCst);
-        if let (Some(way), Ok(()), true) = (self.writer(), self.flush().await, is_undated) {
+        let (writes, flushed) = (self.writes.load(SeqCst), self.flush().await);
+        if let (Some(way), Ok(()), true) =
+            (self.writer(), flushed, writes > self.dated.load(SeqCst))
+        {
             let now = Attributes::new().modified(SystemTime::now()).times_now();
             let _ = way.client.set_attributes_of(self.id, now).await;
+            self.dated.fetch_max(writes, SeqCst);
         }
     }
 
@@ -166,8 +175,9 @@ impl Opened {
     }
 
     pub async fn truncate(&self, shared: &Shared, caller: &Caller, size: u64) -> Result<()> {
+        let writes = self.writes.load(SeqCst);
         self.mutate(shared, caller, async |way| way.file.set_len(size).await).await?;
-        self.is_undated.store(false, SeqCst);
+        self.dated.fetch_max(writes, SeqCst);
         Ok(())
     }
 }
@@ -178,12 +188,11 @@ pub struct Handle {
     /// Who opened it.
     pub caller: Caller,
     pub is_writable: bool,
-    has_dropped_set_ids: AtomicBool,
 }
 
 impl Handle {
     pub fn new(number: u64, file: Arc<Opened>, caller: Caller, is_writable: bool) -> Self {
-        Self { number, file, caller, is_writable, has_dropped_set_ids: false.into() }
+        Self { number, file, caller, is_writable }
     }
 
     async fn way(&self, shared: &Shared) -> Result<Arc<Way>> {
@@ -222,7 +231,7 @@ impl Handle {
                     }
                 }
             }
-            file.is_undated.fetch_or(!is_tiny, SeqCst);
+            file.writes.fetch_add((!is_tiny).into(), SeqCst);
             Ok(())
         };
         file.mutate(shared, &self.caller, queue).await
@@ -230,7 +239,7 @@ impl Handle {
 
     /// The kernel does this itself, except for writes that bypass its cache.
     pub async fn drop_set_ids(&self, shared: &Shared) -> Result<()> {
-        if !self.has_dropped_set_ids.load(SeqCst) {
+        if self.file.may_have_set_ids.load(SeqCst) {
             let (client, id) = (self.way(shared).await?.client.clone(), self.file.id);
             let old = client.stat_id(id).await.map_err(errno_by_id)?.mode;
             let new = old & !SET_USER & if old & GROUP_RUNS != 0 { !SET_GROUP } else { !0 };
@@ -240,7 +249,7 @@ impl Handle {
                     .await
                     .map_err(errno_by_id)?;
             }
-            self.has_dropped_set_ids.store(true, SeqCst);
+            self.file.may_have_set_ids.store(false, SeqCst);
         }
         Ok(())
     }

@@ -58,7 +58,11 @@ impl Format {
         // Whoever has a config file starts servers by it, as the deployment guide says.
         let advises = certified.is_none();
         let (report, lines) = match self.target {
-            Target::Master(master) => master.run(flags, certified)?,
+            Target::Master(mut master) => {
+                // A server may not ask as a client does, and its credential names the cluster.
+                master.join &= !security.identity().is_some_and(|own| own.role.is_server());
+                master.run(flags, certified)?
+            }
             Target::Disk { folder, cluster } => match cluster.or(certified) {
                 Some(cluster) => format_disk(&folder, cluster)?,
                 None => format_disk(&folder, flags.connect()?.cluster().id)?,

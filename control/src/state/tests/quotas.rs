@@ -125,13 +125,14 @@ fn sums_survive_files_that_overflow_64_bits_together() {
 }
 
 #[test]
-fn the_quota_of_a_removed_directory_does_not_limit_a_file_with_another_name() {
+fn the_quota_of_a_removed_directory_limits_no_file() {
     let mut driver = Driver::new();
     driver.mkdir("/q");
-    let file = driver.create("/q/f");
+    let (file, lone) = (driver.create("/q/f"), driver.create("/q/lone"));
     driver.change(Change::Link { file, path: bytes("/g") }).unwrap();
     limit(&mut driver, "/q", 1, 0).unwrap();
     assert_eq!(refusal(driver.write_tiny(file, 0, "12")), QuotaExceeded);
     driver.remove("/q", false);
     driver.write_tiny(file, 0, "12").unwrap();
+    driver.write_tiny(lone, 0, "12").unwrap();
 }

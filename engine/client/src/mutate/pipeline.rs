@@ -156,7 +156,7 @@ impl Pipeline {
         while !self.backlog.is_empty() {
             let (target, bytes) = (self.target(), self.backlog[0].data.len());
             let lease = self.leases.take(target, bytes, failure.take(), self.deadline).await;
-            let mut lease = lease.map_err(|error| self.with_history(error))?;
+            let mut lease = lease.map_err(|error| error.after(self.setbacks.last.as_ref()))?;
             self.may_have_landed &= self.unanswered_at().is_some();
             self.follow_layout(&lease);
             match attempt::run(self, &mut lease).await {
@@ -234,7 +234,7 @@ impl Pipeline {
         // The first failure of a lease is the master's to mend, and waiting would not help it.
         let at_once = !is_refusal && self.setbacks.last.is_none() && now() < self.deadline;
         if is_final || !(at_once || pause(&mut self.setbacks.backoff, self.deadline).await) {
-            return Err(self.with_history(error));
+            return Err(error.after(self.setbacks.last.as_ref()));
         }
         let failure = if is_refusal {
             tracing::debug!(event = "mutation_refused", %handle, %error);
@@ -250,15 +250,6 @@ impl Pipeline {
         };
         self.setbacks.last = Some(error);
         Ok(failure)
-    }
-
-    /// The last error is often only that time ran out, and the one before says why.
-    fn with_history(&self, mut error: Error) -> Error {
-        if let Some(last) = self.setbacks.last.as_ref().filter(|last| last.message != error.message)
-        {
-            error.message = format!("{error} (after {last})");
-        }
-        error
     }
 
     async fn give_up(&mut self, error: Error) {

@@ -18,7 +18,7 @@ impl Retries {
     }
 
     /// Returns when it is time to try again with fresh locations, or fails.
-    pub async fn after(&mut self, mut error: Error) -> Result<()> {
+    pub async fn after(&mut self, error: Error) -> Result<()> {
         let is_corrupt = |error: &Error| error.code == ErrorCode::Corrupt;
         // Fresh locations have not helped, and waiting will not mend a block that nobody has.
         let hopeless = is_corrupt(&error) && self.last.as_ref().is_some_and(is_corrupt);
@@ -31,9 +31,6 @@ impl Retries {
             self.last = Some(error);
             return Ok(());
         }
-        if let Some(last) = self.last.take().filter(|last| last.message != error.message) {
-            error.message = format!("{error} (after {last})");
-        }
-        Err(error)
+        Err(error.after(self.last.take().as_ref()))
     }
 }
