@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use bytes::{Buf, Bytes};
+use gfs_host::prefetch;
 
 use super::block::{Block, Entries};
 use super::varint::take_length;
@@ -122,9 +123,21 @@ impl Base {
         self.blocks.get(number).map(|block| self.floor_of(block))
     }
 
+    fn place(&self, number: usize) -> Range<usize> {
+        number.checked_sub(1).map_or(0, |previous| self.blocks[previous].end)
+            ..self.blocks[number].end
+    }
+
+    /// Starts to fetch the block that may hold `key`. The result finishes the look-up.
+    pub(super) fn begin_get<'a>(&'a self, key: &[u8]) -> impl FnOnce() -> Option<&'a [u8]> {
+        let number = self.blocks_through(key).checked_sub(1);
+        number.inspect(|number| prefetch(&self.bytes[self.place(*number)]));
+        move || self.block(number?).get(key)
+    }
+
     fn try_block(&self, number: usize) -> Result<&[u8], Damage> {
-        let start = number.checked_sub(1).map_or(0, |previous| self.blocks[previous].end);
-        match self.bytes[start..self.blocks[number].end].split_last_chunk() {
+        let Range { start, end } = self.place(number);
+        match self.bytes[start..end].split_last_chunk() {
             Some((block, sum)) if *sum == block_checksum(self.salt, start, block) => Ok(block),
             _ => Err(Damage::Block(start)),
         }
@@ -146,8 +159,10 @@ impl Base {
         let own = head(key);
         let start =
             self.run_heads.partition_point(|head| *head <= own).saturating_sub(1) * RUN_BLOCKS;
-        let run = self.heads[start..].iter().take(RUN_BLOCKS);
-        let end = start + run.filter(|head| **head <= own).count();
+        let run = start..self.heads.len().min(start + RUN_BLOCKS);
+        prefetch(&self.heads[run.clone()]);
+        prefetch(&self.blocks[run.clone()]);
+        let end = start + self.heads[run].iter().filter(|head| **head <= own).count();
         if !self.heads[..end].ends_with(&[own]) {
             return end;
         }
@@ -158,7 +173,7 @@ impl Base {
 
 impl<'a> Layers<'a> for &'a Base {
     fn get(self, key: &[u8]) -> Option<&'a [u8]> {
-        self.block(self.blocks_through(key).checked_sub(1)?).get(key)
+        self.begin_get(key)()
     }
 
     fn from(self, key: &[u8]) -> impl Iterator<Item = Entry<'a>> + use<'a> {

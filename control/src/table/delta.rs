@@ -5,17 +5,29 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use super::gaps::Gaps;
 use super::over::Over;
-use super::patch::STORED_ENTRY_BYTES;
+use super::patch::{STORED_ENTRY_BYTES, key_hash};
 use super::{Entry, Key, Layers};
 
 /// What an entry costs beyond its bytes, in B-tree nodes that are a little over half full.
 pub const ENTRY_BYTES: usize = 128;
+/// Fewer puts stay in the processor's cache, and need no filter.
+const FILTERED_PUTS_MIN: usize = 64;
+/// The filter has 2 to this power bits, which is eight for each put of a large delta.
+const FILTER_BITS_LOG: u32 = 20;
+
+/// The word of a key's bit in the filter, and its mask.
+fn bit_of(key: &[u8]) -> (usize, u64) {
+    let bit = key_hash(key) >> (u64::BITS - FILTER_BITS_LOG);
+    (bit as usize / 64, 1 << (bit % 64))
+}
 
 #[derive(Clone, Default)]
 pub struct Delta {
     puts: BTreeMap<Key, Box<[u8]>>,
     pub gaps: Gaps,
     put_bytes: usize,
+    /// Empty, or with the bit of each put set, so that most look-ups of other keys skip the search.
+    filter: Vec<u64>,
 }
 
 impl Delta {
@@ -36,6 +48,13 @@ impl Delta {
         self.put_bytes += key.len() + value.len();
         if let Some(old) = self.puts.insert(Key::from_slice(key), value.into()) {
             self.put_bytes -= key.len() + old.len();
+        }
+        let mark = |filter: &mut [u64], (word, mask): (usize, u64)| filter[word] |= mask;
+        if !self.filter.is_empty() {
+            mark(&mut self.filter, bit_of(key));
+        } else if self.puts.len() >= FILTERED_PUTS_MIN {
+            self.filter = vec![0; (1 << FILTER_BITS_LOG) / 64];
+            self.puts.keys().for_each(|key| mark(&mut self.filter, bit_of(key)));
         }
     }
 
@@ -58,6 +77,10 @@ fn entry<'a>((key, value): (&Key, &'a impl AsRef<[u8]>)) -> Entry<'a> {
 /// Its puts alone.
 impl<'a> Layers<'a> for &'a Delta {
     fn get(self, key: &[u8]) -> Option<&'a [u8]> {
+        let is_absent = |(word, mask): (usize, u64)| self.filter[word] & mask == 0;
+        if !self.filter.is_empty() && is_absent(bit_of(key)) {
+            return None;
+        }
         self.puts.get(key).map(AsRef::as_ref)
     }
 

@@ -103,14 +103,15 @@ impl<'a> Pile<'a> {
 
 impl<'a> Layers<'a> for Pile<'a> {
     fn get(self, key: &[u8]) -> Option<&'a [u8]> {
-        let hash = key_hash(key);
+        // Most keys are in the base, whose block arrives while the patches are asked.
+        let (hash, in_base) = (key_hash(key), self.base.begin_get(key));
         for patch in self.patches.iter().rev() {
             match patch.get_hashed(key, hash) {
                 None if !patch.hides(key) => {}
                 found => return found,
             }
         }
-        self.base.get(key)
+        in_base()
     }
 
     fn from(self, key: &[u8]) -> impl Iterator<Item = Entry<'a>> + use<'a> {

@@ -21,6 +21,7 @@ pub use buffer::{
     ALIGNMENT, Buffer, buffer_bytes_in_use, free_unwanted_buffers, is_aligned, limit_idle_buffers,
 };
 pub use futures::future::LocalBoxFuture;
+pub use memory::prefetch;
 pub use task::{Task, spawn, spawn_thread, yield_now};
 pub use time::{Backoff, Instant, TimedOut, now, sleep, sleep_until, timeout, timeout_at};
 

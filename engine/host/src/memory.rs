@@ -94,6 +94,18 @@ impl Drop for Memory {
     }
 }
 
+/// Has the processor start to fetch all of `items`, so that their cache misses overlap.
+#[inline]
+pub fn prefetch<T>(items: &[T]) {
+    #[cfg(target_arch = "x86_64")]
+    for offset in (0..size_of_val(items)).step_by(64) {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        // SAFETY: it is only a hint, and every such processor has it.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().cast::<i8>().wrapping_add(offset)) };
+    }
+    let _ = items;
+}
+
 #[cfg(test)]
 mod tests {
     use crate::Buffer;
