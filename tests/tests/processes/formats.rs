@@ -54,7 +54,8 @@ fn fill(cluster: &mut Cluster) {
     }
     until("the master has a patch", || {
         client.set_goal("/", 3).unwrap();
-        names(&cluster.dir().join("master")).iter().any(|it| it.starts_with("checkpoint-patch-"))
+        let mut files = std::fs::read_dir(cluster.dir().join("master")).unwrap().flatten();
+        files.any(|it| it.file_name().to_string_lossy().starts_with("checkpoint-patch-"))
     });
     until("the passing files are gone", || cluster.status().unwrap().chunks == 5);
 
