@@ -51,7 +51,7 @@ pub fn look_up(client: &Client, path: &GfsPath) -> Result<Metadata> {
     match client.list_page(path, "", 1) {
         Err(error) if error.kind() == ErrorKind::NotADirectory => match client.check(path, false) {
             // A symbolic link or a special file.
-            Err(error) if error.kind() == ErrorKind::IsADirectory => Ok(client.stat(path)?),
+            Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(client.stat(path)?),
             file => Ok(file?.metadata),
         },
         _ => Ok(client.stat(path)?),
