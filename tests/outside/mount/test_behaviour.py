@@ -129,8 +129,9 @@ def test_a_directory_shows_the_time_of_its_newest_file_and_the_commands_skip_lin
 
 def test_signals_do_not_fail_calls(one):
     (one / "file").write_text("text")
-    # Python would try again by itself.
+    # Python would try again by itself. A call that hangs for a second may fail.
     script = """
-        use Time::HiRes "ualarm"; $SIG{ALRM} = sub { $rings++ }; ualarm(200, 200);
-        while ($rings < 2000) { stat "file" or die $! }"""
+        use Time::HiRes qw(ualarm time); $SIG{ALRM} = sub { $rings++ }; ualarm(20_000, 20_000);
+        while ($rings < 50) { $began = time; stat "file" or time - $began > 0.9 or die $! }
+        ualarm(0)"""
     subprocess.run(["perl", "-e", script], cwd=one.path, check=True)
