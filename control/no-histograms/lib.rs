@@ -1,7 +1,7 @@
 //! Takes the place of the crate `base2histogram`, by a patch in the workspace's manifest.
 //!
 //! openraft keeps histograms of its batches, which only its feature `runtime-stats` can read. gfs
-//! leaves that off, yet the first one builds 25 MB of tables: as much as a quarter of a million files.
+//! leaves that off, yet the first one builds 25 MB of tables: as much as 250,000 files.
 //! These have what the pinned openraft calls, and record nothing.
 
 use std::marker::PhantomData;
