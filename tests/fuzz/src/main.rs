@@ -1,7 +1,7 @@
 //! The entry for libFuzzer. `GFS_FUZZ_TARGET` names the parser, and its samples are saved in the folder
 //! that `GFS_FUZZ_CORPUS` names.
 #![no_main]
-#![allow(clippy::disallowed_methods)]
+#![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
 use std::path::PathBuf;
 use std::sync::LazyLock;
