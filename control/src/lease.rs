@@ -91,6 +91,7 @@ impl Leader {
         waiting: Waiting,
         full: ChunkHandle,
     ) -> Result<Location> {
+        self.roll_forward_at(file, waiting.offset.unwrap_or(u64::MAX)).await?;
         {
             let _file = self.lock_file(file, Mode::Shared).await;
             if let Some((Extent { handle, .. }, false)) = self.existing(file, waiting, full)? {
@@ -205,6 +206,7 @@ impl Leader {
 
     /// The caller holds the chunk's lock.
     async fn open(&self, handle: ChunkHandle, waiting: Waiting) -> Result<Location> {
+        Box::pin(self.roll_forward(handle)).await?;
         let record = self.record(handle)?;
         if !record.open {
             self.fit_to_quota(handle, waiting).await?;

@@ -167,6 +167,9 @@ impl Leader {
         let is_allowed = self.log.state().check(user, &NodeRef::Id(file), WRITE).is_ok()
             && self.log.state().sessions().check(visitor.session()).is_ok();
         if is_allowed {
+            if let Some(last) = size.checked_sub(1) {
+                self.roll_forward_at(file, last).await?;
+            }
             self.close_all(self.open_from(file, size, request)).await?;
         }
         let cut = async || {

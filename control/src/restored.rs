@@ -1,12 +1,14 @@
 //! After a restore: chunks that were written after the backup. Their replicas no longer have what
-//! the backup describes, so the log moves forward to what they do have.
+//! the backup describes, so the log moves forward to what they do have. Whatever would seal, cut or
+//! share a chunk moves it forward first, or the backup's length would become final.
 
+use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
 use gfs_schema::bulk::{Adopt, Operation, Point};
 use gfs_schema::limits::GOAL_MAX;
 use gfs_schema::log::{Action, SetChunk};
 use gfs_schema::replica::ReplicaState;
-use gfs_schema::{ChunkHandle, DiskId, ErrorCode, Result, Retry, Version};
+use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Version};
 
 use crate::leader::Leader;
 use crate::state::ChunkRecord;
@@ -15,6 +17,8 @@ use crate::state::ChunkRecord;
 const AT_ONCE: usize = 32;
 /// Those that are noted for it. Repair finds the others again.
 const NOTED_MAX: usize = 16_384;
+/// The nodes and chunks of a tree that are looked at before other requests get a turn.
+const SLICE: usize = 256;
 
 impl Leader {
     /// Whether a replica has gone on from what the backup says about its chunk.
@@ -44,8 +48,7 @@ impl Leader {
         }
         for handles in Vec::from_iter(self.outrun.take()).chunks(AT_ONCE) {
             let each = handles.iter().map(|&handle| async move {
-                let _chunk = self.chunk_locks.exclusive(handle).await;
-                if let Err(error) = self.roll_forward(handle).await {
+                if let Err(error) = self.lock_and_roll_forward(handle).await {
                     tracing::debug!(event = "roll_forward_failed", %handle, %error);
                 }
             });
@@ -53,10 +56,62 @@ impl Leader {
         }
     }
 
+    fn is_from_backup(&self, handle: ChunkHandle) -> bool {
+        let state = self.log.state();
+        handle.0 < state.epoch()
+            && state.chunk(handle).is_some_and(|it| it.version.0 < state.epoch())
+    }
+
+    async fn lock_and_roll_forward(&self, handle: ChunkHandle) -> Result<()> {
+        if !self.is_from_backup(handle) {
+            return Ok(());
+        }
+        let _chunk = self.chunk_locks.exclusive(handle).await;
+        self.roll_forward(handle).await
+    }
+
+    /// For the file's last chunk that starts at or before `offset`.
+    pub async fn roll_forward_at(&self, file: FileId, offset: u64) -> Result<()> {
+        let extent = {
+            let state = self.log.state();
+            (state.epoch() > 0).then(|| state.extent_reaching(file, offset)).flatten()
+        };
+        let Some(extent) = extent else { return Ok(()) };
+        Box::pin(self.lock_and_roll_forward(extent.handle)).await
+    }
+
+    /// For every chunk of a file or a tree, whose paths the caller has locked.
+    pub async fn roll_tree_forward(&self, top: FileId) -> Result<()> {
+        // Each directory on the way down, with the name in it that was visited last.
+        let mut way = Vec::<(FileId, Bytes)>::new();
+        let mut next = (self.log.state().epoch() > 0).then_some((top, 0));
+        for step in 1.. {
+            if let Some((id, offset)) = next.take() {
+                let extent = self.log.state().extents_from(id, offset).next();
+                if let Some(extent) = extent {
+                    Box::pin(self.lock_and_roll_forward(extent.handle)).await?;
+                    next = Some((id, extent.end()));
+                } else if self.log.state().node(id).is_some_and(|node| node.is_directory()) {
+                    way.push((id, Bytes::new()));
+                }
+            } else {
+                let Some((directory, after)) = way.last_mut() else { break };
+                let child = self.log.state().children(*directory, after).next();
+                match child {
+                    Some((name, id)) => (*after, next) = (name, Some((id, 0))),
+                    None => drop(way.pop()),
+                }
+            }
+            if step % SLICE == 0 {
+                gfs_host::yield_now().await;
+            }
+        }
+        Ok(())
+    }
+
     /// Closes an outrun chunk at the contents of its furthest replicas. The caller holds its lock.
     pub async fn roll_forward(&self, handle: ChunkHandle) -> Result<()> {
-        let is_from_backup = self.record(handle)?.version.0 < self.log.state().epoch();
-        if is_from_backup && !self.servers.borrow().have_settled() {
+        if self.is_from_backup(handle) && !self.servers.borrow().have_settled() {
             // A new version would make a later copy stale.
             return Err(ErrorCode::Unavailable.because(format!(
                 "chunk {handle} is from a backup, and a disk that has yet to report may have a \
@@ -76,16 +131,8 @@ impl Leader {
         let adopted =
             try_join_all(adoptions).await.map_err(|it| ErrorCode::Unavailable.because(it))?;
         let ReplicaState { serial, length, sealed, .. } = adopted[0];
-        let mut set = SetChunk { handle, version, serial, length, sealed, ..SetChunk::default() };
-        set.prior = record.version;
-        if !record.open && !record.shared {
-            // Only an open chunk grows. One that has no quota left to open keeps its length.
-            match self.propose(Action::SetChunk(SetChunk { members, ..set.clone() })).await {
-                Ok(_) => set.prior = version,
-                Err(error) if error.retry == Retry::Never => {}
-                Err(error) => return Err(error),
-            }
-        }
+        let (prior, members) = (record.version, Vec::new());
+        let set = SetChunk { handle, prior, version, serial, length, sealed, members };
         self.propose(Action::SetChunk(set)).await?;
         tracing::info!(event = "chunk_rolled_forward", %handle);
         Ok(())

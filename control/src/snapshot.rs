@@ -74,6 +74,7 @@ impl Leader {
                 state.resolve(&call.from).ok().filter(|_| !is_moot)
             };
             if let Some(source) = source {
+                self.roll_tree_forward(source).await?;
                 self.stop_writers(source).await?;
             }
             let begun = async || self.propose_once(Some(call.request), user, begin.clone()).await;

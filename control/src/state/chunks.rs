@@ -132,7 +132,9 @@ impl State {
         let old = self.chunk_or_error(set.handle)?;
         self.check_set(set, &old)?;
         let open = !set.members.is_empty();
-        let limit = if old.open { old.span } else { old.length };
+        // It was written after the backup that this state was restored from.
+        let is_outrun = old.version.0 < self.epoch && set.serial > old.serial && !old.shared;
+        let limit = if old.open || is_outrun { old.span } else { old.length };
         let new = ChunkRecord {
             version: set.version,
             serial: set.serial,
@@ -142,7 +144,7 @@ impl State {
             members: set.members.clone(),
             ..old
         };
-        if old.open || new.open {
+        if old.open || new.open || is_outrun {
             let extent = Extent { start: new.start, span: new.span, handle: set.handle };
             let before = self.known(new.file);
             let mut after = before;
@@ -150,9 +152,11 @@ impl State {
             if new.open {
                 after.modify(stamp.wall_ns);
             }
-            // A chunk that is open already has its room, whatever has become of the quota.
-            if !old.open {
-                self.check_update(new.file, &before, &after)?;
+            // Whatever has become of the quota, an open chunk has its room, and so have bytes that exist.
+            match (old.open, new.open) {
+                (false, true) => self.check_update(new.file, &before, &after)?,
+                (false, false) => self.check_thawed(new.file)?,
+                (true, _) => {}
             }
             self.update(new.file, &before, &after);
         }

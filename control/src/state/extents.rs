@@ -72,6 +72,11 @@ impl State {
         }
     }
 
+    /// The last that starts at or before `offset`.
+    pub fn extent_reaching(&self, file: FileId, offset: u64) -> Option<Extent> {
+        self.extent_up_to(file, self.tail_of(file), offset)
+    }
+
     pub fn last_extent(&self, file: FileId) -> Option<Extent> {
         self.extent_at(file, self.tail_of(file)?)
     }

@@ -4,12 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use gfs_client::cluster::Order;
-use gfs_client::{Client, ErrorKind, RemoveOptions};
+use gfs_client::{Client, ErrorKind, Quota, RemoveOptions};
 use gfs_control::Backup;
 use gfs_schema::ErrorCode;
 use gfs_tests::sim::{Cluster, Layout, events};
 
-use crate::failover::{followers, three};
 use crate::rig::*;
 
 async fn back_up(cluster: &Cluster<'_>, shadow: bool) -> Bytes {
@@ -101,9 +100,7 @@ fn chunks_that_were_written_after_the_backup_keep_their_latest_bytes() {
 
 #[test]
 fn a_write_right_after_a_restore_waits_for_the_disks_that_have_later_bytes() {
-    let mut layout = Layout::default();
-    layout.timers.dead_after = Duration::from_secs(10);
-    scenario(Layout { servers: 4, ..layout }, async |cluster, client| {
+    scenario(Layout { servers: 4, ..patient() }, async |cluster, client| {
         let bytes = put_with_goal(client, "/f", 10 * KIB, 4).await;
         let (backup, servers) = (back_up(cluster, false).await, cluster.servers());
         let (old, later) = servers.split_at(2);
@@ -118,6 +115,89 @@ fn a_write_right_after_a_restore_waits_for_the_disks_that_have_later_bytes() {
         };
         futures::join!(write(&client, "/f", 5, b"latest"), come_back).0.unwrap();
         assert_holds(&client, "/f", &patched(&bytes, 0, b"laterlatest")).await;
+    });
+}
+
+/// Gives `/d/f` more bytes than a backup knows of, and restores that while a chunkserver is late.
+/// `early` runs at once.
+async fn outrun_and_restore(
+    cluster: &Cluster<'_>,
+    client: &Client,
+    quota: Option<usize>,
+    early: impl AsyncFnOnce(&Client),
+) -> (Client, Vec<u8>) {
+    client.create_dir_all("/d/e").await.unwrap();
+    let mut bytes = put(client, "/d/f", 10 * KIB).await;
+    let backed_up = async {
+        let Some(quota) = quota else { return back_up(cluster, false).await };
+        client.set_quota("/d", Quota::new().bytes(quota as u64)).await.unwrap();
+        let backup = back_up(cluster, false).await;
+        client.set_quota("/d", Quota::new()).await.unwrap();
+        backup
+    };
+    let backup = backed_up.await;
+    bytes.extend([7; 100 * KIB]);
+    write(client, "/d/f", 10 * KIB, &bytes[10 * KIB..]).await.unwrap();
+    let late = &cluster.servers()[0];
+    late.kill();
+    let (client, _) = restore(cluster, &backup, 0).await;
+    let come_back = async {
+        idle(5).await;
+        late.start();
+    };
+    futures::join!(early(&client), come_back);
+    (client, bytes)
+}
+
+fn patient() -> Layout {
+    let mut layout = Layout::default();
+    layout.timers.dead_after = Duration::from_secs(10);
+    layout
+}
+
+#[test]
+fn an_append_under_a_quota_right_after_a_restore_cuts_nothing() {
+    scenario(patient(), async |cluster, client| {
+        let append = async |client: &Client| {
+            let offset = client.open("/d/f").await.unwrap().append(b"new").await;
+            assert_eq!(offset, Ok(110 * KIB as u64));
+        };
+        let (client, bytes) = outrun_and_restore(cluster, client, Some(200 * KIB), append).await;
+        assert_holds(&client, "/d/f", &[&bytes[..], b"new"].concat()).await;
+    });
+}
+
+#[test]
+fn a_file_grows_to_its_later_bytes_after_a_restore_whatever_its_quota() {
+    for quota in [20 * KIB, 200 * KIB] {
+        scenario(patient(), async |cluster, client| {
+            let (client, bytes) =
+                outrun_and_restore(cluster, client, Some(quota), async |_| {}).await;
+            await_whole(&client, "/d/f").await;
+            assert_holds(&client, "/d/f", &bytes).await;
+            assert_eq!(client.usage("/d").await.unwrap().0.bytes, bytes.len() as u64);
+        });
+    }
+}
+
+#[test]
+fn a_snapshot_right_after_a_restore_and_its_source_have_the_later_bytes() {
+    scenario(patient(), async |cluster, client| {
+        let copy = async |client: &Client| client.snapshot("/d", "/copy").await.unwrap();
+        let (client, bytes) = outrun_and_restore(cluster, client, None, copy).await;
+        assert_holds(&client, "/copy/f", &bytes).await;
+        assert_holds(&client, "/d/f", &bytes).await;
+    });
+}
+
+#[test]
+fn a_truncation_right_after_a_restore_keeps_the_later_bytes_below_it() {
+    scenario(patient(), async |cluster, client| {
+        let cut = async |client: &Client| {
+            client.open("/d/f").await.unwrap().set_len(50 * KIB as u64).await.unwrap();
+        };
+        let (client, bytes) = outrun_and_restore(cluster, client, None, cut).await;
+        assert_holds(&client, "/d/f", &bytes[..50 * KIB]).await;
     });
 }
 
