@@ -134,3 +134,17 @@ fn garbled_conversations_stop_no_server_and_change_no_file() {
         assert_holds(client, "/f", b"kept as it is").await;
     });
 }
+
+#[test]
+fn a_connection_is_closed_ten_minutes_after_its_last_message() {
+    play(0, &Layout::default(), async |cluster, _| {
+        let stream = net::connect(&cluster.client_config().masters[0]).await.unwrap();
+        stream.send(vec![rpc_opening().into()]).await.unwrap();
+        idle(30).await;
+        stream.send(vec![login().into()]).await.unwrap();
+        let spoke = gfs_host::now();
+        let receive = || stream.receive(Buffer::with_capacity(4096), 4096);
+        while receive().await.is_ok_and(|more| !more.is_empty()) {}
+        assert!((600..=610).contains(&spoke.elapsed().as_secs()), "{:?}", spoke.elapsed());
+    });
+}

@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +13,7 @@ use capnp::serialize::BufferSegments;
 use capnp_rpc::rpc_twoparty_capnp::Side;
 use capnp_rpc::{IncomingMessage, OutgoingMessage, RpcSystem, VatNetwork};
 use futures::FutureExt;
+use futures::channel::oneshot;
 use futures::future::select;
 use gfs_host::net::Stream;
 use gfs_host::{Task, timeout};
@@ -92,11 +92,16 @@ impl Transport {
     /// Serves `bootstrap` until the caller leaves or breaks the protocol, or is evicted.
     pub async fn serve(self, bootstrap: Client) {
         let mut system = RpcSystem::new(Box::new(self.clone()), Some(bootstrap));
-        let deaf = pin!(self.0.deaf());
-        match &self.0.pass {
-            Some(pass) => drop(pass.until_evicted(select(&mut system, deaf)).await),
-            None => drop(select(&mut system, deaf).await),
-        }
+        // A task of its own, so that no message pays for the timers.
+        let (line, (watching, given_up)) = (self.0.clone(), oneshot::channel::<()>());
+        let _watch = Task::spawn(async move {
+            match &line.pass {
+                Some(pass) => drop(pass.until_evicted(line.deaf_or_idle()).await),
+                None => line.deaf_or_idle().await,
+            }
+            drop(watching);
+        });
+        select(&mut system, given_up).await;
         self.hang_up();
         // The library's calls and its connection hold each other. Without this they would stay for ever,
         // and so would the replies that they are still to get.
@@ -152,16 +157,20 @@ impl Line {
         }
     }
 
-    /// Ends when the caller has stopped taking replies, and sooner if its other connections wait for that.
-    async fn deaf(&self) {
-        let mut deaf_for = Duration::ZERO;
+    /// Ends when the caller has long been silent, or has stopped taking replies. That is sooner if its
+    /// other connections wait for it.
+    async fn deaf_or_idle(&self) {
+        let (mut deaf_for, mut idle_for) = (Duration::ZERO, Duration::ZERO);
         loop {
             let (sends, waiting) = (self.outbox.sends(), !self.outbox.is_empty());
+            let heard = self.heard.get();
             gfs_host::sleep(STUCK_AFTER / 2).await;
+            let is_silent = self.heard.get() == heard;
+            idle_for = if is_silent { idle_for + STUCK_AFTER / 2 } else { Duration::ZERO };
             let is_stuck = waiting && self.outbox.sends() == sends;
             deaf_for = if is_stuck { deaf_for + STUCK_AFTER / 2 } else { Duration::ZERO };
             let holds_up_others = is_stuck && self.account().is_some_and(|it| it.is_in_arrears());
-            if holds_up_others || deaf_for >= 6 * STUCK_AFTER {
+            if holds_up_others || deaf_for >= 6 * STUCK_AFTER || idle_for >= IDLE_AFTER {
                 return;
             }
         }
@@ -169,13 +178,10 @@ impl Line {
 
     async fn receive(&self) -> io::Result<Option<Incoming>> {
         let mut inbox = self.inbox.lock().await;
-        let more = if self.side == Side::Server {
+        if self.side == Side::Server {
             self.room_to_reply().await;
-            timeout(IDLE_AFTER, inbox.has_more()).await.unwrap_or(Ok(false))?
-        } else {
-            inbox.has_more().await?
-        };
-        if !more {
+        }
+        if !inbox.has_more().await? {
             return Ok(None);
         }
         let (mut bytes, size) = in_time(self.segment_table(&mut inbox)).await?;
