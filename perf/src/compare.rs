@@ -103,8 +103,18 @@ pub struct Field<'a> {
 pub type Turn<'a> = (String, Box<dyn Fn(u64) -> Result<Sample> + 'a>);
 
 impl<'a> Field<'a> {
-    /// For turns that are not those of a [`Contender`].
-    pub fn empty(gfs: &Cluster, options: &'a Options) -> Result<Self> {
+    /// For turns that are not those of a [`Contender`], on one cluster.
+    pub fn alone(dir: &Path, options: &'a Options) -> Result<(Self, Cluster)> {
+        let others = options.backends.len() + options.variants.len() + usize::from(options.mounts);
+        anyhow::ensure!(
+            others == 0 && options.mount.is_none(),
+            "this command takes no --backends, --variants, --mounts or --mount"
+        );
+        let gfs = Cluster::varied(dir, options.masters.into(), "same")?;
+        Ok((Self::empty(&gfs, options)?, gfs))
+    }
+
+    fn empty(gfs: &Cluster, options: &'a Options) -> Result<Self> {
         Ok(Self { setup: gfs.setup()?, contenders: Vec::new(), options })
     }
 

@@ -112,27 +112,29 @@ fn a_request_log_is_replayed_operation_for_operation() {
     file.read_bytes_at(0, 100_000).unwrap();
     (0..5).for_each(|_| _ = file.append(b"record").unwrap());
     client.remove("/d/g").unwrap();
-    let expected = [
-        ("append", 30),
-        ("create", 0),
-        ("locate", 0),
-        ("makeDirectory", 0),
-        ("remove", 0),
-        ("rename", 0),
-        ("write", 100_000),
-    ];
-    let start = std::time::Instant::now();
     // The logs are written a moment later.
-    loop {
-        let result = results(&format!("replay --speed 0 {}", folder.path().display())).remove(0);
-        let bytes = |name| result["operations"][name]["bytes"].as_u64();
-        if expected.iter().all(|(name, sum)| bytes(*name) == Some(*sum))
-            && bytes("read") >= Some(100_000)
-        {
-            return;
-        }
-        assert!(start.elapsed().as_secs() < 120, "{result}");
+    let logged = |operation: &str| {
+        let folders = std::fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().path());
+        let logs = folders.filter(|it| it.extension().is_some_and(|it| it == "requests"));
+        let files = logs.flat_map(|it| std::fs::read_dir(it).unwrap());
+        let text: String = files.flat_map(|it| std::fs::read_to_string(it?.path())).collect();
+        text.matches(&format!(r#""op":"{operation}","outcome":"ok""#)).count()
+    };
+    let start = std::time::Instant::now();
+    while [("remove", 1), ("write", 1), ("read", 1), ("append", 5)]
+        .iter()
+        .any(|it| logged(it.0) < it.1)
+    {
+        assert!(start.elapsed().as_secs() < 120, "the requests are not logged");
+        std::thread::sleep(std::time::Duration::from_millis(10));
     }
+    let result = results(&format!("replay --speed 0 {}", folder.path().display())).remove(0);
+    let figure = |name: &str, key: &str| result["operations"][name][key].as_u64().unwrap_or(0);
+    let counts = ["append", "makeDirectory", "rename", "remove"].map(|it| figure(it, "count"));
+    assert_eq!(counts, [5, 1, 1, 1], "{result}");
+    assert_eq!(["append", "write"].map(|it| figure(it, "bytes")), [30, 100_000], "{result}");
+    assert!(figure("create", "count") > 0 && figure("locate", "count") > 0, "{result}");
+    assert!(figure("read", "bytes") >= 100_000, "{result}");
 }
 
 #[test]
@@ -151,22 +153,25 @@ fn failover_is_timed_in_every_round() {
 }
 
 #[test]
-fn a_restarted_chunkserver_listens_and_then_serves() {
-    let results = results("restart --chunks 300 --rounds 1");
-    let median = |name: &str| results[0][name]["median"].as_f64().unwrap();
-    assert!(median("listening_ms") < median("serving_ms"));
+fn a_chunkserver_s_restart_is_timed_in_every_round() {
+    let results = results("restart --chunks 300 --rounds 2");
+    assert_eq!(results[0]["chunks"], 300);
+    assert_eq!(results[0]["serving_ms"]["rounds"].as_array().unwrap().len(), 2);
 }
 
 #[test]
-fn busy_connections_show_in_the_chunkserver_s_memory() {
+fn busy_connections_move_bytes_within_the_budget() {
     let results = results("connections --connections 20 --time 200ms");
     let bytes = |name: &str| results[0][name].as_u64().unwrap();
-    assert!(bytes("idle_resident_bytes") < bytes("peak_resident_bytes"));
+    assert!(results[0]["megabytes_per_second"].as_f64().unwrap() > 0.0);
+    assert!((1..bytes("budget_bytes")).contains(&bytes("peak_resident_bytes")));
 }
 
 #[test]
 fn the_master_is_measured_alone_and_in_a_group() {
-    let results = results("master --files 3000 --time 200ms --rounds 1 --callers 16");
+    let results = results(
+        "master --files 3000 --time 200ms --rounds 1 --callers 16 --checkpoint-after 256KiB",
+    );
     for (result, masters) in results.iter().zip([1, 3]) {
         assert_eq!(result["masters"], masters);
         assert!(result["listing"]["entries"].as_u64().unwrap() > 3000);

@@ -78,15 +78,21 @@ pub fn run(dir: &Path, options: &Options) -> Result<Connections> {
     let pid = cluster.servers.servers()[SERVER].pid;
     let idle_resident_bytes = peak_resident_bytes(pid)?;
     let units = FILE_UNITS.min(options.connections.into());
+    // Both start with the same bytes, so that a lost overwrite shows.
     for file in [READ_FILE, WRITTEN_FILE] {
-        let (mut writer, mut source) = (cluster.open(file)?, Source::new(file));
+        let (mut writer, mut source) = (cluster.open(file)?, Source::new(READ_FILE));
         (0..units).try_for_each(|unit| writer.write(unit * UNIT, source.unit(unit)))?;
         writer.flush()?;
     }
     let (megabytes_per_second, connections_reported) =
         gfs_host::real::run(load(cluster.config(), options))??;
     let mut reader = cluster.open(WRITTEN_FILE)?;
-    Expected::new(WRITTEN_FILE, 0, (units * UNIT) as usize).read(&mut *reader, 0)?;
+    let writers = (0..options.connections.into()).step_by(WRITER_EVERY as usize);
+    for unit in 0..units {
+        let is_written = writers.clone().any(|index: u64| index % FILE_UNITS == unit);
+        let stream = if is_written { WRITTEN_FILE } else { READ_FILE };
+        Expected::new(stream, unit * UNIT, UNIT_BYTES).read(&mut *reader, unit * UNIT)?;
+    }
     Ok(Connections {
         workload: "connections",
         connections: options.connections,

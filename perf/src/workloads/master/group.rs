@@ -8,6 +8,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use bytesize::ByteSize;
 use gfs_host::sleep;
 use gfs_schema::master::{
     AdministerCall, Change, ChangeCall, ClusterInfo, NodeRef, Order, RequestId, StatCall, Status,
@@ -16,6 +17,7 @@ use gfs_schema::master::{
 use gfs_schema::{Call, Retry};
 use gfs_tools::dev::{Port, ServerProcess};
 use gfs_wire::{MasterLink, Security};
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::cluster::AS_GFS;
@@ -100,6 +102,7 @@ impl Caller {
 pub struct Member {
     dir: PathBuf,
     port: Port,
+    checkpoint_after: Option<ByteSize>,
     server: Option<ServerProcess>,
 }
 
@@ -108,8 +111,15 @@ impl Member {
     pub fn start(&mut self) -> Result<()> {
         let mut command = Command::new(std::env::current_exe()?);
         command.args([AS_GFS, "master", "--listen", &self.port.address(), "--dir"]).arg(&self.dir);
+        command.args(self.checkpoint_after.map(|size| format!("--checkpoint-after={}", size.0)));
         self.server = Some(ServerProcess::spawn(command, &self.dir.with_extension("log"))?);
         Ok(())
+    }
+
+    /// Returns before it has ended.
+    pub fn signal_kill(&self) -> Result<()> {
+        let process = &self.server.as_ref().expect("the master runs").process;
+        Ok(kill_process(Pid::from_child(&process.child), Signal::KILL)?)
     }
 
     pub fn kill(&mut self) {
@@ -163,11 +173,16 @@ pub struct Group {
 
 impl Group {
     /// Starts one master from a copy of `filled`, and adds the others as an operator would.
-    pub async fn start(dir: &Path, filled: &Path, masters: usize) -> Result<Self> {
+    pub async fn start(
+        dir: &Path,
+        filled: &Path,
+        masters: usize,
+        checkpoint_after: Option<ByteSize>,
+    ) -> Result<Self> {
         let folder = tempfile::tempdir_in(dir)?;
         let member = |number: usize| {
             let dir = folder.path().join(number.to_string());
-            Ok(Member { dir, port: Port::free()?, server: None })
+            Ok(Member { dir, port: Port::free()?, checkpoint_after, server: None })
         };
         let mut members = (0..masters).map(member).collect::<Result<Vec<_>>>()?;
         std::fs::create_dir(&members[0].dir)?;

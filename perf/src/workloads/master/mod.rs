@@ -15,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
+use bytesize::ByteSize;
 
 use crate::report::Report;
 use crate::scratch;
@@ -46,6 +47,9 @@ pub struct Options {
     #[arg(long, value_name = "N", default_value = "3")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
+    /// Give the masters this setting in place of their default
+    #[arg(long, value_name = "SIZE")]
+    checkpoint_after: Option<ByteSize>,
     /// Stop after the memory and the rates
     #[arg(long)]
     rates_only: bool,

@@ -3,11 +3,12 @@
 use std::cell::Cell;
 use std::io::{BufRead, BufReader};
 use std::path::Path;
+use std::pin::pin;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use futures::future::try_join;
+use futures::future::{Either, select, try_join};
 use gfs_schema::master::{Change, NodeRef, SnapshotCall, StatCall, UsageCall};
 use gfs_tools::dev::Process;
 
@@ -49,7 +50,7 @@ pub async fn measure(
         (std::thread::available_parallelism()?.get(), cfg!(debug_assertions));
     let figures = Figures { files, masters, callers, connections, cores, ..Figures::default() };
     let figures = Figures { workload: "master", debug_build, ..figures };
-    let group = Group::start(dir, filled, masters).await?;
+    let group = Group::start(dir, filled, masters, options.checkpoint_after).await?;
     let load = Load::new(dir, group.addresses(), files, callers, connections).await?;
     let caller = Caller::new(group.addresses());
     let stand_ins = StandIns::start(caller.cluster().await?.id, files, group.addresses())?;
@@ -222,7 +223,6 @@ impl Run<'_> {
             eprintln!("gfs-bench: {after}");
             let mut rounds = Vec::new();
             for _ in 0..if is_cold { 1 } else { self.options.rounds } {
-                self.await_worst_moment().await?;
                 rounds.push(self.outage(is_cold).await?);
             }
             let (stat_ms, create_ms) =
@@ -234,24 +234,31 @@ impl Run<'_> {
 
     /// A master has most to read when its patches have made a new base due, and most to replay when
     /// it was about to add another. An heir does neither, so any moment under load will do.
-    async fn await_worst_moment(&self) -> Result<()> {
-        let leader = self.leading();
-        if self.group.members.len() > 2 {
+    async fn kill_at_worst_moment(&self) -> Result<Instant> {
+        let (leader, has_heir) = (self.leading(), self.group.members.len() > 2);
+        if has_heir {
             self.settle().await?;
-            let end = Instant::now() + self.options.time;
-            return self.create_until(async || Ok(Instant::now() >= end)).await;
         }
         let (stamp, mut was_due) = (leader.checkpoint_stamp()?, false);
-        self.create_until(async || {
+        let end = Instant::now() + self.options.time;
+        let has_come = async || {
             was_due |= leader.is_writing_base() || leader.checkpoint_stamp()? != stamp;
-            Ok(was_due && leader.is_writing_patch())
-        })
-        .await
+            Ok(if has_heir { Instant::now() >= end } else { was_due && leader.is_writing_patch() })
+        };
+        let mut creates = pin!(self.load.run(Kind::Create, || false));
+        let watch = pin!(until("a checkpoint", POLL_CLOSELY, has_come));
+        match select(&mut creates, watch).await {
+            Either::Left((failed, _)) => failed.map(drop)?,
+            Either::Right((watched, _)) => watched?,
+        }
+        let now = Instant::now();
+        leader.signal_kill().map(|()| now)
     }
 
     async fn outage(&mut self, is_cold: bool) -> Result<(f64, f64)> {
         let (requests, has_heir) = (self.load.requests(), self.group.members.len() > 2);
-        let (mut start, killed) = (Instant::now(), &mut self.group.members[self.leader]);
+        let mut start = self.kill_at_worst_moment().await?;
+        let killed = &mut self.group.members[self.leader];
         killed.kill();
         self.stand_ins.forget(self.leader);
         if is_cold {

@@ -80,7 +80,7 @@ impl Side for Python {
 pub fn run(dir: &Path, options: &Options) -> Result<Vec<Comparison>> {
     let clients = options.clients() as u64;
     let blocks = (options.units(dir, options.rounds())? / clients / BLOCK_UNITS).max(1);
-    let cluster = Cluster::start(dir, |_| {})?;
+    let (field, cluster) = Field::alone(dir, options)?;
     let unit = Source::new(0).unit(0).to_vec();
     let block = unit.repeat(BLOCK_UNITS as usize);
     let mut sides: [RefCell<Vec<Box<dyn Side>>>; 2] = Default::default();
@@ -90,7 +90,7 @@ pub fn run(dir: &Path, options: &Options) -> Result<Vec<Comparison>> {
             .push(Box::new(Rust { client: cluster.connect()?, block: block.clone() }));
         sides[1].get_mut().push(Box::new(Python::start(&cluster, &unit)?));
     }
-    let (field, sides, bytes) = (Field::empty(&cluster, options)?, &sides, block.len());
+    let (sides, bytes) = (&sides, block.len());
     let turn = |verb: &'static str, side: usize| -> Turn {
         // Each reads what the other has written.
         let writer = (side + usize::from(verb == "read")) as u64 % 2;
