@@ -15,6 +15,8 @@ use crate::agenda::nanos;
 use crate::thread::Thread;
 use crate::world::Universe;
 
+/// How much virtual time one `block_on` may take before it panics.
+const PATIENCE: Duration = Duration::from_secs(3600);
 /// Work takes time, so that a task that never waits cannot hold up the clock.
 const POLL_NS: u64 = 500;
 const POLLS_WITHOUT_REST_MAX: u64 = 20_000_000;
@@ -95,7 +97,7 @@ pub(crate) struct Scheduler {
 }
 
 impl Scheduler {
-    pub fn polls(&self) -> u64 {
+    fn polls(&self) -> u64 {
         self.polls.get()
     }
 
@@ -163,7 +165,7 @@ impl Scheduler {
     fn rest(&self, universe: &Universe, limit_ns: u64) {
         self.polls_at_rest.set(self.polls());
         let next_ns = universe.agenda.next_ns().expect("deadlock: nothing is left to wait for");
-        assert!(next_ns <= limit_ns, "still waiting after {:?}", universe.patience.get());
+        assert!(next_ns <= limit_ns, "still waiting after {PATIENCE:?}");
         universe.agenda.advance_to(next_ns);
     }
 
@@ -171,7 +173,7 @@ impl Scheduler {
     pub fn block_on<T>(&self, home: &Rc<Thread>, work: impl Future<Output = T>) -> Option<T> {
         assert!(RUNNING.with_borrow(Option::is_none), "block_on inside a simulated task");
         let universe = home.universe();
-        let limit_ns = universe.agenda.now_ns().saturating_add(nanos(universe.patience.get()));
+        let limit_ns = universe.agenda.now_ns().saturating_add(nanos(PATIENCE));
         let root = self.add(home.clone(), None);
         // Declared first, so that `work` is dropped with its host in place.
         let _entered = Entered::new(home);

@@ -18,7 +18,6 @@ pub(crate) struct Universe {
     pub fabric: Fabric,
     pub machines: RefCell<BTreeMap<String, Machine>>,
     pub dice: RefCell<fastrand::Rng>,
-    pub patience: Cell<Duration>,
     trace_hash: Cell<u64>,
     last_id: Cell<u64>,
 }
@@ -69,7 +68,6 @@ impl World {
             fabric: Fabric::default(),
             machines: RefCell::default(),
             dice: RefCell::new(fastrand::Rng::with_seed(seed)),
-            patience: Cell::new(Duration::from_secs(3600)),
             trace_hash: Cell::new(0),
             last_id: Cell::new(0),
         });
@@ -84,15 +82,6 @@ impl World {
     /// Runs the world until `work` ends, which runs on a machine of its own with a true clock.
     pub fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
         self.observer.block_on(work)
-    }
-
-    pub fn run_for(&self, span: Duration) {
-        self.block_on(async { gfs_host::sleep(span).await });
-    }
-
-    /// How much virtual time one `block_on` may take before it panics. An hour at first.
-    pub fn set_patience(&self, limit: Duration) {
-        self.universe.patience.set(limit);
     }
 
     pub fn set_network(&self, options: NetworkOptions) {
@@ -122,11 +111,6 @@ impl World {
     /// Covers which task ran when, and every byte sent or written.
     pub fn trace_hash(&self) -> u64 {
         self.universe.trace_hash.get()
-    }
-
-    /// How often a task has been run.
-    pub fn polls(&self) -> u64 {
-        self.universe.scheduler.polls()
     }
 }
 

@@ -9,7 +9,8 @@ use gfs_schema::ChunkHandle;
 
 use super::promise::{Promise, uphold};
 use super::workload::{
-    DATA, NAMES_ROOT, SNAPSHOTS_ROOT, Stage, check_content, compare_replicas, walk_names,
+    DATA, NAMES_ROOT, SNAPSHOTS_ROOT, Stage, check_content, compare_replicas, undelete_each,
+    walk_names,
 };
 use super::{Cluster, Drive, Inspector};
 
@@ -193,6 +194,8 @@ impl Audit<'_> {
 
     /// Whatever was put in the trash must come back whole, whatever the wall clocks did.
     async fn empty_trash(&self) -> Result<()> {
+        undelete_each(self.stage, self.client).await?;
+        uphold(NAMES_ROOT, self.stage.names.borrow().check());
         for number in 0.. {
             let Some(entry) = self.client.trash().await?.pop() else { break };
             let path = format!("/restored{number}");

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use gfs_schema::bulk::{Operation, Read};
-use gfs_schema::common::{Range, Replica};
+use gfs_schema::common::Replica;
 use gfs_schema::master::Location;
 use gfs_schema::{Payload, Result};
 use gfs_wire::Peers;
@@ -21,17 +21,7 @@ impl Default for Inspector {
 impl Inspector {
     /// All of a chunk, as `replica` has it. The simulator's chunks fit in one read.
     pub async fn read(&self, location: &Location, replica: &Replica) -> Result<Vec<u8>> {
-        self.read_range(location, replica, Range { start: 0, end: location.length }).await
-    }
-
-    pub async fn read_range(
-        &self,
-        location: &Location,
-        replica: &Replica,
-        range: Range,
-    ) -> Result<Vec<u8>> {
-        let chunk = location.chunk;
-        let read = Read { chunk, offset: range.start, length: range.end - range.start };
+        let read = Read { chunk: location.chunk, offset: 0, length: location.length };
         let call = self.0.call_at(replica, location, Operation::Read(read), Payload::default());
         Ok(call.await?.1.to_vec())
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use gfs_client::{Client, ErrorKind};
 use gfs_tests::sim::{Layout, events};
 
-use crate::power::{at_every_step, cut_during};
+use crate::cuts::{at_every_step, cut_during};
 use crate::rig::*;
 
 async fn share(client: &Client, length: usize) -> Vec<u8> {

@@ -1,34 +1,16 @@
 //! Three masters: losing the leader, the network or the newest folders.
 
-use std::rc::Rc;
 use std::time::Duration;
 
 use futures::join;
 use gfs_client::{Client, Config, ErrorKind, RemoveOptions};
 use gfs_control::Timers;
 use gfs_machine::{Health, World};
-use gfs_tests::sim::{Cluster, Layout, Node, events, eventually};
+use gfs_tests::sim::{Cluster, Layout, events, eventually};
 
 use crate::rig::*;
 
 const TOO_FEW_TO_REBALANCE: usize = 3;
-
-pub fn three() -> Layout {
-    Layout { masters: 3, ..Layout::default() }
-}
-
-pub async fn followers(cluster: &Cluster<'_>) -> Vec<Rc<Node>> {
-    let (leader, mut all) = (cluster.leader().await, cluster.masters());
-    all.retain(|master| !Rc::ptr_eq(master, &leader));
-    all
-}
-
-pub async fn await_in_step(client: &Client) {
-    await_status(client, "every master has the whole log", |status| {
-        status.masters.iter().all(|master| master.reachable && master.lag == 0)
-    })
-    .await;
-}
 
 fn assert_undisturbed() {
     let harms = ["replica_copied", "replica_removed", "rollback_detected"];

@@ -2,6 +2,7 @@
 
 mod backup;
 mod copy_on_write;
+mod cuts;
 mod damage;
 mod disks;
 mod doors;

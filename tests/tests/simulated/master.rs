@@ -7,35 +7,14 @@ use gfs_machine::Health;
 use gfs_schema::bulk::{Mutate, Operation};
 use gfs_schema::chunkserver::Sequence;
 use gfs_schema::{Error, ErrorCode, Payload, ProducerId};
-use gfs_tests::sim::{Cluster, Layout, Node, events, eventually};
+use gfs_tests::sim::{Cluster, Layout, events, eventually};
 use gfs_wire::Peers;
 
+use crate::cuts::{log_file, tear_next_record};
 use crate::rig::*;
 
 async fn await_exit(cluster: &Cluster<'_>) -> Error {
     eventually("the master exits", async || cluster.master.take_exit()).await
-}
-
-pub fn log_file(master: &Node) -> std::path::PathBuf {
-    let drive = master.drive(0);
-    let mut files = drive.machine.files(&drive.path).into_iter();
-    files.rfind(|path| path.to_string_lossy().contains("/log-")).unwrap()
-}
-
-/// Kills `master` in its next write, that of `change`, and leaves half of the record on its disk.
-pub async fn tear_next_record<T>(master: &Node, change: impl AsyncFnOnce() -> T) {
-    let read = || master.machine.read_file(log_file(master)).unwrap();
-    let (before, machine) = (read(), master.machine.clone());
-    master.drive(0).disk.after_changes(1, move || machine.kill_processes());
-    change().await;
-    let first_new = async || {
-        let log = read();
-        (0..log.len()).find(|&at| log[at] != before.get(at).copied().unwrap_or(0))
-    };
-    let start = eventually("the record is written", first_new).await;
-    let mut log = read();
-    log[start + 100..].fill(0);
-    master.machine.write_file(log_file(master), &log);
 }
 
 async fn make_directories(client: &Client, prefix: &str, count: usize) {

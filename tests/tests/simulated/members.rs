@@ -8,8 +8,7 @@ use gfs_client::cluster::{MemberId, Order, Role};
 use gfs_client::{Client, Config};
 use gfs_tests::sim::{Cluster, Layout, Node, events, eventually};
 
-use crate::failover::{await_in_step, followers, three};
-use crate::master::{log_file, tear_next_record};
+use crate::cuts::{at_every_step_in, log_file, tear_next_record};
 use crate::rig::*;
 
 async fn refusal(client: &Client, order: Order) -> String {
@@ -87,25 +86,24 @@ fn a_master_with_half_a_record_at_the_end_of_its_log_rejoins_unaided() {
 
 #[test]
 fn a_power_cut_at_any_step_of_catching_up_from_a_checkpoint_is_recovered_from() {
-    for steps in 1..=16 {
-        play(steps, &three(), async |cluster, client| {
-            let follower = followers(cluster).await.remove(0);
-            follower.machine.isolate();
-            for number in 0..20 {
-                client.create_dir(format!("/{number}")).await.unwrap();
-            }
-            idle(3).await;
-            let (machine, disk) = (follower.machine.clone(), follower.drive(0).disk);
-            disk.after_changes(steps, move || machine.cut_power());
-            follower.machine.rejoin();
-            idle(5).await;
-            disk.cancel_action();
-            follower.start();
-            client.administer(Order::HandOver(id(cluster, &follower).await)).await.unwrap();
-            assert_eq!(client.list("/").await.unwrap().len(), 20);
-            assert!(events::count("master_checkpoint_sent") > 0 && follower.take_exit().is_none());
-        });
-    }
+    at_every_step_in(&three(), 1, async |cluster, client, steps| {
+        let follower = followers(cluster).await.remove(0);
+        follower.machine.isolate();
+        for number in 0..20 {
+            client.create_dir(format!("/{number}")).await.unwrap();
+        }
+        idle(3).await;
+        let (machine, disk) = (follower.machine.clone(), follower.drive(0).disk);
+        disk.after_changes(steps, move || machine.cut_power());
+        follower.machine.rejoin();
+        idle(5).await;
+        let was_spared = disk.cancel_action();
+        follower.start();
+        client.administer(Order::HandOver(id(cluster, &follower).await)).await.unwrap();
+        assert_eq!(client.list("/").await.unwrap().len(), 20);
+        assert!(events::count("master_checkpoint_sent") > 0 && follower.take_exit().is_none());
+        was_spared
+    });
 }
 
 #[test]
@@ -147,25 +145,26 @@ fn clients_and_chunkservers_follow_a_group_that_moves_to_other_machines() {
 
 #[test]
 fn a_change_of_members_outlives_the_leader_at_any_step() {
-    for steps in 1..=12 {
-        play(steps, &three(), async |cluster, client| {
-            let (leader, spare) = (cluster.leader().await, cluster.add_spare().await);
-            let old = id(cluster, &followers(cluster).await[0]).await;
-            let machine = leader.machine.clone();
-            leader.drive(0).disk.after_changes(steps, move || machine.cut_power());
-            let revive = async {
-                idle(3).await;
-                leader.drive(0).disk.cancel_action();
-                leader.start();
-            };
-            let order = Order::ReplaceMaster { old, address: spare.address() };
-            join!(client.administer(order), revive).0.unwrap();
-            await_in_step(client).await;
-            let members = cluster.members().await;
-            assert!(members.len() == 3 && members.iter().all(|it| it.id != old));
-            assert_eq!(voters(cluster).await, 3);
-        });
-    }
+    at_every_step_in(&three(), 1, async |cluster, client, steps| {
+        let (leader, spare) = (cluster.leader().await, cluster.add_spare().await);
+        let old = id(cluster, &followers(cluster).await[0]).await;
+        let machine = leader.machine.clone();
+        leader.drive(0).disk.after_changes(steps, move || machine.cut_power());
+        let revive = async {
+            idle(3).await;
+            let was_spared = leader.drive(0).disk.cancel_action();
+            leader.start();
+            was_spared
+        };
+        let order = Order::ReplaceMaster { old, address: spare.address() };
+        let (replaced, was_spared) = join!(client.administer(order), revive);
+        replaced.unwrap();
+        await_in_step(client).await;
+        let members = cluster.members().await;
+        assert!(members.len() == 3 && members.iter().all(|it| it.id != old));
+        assert_eq!(voters(cluster).await, 3);
+        was_spared
+    });
 }
 
 #[test]

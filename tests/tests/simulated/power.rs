@@ -1,49 +1,10 @@
 //! Power cuts at every step of a write and of a version change.
 
 use gfs_client::Client;
-use gfs_tests::sim::{Cluster, Layout, events, pattern};
+use gfs_tests::sim::{Cluster, events, pattern};
 
+use crate::cuts::{at_every_step, cut_during};
 use crate::rig::*;
-
-/// Has a client on a machine of its own do `work`, and cuts the power of `victims` and of that
-/// machine after `steps` changes to one node's disk, or else once the work is done. Says whether
-/// it was.
-pub async fn cut_during(
-    cluster: &Cluster<'_>,
-    (watched, steps): (usize, u64),
-    victims: &[usize],
-    work: impl AsyncFnOnce(Client) + 'static,
-) -> bool {
-    let (nodes, config) = (cluster.nodes(), cluster.client_config());
-    let own = cluster.world.add_machine("client");
-    let mut machines: Vec<_> = victims.iter().map(|&index| nodes[index].machine.clone()).collect();
-    machines.push(own.clone());
-    let cut = move || machines.iter().for_each(|machine| machine.cut_power());
-    let disk = nodes[watched].drive(0).disk;
-    disk.after_changes(steps, cut.clone());
-    let run = async move { work(Client::connect_on_host(config).await.unwrap()).await };
-    let done = own.process("client").run(run).await.is_some();
-    if disk.cancel_action() {
-        cut();
-    }
-    done
-}
-
-/// Tries each step of one node's disk under several seeds, up to the one that lets the work end.
-pub fn at_every_step(seeds: u64, script: impl AsyncFn(&Cluster, &Client, u64) -> bool) {
-    for steps in 1.. {
-        let done = std::cell::Cell::new(true);
-        for seed in 0..seeds {
-            play(steps * seeds + seed, &Layout::default(), async |cluster, client| {
-                let finished = script(cluster, client, steps).await;
-                done.set(done.get() && finished);
-            });
-        }
-        if done.get() {
-            return assert!(steps > 1, "no cut came before the end");
-        }
-    }
-}
 
 async fn restart_and_check(cluster: &Cluster<'_>, client: &Client) -> Vec<u8> {
     cluster.nodes().iter().for_each(|node| node.start());

@@ -1,6 +1,7 @@
 //! What the scripts are written in.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 use std::time::Duration;
 
 use gfs_client::Client;
@@ -8,7 +9,7 @@ use gfs_client::cluster::{CloneLimits, DiskId, DiskStatus, Location, Order, Stat
 use gfs_machine::World;
 use gfs_schema::ChunkHandle;
 use gfs_schema::master::{LeaseCall, NodeRef, StatCall, Target};
-use gfs_tests::sim::{Cluster, Layout, events, eventually, pattern};
+use gfs_tests::sim::{Cluster, Layout, Node, events, eventually, pattern};
 use gfs_wire::{MasterLink, Security};
 
 pub const KIB: usize = 1 << 10;
@@ -164,4 +165,21 @@ pub async fn lease(cluster: &Cluster<'_>, path: &'static str) -> Location {
     let file = master.call(&StatCall { node: NodeRef::Path(path.into()) }).await.unwrap().info.id;
     let target = Target::End(ChunkHandle::NONE);
     master.call(&LeaseCall { file, target, failure: None, bytes: 0 }).await.unwrap().location
+}
+
+pub fn three() -> Layout {
+    Layout { masters: 3, ..Layout::default() }
+}
+
+pub async fn followers(cluster: &Cluster<'_>) -> Vec<Rc<Node>> {
+    let (leader, mut all) = (cluster.leader().await, cluster.masters());
+    all.retain(|master| !Rc::ptr_eq(master, &leader));
+    all
+}
+
+pub async fn await_in_step(client: &Client) {
+    await_status(client, "every master has the whole log", |status| {
+        status.masters.iter().all(|master| master.reachable && master.lag == 0)
+    })
+    .await;
 }

@@ -6,7 +6,7 @@ use futures::future::{join, join_all};
 use gfs_client::{Client, ErrorKind};
 use gfs_tests::sim::{Layout, events, eventually, pattern};
 
-use crate::power::{at_every_step, cut_during};
+use crate::cuts::{at_every_step, cut_during};
 use crate::rig::*;
 
 #[test]

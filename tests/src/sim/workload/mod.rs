@@ -23,7 +23,7 @@ use super::plan::Plan;
 use super::promise::Promise;
 use super::{Cluster, Node};
 pub use appends::Log;
-pub use names::{ROOT as NAMES_ROOT, check_content, walk as walk_names};
+pub use names::{ROOT as NAMES_ROOT, check_content, undelete_each, walk as walk_names};
 pub use operator::compare_replicas;
 pub use snapshots::ROOT as SNAPSHOTS_ROOT;
 pub use writes::Document;

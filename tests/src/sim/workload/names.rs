@@ -13,8 +13,10 @@ fn full(path: &str) -> String {
     format!("{ROOT}{path}")
 }
 
+const PATHS: [&str; 9] = ["/a", "/a", "/b", "/b", "/c", "/a/a", "/a/b", "/b/a", "/a/a/a"];
+
 fn draw_path() -> String {
-    pick(&["/a", "/a", "/b", "/b", "/c", "/a/a", "/a/b", "/b/a", "/a/a/a"]).to_owned()
+    pick(&PATHS).to_owned()
 }
 
 /// Whether the error is an answer about names, rather than a failure to get one.
@@ -164,6 +166,19 @@ async fn send(client: &Client, request: &Request) -> Result<Answer> {
         Request::Publish { .. } => unreachable!("publishing needs a draft"),
     }
     Ok(Answer::Done)
+}
+
+/// Clears each path and asks for what the trash has from it, so that the history shows a loss there.
+pub async fn undelete_each(stage: &Stage, client: &Client) -> Result<()> {
+    for (number, path) in PATHS.into_iter().rev().enumerate() {
+        let (from, to) = (path.to_owned(), format!("/aside{number}"));
+        for request in
+            [Request::Rename { from, to, replace: false }, Request::Undelete(path.into())]
+        {
+            call(stage, request.clone(), send(client, &request)).await?;
+        }
+    }
+    Ok(())
 }
 
 /// Lists the whole tree into the history, and gives the full paths of its files.
