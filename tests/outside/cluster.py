@@ -80,8 +80,10 @@ class Cluster:
             eventually("it listens", partial(listens, address))
         self.run("status", "--wait")
 
-    def tune_masters(self, *flags):
+    def tune_masters(self, flag, value):
         for address in self.config.masters:
             self.signal(address)
-            self.servers[address]["command"] += flags
+            if flag not in (command := self.servers[address]["command"]):
+                command += [flag, value]
+            command[command.index(flag) + 1] = value
         self.restart(*self.config.masters)

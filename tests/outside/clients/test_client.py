@@ -145,7 +145,7 @@ def test_an_interrupt_in_a_write_loses_none_of_what_was_written_before(client, h
             patch.setattr(concurrent.futures.Future, "result", interrupted)
             file.flush()
         file.write(b"c")
-    assert client.get(f"{home}/a").lstrip(b"a") == b"bc"
+    assert client.get(f"{home}/a") == b"a" * (8 << 20) + b"bc"
 
 
 def test_a_program_that_leaves_a_file_open_still_exits(cluster, home):

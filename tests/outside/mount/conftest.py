@@ -13,8 +13,16 @@ def cluster():
         open_folder() as folder,
         Cluster(folder, "--masters", "3", "--chunkservers", "4", chunk=64 << 10) as cluster,
     ):
-        cluster.tune_masters("--trash", "1s", "--session-timeout", "4s")
+        cluster.tune_masters("--session-timeout", "4s")
         yield cluster
+
+
+@pytest.fixture
+def brief_trash(cluster):
+    """Its masters collect what was removed as soon as sessions allow."""
+    cluster.tune_masters("--trash", "5s")
+    yield
+    cluster.tune_masters("--trash", "1h")
 
 
 @pytest.fixture

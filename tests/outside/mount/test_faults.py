@@ -49,7 +49,7 @@ def test_lines_from_two_mounts_land_once_across_chunks_and_failovers(
         ]
 
 
-def test_an_open_file_outlives_its_name_and_the_trash(cluster, home, one, other):
+def test_an_open_file_outlives_its_name_and_the_trash(brief_trash, cluster, home, one, other):
     def trashed(name):
         return f"{home}/{name}".encode() in cluster.run("undelete", "--list")
 
@@ -72,7 +72,7 @@ def test_a_file_that_is_replaced_is_always_the_old_or_the_new(one, other):
         return bytes([number]) * (100 + 3000 * (number % 5))
 
     def replace():
-        for number in range(1, 100):
+        while (number := len(done)) < 100 or (len(seen) <= 5 and number < 256):
             (one / "next").write_bytes(content(number))
             (one / "next").rename(one / "file")
             done.append(number)

@@ -35,6 +35,10 @@ fn is_never_served_and_is_repaired(damage: impl Fn(&Path, &Path)) {
     holders.iter().for_each(|&server| cluster.kill(server));
     damage(&cluster.servers()[victim].dir, &file);
     cluster.restart(victim).unwrap();
+    let restarted = std::time::Instant::now();
+    cluster.wait_for_server(victim, "has reported", |server| {
+        u128::from(server.silent_ms) < restarted.elapsed().as_millis()
+    });
     let alone = cluster.gfs("cat /file --deadline 500ms").fails(1, &["/file"]);
     assert!(bytes.starts_with(&alone.stdout));
     holders[1..].iter().for_each(|&server| cluster.restart(server).unwrap());

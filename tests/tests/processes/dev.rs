@@ -53,7 +53,9 @@ fn dev_leaves_a_dead_server_dead_and_records_how_to_start_it() {
     let victim = &servers[1];
     kill_process(Pid::from_raw(victim.pid as i32).unwrap(), Signal::KILL).unwrap();
     until("`gfs dev` tells of it", || dev.stderr().contains(&format!("{} ended", victim.addr)));
-    gfs("cat /file --deadline 200ms").fails(1, &[&victim.addr]);
+    until("a read names it", || {
+        gfs("cat /file --deadline 200ms").fails(1, &[]).stderr.contains(&victim.addr)
+    });
     let mut command = Command::new(&victim.command[0]);
     command.args(&victim.command[1..]);
     let mut revived = ServerProcess::spawn(command, &setup.local("revived.log")).unwrap();

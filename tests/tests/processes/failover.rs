@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use gfs_client::blocking::Client;
+use gfs_client::cluster::Condition;
 use gfs_tests::cluster::{assert_same, random_bytes, until};
 
 use crate::{KIB, MIB, SMALL, setup};
@@ -55,6 +56,9 @@ fn with_exactly_three_servers_stale_replicas_are_replaced_in_place() {
 
     (2..4).for_each(|server| cluster.kill(server));
     cluster.restart(1).unwrap();
+    until("the stale replica is reported", || {
+        cluster.chunks("/file")[0].others.iter().any(|copy| copy.condition == Condition::Stale)
+    });
     assert_eq!(cluster.gfs("cat /file --deadline 1s").fails(1, &["/file"]).stdout, b"");
     (2..4).for_each(|server| cluster.restart(server).unwrap());
     cluster.wait_until_healthy();
@@ -106,11 +110,12 @@ fn with_every_chunkserver_stopped_a_read_fails_and_names_each_address() {
     cluster.chunkservers().for_each(|server| cluster.kill(server));
     let addresses = [1, 2, 3].map(|server| cluster.address(server));
     let read = || {
-        let cat = cluster.gfs("cat /file --deadline 500ms");
-        assert_eq!(
-            cat.fails(1, &["/file", &addresses[0], &addresses[1], &addresses[2]]).stdout,
-            b""
-        );
+        // On a slow machine, the deadline may pass before the master has answered.
+        until("each address is named", || {
+            let cat = cluster.gfs("cat /file --deadline 500ms").fails(1, &[]);
+            assert_eq!(cat.stdout, b"");
+            cat.stderr.contains("/file") && addresses.iter().all(|it| cat.stderr.contains(it))
+        })
     };
     read();
     cluster

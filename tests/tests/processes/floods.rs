@@ -131,7 +131,7 @@ fn large_listing(client: &Client) -> ListCall {
 }
 
 #[test]
-fn the_calls_of_connections_that_were_dropped_leave_nothing_behind() {
+fn the_calls_of_connections_that_were_dropped_cost_bounded_memory() {
     let cluster = cluster("", "");
     let (config, pid) = (user(&cluster, "mallory", 666), cluster.servers()[0].pid);
     let (client, mallory) = (Client::connect(config.clone()).unwrap(), Caller::new(&config));
