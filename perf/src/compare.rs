@@ -36,7 +36,7 @@ pub struct Options {
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = humantime::parse_duration)]
     pub time: Duration,
     /// The most to write in a turn, or into the file to be read [default: 512MiB, or what fits]
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = crate::parse_size)]
     size: Option<ByteSize>,
     /// The number of masters of each cluster
     #[arg(long, value_name = "N", default_value = "1")]

@@ -92,6 +92,10 @@ enum Command {
     Agent,
 }
 
+fn parse_size(text: &str) -> Result<bytesize::ByteSize, String> {
+    gfs_settings::parse_size(text).map(bytesize::ByteSize)
+}
+
 fn main() -> ExitCode {
     // The servers are this program too, so that nothing else has to be built.
     if std::env::args_os().nth(1).is_some_and(|first| first == cluster::AS_GFS) {

@@ -8,7 +8,12 @@ use bytesize::ByteSize;
 const SIZE_MAX: u64 = i64::MAX as u64;
 
 pub fn parse_size(text: &str) -> Result<u64, String> {
-    match text.trim().parse::<ByteSize>() {
+    let text = text.trim();
+    match text.parse::<ByteSize>() {
+        // The library takes `1M` for a million, and `truncate` and `dd` take it for more.
+        Ok(_) if text.ends_with(|last| "KMGTPEkmgtpe".contains(last)) => {
+            Err(format!("write {text}iB for powers of 1,024, or {text}B for powers of 1,000"))
+        }
         Ok(ByteSize(bytes)) if bytes <= SIZE_MAX => Ok(bytes),
         Ok(_) => Err(format!("the largest size is {SIZE_MAX} bytes")),
         Err(_) => Err("expected a number of bytes, such as 4096, 64MiB or 10GB".into()),
@@ -62,6 +67,14 @@ mod tests {
         for refused in ["9223372036854775808", "99999999999999999999999", "-1", "", "4 bananas"] {
             assert!(parse_size(refused).is_err(), "{refused}");
         }
+    }
+
+    #[test]
+    fn a_unit_that_could_be_binary_or_decimal_is_refused() {
+        for text in ["1M", "64 k", "1.5G "] {
+            assert!(parse_size(text).unwrap_err().contains("iB for powers of 1,024"), "{text}");
+        }
+        assert_eq!(parse_size("1MB"), Ok(1_000_000));
     }
 
     #[test]

@@ -31,10 +31,10 @@ const REPAIR_LIMIT: Duration = Duration::from_secs(24 * 3600);
 #[derive(clap::Args)]
 pub struct Options {
     /// The data in the cluster
-    #[arg(long, value_name = "SIZE", default_value = "4GiB")]
+    #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = crate::parse_size)]
     set: ByteSize,
     /// Small, so that each server has many chunks, and the last few to be copied count for little
-    #[arg(long, value_name = "SIZE", default_value = "8MiB")]
+    #[arg(long, value_name = "SIZE", default_value = "8MiB", value_parser = crate::parse_size)]
     chunk_size: ByteSize,
 }
 

@@ -68,10 +68,10 @@ pub struct Options {
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// What each client reads, writes or appends [default: 256MiB, and 256MiB of appends in all]
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = crate::parse_size)]
     size: Option<ByteSize>,
     /// The size of the set of files that is read [default: 4GiB]
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = crate::parse_size)]
     set: Option<ByteSize>,
     /// The paper's sizes: 1 GiB for each client, and a set of 320 GiB
     #[arg(long, conflicts_with_all = ["size", "set"])]

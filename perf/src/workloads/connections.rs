@@ -37,7 +37,7 @@ pub struct Options {
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     connections: u16,
     /// The chunkserver's memory budget
-    #[arg(long, value_name = "SIZE", default_value = "128MiB")]
+    #[arg(long, value_name = "SIZE", default_value = "128MiB", value_parser = crate::parse_size)]
     memory: ByteSize,
     /// How long clients start new operations
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]

@@ -48,7 +48,7 @@ pub struct Options {
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// Give the masters this setting in place of their default
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = crate::parse_size)]
     checkpoint_after: Option<ByteSize>,
     /// Stop after the memory and the rates
     #[arg(long)]
