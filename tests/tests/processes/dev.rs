@@ -77,6 +77,19 @@ fn dev_runs_a_command_and_exits_with_its_status() {
 }
 
 #[test]
+fn dev_leaves_the_files_of_another_cluster_alone() {
+    let setup = setup();
+    setup.gfs("init d --masters a --chunkservers a,b,c").ok();
+    let config = setup.local("d/client.toml");
+    let before = fs::read(&config).unwrap();
+    setup.gfs("dev --dir d --port 0 -- true").fails(1, &["another cluster"]);
+    assert_eq!(fs::read(&config).unwrap(), before);
+    fs::remove_file(config).unwrap();
+    setup.gfs("dev --dir d --port 0 -- true").fails(1, &["another cluster"]);
+    assert!(!setup.local("d/master").exists());
+}
+
+#[test]
 fn dev_names_a_port_that_is_taken() {
     let (setup, port) = (setup(), Port::free().unwrap());
     let _taken = std::net::TcpListener::bind(port.address()).unwrap();

@@ -55,8 +55,12 @@ impl DevCluster {
         let ports = (0..masters).map(|index| options.ports_of(index, &earlier));
         let ports = ports.collect::<Result<Vec<_>>>()?;
         let new = earlier.is_empty() && is_blank(&folder.server_dir(Self::MASTER, masters));
+        let dir = options.dir.display();
+        ensure!(
+            !(new && (folder.config_path().exists() || folder.is_secure())),
+            "{dir}: it has the client.toml or the authority of another cluster: choose another --dir"
+        );
         if options.secure && !folder.is_secure() {
-            let dir = options.dir.display();
             ensure!(
                 new,
                 "{dir}: this cluster has no credentials: leave out --secure, or choose another --dir"
