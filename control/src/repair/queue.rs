@@ -212,7 +212,7 @@ impl Repairs {
         for (handle, trouble) in &queue.troubles {
             status.below_goal += u64::from(trouble.below_goal);
             status.unavailable += u64::from(trouble.unavailable);
-            let running = queue.running.contains_key(handle).then_some("it is being put right now");
+            let running = queue.running.contains_key(handle).then_some("it is being repaired now");
             *reasons.entry(running.unwrap_or(trouble.reason)).or_default() += 1;
         }
         for (verdict, count) in queue.backlog.tallies() {

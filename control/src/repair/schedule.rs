@@ -21,6 +21,8 @@ const STARTS_MAX: usize = 1024;
 const PARK_EACH: Duration = Duration::from_micros(100);
 /// Jobs that copy nothing, at once.
 const TRIMS_MAX: usize = 16;
+const NO_SPACE: &str = "no disk has space for another copy; add disks or remove files";
+const NO_SERVER: &str = "every chunkserver in service has a copy already; start or add another";
 
 enum Start {
     Now(Job),
@@ -65,7 +67,17 @@ impl Leader {
         self.clock() + self.timers.heartbeat.max(PARK_EACH * parked)
     }
 
+    /// Why a chunk that had nowhere to be copied to still has not.
+    fn lasting_shortage(&self, handle: ChunkHandle) -> Option<&'static str> {
+        let last = self.repairs.queue.borrow().troubles.get(&handle)?.reason;
+        match [NO_SPACE, NO_SERVER].contains(&last).then(|| self.plan(handle))? {
+            Start::Never(reason) => Some(reason),
+            Start::Now(_) | Start::Later => None,
+        }
+    }
+
     pub(super) fn review(&self, handle: ChunkHandle, hindrance: Option<&'static str>) {
+        let shortage = self.lasting_shortage(handle);
         let Assessment { need, missing, sound, unavailable } = self.assess(handle);
         let (clock, next_look, state) = (self.clock(), self.next_look(), self.log.state());
         let mut queue = self.repairs.queue.borrow_mut();
@@ -106,6 +118,7 @@ impl Leader {
             _ if spare_writers => {
                 "it is being written, and is left until that ends or has taken a lease's time"
             }
+            _ if let Some(shortage) = shortage => shortage,
             _ => {
                 let priority = Priority {
                     blocks_nobody: !trouble.boosted,
@@ -205,10 +218,8 @@ impl Leader {
         let Some(best) = choose(&allowed) else {
             let want = Want { beside, bytes: record.length, allowed: &allowed };
             return Start::Never(match servers.shortage(&want, goal).code {
-                ErrorCode::NoSpace => {
-                    "no disk has space for another copy; add disks or remove files"
-                }
-                _ => "every chunkserver in service has a copy already; start or add another",
+                ErrorCode::NoSpace => NO_SPACE,
+                _ => NO_SERVER,
             });
         };
         // A busy server is waited for rather than the spread over racks given up.

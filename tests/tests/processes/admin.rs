@@ -55,7 +55,11 @@ fn a_drain_with_nowhere_to_go_keeps_its_copies_and_can_be_called_off() {
     cluster.put_random("/file", SMALL);
     let disk = cluster.wait_for_server(1, "has a disk", |_| true).disks[0].info.id.to_string();
     let drain = cluster.gfs("admin drain --wait").arg(&disk).spawn();
-    until("it says why it waits", || drain.stderr().contains("waiting for 1 chunk"));
+    until("it says why it waits", || drain.stderr().contains("1 chunk: every chunkserver"));
+    for _ in 0..50 {
+        let waiting = cluster.status().unwrap().waiting;
+        assert!(waiting.len() == 1 && waiting[0].reason.contains("add another"), "{waiting:?}");
+    }
     assert_eq!(cluster.gfs("admin undrain").arg(&disk).json(), json!({ "disks": [disk] }));
     assert!(drain.finish().expect(1).stderr.contains("undrained"));
     assert_eq!(copies_on_disk(&cluster), 3);

@@ -1,5 +1,6 @@
 //! `gfs admin`.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -34,7 +35,7 @@ pub enum Servers {
     Drain {
         #[command(flatten)]
         targets: Targets,
-        /// Return only when they are empty
+        /// Return only when they are empty, however long that takes
         #[arg(long)]
         wait: bool,
     },
@@ -147,21 +148,20 @@ fn report(disks: &[DiskId], state: &str, out: &mut Output) -> Result<()> {
 }
 
 fn wait_until_empty(client: &Client, ids: &[DiskId]) -> Result<()> {
-    let mut told = Vec::new();
+    let mut told = BTreeSet::new();
     loop {
         let status = client.status()?;
         let empty = ids.iter().map(|&id| is_empty(&status, id)).collect::<Result<Vec<_>>>()?;
         if !empty.contains(&false) {
             return Ok(());
         }
-        for waiting in status.waiting.iter().filter(|waiting| !told.contains(&waiting.reason)) {
+        for waiting in status.waiting.iter().filter(|waiting| told.insert(waiting.reason.clone())) {
             warn(format_args!(
                 "waiting for {}: {}",
                 count(waiting.chunks, "chunk"),
                 waiting.reason
             ));
         }
-        told = status.waiting.into_iter().map(|waiting| waiting.reason).collect();
         std::thread::sleep(POLL_INTERVAL);
     }
 }
