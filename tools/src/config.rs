@@ -60,12 +60,19 @@ impl ClusterFlags {
     }
 
     pub fn connect(&self) -> Result<Client> {
-        Client::connect(self.config()?).map_err(|error| match error.kind() {
-            ErrorKind::Unavailable => anyhow::anyhow!(
-                "{error}. If you have no cluster there, start one with `gfs dev`, or name yours \
-                 with --master or --config"
-            ),
-            _ => error.into(),
+        Client::connect(self.config()?).map_err(|error| {
+            let next_step = match error.kind() {
+                ErrorKind::Unavailable if error.to_string().starts_with("no leader") => {
+                    "A majority of the masters must run. Until then, --shadow can read"
+                }
+                ErrorKind::Unavailable => {
+                    "If you have no cluster there, start one with `gfs dev`, or name yours with \
+                     --master or --config"
+                }
+                ErrorKind::PermissionDenied => "Check the credential",
+                _ => return error.into(),
+            };
+            anyhow::anyhow!("{error}. {next_step}")
         })
     }
 }

@@ -20,7 +20,7 @@ pub struct Mount {
     /// The directory of the cluster to show there
     #[arg(long, value_name = "PATH", default_value = "/")]
     root: GfsPath,
-    /// As for mount(8): allow_other, ro, dev, suid, noexec or sync
+    /// As for mount(8): allow_other, ro, dev, suid, noexec, sync or root=PATH
     #[arg(short, long, value_name = "OPTION,…", value_delimiter = ',')]
     options: Vec<String>,
 }
@@ -28,8 +28,16 @@ pub struct Mount {
 impl Mount {
     pub fn run(self, cluster: &ClusterFlags) -> Result<()> {
         let (config, mut options) = (cluster.config()?, Options::default());
-        self.options.iter().try_for_each(|word| options.set(word)).map_err(Usage)?;
-        options.root = self.root.as_ref().to_vec();
+        let mut root = self.root;
+        for word in &self.options {
+            match word.strip_prefix("root=") {
+                Some(path) => {
+                    root = GfsPath::parse(path.into()).map_err(|why| Usage(why.into()))?
+                }
+                None => options.set(word).map_err(Usage)?,
+            }
+        }
+        options.root = root.as_ref().to_vec();
         // `mount -a` goes by this to see what is mounted already.
         options.source = cluster
             .file()

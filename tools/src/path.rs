@@ -20,7 +20,7 @@ pub struct GfsPath {
 
 impl GfsPath {
     /// Drops repeated and final slashes. The master judges the names.
-    fn parse(text: OsString) -> Result<Self, &'static str> {
+    pub fn parse(text: OsString) -> Result<Self, &'static str> {
         let mut bytes = text.into_vec();
         if !bytes.starts_with(b"/") {
             return Err("a path in the cluster starts with /");

@@ -160,7 +160,7 @@ async fn lock(dir: &Path) -> Result<Lock> {
             }
             Err(_) if gfs_host::now() < deadline => gfs_host::sleep(LOCK_PAUSE).await,
             Err(_) => {
-                let why = "is in use by another master: stop that one, or name another folder";
+                let why = "is in use by a server: stop that one, or name another folder";
                 return Err(ErrorCode::Busy.because(why).about(dir.display()));
             }
         }

@@ -97,8 +97,14 @@ impl Master {
                 Err(error) => error,
             };
             reached |= error.code != ErrorCode::Unavailable;
-            if !reached || error.retry == Retry::Never || !pause(&mut backoff, deadline).await {
+            if !reached {
                 return Err(error.about("cannot reach the cluster"));
+            }
+            if error.retry == Retry::Never {
+                return Err(error.about("cannot log in"));
+            }
+            if !pause(&mut backoff, deadline).await {
+                return Err(error.about("no leader answers"));
             }
         }
     }

@@ -38,6 +38,8 @@ fn a_line_is_sent_as_it_arrives_and_the_last_one_gets_its_newline() {
     drop(input);
     assert_eq!(append.finish().expect(0).stdout, b"0\n6\n7\n");
     cluster.assert_holds("/log", b"first\n\nunfinished\n");
+    let reported = cluster.gfs("append --offsets /log").input("last").json();
+    assert_eq!(reported, serde_json::json!({ "offset": 18 }));
 }
 
 #[derive(Clone, Copy)]

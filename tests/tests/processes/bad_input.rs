@@ -17,6 +17,8 @@ fn wrong_usage_exits_with_2() {
         ("cat", "PATH"),
         ("cat relative", "starts with /"),
         ("cat /a --offset 4bananas", "such as 4096"),
+        ("truncate /a --size 1M", "1MiB"),
+        ("mount point -o root=relative", "starts with /"),
         ("write /a", "--offset"),
         ("setrep 0 /a", "1..=8"),
         ("ls --master nowhere", "host:port"),

@@ -87,7 +87,10 @@ fn the_commands_add_replace_and_remove_masters_and_hand_over() {
     cluster.kill(0);
     cluster.kill(2);
     assert_eq!(cluster.gfs("cat /file --shadow").ok(), bytes);
-    cluster.gfs("cat /file --deadline 1s").fails(1, &[&address]);
+    until("the survivor steps down, and the command says what is missing", || {
+        let refused = cluster.gfs("cat /file --deadline 1s").fails(1, &[&address]);
+        refused.stderr.contains("A majority of the masters")
+    });
 }
 
 #[test]

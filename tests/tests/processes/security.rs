@@ -15,6 +15,7 @@ use gfs_tools::credentials::{Authority, Wanted};
 use gfs_tools::dev::Port;
 use gfs_wire::MasterLink;
 use gfs_wire::security::Role;
+use serde_json::json;
 
 use crate::intruder::{Caller, on_host, user};
 use crate::{MIB, SMALL, setup};
@@ -114,6 +115,7 @@ fn a_revoked_credential_is_refused_on_old_and_new_connections_and_after_a_restar
     cluster.assert_holds(FILE, &bytes);
     let listed = cluster.gfs("admin credentials").json();
     assert!(listed.as_array().unwrap().iter().all(|it| it["revoked"] == (it["name"] == "alice")));
+    assert_eq!((&listed[0]["uid"], &listed[0]["groups"]), (&json!(null), &json!([])));
     cluster.gfs("admin revoke admin").fails(1, &["in use"]);
 }
 

@@ -176,12 +176,13 @@ impl Authority {
     }
 
     fn list(&self, identity: &Identity, expires: SystemTime) -> Result<Issued> {
+        let uid = Some(identity.user.id).filter(|&id| identity.role == Role::User || id != NO_USER);
         let issued = Issued {
             id: identity.id.to_string(),
             role: identity.role.name().into(),
             name: identity.name.clone(),
-            uid: Some(identity.user.id).filter(|&id| identity.role == Role::User || id != NO_USER),
-            groups: identity.user.groups.clone(),
+            uid,
+            groups: uid.map(|_| identity.user.groups.clone()).unwrap_or_default(),
             issued: show_time(SystemTime::now()),
             expires: show_time(expires),
         };

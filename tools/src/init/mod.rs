@@ -75,6 +75,7 @@ impl Init {
                 Escaped::local(dir)
             );
         }
+        self.advise();
         DirBuilder::new().recursive(true).mode(0o700).create(dir).at(dir)?;
         let authority = Authority::create(&dir.join("authority"))?;
         let masters = quoted(self.master_hosts.iter().map(Host::address).collect::<Vec<_>>());
@@ -117,6 +118,10 @@ impl Init {
             self.disks.iter().all(|it| it.starts_with('/')),
             Usage("--disks takes absolute paths".into())
         );
+        Ok(())
+    }
+
+    fn advise(&self) {
         if self.chunkservers.len() < 3 {
             warn(
                 "three copies need three chunkservers. With fewer, run `gfs setrep` on / before you write",
@@ -127,7 +132,6 @@ impl Init {
                 "{disk} is outside {DISKS_HOME}: add it to the unit's ReadWritePaths with `systemctl edit gfs-chunkserver`"
             ));
         }
-        Ok(())
     }
 
     fn prepare_server(

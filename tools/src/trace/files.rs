@@ -34,6 +34,7 @@ pub fn log_files(dir: &Path) -> io::Result<Vec<PathBuf>> {
 pub fn scan(places: &[PathBuf], visit: &mut dyn FnMut(Line<'static>)) -> Result<u64> {
     let mut unreadable = 0;
     for place in places {
+        fs::metadata(place).at(place)?;
         let entries = walkdir::WalkDir::new(place).sort_by_file_name().into_iter();
         let mut files = entries.collect::<Result<Vec<_>, _>>()?;
         files.retain(|it| {

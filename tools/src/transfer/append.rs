@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use futures::FutureExt;
 use gfs_client::blocking::{Client, File};
 use gfs_client::{OpenOptions, PendingAppend};
+use serde_json::json;
 
 use crate::failure::unfinished;
 use crate::output::{Output, count};
@@ -55,7 +56,9 @@ impl Append {
             };
             let offset = offset.with_context(|| stopped_after(appended))?;
             appended += 1;
-            if self.offsets {
+            if self.offsets && out.wants_json() {
+                out.line(json!({ "offset": offset }))?;
+            } else if self.offsets {
                 out.line(offset)?;
             }
         }
