@@ -6,6 +6,7 @@ use std::fmt::{self, Write};
 use std::sync::Once;
 
 use futures::channel::oneshot;
+use gfs_schema::{ChunkHandle, DiskId};
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Metadata, Subscriber, span};
 
@@ -20,6 +21,8 @@ struct Tally {
     /// The thread that logged each event last.
     places: BTreeMap<String, String>,
     waiting: Vec<oneshot::Sender<String>>,
+    /// The lines of `block_lost`.
+    lost_blocks: Vec<String>,
 }
 
 thread_local! {
@@ -50,6 +53,12 @@ pub fn last_machine(name: &str) -> Option<String> {
     TALLY.with_borrow(|tally| Some(tally.places.get(name)?.split('/').next()?.to_owned()))
 }
 
+/// Whether this replica was copied with a block that no source within reach had intact.
+pub fn was_salvaged(chunk: ChunkHandle, disk: DiskId) -> bool {
+    let replica = format!("chunk {chunk} on disk {disk}");
+    TALLY.with_borrow(|tally| tally.lost_blocks.iter().any(|line| line.contains(&replica)))
+}
+
 /// The name of the next event.
 pub async fn next() -> String {
     let (sender, receiver) = oneshot::channel();
@@ -76,6 +85,11 @@ impl Subscriber for Recorder {
         }
         let Some(name) = fields.name else { return };
         TALLY.with_borrow_mut(|tally| {
+            if name == "block_lost" {
+                let mut spelt = Fields { name: None, line: Some(String::new()) };
+                event.record(&mut spelt);
+                tally.lost_blocks.extend(spelt.line);
+            }
             tally.waiting.drain(..).for_each(|waiter| drop(waiter.send(name.clone())));
             tally.places.extend(gfs_machine::running().map(|(_, thread)| (name.clone(), thread)));
             *tally.counts.entry(name).or_default() += 1;

@@ -1,5 +1,8 @@
 //! Replicas that decay, and syncs that fail.
 
+use std::time::Duration;
+
+use gfs_client::cluster::Condition;
 use gfs_client::{Client, ErrorKind};
 use gfs_schema::limits::BLOCK_BYTES;
 use gfs_tests::sim::{Cluster, Drive, Inspector, Layout, events, eventually};
@@ -219,5 +222,28 @@ fn bad_copy_is_replaced_before_it_is_removed() {
         limit_clones(client, 1, 1, 0).await;
         await_whole(client, "/f").await;
         eventually("the bad copy is gone", async || (stored(cluster) == 3).then_some(())).await;
+    });
+}
+
+#[test]
+fn a_copy_with_a_lost_block_never_displaces_the_sound_replica_that_was_away() {
+    scenario(servers(4), async |cluster, client| {
+        let bytes = put_with_goal(client, "/f", CHUNK, 2).await;
+        await_whole(client, "/f").await;
+        let location = first_chunk(client, "/f").await;
+        let handle = location.chunk.handle;
+        let [(away, _), (_, rotten)] = [0, 1].map(|at| cluster.find(location.replicas[at].disk));
+        rotten.machine.rot(rotten.chunk_file(handle)).unwrap();
+        away.kill();
+        let salvaged = eventually("the master has a third copy", async || {
+            let others = first_chunk(client, "/f").await.others;
+            others.into_iter().find(|copy| events::was_salvaged(handle, copy.replica.disk))
+        });
+        assert_eq!(salvaged.await.condition, Condition::Damaged);
+        assert!(!events::was_salvaged(handle, rotten.id));
+        assert!(get(&impatient_client(cluster, Duration::from_secs(5)).await, "/f").await.is_err());
+        away.start();
+        await_whole(client, "/f").await;
+        assert_holds(client, "/f", &bytes).await;
     });
 }

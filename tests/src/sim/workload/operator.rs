@@ -5,9 +5,9 @@ use gfs_client::{Client, ErrorKind};
 use gfs_schema::{DiskId, ErrorCode};
 
 use super::Stage;
-use crate::sim::Inspector;
 use crate::sim::dice::{between, one_in, pick};
 use crate::sim::promise::Promise;
+use crate::sim::{Inspector, events};
 
 pub(super) async fn give_orders(stage: &Stage, client: &Client) {
     while stage.next_turn().await {
@@ -62,7 +62,7 @@ pub(super) async fn inspect(stage: &Stage, client: &Client) {
 }
 
 /// Ends the run if the replicas of a closed chunk differ, or if one is damaged on a disk that was
-/// never harmed. Otherwise gives the errors of those that could not be read.
+/// never harmed, and was not copied from damaged ones. Otherwise gives the errors of those that could not be read.
 pub async fn compare_replicas(
     stage: &Stage,
     client: &Client,
@@ -72,7 +72,10 @@ pub async fn compare_replicas(
 ) -> gfs_client::Result<Vec<gfs_schema::Error>> {
     let subject = format!("{path}: chunk {}", location.chunk.handle);
     let demand_suspect = |disk: DiskId| {
-        if !stage.suspects.borrow().contains(&disk) {
+        let suspects = stage.suspects.borrow();
+        let is_inherited =
+            !suspects.is_empty() && events::was_salvaged(location.chunk.handle, disk);
+        if !suspects.contains(&disk) && !is_inherited {
             let detail = format!("its replica on disk {disk}, which was never harmed, is damaged");
             Promise::Durable.broken(detail).raise(&subject);
         }
