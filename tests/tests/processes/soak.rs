@@ -23,6 +23,7 @@ const KILLS_MIN: usize = 6;
 const STEPS_BETWEEN: u64 = 40;
 const WORKERS: u64 = 2;
 const FILES: usize = 24;
+const RING_FILLERS: usize = 32;
 /// The first master and the first chunkserver.
 const SPARED: [usize; 2] = [0, 3];
 
@@ -95,15 +96,31 @@ fn bytes_in(folder: &Path, part: &str) -> u64 {
     std::fs::read_dir(folder).into_iter().flatten().flatten().map(of).sum()
 }
 
-/// Each size by its name, with the growth that is only noise.
+/// A master remembers its latest replies. The workload would take the whole run to fill that ring,
+/// which looks like a leak and could hide one.
+fn fill_ring_of_replies(cluster: &Cluster) {
+    let client = &cluster.client();
+    std::thread::scope(|scope| {
+        for path in (0..RING_FILLERS).map(|number| format!("/filler-{number}")) {
+            scope.spawn(move || {
+                for _ in 0..gfs_control::state::REPLIES_MAX.div_ceil(2 * RING_FILLERS) {
+                    client.create_dir(&path).unwrap();
+                    client.remove_with(&path, RemoveOptions::new().purge(true)).unwrap();
+                }
+            });
+        }
+    });
+}
+
+/// Each size by its name, with the growth of its median that is only noise.
 fn sizes(cluster: &Cluster) -> Vec<(String, u64, u64)> {
     let ([master, chunkserver], mut all) = (SPARED.map(|it| &cluster.servers()[it]), Vec::new());
     for (name, pid) in
         [("master", master.pid), ("chunkserver", chunkserver.pid), ("client", std::process::id())]
     {
         let descriptors = std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count() as u64;
-        all.push((format!("{name}'s memory"), proc_status_bytes(pid, "RssAnon"), 8 << 20));
-        all.push((format!("{name}'s descriptors"), descriptors, 16));
+        all.push((format!("{name}'s memory"), proc_status_bytes(pid, "RssAnon"), 1 << 20));
+        all.push((format!("{name}'s descriptors"), descriptors, 4));
     }
     all.extend(
         [
@@ -112,7 +129,7 @@ fn sizes(cluster: &Cluster) -> Vec<(String, u64, u64)> {
             ("chunkserver's journals", bytes_in(&chunkserver.dir, "journal-")),
             ("chunkserver's request log", bytes_in(&chunkserver.request_log(), "")),
         ]
-        .map(|(name, bytes)| (name.into(), bytes, 1 << 20)),
+        .map(|(name, bytes)| (name.into(), bytes, 128 << 10)),
     );
     all
 }
@@ -121,11 +138,15 @@ fn sizes(cluster: &Cluster) -> Vec<(String, u64, u64)> {
 fn assert_flat(samples: &[Vec<(String, u64, u64)>]) {
     let mut grown = Vec::new();
     for (at, (name, _, noise)) in samples[0].iter().enumerate() {
-        let most =
-            |third: &[Vec<(String, u64, u64)>]| third.iter().map(|it| it[at].1).max().unwrap();
-        let thirds: Vec<u64> = samples.chunks(samples.len().div_ceil(3)).map(most).collect();
-        println!("the most of the {name} in each third: {thirds:?}");
-        grown.extend((thirds[2] > thirds[1] + thirds[1] / 10 + noise).then_some(name));
+        let thirds = samples.chunks(samples.len().div_ceil(3)).map(|third| {
+            let mut sizes = Vec::from_iter(third.iter().map(|it| it[at].1));
+            sizes.sort_unstable();
+            (sizes[sizes.len() / 2], sizes[sizes.len() - 1])
+        });
+        let (medians, peaks): (Vec<u64>, Vec<u64>) = thirds.unzip();
+        println!("the {name} in each third: medians {medians:?}, peaks {peaks:?}");
+        let grows = |sizes: &[u64], noise| sizes[2] > sizes[1] + sizes[1] / 10 + noise;
+        grown.extend((grows(&medians, *noise) || grows(&peaks, 4 * noise)).then_some(name));
     }
     assert!(grown.is_empty(), "these grow: {grown:?}");
 }
@@ -142,6 +163,9 @@ fn a_mixed_workload_under_random_kills_loses_nothing() {
         )
         .chunkserver_args("--shards 2 --journal-size 2MiB --request-log-size 2MiB")
         .start();
+    if !time.is_zero() {
+        fill_ring_of_replies(&cluster);
+    }
     let (stop, steps, start) = (AtomicBool::new(false), AtomicU64::new(0), Instant::now());
     let mut producers = Producers::start(&cluster, "/log", 4);
     let (mut dice, mut samples) = (seeded(0), Vec::new());
