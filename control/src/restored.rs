@@ -23,9 +23,7 @@ const SLICE: usize = 256;
 impl Leader {
     /// Whether a replica has gone on from what the backup says about its chunk.
     fn is_outrun(&self, handle: ChunkHandle) -> bool {
-        let state = self.log.state();
-        let old = (handle.0 < state.epoch()).then(|| state.chunk(handle)).flatten();
-        let Some(record) = old.filter(|it| it.version.0 < state.epoch()) else { return false };
+        let Some(record) = self.log.state().chunk_from_backup(handle) else { return false };
         self.locations.borrow().of(handle).iter().any(|it| match record.open {
             true if it.version == record.version => !record.members.contains(&it.disk),
             true => it.version > record.version,
@@ -57,9 +55,7 @@ impl Leader {
     }
 
     fn is_from_backup(&self, handle: ChunkHandle) -> bool {
-        let state = self.log.state();
-        handle.0 < state.epoch()
-            && state.chunk(handle).is_some_and(|it| it.version.0 < state.epoch())
+        self.log.state().chunk_from_backup(handle).is_some()
     }
 
     async fn lock_and_roll_forward(&self, handle: ChunkHandle) -> Result<()> {

@@ -68,17 +68,17 @@ impl Leader {
     }
 
     /// Why a chunk that had nowhere to be copied to still has not.
-    fn lasting_shortage(&self, handle: ChunkHandle) -> Option<&'static str> {
+    fn lasting_shortage(&self, handle: ChunkHandle, need: &Need) -> Option<&'static str> {
         let last = self.repairs.queue.borrow().troubles.get(&handle)?.reason;
-        match [NO_SPACE, NO_SERVER].contains(&last).then(|| self.plan(handle))? {
+        match [NO_SPACE, NO_SERVER].contains(&last).then(|| self.plan(handle, need))? {
             Start::Never(reason) => Some(reason),
             Start::Now(_) | Start::Later => None,
         }
     }
 
     pub(super) fn review(&self, handle: ChunkHandle, hindrance: Option<&'static str>) {
-        let shortage = self.lasting_shortage(handle);
         let Assessment { need, missing, sound, unavailable } = self.assess(handle);
+        let shortage = self.lasting_shortage(handle, &need);
         let (clock, next_look, state) = (self.clock(), self.next_look(), self.log.state());
         let mut queue = self.repairs.queue.borrow_mut();
         queue.backlog.remove(handle);
@@ -153,7 +153,7 @@ impl Leader {
             {
                 continue;
             }
-            match self.plan(handle) {
+            match self.plan(handle, &self.assess(handle).need) {
                 Start::Now(job) => self.start(handle, job),
                 Start::Later => {}
                 Start::Never(reason) => {
@@ -164,15 +164,15 @@ impl Leader {
         }
     }
 
-    fn plan(&self, handle: ChunkHandle) -> Start {
+    fn plan(&self, handle: ChunkHandle, need: &Need) -> Start {
         let (running, copies) = {
             let queue = self.repairs.queue.borrow();
             (queue.running.len(), queue.copies_running())
         };
-        match self.assess(handle).need {
+        match need {
             Need::Trim { .. } if running - copies < TRIMS_MAX => Start::Now(Job::Trim),
-            Need::Copy { beside } => self.plan_copy(handle, &beside, false),
-            Need::Spread { beside } => self.plan_copy(handle, &beside, true),
+            Need::Copy { beside } => self.plan_copy(handle, beside, false),
+            Need::Spread { beside } => self.plan_copy(handle, beside, true),
             _ => Start::Later,
         }
     }

@@ -133,7 +133,7 @@ impl State {
         self.check_set(set, &old)?;
         let open = !set.members.is_empty();
         // It was written after the backup that this state was restored from.
-        let is_outrun = old.version.0 < self.epoch && set.serial > old.serial && !old.shared;
+        let is_outrun = self.predates_restore(&old) && set.serial > old.serial && !old.shared;
         let limit = if old.open || is_outrun { old.span } else { old.length };
         let new = ChunkRecord {
             version: set.version,

@@ -2,7 +2,7 @@
 
 use gfs_schema::{ChunkHandle, FileId};
 
-use super::{State, keys};
+use super::{ChunkRecord, State, keys};
 
 /// Below this, the time of day is taken to be wrong: it is in 1978.
 const EPOCH_MIN: u64 = 1 << 48;
@@ -14,6 +14,16 @@ impl State {
     /// least this. 0 if there was none.
     pub fn epoch(&self) -> u64 {
         self.epoch
+    }
+
+    /// Whether the record is still that of the backup.
+    pub fn predates_restore(&self, record: &ChunkRecord) -> bool {
+        record.version.0 < self.epoch
+    }
+
+    /// A chunk's record, if it is still that of the backup.
+    pub fn chunk_from_backup(&self, handle: ChunkHandle) -> Option<ChunkRecord> {
+        (handle.0 < self.epoch).then(|| self.chunk(handle))?.filter(|it| self.predates_restore(it))
     }
 
     pub fn chunk_bytes(&self) -> u64 {
