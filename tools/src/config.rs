@@ -62,7 +62,7 @@ impl ClusterFlags {
     pub fn connect(&self) -> Result<Client> {
         Client::connect(self.config()?).map_err(|error| {
             let next_step = match error.kind() {
-                ErrorKind::Unavailable if error.to_string().starts_with("no leader") => {
+                ErrorKind::Unavailable if error.is_leaderless() => {
                     "A majority of the masters must run. Until then, --shadow can read"
                 }
                 ErrorKind::Unavailable => {

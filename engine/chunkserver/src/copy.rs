@@ -276,7 +276,8 @@ impl<'a> Sources<'a> {
             match self.first_of(block.clone(), |data| self.matches(block.start, data)).await {
                 Ok(sound) => data.append(sound),
                 Err(error) if salvage && error.code == ErrorCode::Corrupt => {
-                    tracing::warn!(event = "block_lost", "{error}");
+                    let Key { disk, handle } = self.key;
+                    tracing::warn!(event = "block_lost", %handle, %disk, "{error}");
                     // Under the described checksum, these zeros stay corrupt.
                     data.push(Piece::new(vec![0; (block.end - block.start) as usize].into()));
                     lost = true;

@@ -59,6 +59,7 @@ pub struct Error {
     kind: ErrorKind,
     cause: ErrorKind,
     message: String,
+    is_leaderless: bool,
 }
 
 impl Error {
@@ -73,8 +74,14 @@ impl Error {
         self.cause
     }
 
+    /// Whether a login reached a master, but no leader.
+    #[doc(hidden)]
+    pub fn is_leaderless(&self) -> bool {
+        self.is_leaderless
+    }
+
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, cause: kind, message: message.to_string() }
+        Self { kind, cause: kind, message: message.to_string(), is_leaderless: false }
     }
 
     pub(crate) fn about(self, subject: impl fmt::Display) -> Self {
@@ -83,6 +90,10 @@ impl Error {
 
     pub(crate) fn at(self, path: &[u8]) -> Self {
         self.about(String::from_utf8_lossy(path))
+    }
+
+    pub(crate) fn leaderless(self) -> Self {
+        Self { is_leaderless: true, ..self.about("no leader answers") }
     }
 
     /// This failure, for a change that had been sent.

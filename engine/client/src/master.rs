@@ -85,7 +85,7 @@ impl Master {
     }
 
     /// Waits only for a master that has answered that it is not ready.
-    pub async fn log_in(&self, deadline: Instant) -> Result<ClusterInfo> {
+    pub async fn log_in(&self, deadline: Instant) -> crate::Result<ClusterInfo> {
         let (mut backoff, mut reached) = (backoff(), false);
         loop {
             let error = match self.reads.cluster().await {
@@ -98,13 +98,13 @@ impl Master {
             };
             reached |= error.code != ErrorCode::Unavailable;
             if !reached {
-                return Err(error.about("cannot reach the cluster"));
+                return Err(error.about("cannot reach the cluster").into());
             }
             if error.retry == Retry::Never {
-                return Err(error.about("cannot log in"));
+                return Err(error.about("cannot log in").into());
             }
             if !pause(&mut backoff, deadline).await {
-                return Err(error.about("no leader answers"));
+                return Err(crate::Error::from(error).leaderless());
             }
         }
     }

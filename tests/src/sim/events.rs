@@ -21,8 +21,8 @@ struct Tally {
     /// The thread that logged each event last.
     places: BTreeMap<String, String>,
     waiting: Vec<oneshot::Sender<String>>,
-    /// The lines of `block_lost`.
-    lost_blocks: Vec<String>,
+    /// The chunk and the disk of each `block_lost`.
+    lost_blocks: Vec<[String; 2]>,
 }
 
 thread_local! {
@@ -55,8 +55,7 @@ pub fn last_machine(name: &str) -> Option<String> {
 
 /// Whether this replica was copied with a block that no source within reach had intact.
 pub fn was_salvaged(chunk: ChunkHandle, disk: DiskId) -> bool {
-    let replica = format!("chunk {chunk} on disk {disk}");
-    TALLY.with_borrow(|tally| tally.lost_blocks.iter().any(|line| line.contains(&replica)))
+    TALLY.with_borrow(|tally| tally.lost_blocks.contains(&[chunk.to_string(), disk.to_string()]))
 }
 
 /// The name of the next event.
@@ -86,9 +85,7 @@ impl Subscriber for Recorder {
         let Some(name) = fields.name else { return };
         TALLY.with_borrow_mut(|tally| {
             if name == "block_lost" {
-                let mut spelt = Fields { name: None, line: Some(String::new()) };
-                event.record(&mut spelt);
-                tally.lost_blocks.extend(spelt.line);
+                tally.lost_blocks.push(["handle", "disk"].map(|name| value_of(event, name)));
             }
             tally.waiting.drain(..).for_each(|waiter| drop(waiter.send(name.clone())));
             tally.places.extend(gfs_machine::running().map(|(_, thread)| (name.clone(), thread)));
@@ -104,6 +101,16 @@ impl Subscriber for Recorder {
     fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
     fn enter(&self, _: &span::Id) {}
     fn exit(&self, _: &span::Id) {}
+}
+
+fn value_of(event: &Event<'_>, name: &str) -> String {
+    let mut found = None;
+    event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
+        if field.name() == name {
+            found = Some(format!("{value:?}"));
+        }
+    });
+    found.unwrap_or_else(|| panic!("the event has no field `{name}`"))
 }
 
 struct Fields {

@@ -61,7 +61,8 @@ impl Options {
             _ if word.starts_with("x-") => return Ok(()),
             _ => {
                 return Err(format!(
-                    "no such option as `{word}`: there are allow_other, ro, dev, suid, noexec and sync"
+                    "no such option as `{word}`: there are allow_other, ro, dev, suid, noexec, \
+                     sync and root=PATH"
                 ));
             }
         };
