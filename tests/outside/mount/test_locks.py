@@ -76,6 +76,16 @@ def test_a_counter_in_cached_pages_loses_no_step_under_locks(files):
     assert files[0].read(6) == b"000100"
 
 
+def test_a_close_drops_no_lock_of_the_next_descriptor(one, files):
+    whole = struct.pack("hhqqi", fcntl.F_WRLCK, 0, 0, 0, 0)
+    for _ in range(100):
+        with (one / "file").open("rb+") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            fcntl.fcntl(file, fcntl.F_OFD_SETLKW, whole)
+            assert not takes(fcntl.flock, files[1], fcntl.LOCK_EX)
+            assert not takes(fcntl.lockf, files[1], fcntl.LOCK_EX)
+
+
 def test_a_signal_ends_a_wait(files):
     fcntl.flock(files[0], fcntl.LOCK_EX)
     assert subprocess.run(["flock", "--timeout", "0.3", files[1].name, "true"]).returncode == 1

@@ -30,6 +30,10 @@ impl Owners {
         self.handles.is_empty()
     }
 
+    fn through(&self, handle: u64) -> Vec<(u64, bool)> {
+        self.handles.iter().filter(|(_, number)| **number == handle).map(|(key, _)| *key).collect()
+    }
+
     /// This is for good, since none is removed afterwards.
     pub fn are_lost(&self, current: SessionId) -> bool {
         !self.is_empty() && self.session != current
@@ -138,7 +142,12 @@ impl Handle {
             return Ok(());
         }
         let (handle, own) = (self.clone(), shared.clone());
-        let unlocking = tokio::spawn(async move { handle.unlock_for_ever(&own, lock).await });
+        let unlocking = tokio::spawn(async move {
+            {
+                let _turn = handle.file.locking.lock().await;
+                handle.unlock_for_ever(&own, lock).await
+            }
+        });
         // The flush before it has a deadline of its own.
         match timeout(2 * shared.clients.deadline(), unlocking).await {
             Ok(Ok(outcome)) => outcome,
@@ -146,9 +155,8 @@ impl Handle {
         }
     }
 
-    /// The lock goes even if the flush fails. The writer is told of both.
+    /// The lock goes even if the flush fails. The writer is told of both. The caller has the turn.
     async fn unlock_for_ever(&self, shared: &Shared, lock: Lock) -> Result<()> {
-        let _turn = self.file.locking.lock().await;
         let (key, session) = ((lock.owner, lock.flock), shared.session.id());
         match locked(&self.file.owners) {
             owners if !owners.handles.contains_key(&key) => return Ok(()),
@@ -170,9 +178,14 @@ impl Handle {
     }
 
     /// Drops the locks that belong to this handle itself: those of `flock` and of `F_OFD_SETLK`.
+    /// The kernel may have given its owner to a later handle by now.
     pub async fn unlock_own(&self, shared: &Shared) {
-        let all = locked(&self.file.owners).handles.clone();
-        for ((owner, flock), _) in all.into_iter().filter(|(_, handle)| *handle == self.number) {
+        if locked(&self.file.owners).through(self.number).is_empty() {
+            return;
+        }
+        let _turn = self.file.locking.lock().await;
+        let own = locked(&self.file.owners).through(self.number);
+        for (owner, flock) in own {
             let _ = self
                 .unlock_for_ever(shared, whole(LockOwner(owner), LockType::Unlock, flock))
                 .await;
