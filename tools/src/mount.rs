@@ -20,7 +20,7 @@ pub struct Mount {
     /// The directory of the cluster to show there
     #[arg(long, value_name = "PATH", default_value = "/")]
     root: GfsPath,
-    /// As for mount(8): allow_other, ro, dev, suid, noexec, sync or root=PATH
+    /// As for mount(8): allow_other, cache, ro, dev, suid, noexec, sync or root=PATH
     #[arg(short, long, value_name = "OPTION,…", value_delimiter = ',')]
     options: Vec<String>,
 }

@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use fuser::asynchronous::*;
@@ -38,19 +39,23 @@ fn has(flags: OpenFlags, flag: OFlags) -> bool {
     OFlags::from_bits_retain(flags.0 as u32).contains(flag)
 }
 
-/// Appends bypass the page cache, since only the primary knows where they land.
-fn opened(handle: &Handle, flags: OpenFlags) -> OpenResponse {
-    let appends = handle.is_writable && has(flags, OFlags::APPEND);
-    let mode = if appends { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() };
-    OpenResponse::new(FileHandle(handle.number), mode)
-}
-
 /// The others would need rules of their own, and the kernel asks for one at every write.
 fn is_stored(attribute: &OsStr) -> bool {
     attribute.as_bytes().starts_with(b"user.")
 }
 
 impl Filesystem {
+    /// Appends bypass the page cache, since only the primary knows where they land. So do readers:
+    /// the kernel takes up a larger size before it drops the last page, whose padding is then read.
+    fn opened(&self, handle: &Handle, flags: OpenFlags) -> OpenResponse {
+        let is_direct = match handle.is_writable {
+            true => has(flags, OFlags::APPEND),
+            false => !self.0.caches_reads.load(Relaxed),
+        };
+        let mode = if is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() };
+        OpenResponse::new(FileHandle(handle.number), mode)
+    }
+
     /// A file's name is looked up each time, so that whoever opens it gets the latest file with its
     /// latest size.
     fn entry(&self, found: &Metadata) -> EntryResponse {
@@ -126,6 +131,10 @@ impl AsyncFilesystem for Filesystem {
             .add_capabilities(needed)
             .map_err(|missing| io::Error::other(format!("the kernel lacks {missing:?}")))?;
         let _ = config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS);
+        if config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_err() {
+            // Otherwise readers could not share a mapping.
+            self.0.caches_reads.store(true, Relaxed);
+        }
         let _ = config.set_max_write(WRITE_BYTES_MAX);
         let _ = config.set_max_background(BACKGROUND_MAX);
         Ok(())
@@ -269,7 +278,7 @@ impl AsyncFilesystem for Filesystem {
         }
         let handle = self.new_handle(context, ino, flags)?;
         handle.file.note_made(&found);
-        Ok((self.entry(&found), opened(&handle, flags)))
+        Ok((self.entry(&found), self.opened(&handle, flags)))
     }
 
     async fn unlink(&self, context: &RequestContext, parent: INodeNo, name: &OsStr) -> Result<()> {
@@ -329,7 +338,7 @@ impl AsyncFilesystem for Filesystem {
         flags: OpenFlags,
         _: bool,
     ) -> Result<OpenResponse> {
-        Ok(opened(&*self.new_handle(context, ino, flags)?, flags))
+        Ok(self.opened(&*self.new_handle(context, ino, flags)?, flags))
     }
 
     async fn read(
@@ -340,10 +349,11 @@ impl AsyncFilesystem for Filesystem {
         offset: u64,
         size: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
     ) -> Result<ReadResponse> {
-        let handle = self.0.handle(handle)?;
-        unless_it_hangs(context, handle.read(&self.0, offset, size as usize))
+        // Reads that fill the page cache have no owner.
+        let (handle, is_direct) = (self.0.handle(handle)?, owner.is_some());
+        unless_it_hangs(context, handle.read(&self.0, offset, size as usize, is_direct))
             .await
             .map(ReadResponse::new)
     }
@@ -407,10 +417,11 @@ impl AsyncFilesystem for Filesystem {
         _: bool,
     ) -> Result<()> {
         let handle = self.0.handle(handle)?;
+        // First, so that it has its turn before a later handle with the same owner.
+        handle.unlock_own(&self.0).await;
         if handle.is_writable {
             handle.file.settle().await;
         }
-        handle.unlock_own(&self.0).await;
         self.0.close(&handle);
         Ok(())
     }

@@ -40,6 +40,7 @@ pub struct Options {
     pub source: String,
     flags: Vec<MountOption>,
     is_shared: bool,
+    caches_reads: bool,
 }
 
 impl Options {
@@ -55,14 +56,18 @@ impl Options {
                 self.is_shared = true;
                 return Ok(());
             }
+            "cache" => {
+                self.caches_reads = true;
+                return Ok(());
+            }
             // These hold anyway, or are meant for `mount` and systemd.
             "rw" | "nodev" | "nosuid" | "exec" | "async" | "noatime" | "relatime" | "defaults"
             | "_netdev" | "nofail" | "auto" | "noauto" => return Ok(()),
             _ if word.starts_with("x-") => return Ok(()),
             _ => {
                 return Err(format!(
-                    "no such option as `{word}`: there are allow_other, ro, dev, suid, noexec, \
-                     sync and root=PATH"
+                    "no such option as `{word}`: there are allow_other, cache, ro, dev, suid, \
+                     noexec, sync and root=PATH"
                 ));
             }
         };
@@ -93,7 +98,7 @@ impl Mount {
             .thread_name("gfs-mount")
             .enable_time()
             .build()?;
-        let shared = Arc::new(runtime.block_on(Shared::connect(config, &options.root))?);
+        let shared = Arc::new(runtime.block_on(Shared::connect(config, &options))?);
         runtime.spawn(session::keep_alive(shared.clone()));
 
         let mut settings = fuser::Config::default();

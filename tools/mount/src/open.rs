@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use fuser::Errno;
 use fuser::asynchronous::Result;
@@ -13,6 +13,7 @@ use gfs_client::{Attributes, Bytes, Client, File, FileId, Metadata, SessionId};
 
 use crate::clients::Caller;
 use crate::convert::errno_by_id;
+use crate::directories::CACHE_TIME;
 use crate::locks::Owners;
 use crate::shared::{Shared, locked};
 
@@ -26,6 +27,7 @@ struct Way {
     file: File,
     /// The [`Opened::epoch`] at which it last caught up with others.
     epoch: AtomicU64,
+    caught_up: Mutex<Instant>,
 }
 
 #[derive(Default)]
@@ -48,6 +50,8 @@ pub struct Opened {
     epoch: AtomicU64,
     /// The size and the time that the kernel was last told.
     told: Mutex<Option<(u64, SystemTime)>>,
+    /// No `fstat` gives a size below this.
+    size_floor: AtomicU64,
     /// Counts the writes that do not move its time by themselves, and those that it has been moved past.
     writes: AtomicU64,
     dated: AtomicU64,
@@ -67,6 +71,7 @@ impl Opened {
             writer: Mutex::default(),
             epoch: AtomicU64::new(1),
             told: Mutex::default(),
+            size_floor: 0.into(),
             writes: 0.into(),
             dated: 0.into(),
             may_have_set_ids: true.into(),
@@ -80,6 +85,7 @@ impl Opened {
 
     pub fn notice(&self, found: &Metadata) {
         self.may_have_set_ids.fetch_or(found.mode & (SET_USER | SET_GROUP) != 0, SeqCst);
+        self.size_floor.fetch_min(found.size, SeqCst);
         let now = (found.size, found.changed);
         if locked(&self.told).replace(now) != Some(now) {
             self.outdate();
@@ -150,7 +156,8 @@ impl Opened {
         }
         if !ways.by_caller.contains_key(caller) {
             let client = shared.clients.get(caller, ways.session).await?;
-            let way = Way { file: client.open_id(self.id), client, epoch: AtomicU64::new(0) };
+            let (file, caught_up) = (client.open_id(self.id), Instant::now().into());
+            let way = Way { file, client, epoch: AtomicU64::new(0), caught_up };
             ways.by_caller.insert(caller.clone(), Arc::new(way));
         }
         let way = ways.by_caller[caller].clone();
@@ -199,21 +206,51 @@ impl Handle {
         self.file.way(shared, &mut *self.file.ways.lock().await, &self.caller).await
     }
 
-    /// The kernel takes a short read for the end of the file, so that must not come from an old view.
-    pub async fn read(&self, shared: &Shared, offset: u64, length: usize) -> Result<Bytes> {
+    /// A short read that fills the page cache sets the kernel's size, so it must not come from an old
+    /// view. A reader's own may be as old as attributes are.
+    pub async fn read(
+        &self,
+        shared: &Shared,
+        offset: u64,
+        length: usize,
+        is_direct: bool,
+    ) -> Result<Bytes> {
         let (way, epoch) = (self.way(shared).await?, self.file.epoch.load(SeqCst));
         let mut is_old = way.epoch.load(SeqCst) < epoch;
         loop {
             if is_old {
+                let asked = Instant::now();
                 way.file.refresh().await.map_err(errno_by_id)?;
+                *locked(&way.caught_up) = asked;
                 way.epoch.fetch_max(epoch, SeqCst);
             }
             let mut parts = way.file.read_bytes_at(offset, length).await.map_err(errno_by_id)?;
-            if is_old || parts.iter().map(Bytes::len).sum::<usize>() == length {
+            let count = parts.iter().map(Bytes::len).sum::<usize>();
+            let may_lag = is_direct && !self.is_writable;
+            if is_old
+                || count == length
+                || (may_lag && locked(&way.caught_up).elapsed() < CACHE_TIME)
+            {
+                if is_direct && count > 0 {
+                    self.raise_size_floor(shared, &way, offset + count as u64).await?;
+                }
                 return Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() });
             }
             is_old = true;
         }
+    }
+
+    /// A direct read can pass the size that the kernel has cached, which `tail -f` would take for a
+    /// truncation.
+    async fn raise_size_floor(&self, shared: &Shared, way: &Way, end: u64) -> Result<()> {
+        if end > self.file.size_floor.load(SeqCst) {
+            let size = way.file.size().await.map_err(errno_by_id)?;
+            // With no pages to drop, this does not block.
+            let notifier = shared.notifier.get().ok_or(Errno::EIO)?;
+            notifier.inval_inode(shared.ino(self.file.id), -1, 0).map_err(|_| Errno::EIO)?;
+            self.file.size_floor.store(size, SeqCst);
+        }
+        Ok(())
     }
 
     /// With no `offset` it appends. It returns once the bytes are queued.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use fuser::asynchronous::{RequestContext, Result};
@@ -12,6 +12,7 @@ use fuser::{Errno, FileHandle, INodeNo, Notifier};
 use gfs_client::limits::{NAME_BYTES_MAX, OPEN_FILES_MAX};
 use gfs_client::{Client, Config, FileId, Metadata, SessionId, path_in};
 
+use crate::Options;
 use crate::clients::{Caller, Clients};
 use crate::convert::{errno, errno_by_id};
 use crate::directories::Directories;
@@ -36,6 +37,8 @@ pub struct Shared {
     pub session: Session,
     pub notifier: OnceLock<Notifier>,
     pub root: Metadata,
+    /// Whether handles that only read use the page cache.
+    pub caches_reads: AtomicBool,
     pub listings: Mutex<BTreeMap<u64, Arc<Listing>>>,
     table: Mutex<Table>,
     numbers: AtomicU64,
@@ -44,7 +47,8 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub async fn connect(config: Config, root: &[u8]) -> io::Result<Self> {
+    pub async fn connect(config: Config, options: &Options) -> io::Result<Self> {
+        let root = &options.root;
         let client = Client::connect(config.clone()).await?;
         let found = client.stat(root).await?;
         if !found.is_dir() {
@@ -59,6 +63,7 @@ impl Shared {
             directories: Directories::default(),
             notifier: OnceLock::new(),
             root: found,
+            caches_reads: options.caches_reads.into(),
             listings: Mutex::default(),
             table: Mutex::default(),
             numbers: AtomicU64::new(1),
