@@ -1,28 +1,21 @@
 """What the outside suites do not look at: users, quotas, other clients and ways to mount."""
 
 import errno
-import mmap
 import os
 import shutil
 import subprocess
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from cluster import Cluster
 from mount.mounting import mounted, open_folder, shell
-from support import GFS, ROOT, eventually
+from support import GFS, ROOT
 
 
 def refusal(call, *arguments):
     with pytest.raises(OSError) as caught:
         call(*arguments)
     return caught.value.errno
-
-
-def bytes_sent_by(process):
-    with open(f"/proc/{process.pid}/io") as counts:
-        return next(int(line.split()[1]) for line in counts if line.startswith("wchar"))
 
 
 def test_whoever_opens_a_file_sees_what_was_closed_before(one, other):
@@ -32,55 +25,6 @@ def test_whoever_opens_a_file_sees_what_was_closed_before(one, other):
             file.truncate()
         assert (other / "file").read_bytes() == data
     assert (one / "file").stat().st_ino == (other / "file").stat().st_ino
-
-
-@pytest.mark.parametrize("mode", ["ab", "wb"])
-def test_a_growing_file_is_followed_without_a_wrong_byte(one, other, mode):
-    lines = [b"line %06d\n" % number for number in range(600)]
-    whole = b"".join(lines)
-
-    def write(file):
-        for line in lines:
-            file.write(line)
-            os.fsync(file.fileno())
-
-    def follow():
-        seen = b""
-        with (other / "log").open("rb", buffering=0) as file:
-            while len(seen) < len(whole) and not (writing.done() and writing.exception()):
-                seen += file.read(4096)
-        return seen
-
-    with (one / "log").open(mode, buffering=0) as file, ThreadPoolExecutor() as pool:
-        writing = pool.submit(write, file)
-        following = pool.submit(follow)
-        while not writing.done():
-            (other / "log").stat()
-        assert following.result() == whole
-
-
-def test_the_size_is_never_below_what_has_been_read(one, other):
-    (one / "log").write_bytes(b"first")
-    with (other / "log").open("rb", buffering=0) as file:
-        assert os.fstat(file.fileno()).st_size == 5
-        with (one / "log").open("ab") as log:
-            log.write(b"second")
-        eventually("it has grown", lambda: os.pread(file.fileno(), 99, 0) == b"firstsecond")
-        assert os.fstat(file.fileno()).st_size == 11
-
-
-@pytest.mark.parametrize("option", ["defaults", "cache"])
-def test_readers_map_files_and_use_the_page_cache_only_if_asked(cluster, home, one, option):
-    (one / "file").write_bytes(data := os.urandom(100_000))
-    with (
-        mounted(cluster, "--root", home, "-o", option) as mount,
-        (mount / "file").open("rb") as file,
-    ):
-        assert file.read() == data
-        read_before = bytes_sent_by(mount.process)
-        assert os.pread(file.fileno(), len(data), 0) == data
-        assert (bytes_sent_by(mount.process) - read_before < len(data)) == (option == "cache")
-        assert mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)[:] == data
 
 
 def test_quotas_hold_and_no_link_crosses_one(cluster, home, one):

@@ -45,8 +45,8 @@ fn is_stored(attribute: &OsStr) -> bool {
 }
 
 impl Filesystem {
-    /// Appends bypass the page cache, since only the primary knows where they land. So do readers:
-    /// the kernel takes up a larger size before it drops the last page, whose padding is then read.
+    /// Appends bypass the page cache, since only the primary knows where they land. So do readers,
+    /// which then never meet the padding of a last page.
     fn opened(&self, handle: &Handle, flags: OpenFlags) -> OpenResponse {
         let is_direct = match handle.is_writable {
             true => has(flags, OFlags::APPEND),
@@ -198,7 +198,12 @@ impl AsyncFilesystem for Filesystem {
                 return Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)));
             }
         }
-        Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &self.0.stat(&client, id).await?)))
+        // The kernel writes no page back during a truncation, so dropping one could wait for ever.
+        let found = match changes.size {
+            Some(_) => self.0.stat_only(&client, id).await?,
+            None => self.0.stat(&client, id).await?,
+        };
+        Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)))
     }
 
     async fn readlink(&self, context: &RequestContext, ino: INodeNo) -> Result<PathBuf> {

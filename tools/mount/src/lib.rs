@@ -5,6 +5,7 @@
 //! cache stays off, since it would choose the offsets of appends itself.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
+mod cache;
 mod clients;
 mod convert;
 mod directories;

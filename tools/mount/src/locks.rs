@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use fuser::asynchronous::{RequestContext, Result};
 use fuser::{Errno, LockOwner, LockType};
-use gfs_client::{ErrorKind, Lock, LockMode, SessionId};
+use gfs_client::{Client, ErrorKind, Lock, LockMode, SessionId};
 use tokio::time::timeout;
 
+use crate::cache::drop_pages;
 use crate::convert::{errno, errno_but};
 use crate::open::Handle;
 use crate::shared::{Shared, locked};
@@ -108,7 +109,7 @@ impl Handle {
             if locked(&file.owners).are_lost(session) {
                 return Err(Errno::EIO);
             }
-            if !locked(&file.owners).is_empty() {
+            if lock.mode == LockMode::Shared && locked(&file.owners).handles.contains_key(&key) {
                 // This may turn an exclusive lock into a shared one.
                 self.write_back(shared).await?;
             }
@@ -123,8 +124,7 @@ impl Handle {
                 owners.handles.insert(key, self.number).is_none()
             };
             let Err(error) = client.lock(file.id, lock).await else {
-                file.outdate();
-                return self.drop_pages(shared).await;
+                return self.catch_up(shared, &client).await;
             };
             if is_new && error.kind() != ErrorKind::UnknownOutcome {
                 locked(&file.owners).handles.remove(&key);
@@ -193,16 +193,16 @@ impl Handle {
     }
 
     async fn write_back(&self, shared: &Shared) -> Result<()> {
-        let laundered = self.drop_pages(shared).await;
+        let laundered = drop_pages(shared, shared.ino(self.file.id), 0).await;
         self.file.settle().await;
         self.file.flush().await.and(laundered)
     }
 
-    /// The kernel first writes those that were changed through a mapping, so this thread must stay free.
-    async fn drop_pages(&self, shared: &Shared) -> Result<()> {
-        let (notifier, ino) =
-            (shared.notifier.get().cloned().ok_or(Errno::EIO)?, shared.ino(self.file.id));
-        let dropped = tokio::task::spawn_blocking(move || notifier.inval_inode(ino, 0, 0)).await;
-        dropped.ok().and_then(|it| it.ok()).ok_or(Errno::EIO)
+    /// Gives the holder of a new lock what the last one left, and its size.
+    async fn catch_up(&self, shared: &Shared, client: &Client) -> Result<()> {
+        self.file.outdate();
+        drop_pages(shared, shared.ino(self.file.id), 0).await?;
+        let found = shared.stat(client, self.file.id).await?;
+        self.file.cache.raise_size(shared, client, &found).await
     }
 }

@@ -11,6 +11,7 @@ use fuser::asynchronous::Result;
 use futures::FutureExt;
 use gfs_client::{Attributes, Bytes, Client, File, FileId, Metadata, SessionId};
 
+use crate::cache::Cache;
 use crate::clients::Caller;
 use crate::convert::errno_by_id;
 use crate::directories::CACHE_TIME;
@@ -39,6 +40,7 @@ struct Ways {
 
 pub struct Opened {
     pub id: FileId,
+    pub cache: Cache,
     pub owners: Mutex<Owners>,
     /// Held while a lock is changed, so that `owners` follows the master.
     pub locking: tokio::sync::Mutex<()>,
@@ -50,8 +52,6 @@ pub struct Opened {
     epoch: AtomicU64,
     /// The size and the time that the kernel was last told.
     told: Mutex<Option<(u64, SystemTime)>>,
-    /// No `fstat` gives a size below this.
-    size_floor: AtomicU64,
     /// Counts the writes that do not move its time by themselves, and those that it has been moved past.
     writes: AtomicU64,
     dated: AtomicU64,
@@ -65,13 +65,13 @@ impl Opened {
     pub fn new(id: FileId) -> Arc<Self> {
         Arc::new(Self {
             id,
+            cache: Cache::default(),
             owners: Mutex::default(),
             locking: Default::default(),
             ways: Default::default(),
             writer: Mutex::default(),
             epoch: AtomicU64::new(1),
             told: Mutex::default(),
-            size_floor: 0.into(),
             writes: 0.into(),
             dated: 0.into(),
             may_have_set_ids: true.into(),
@@ -85,7 +85,7 @@ impl Opened {
 
     pub fn notice(&self, found: &Metadata) {
         self.may_have_set_ids.fetch_or(found.mode & (SET_USER | SET_GROUP) != 0, SeqCst);
-        self.size_floor.fetch_min(found.size, SeqCst);
+        self.cache.note_told(found.size);
         let now = (found.size, found.changed);
         if locked(&self.told).replace(now) != Some(now) {
             self.outdate();
@@ -184,6 +184,7 @@ impl Opened {
     pub async fn truncate(&self, shared: &Shared, caller: &Caller, size: u64) -> Result<()> {
         let writes = self.writes.load(SeqCst);
         self.mutate(shared, caller, async |way| way.file.set_len(size).await).await?;
+        self.cache.note_truncated(size);
         self.dated.fetch_max(writes, SeqCst);
         Ok(())
     }
@@ -206,8 +207,8 @@ impl Handle {
         self.file.way(shared, &mut *self.file.ways.lock().await, &self.caller).await
     }
 
-    /// A short read that fills the page cache sets the kernel's size, so it must not come from an old
-    /// view. A reader's own may be as old as attributes are.
+    /// A short read that fills pages sets the kernel's size, so it must not come from an old view. A
+    /// reader's direct one may be as old as attributes are.
     pub async fn read(
         &self,
         shared: &Shared,
@@ -215,42 +216,35 @@ impl Handle {
         length: usize,
         is_direct: bool,
     ) -> Result<Bytes> {
-        let (way, epoch) = (self.way(shared).await?, self.file.epoch.load(SeqCst));
-        let mut is_old = way.epoch.load(SeqCst) < epoch;
+        let (way, Opened { cache, epoch, id, .. }) = (self.way(shared).await?, &*self.file);
+        let mut is_old = way.epoch.load(SeqCst) < epoch.load(SeqCst);
         loop {
+            let (asked, asked_in) = (Instant::now(), epoch.load(SeqCst));
             if is_old {
-                let asked = Instant::now();
                 way.file.refresh().await.map_err(errno_by_id)?;
                 *locked(&way.caught_up) = asked;
-                way.epoch.fetch_max(epoch, SeqCst);
+                way.epoch.fetch_max(asked_in, SeqCst);
             }
             let mut parts = way.file.read_bytes_at(offset, length).await.map_err(errno_by_id)?;
             let count = parts.iter().map(Bytes::len).sum::<usize>();
-            let may_lag = is_direct && !self.is_writable;
-            if is_old
-                || count == length
-                || (may_lag && locked(&way.caught_up).elapsed() < CACHE_TIME)
-            {
-                if is_direct && count > 0 {
-                    self.raise_size_floor(shared, &way, offset + count as u64).await?;
+            let end = offset + count as u64;
+            let is_current = match is_direct {
+                true => {
+                    is_old || (!self.is_writable && locked(&way.caught_up).elapsed() < CACHE_TIME)
                 }
-                return Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() });
+                false => is_old && (end >= cache.told() || epoch.load(SeqCst) == asked_in),
+            };
+            if count < length && !is_current {
+                is_old = true;
+                continue;
             }
-            is_old = true;
+            if !is_direct && count < length {
+                cache.note_padded(end);
+            } else if is_direct && count > 0 && !cache.shows(end) {
+                cache.show(shared, shared.ino(*id), way.file.size().await.map_err(errno_by_id)?)?;
+            }
+            return Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() });
         }
-    }
-
-    /// A direct read can pass the size that the kernel has cached, which `tail -f` would take for a
-    /// truncation.
-    async fn raise_size_floor(&self, shared: &Shared, way: &Way, end: u64) -> Result<()> {
-        if end > self.file.size_floor.load(SeqCst) {
-            let size = way.file.size().await.map_err(errno_by_id)?;
-            // With no pages to drop, this does not block.
-            let notifier = shared.notifier.get().ok_or(Errno::EIO)?;
-            notifier.inval_inode(shared.ino(self.file.id), -1, 0).map_err(|_| Errno::EIO)?;
-            self.file.size_floor.store(size, SeqCst);
-        }
-        Ok(())
     }
 
     /// With no `offset` it appends. It returns once the bytes are queued.
@@ -261,7 +255,10 @@ impl Handle {
             let stays_tiny = end <= way.client.tiny_bytes_max() as u64;
             let is_tiny = file.is_tiny.fetch_and(stays_tiny, SeqCst) && stays_tiny;
             match offset {
-                Some(offset) => way.file.write_bytes_at(offset, data).await?,
+                Some(offset) => {
+                    way.file.write_bytes_at(offset, data).await?;
+                    file.cache.note_written(end);
+                }
                 None => {
                     for record in data.chunks(way.client.record_bytes_max()) {
                         drop(way.file.start_append(record).await?);

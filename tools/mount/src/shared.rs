@@ -135,14 +135,25 @@ impl Shared {
         locked(&self.table).files.keys().copied().collect()
     }
 
-    /// The kernel cuts its cache to whatever size it is told, so that must include this mount's writes.
+    /// The attributes for a reply.
     pub async fn stat(&self, client: &Client, id: FileId) -> Result<Metadata> {
-        let opened = self.opened(id);
-        if let Some(opened) = &opened {
+        self.drop_padding(client, self.stat_only(client, id).await?).await
+    }
+
+    async fn drop_padding(&self, client: &Client, found: Metadata) -> Result<Metadata> {
+        if let Some(opened) = self.opened(found.id) {
+            opened.cache.drop_padding(self, client, &found).await?;
+        }
+        Ok(found)
+    }
+
+    /// The kernel cuts its cache to whatever size it is told, so that must include this mount's writes.
+    pub async fn stat_only(&self, client: &Client, id: FileId) -> Result<Metadata> {
+        if let Some(opened) = self.opened(id) {
             opened.settle().await;
         }
         let found = client.stat_id(id).await.map_err(errno_by_id)?;
-        opened.inspect(|it| it.notice(&found));
+        self.opened(id).inspect(|it| it.notice(&found));
         Ok(found)
     }
 
@@ -153,6 +164,10 @@ impl Shared {
         let opened = self.opened(found.id).inspect(|it| it.notice(&found));
         let may_be_old = opened.is_some_and(|it| it.was_written())
             || self.closings.load(Ordering::SeqCst) != closings;
-        if found.is_file() && may_be_old { self.stat(client, found.id).await } else { Ok(found) }
+        if found.is_file() && may_be_old {
+            self.stat(client, found.id).await
+        } else {
+            self.drop_padding(client, found).await
+        }
     }
 }
