@@ -128,6 +128,28 @@ def test_writes_fail_while_the_cluster_is_down_and_the_mount_carries_on_after(cl
         ]
 
 
+def test_a_lock_that_fails_is_not_held(cluster, home, one):
+    (one / "file").write_bytes(b"a" * 9000)
+    with (
+        mounted(cluster, "--root", home, "--deadline", "3s") as hasty,
+        (hasty / "file").open("rb") as file,
+    ):
+        cluster.run("append", f"{home}/file", input=b"more\n")
+        chunk = cluster.report("locate", f"{home}/file")["chunks"][-1]
+        holders = [it["addr"] for it in chunk["replicas"]]
+        for address in holders:
+            cluster.signal(address, signal.SIGSTOP)
+        try:
+            with pytest.raises(OSError) as caught:
+                fcntl.flock(file, fcntl.LOCK_EX)
+        finally:
+            for address in holders:
+                cluster.signal(address, signal.SIGCONT)
+        assert caught.value.errno == errno.EIO
+        subprocess.run(["flock", "--nonblock", one / "file", "true"], check=True)
+    cluster.run("status", "--wait")
+
+
 def test_a_file_that_hangs_holds_up_no_other(cluster, home, one):
     cluster.run("put", "-", f"{home}/slow", input=(data := os.urandom(50_000)))
     holders = [

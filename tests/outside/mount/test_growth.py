@@ -111,3 +111,20 @@ def test_a_changed_last_page_writes_no_padding_over_an_append(one, other, look):
         look(file.fileno() if look is os.utime else other / "file")
         assert file.seek(0, os.SEEK_END) == 106
     assert (one / "file").read_bytes() == b"b" + b"a" * 99 + b"record"
+
+
+@pytest.mark.parametrize("grows", [False, True])
+def test_taking_a_lock_undoes_no_write_to_the_last_byte(one, other, grows):
+    (one / "file").write_bytes(bytes(8192))
+    for _ in range(25):
+        with (other / "file").open("rb+", buffering=0) as file, ThreadPoolExecutor() as pool:
+            if grows:
+                with (one / "file").open("ab") as log:
+                    log.write(b"\0")
+            with mmap.mmap(file.fileno(), (other / "file").stat().st_size) as pages:
+                locking = pool.submit(fcntl.lockf, file, fcntl.LOCK_SH, 1)
+                pages[-1] = last = 0
+                while not locking.done():
+                    assert pages[-1] == last
+                    pages[-1] = last = (last + 1) % 256
+        assert (one / "file").read_bytes()[-1] == last

@@ -1,33 +1,37 @@
 //! Keeps the size and the pages that the kernel caches of an open file in step with other machines.
 //!
-//! Two habits of the kernel matter. It takes up a larger size before it drops the last page, whose
-//! padding is meanwhile read or written back as data. And it ignores the size in any reply that
-//! crossed an invalidation. Storing a file's last byte raises the size for certain.
+//! A larger size cannot be left to a reply. The kernel would take it up before it drops the last
+//! page, whose padding is meanwhile read or written back as data. And it ignores a reply that crossed
+//! an invalidation. So the mount drops that page, and raises the size by storing the file's last byte.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Mutex;
 
 use fuser::asynchronous::Result;
 use fuser::{Errno, INodeNo, Notifier};
-use gfs_client::{Client, ErrorKind, Metadata};
+use gfs_client::{ErrorKind, File, FileId, Metadata};
 
 use crate::convert::errno_by_id;
 use crate::shared::{Shared, locked};
 
-#[derive(Default)]
-struct Sizes {
-    /// The one in the latest reply.
-    told: u64,
-    /// No `fstat` gives less.
-    shown: u64,
-    /// The kernel's own, by which it seeks and reads its pages, is at least this.
-    held: u64,
-    /// Where a cached page may turn into padding.
-    padded_at: Option<u64>,
-}
+const RECENT_MAX: usize = 1024;
 
+/// The sizes in the latest replies. Each `open` follows one.
 #[derive(Default)]
-pub struct Cache(Mutex<Sizes>);
+pub struct RecentSizes(Mutex<VecDeque<(FileId, u64)>>);
+
+impl RecentSizes {
+    pub fn note(&self, found: &Metadata) {
+        let mut recent = locked(&self.0);
+        recent.truncate(RECENT_MAX - 1);
+        recent.push_front((found.id, found.size));
+    }
+
+    pub fn of(&self, id: FileId) -> Option<u64> {
+        locked(&self.0).iter().find(|it| it.0 == id).map(|it| it.1)
+    }
+}
 
 /// The kernel may first wait for the mount to read or write a page, so this thread must stay free.
 async fn notify(
@@ -44,93 +48,74 @@ pub async fn drop_pages(shared: &Shared, ino: INodeNo, from: u64) -> Result<()> 
     notify(shared, move |kernel| kernel.inval_inode(ino, from as i64, 0)).await
 }
 
-impl Cache {
-    pub fn note_told(&self, size: u64) {
-        let sizes = &mut *locked(&self.0);
-        (sizes.told, sizes.shown, sizes.held) = (size, sizes.shown.min(size), sizes.held.min(size));
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Stamp(u64);
+
+/// The size by which the kernel seeks in a file and reads its pages. A byte below it is never stored,
+/// since that could undo a write which the mount has not yet seen.
+pub struct KernelSize {
+    /// With the number of times that it was extended.
+    size: Mutex<(u64, Stamp)>,
+    raising: tokio::sync::Mutex<()>,
+}
+
+impl KernelSize {
+    /// If it is not known, the first reply sets it.
+    pub fn new(size: Option<u64>) -> Self {
+        Self { size: (size.unwrap_or(u64::MAX), Stamp(0)).into(), raising: Default::default() }
     }
 
-    pub fn told(&self) -> u64 {
-        locked(&self.0).told
+    pub fn get(&self) -> u64 {
+        locked(&self.size).0
     }
 
-    /// A read that fills pages has met the end of the file.
-    pub fn note_padded(&self, end: u64) {
-        let sizes = &mut *locked(&self.0);
-        (sizes.padded_at, sizes.held) = (Some(end), sizes.held.min(end));
+    pub fn stamp(&self) -> Stamp {
+        locked(&self.size).1
     }
 
-    pub fn note_written(&self, end: u64) {
-        let sizes = &mut *locked(&self.0);
-        (sizes.padded_at, sizes.held) =
-            (sizes.padded_at.map(|it| it.max(end)), sizes.held.max(end));
+    /// For what the kernel is about to do by itself.
+    pub fn note_extended(&self, end: u64) {
+        let (size, stamp) = &mut *locked(&self.size);
+        (*size, *stamp) = (end.max(*size), Stamp(stamp.0 + 1));
     }
 
-    pub fn note_truncated(&self, size: u64) {
-        let sizes = &mut *locked(&self.0);
-        (sizes.padded_at, sizes.held) = (sizes.padded_at.map(|_| size), size);
+    /// The file ends at `end`, by an answer that was asked for at `asked` and so may miss later writes.
+    pub fn note_end(&self, end: u64, asked: Stamp) {
+        let (size, stamp) = &mut *locked(&self.size);
+        if *stamp == asked {
+            *size = end.min(*size);
+        }
     }
 
-    pub fn shows(&self, size: u64) -> bool {
-        size <= locked(&self.0).shown
-    }
-
-    /// A direct read can pass the size that the kernel has cached, which `tail -f` would take for a
-    /// truncation.
-    pub fn show(&self, shared: &Shared, ino: INodeNo, size: u64) -> Result<()> {
-        // With no pages to drop, this does not block.
-        let notifier = shared.notifier.get().ok_or(Errno::EIO)?;
-        notifier.inval_inode(ino, -1, 0).map_err(|_| Errno::EIO)?;
-        locked(&self.0).shown = size;
-        Ok(())
-    }
-
-    /// Comes before any reply with the size in `found`.
-    pub async fn drop_padding(
-        &self,
-        shared: &Shared,
-        client: &Client,
-        found: &Metadata,
-    ) -> Result<()> {
-        let Some(end) = locked(&self.0).padded_at.filter(|end| *end < found.size) else {
-            return Ok(());
-        };
-        drop_pages(shared, shared.ino(found.id), end).await?;
-        // A page that has been read since reaches at least as far.
-        locked(&self.0).padded_at.take_if(|it| *it == end);
-        self.raise_size(shared, client, found).await
-    }
-
-    /// Whoever cannot read the last byte is left to the kernel's next question.
-    pub async fn raise_size(
-        &self,
-        shared: &Shared,
-        client: &Client,
-        found: &Metadata,
-    ) -> Result<()> {
-        if found.size <= locked(&self.0).held {
+    /// Comes before any reply from which a program could learn of `size`.
+    pub async fn raise(&self, shared: &Shared, file: &File, size: u64) -> Result<()> {
+        let _turn = self.raising.lock().await;
+        let (ino, before) = (shared.ino(file.id()), self.get());
+        if size <= before {
             return Ok(());
         }
-        let (ino, last) = (shared.ino(found.id), found.size - 1);
-        let byte = match client.open_id(found.id).read_bytes_at(last, 1).await {
-            Ok(parts) => parts.concat(),
+        let last = size - 1;
+        let byte = match file.read_bytes_at(last, 1).await {
+            Ok(parts) if parts.iter().all(|it| it.is_empty()) => return Ok(()),
+            Ok(parts) => Some(parts.concat()),
             Err(error)
                 if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::Corrupt) =>
             {
-                Vec::new()
+                None
             }
             Err(error) => return Err(errno_by_id(error)),
         };
-        if !byte.is_empty() {
-            // The byte may make a padded page of its own.
-            let store = move |kernel: &Notifier| {
-                kernel
-                    .store(ino, last, &byte)
-                    .and_then(|()| kernel.inval_inode(ino, last as i64, 0))
-            };
-            notify(shared, store).await?;
-            locked(&self.0).held = found.size;
+        drop_pages(shared, ino, before).await?;
+        // Otherwise this mount has cut the file meanwhile, or written past that byte.
+        if !(before..size).contains(&self.get()) {
+            return Ok(());
         }
-        Ok(())
+        self.note_extended(size);
+        let Some(byte) = byte else { return Ok(()) };
+        // The byte may make a padded page of its own.
+        let store = move |kernel: &Notifier| {
+            kernel.store(ino, last, &byte).and_then(|()| kernel.inval_inode(ino, last as i64, 0))
+        };
+        notify(shared, store).await
     }
 }

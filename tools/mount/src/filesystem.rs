@@ -80,6 +80,7 @@ impl Filesystem {
         let made = client.make(self.0.path(parent, name)?, new, mode).await.map_err(errno)?;
         if made.is_file() {
             change.was_new_file(self.0.id(parent), &made, context.uid());
+            self.0.recent_sizes.note(&made);
         }
         Ok(made)
     }
@@ -95,7 +96,11 @@ impl Filesystem {
 
     async fn resize(&self, caller: &Caller, ino: INodeNo, size: u64) -> Result<()> {
         let id = self.0.id(ino);
-        self.0.opened(id).unwrap_or_else(|| Opened::new(id)).truncate(&self.0, caller, size).await
+        self.0
+            .opened(id)
+            .unwrap_or_else(|| Opened::new(id, None))
+            .truncate(&self.0, caller, size)
+            .await
     }
 
     async fn extended(&self, context: &RequestContext, ino: INodeNo) -> Result<Vec<Extended>> {
@@ -203,6 +208,7 @@ impl AsyncFilesystem for Filesystem {
             Some(_) => self.0.stat_only(&client, id).await?,
             None => self.0.stat(&client, id).await?,
         };
+        self.0.opened(id).inspect(|it| it.kernel_size.note_extended(found.size));
         Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)))
     }
 
@@ -378,9 +384,14 @@ impl AsyncFilesystem for Filesystem {
         if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             handle.drop_set_ids(&self.0).await?;
         }
+        let note_end =
+            || handle.file.kernel_size.note_extended(offset.saturating_add(length.into()));
+        note_end();
         // A mapped page goes out through any handle.
         let appends = has(flags, OFlags::APPEND) && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
         handle.write(&self.0, (!appends).then_some(offset), Bytes::from_owner(data)).await?;
+        // A `stat` that began meanwhile has not waited for this write.
+        note_end();
         // The kernel sends no `fsync` for writes that bypass its cache. `O_SYNC` has this bit too.
         if flags.0 & libc::O_DSYNC != 0 {
             handle.sync().await?;

@@ -124,7 +124,14 @@ impl Handle {
                 owners.handles.insert(key, self.number).is_none()
             };
             let Err(error) = client.lock(file.id, lock).await else {
-                return self.catch_up(shared, &client).await;
+                let outcome = self.catch_up(shared, &client).await;
+                if outcome.is_err()
+                    && is_new
+                    && client.lock(file.id, lock.mode(LockMode::None)).await.is_ok()
+                {
+                    locked(&file.owners).handles.remove(&key);
+                }
+                return outcome;
             };
             if is_new && error.kind() != ErrorKind::UnknownOutcome {
                 locked(&file.owners).handles.remove(&key);
@@ -202,7 +209,6 @@ impl Handle {
     async fn catch_up(&self, shared: &Shared, client: &Client) -> Result<()> {
         self.file.outdate();
         drop_pages(shared, shared.ino(self.file.id), 0).await?;
-        let found = shared.stat(client, self.file.id).await?;
-        self.file.cache.raise_size(shared, client, &found).await
+        shared.stat(client, self.file.id).await.map(drop)
     }
 }

@@ -11,7 +11,7 @@ use fuser::asynchronous::Result;
 use futures::FutureExt;
 use gfs_client::{Attributes, Bytes, Client, File, FileId, Metadata, SessionId};
 
-use crate::cache::Cache;
+use crate::cache::KernelSize;
 use crate::clients::Caller;
 use crate::convert::errno_by_id;
 use crate::directories::CACHE_TIME;
@@ -40,7 +40,7 @@ struct Ways {
 
 pub struct Opened {
     pub id: FileId,
-    pub cache: Cache,
+    pub kernel_size: KernelSize,
     pub owners: Mutex<Owners>,
     /// Held while a lock is changed, so that `owners` follows the master.
     pub locking: tokio::sync::Mutex<()>,
@@ -62,10 +62,10 @@ pub struct Opened {
 }
 
 impl Opened {
-    pub fn new(id: FileId) -> Arc<Self> {
+    pub fn new(id: FileId, size: Option<u64>) -> Arc<Self> {
         Arc::new(Self {
             id,
-            cache: Cache::default(),
+            kernel_size: KernelSize::new(size),
             owners: Mutex::default(),
             locking: Default::default(),
             ways: Default::default(),
@@ -85,7 +85,6 @@ impl Opened {
 
     pub fn notice(&self, found: &Metadata) {
         self.may_have_set_ids.fetch_or(found.mode & (SET_USER | SET_GROUP) != 0, SeqCst);
-        self.cache.note_told(found.size);
         let now = (found.size, found.changed);
         if locked(&self.told).replace(now) != Some(now) {
             self.outdate();
@@ -183,8 +182,10 @@ impl Opened {
 
     pub async fn truncate(&self, shared: &Shared, caller: &Caller, size: u64) -> Result<()> {
         let writes = self.writes.load(SeqCst);
+        self.kernel_size.note_extended(size);
         self.mutate(shared, caller, async |way| way.file.set_len(size).await).await?;
-        self.cache.note_truncated(size);
+        self.kernel_size.note_extended(size);
+        self.kernel_size.note_end(size, self.kernel_size.stamp());
         self.dated.fetch_max(writes, SeqCst);
         Ok(())
     }
@@ -216,32 +217,30 @@ impl Handle {
         length: usize,
         is_direct: bool,
     ) -> Result<Bytes> {
-        let (way, Opened { cache, epoch, id, .. }) = (self.way(shared).await?, &*self.file);
-        let mut is_old = way.epoch.load(SeqCst) < epoch.load(SeqCst);
+        let (way, epoch) = (self.way(shared).await?, self.file.epoch.load(SeqCst));
+        let (mut is_old, kernel_size) = (way.epoch.load(SeqCst) < epoch, &self.file.kernel_size);
         loop {
-            let (asked, asked_in) = (Instant::now(), epoch.load(SeqCst));
+            let (asked, stamp) = (Instant::now(), kernel_size.stamp());
             if is_old {
                 way.file.refresh().await.map_err(errno_by_id)?;
                 *locked(&way.caught_up) = asked;
-                way.epoch.fetch_max(asked_in, SeqCst);
+                way.epoch.fetch_max(epoch, SeqCst);
             }
             let mut parts = way.file.read_bytes_at(offset, length).await.map_err(errno_by_id)?;
             let count = parts.iter().map(Bytes::len).sum::<usize>();
-            let end = offset + count as u64;
-            let is_current = match is_direct {
-                true => {
-                    is_old || (!self.is_writable && locked(&way.caught_up).elapsed() < CACHE_TIME)
-                }
-                false => is_old && (end >= cache.told() || epoch.load(SeqCst) == asked_in),
-            };
-            if count < length && !is_current {
+            let may_lag =
+                is_direct && !self.is_writable && locked(&way.caught_up).elapsed() < CACHE_TIME;
+            if count < length && !is_old && !may_lag {
                 is_old = true;
                 continue;
             }
+            let end = offset + count as u64;
             if !is_direct && count < length {
-                cache.note_padded(end);
-            } else if is_direct && count > 0 && !cache.shows(end) {
-                cache.show(shared, shared.ino(*id), way.file.size().await.map_err(errno_by_id)?)?;
+                kernel_size.note_end(end, stamp);
+            } else if is_direct && count > 0 && end > kernel_size.get() {
+                // `tail -f` would take a size below what it has read for a truncation.
+                let size = way.file.size().await.map_err(errno_by_id)?;
+                kernel_size.raise(shared, &way.file, size).await?;
             }
             return Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() });
         }
@@ -255,10 +254,7 @@ impl Handle {
             let stays_tiny = end <= way.client.tiny_bytes_max() as u64;
             let is_tiny = file.is_tiny.fetch_and(stays_tiny, SeqCst) && stays_tiny;
             match offset {
-                Some(offset) => {
-                    way.file.write_bytes_at(offset, data).await?;
-                    file.cache.note_written(end);
-                }
+                Some(offset) => way.file.write_bytes_at(offset, data).await?,
                 None => {
                     for record in data.chunks(way.client.record_bytes_max()) {
                         drop(way.file.start_append(record).await?);

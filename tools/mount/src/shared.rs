@@ -13,6 +13,7 @@ use gfs_client::limits::{NAME_BYTES_MAX, OPEN_FILES_MAX};
 use gfs_client::{Client, Config, FileId, Metadata, SessionId, path_in};
 
 use crate::Options;
+use crate::cache::RecentSizes;
 use crate::clients::{Caller, Clients};
 use crate::convert::{errno, errno_by_id};
 use crate::directories::Directories;
@@ -39,6 +40,7 @@ pub struct Shared {
     pub root: Metadata,
     /// Whether handles that only read use the page cache.
     pub caches_reads: AtomicBool,
+    pub recent_sizes: RecentSizes,
     pub listings: Mutex<BTreeMap<u64, Arc<Listing>>>,
     table: Mutex<Table>,
     numbers: AtomicU64,
@@ -64,6 +66,7 @@ impl Shared {
             notifier: OnceLock::new(),
             root: found,
             caches_reads: options.caches_reads.into(),
+            recent_sizes: RecentSizes::default(),
             listings: Mutex::default(),
             table: Mutex::default(),
             numbers: AtomicU64::new(1),
@@ -99,10 +102,11 @@ impl Shared {
         if table.files.len() >= OPEN_FILES_MAX && !table.files.contains_key(&id) {
             return Err(Errno::ENFILE);
         }
-        let (opened, count) = table.files.entry(id).or_insert_with(|| (Opened::new(id), 0));
+        let new = || Opened::new(id, self.recent_sizes.of(id));
+        let (opened, count) = table.files.entry(id).or_insert_with(|| (new(), 0));
         // The handles that it has keep their error.
         if opened.is_spoiled() {
-            *opened = Opened::new(id);
+            *opened = new();
         }
         opened.outdate();
         *count += 1;
@@ -137,22 +141,25 @@ impl Shared {
 
     /// The attributes for a reply.
     pub async fn stat(&self, client: &Client, id: FileId) -> Result<Metadata> {
-        self.drop_padding(client, self.stat_only(client, id).await?).await
+        self.announce(client, self.stat_only(client, id).await?).await
     }
 
-    async fn drop_padding(&self, client: &Client, found: Metadata) -> Result<Metadata> {
+    async fn announce(&self, client: &Client, found: Metadata) -> Result<Metadata> {
         if let Some(opened) = self.opened(found.id) {
-            opened.cache.drop_padding(self, client, &found).await?;
+            opened.kernel_size.raise(self, &client.open_id(found.id), found.size).await?;
         }
+        self.recent_sizes.note(&found);
         Ok(found)
     }
 
     /// The kernel cuts its cache to whatever size it is told, so that must include this mount's writes.
     pub async fn stat_only(&self, client: &Client, id: FileId) -> Result<Metadata> {
-        if let Some(opened) = self.opened(id) {
+        let before = self.opened(id).map(|it| (it.kernel_size.stamp(), it));
+        if let Some((_, opened)) = &before {
             opened.settle().await;
         }
         let found = client.stat_id(id).await.map_err(errno_by_id)?;
+        before.inspect(|(stamp, opened)| opened.kernel_size.note_end(found.size, *stamp));
         self.opened(id).inspect(|it| it.notice(&found));
         Ok(found)
     }
@@ -162,12 +169,13 @@ impl Shared {
         let closings = self.closings.load(Ordering::SeqCst);
         let found = client.stat(path).await.map_err(errno)?;
         let opened = self.opened(found.id).inspect(|it| it.notice(&found));
-        let may_be_old = opened.is_some_and(|it| it.was_written())
+        let may_be_old = opened
+            .is_some_and(|it| it.was_written() || found.size < it.kernel_size.get())
             || self.closings.load(Ordering::SeqCst) != closings;
         if found.is_file() && may_be_old {
             self.stat(client, found.id).await
         } else {
-            self.drop_padding(client, found).await
+            self.announce(client, found).await
         }
     }
 }
