@@ -128,3 +128,26 @@ def test_taking_a_lock_undoes_no_write_to_the_last_byte(one, other, grows):
                     assert pages[-1] == last
                     pages[-1] = last = (last + 1) % 256
         assert (one / "file").read_bytes()[-1] == last
+
+
+def test_pages_are_written_whole_into_room_that_another_mount_has_made(one, other):
+    (one / "file").touch()
+
+    def write():
+        with (other / "file").open("rb+", buffering=0) as file:
+            for number in range(300):
+                os.truncate(one / "file", (number + 1) * 4096)
+                for _ in range(number % 8):
+                    (other / "absent").exists()
+                file.write(b"x" * 4096)
+                os.fsync(file.fileno())
+
+    def look():
+        while not writing.done():
+            (other / "file").stat()
+
+    with ThreadPoolExecutor() as pool:
+        writing = pool.submit(write)
+        for task in [writing, pool.submit(look), pool.submit(look)]:
+            task.result()
+    assert (one / "file").read_bytes() == b"x" * 4096 * 300

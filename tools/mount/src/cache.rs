@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use fuser::asynchronous::Result;
 use fuser::{Errno, INodeNo, Notifier};
@@ -57,12 +58,18 @@ pub struct KernelSize {
     /// With the number of times that it was extended.
     size: Mutex<(u64, Stamp)>,
     raising: tokio::sync::Mutex<()>,
+    /// A reply is enough until the file has padding or invalidations.
+    needs_stores: AtomicBool,
 }
 
 impl KernelSize {
     /// If it is not known, the first reply sets it.
     pub fn new(size: Option<u64>) -> Self {
-        Self { size: (size.unwrap_or(u64::MAX), Stamp(0)).into(), raising: Default::default() }
+        Self {
+            size: (size.unwrap_or(u64::MAX), Stamp(0)).into(),
+            raising: Default::default(),
+            needs_stores: false.into(),
+        }
     }
 
     pub fn get(&self) -> u64 {
@@ -71,6 +78,11 @@ impl KernelSize {
 
     pub fn stamp(&self) -> Stamp {
         locked(&self.size).1
+    }
+
+    /// Comes before a page is filled, a lock is taken, or a read passes this size.
+    pub fn demand_stores(&self) {
+        self.needs_stores.store(true, SeqCst);
     }
 
     /// For what the kernel is about to do by itself.
@@ -94,6 +106,10 @@ impl KernelSize {
         if size <= before {
             return Ok(());
         }
+        if !self.needs_stores.load(SeqCst) {
+            self.note_extended(size);
+            return Ok(());
+        }
         let last = size - 1;
         let byte = match file.read_bytes_at(last, 1).await {
             Ok(parts) if parts.iter().all(|it| it.is_empty()) => return Ok(()),
@@ -112,9 +128,11 @@ impl KernelSize {
         }
         self.note_extended(size);
         let Some(byte) = byte else { return Ok(()) };
-        // The byte may make a padded page of its own.
+        // The page of a write that the mount has not yet seen must be out of the cache, or the byte
+        // would land in it. Afterwards, the byte may have made a padded page of its own.
         let store = move |kernel: &Notifier| {
-            kernel.store(ino, last, &byte).and_then(|()| kernel.inval_inode(ino, last as i64, 0))
+            let drop_page = || kernel.inval_inode(ino, last as i64, 0);
+            drop_page().and_then(|()| kernel.store(ino, last, &byte)).and_then(|()| drop_page())
         };
         notify(shared, store).await
     }

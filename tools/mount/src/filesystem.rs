@@ -208,6 +208,7 @@ impl AsyncFilesystem for Filesystem {
             Some(_) => self.0.stat_only(&client, id).await?,
             None => self.0.stat(&client, id).await?,
         };
+        self.0.recent_sizes.note(&found);
         self.0.opened(id).inspect(|it| it.kernel_size.note_extended(found.size));
         Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)))
     }

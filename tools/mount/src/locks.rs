@@ -102,6 +102,7 @@ impl Handle {
 
     async fn try_lock(&self, shared: &Shared, lock: Lock) -> Result<()> {
         let (file, key) = (&self.file, (lock.owner, lock.flock));
+        file.kernel_size.demand_stores();
         let turn = timeout(shared.clients.deadline(), file.locking.lock()).await;
         let _turn = turn.map_err(|_| Errno::EIO)?;
         loop {

@@ -217,6 +217,9 @@ impl Handle {
         length: usize,
         is_direct: bool,
     ) -> Result<Bytes> {
+        if !is_direct {
+            self.file.kernel_size.demand_stores();
+        }
         let (way, epoch) = (self.way(shared).await?, self.file.epoch.load(SeqCst));
         let (mut is_old, kernel_size) = (way.epoch.load(SeqCst) < epoch, &self.file.kernel_size);
         loop {
@@ -240,6 +243,7 @@ impl Handle {
             } else if is_direct && count > 0 && end > kernel_size.get() {
                 // `tail -f` would take a size below what it has read for a truncation.
                 let size = way.file.size().await.map_err(errno_by_id)?;
+                kernel_size.demand_stores();
                 kernel_size.raise(shared, &way.file, size).await?;
             }
             return Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() });
