@@ -23,6 +23,8 @@ const KILLS_MIN: usize = 6;
 const STEPS_BETWEEN: u64 = 40;
 const WORKERS: u64 = 2;
 const FILES: usize = 24;
+/// What two shards cache, and a few that are in use.
+const OPEN_REPLICAS_MAX: u64 = 2 * 256 + 16;
 const RING_FILLERS: usize = 32;
 /// The first master and the first chunkserver.
 const SPARED: [usize; 2] = [0, 3];
@@ -112,13 +114,25 @@ fn fill_ring_of_replies(cluster: &Cluster) {
     });
 }
 
+/// Those of replicas that exist, and all others. The former are a cache, whose size follows the pace of
+/// the last ten minutes, since truncated chunks are kept for that long.
+fn descriptors_of(pid: u32) -> (u64, u64) {
+    let all = std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().flatten();
+    let (replicas, others): (Vec<_>, Vec<_>) =
+        all.filter_map(|it| std::fs::read_link(it.path()).ok()).partition(|it| {
+            it.parent().is_some_and(|folder| folder.ends_with("chunks")) && it.exists()
+        });
+    (replicas.len() as u64, others.len() as u64)
+}
+
 /// Each size by its name, with the growth of its median that is only noise.
 fn sizes(cluster: &Cluster) -> Vec<(String, u64, u64)> {
     let ([master, chunkserver], mut all) = (SPARED.map(|it| &cluster.servers()[it]), Vec::new());
     for (name, pid) in
         [("master", master.pid), ("chunkserver", chunkserver.pid), ("client", std::process::id())]
     {
-        let descriptors = std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count() as u64;
+        let (of_replicas, descriptors) = descriptors_of(pid);
+        assert!(of_replicas <= OPEN_REPLICAS_MAX, "the {name} has {of_replicas} replicas open");
         all.push((format!("{name}'s memory"), proc_status_bytes(pid, "RssAnon"), 1 << 20));
         all.push((format!("{name}'s descriptors"), descriptors, 4));
     }
