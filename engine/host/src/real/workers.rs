@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread::Thread;
+use std::time::{Duration, Instant};
 
 use futures::channel::oneshot;
 
@@ -12,28 +13,29 @@ use super::process;
 const IDLE_MAX: Duration = Duration::from_secs(10);
 
 /// Enough that a disk which hangs leaves threads for the others.
-pub static DISKS: Workers = Workers::new("gfs-disk", 256);
+pub static DISKS: Workers = Workers::new("gfs-disk", 256, IDLE_MAX);
 /// Apart from the disks', so that a dead name server cannot hold up a write.
-pub static NAMES: Workers = Workers::new("gfs-resolve", 16);
+pub static NAMES: Workers = Workers::new("gfs-resolve", 16, IDLE_MAX);
 
 pub struct Workers {
     name: &'static str,
     threads_max: usize,
+    idle_max: Duration,
     state: Mutex<State>,
-    work_arrived: Condvar,
 }
 
 struct State {
     /// One for each caller, so as bounded as they are.
     jobs: VecDeque<Box<dyn FnOnce() + Send>>,
     threads: usize,
-    idle: usize,
+    /// The latest is woken first. If they took turns, a trickle of jobs would keep them all alive.
+    idle: Vec<Thread>,
 }
 
 impl Workers {
-    const fn new(name: &'static str, threads_max: usize) -> Self {
-        let state = Mutex::new(State { jobs: VecDeque::new(), threads: 0, idle: 0 });
-        Self { name, threads_max, state, work_arrived: Condvar::new() }
+    const fn new(name: &'static str, threads_max: usize, idle_max: Duration) -> Self {
+        let state = Mutex::new(State { jobs: VecDeque::new(), threads: 0, idle: Vec::new() });
+        Self { name, threads_max, idle_max, state }
     }
 
     /// Runs `call` on a worker, unless this future is dropped before a worker gets to it.
@@ -57,7 +59,8 @@ impl Workers {
     /// Runs `job` on a worker, with nobody waiting for it.
     pub fn queue(&'static self, job: Box<dyn FnOnce() + Send>) -> io::Result<()> {
         let mut state = self.state();
-        if state.jobs.len() >= state.idle && state.threads < self.threads_max {
+        let sleeper = state.idle.pop();
+        if sleeper.is_none() && state.threads < self.threads_max {
             let thread = std::thread::Builder::new().name(self.name.to_owned());
             match thread.spawn(|| process::abort_on_panic(|| self.work())) {
                 Ok(_) => state.threads += 1,
@@ -71,7 +74,7 @@ impl Workers {
         }
         state.jobs.push_back(job);
         drop(state);
-        self.work_arrived.notify_one();
+        sleeper.inspect(Thread::unpark);
         Ok(())
     }
 
@@ -83,15 +86,45 @@ impl Workers {
     }
 
     fn next_job(&self) -> Option<Box<dyn FnOnce() + Send>> {
+        let (own, end) = (std::thread::current(), Instant::now() + self.idle_max);
         let mut state = self.state();
-        state.idle += 1;
-        let waited = self.work_arrived.wait_timeout_while(state, IDLE_MAX, |s| s.jobs.is_empty());
-        let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
-        state.idle -= 1;
-        let job = state.jobs.pop_front();
-        if job.is_none() {
-            state.threads -= 1;
+        while state.jobs.is_empty() {
+            let Some(time_left) = end.checked_duration_since(Instant::now()) else {
+                state.threads -= 1;
+                return None;
+            };
+            state.idle.push(own.clone());
+            drop(state);
+            std::thread::park_timeout(time_left);
+            state = self.state();
+            state.idle.retain(|it| it.id() != own.id());
         }
-        job
+        state.jobs.pop_front()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{Arc, Barrier};
+
+    use futures::executor::block_on;
+    use futures::future::try_join_all;
+
+    use super::*;
+
+    #[test]
+    fn the_threads_of_a_burst_end_although_jobs_keep_coming() {
+        const BURST: usize = 16;
+        static WORKERS: Workers = Workers::new("test", BURST, Duration::from_millis(500));
+        let patience = Instant::now() + Duration::from_secs(60);
+        for _ in 0..2 {
+            let barriers = std::iter::repeat_n(Arc::new(Barrier::new(BURST)), BURST);
+            let burst = barriers.map(|all| WORKERS.run(move || Ok(all.wait())));
+            block_on(try_join_all(burst)).unwrap();
+            while WORKERS.state().threads > BURST / 2 {
+                assert!(Instant::now() < patience, "{} are left", WORKERS.state().threads);
+                block_on(WORKERS.run(|| Ok(()))).unwrap();
+            }
+        }
     }
 }
