@@ -21,7 +21,7 @@ use futures::channel::{mpsc, oneshot};
 use gfs_schema::common::Mark;
 use gfs_schema::disk::Action;
 use gfs_schema::{ChunkHandle, Error, ErrorCode, Result};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 pub use draft::Draft;
 pub use guards::{Exclusive, Shared};
@@ -37,6 +37,9 @@ use crate::{Disk, Replica};
 /// One volume's idle descriptors take at most this fraction of its shard's share of the limit,
 /// which leaves room for other disks and for connections.
 const DESCRIPTOR_SHARE: usize = 16;
+/// Garbage comes by the hundred. Each unlink blocks one of the threads that all disks share, and a
+/// checkpoint waits for all that are committed.
+const REMOVALS_AT_ONCE: usize = 4;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Health {
@@ -62,6 +65,7 @@ struct Core {
     chunk_locks: Locks,
     /// Held to change a chunk file. Never held across a commit, which may wait for a flush.
     file_locks: Locks,
+    removals: Semaphore,
     discarded_drafts: mpsc::UnboundedSender<PathBuf>,
     failure: RefCell<Option<Error>>,
     tasks: Cell<usize>,
@@ -88,6 +92,7 @@ impl Volume {
             descriptors: RefCell::new(Descriptors::new(disk.options().open_files.min(allowed))),
             chunk_locks: Locks::default(),
             file_locks: Locks::default(),
+            removals: Semaphore::new(REMOVALS_AT_ONCE),
             failure: RefCell::default(),
             tasks: Cell::new(0),
             task_ended: Notify::new(),

@@ -158,6 +158,7 @@ impl Core {
         if self.replica(handle).is_none() {
             return Ok(());
         }
+        let _turn = self.removals.acquire().await.expect("never closed");
         let commit = || self.commit(Mark::default(), Action::Remove(handle), Bytes::new());
         match commit().await {
             Err(error) if error.code == ErrorCode::NoSpace => {

@@ -1,8 +1,9 @@
 //! What callers see of a healthy volume, and what it costs the disk.
 
 use std::pin::pin;
+use std::time::Duration;
 
-use futures::future::try_join_all;
+use futures::future::{join, try_join_all};
 use futures::poll;
 use gfs_schema::replica::Producer;
 use gfs_schema::{ChunkHandle, ErrorCode, ProducerId, Version};
@@ -152,4 +153,23 @@ fn the_oldest_sealed_chunks_forget_their_outcomes_first() {
         assert!(volume.replica(ChunkHandle(3)).unwrap().producers.is_empty());
     });
     rig.run(async |volume| assert_eq!(forgotten(volume), [false, true, true, false, false]));
+}
+
+#[test]
+fn a_flood_of_removals_is_committed_four_at_a_time() {
+    let (rig, latency) = (Rig::new(1), Duration::from_millis(10));
+    rig.run(async |volume| {
+        for handle in 1..=20 {
+            write(volume, handle, 0, &noise(handle, BLOCK)).await.unwrap();
+        }
+        rig.medium.set_latency(latency..=latency);
+        let watch = async {
+            while let files @ 1.. = rig.files("chunks/").len() {
+                let replicas = (1..=20).filter_map(|it| volume.replica(ChunkHandle(it))).count();
+                assert!(files <= replicas + 4, "{replicas} replicas have {files} files");
+                gfs_host::sleep(latency / 4).await;
+            }
+        };
+        join(try_join_all((1..=20).map(|handle| remove(volume, handle))), watch).await.0.unwrap();
+    });
 }
