@@ -61,6 +61,10 @@ impl Commits {
         change(known.entry(key).or_default());
     }
 
+    pub fn forget(&self, key: Key) {
+        self.known.borrow_mut().remove(&key);
+    }
+
     pub fn begin(&self, key: Key, point: Point) -> Deciding<'_> {
         self.deciding.borrow_mut().insert((key, point.version), Vec::new());
         Deciding(self, (key, point.version))

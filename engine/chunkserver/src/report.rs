@@ -123,6 +123,7 @@ impl Shard {
             if guard.replica().is_some_and(|replica| replica.state.version < garbage.below) {
                 self.abdicate_before(key, Version::MAX);
                 guard.remove().await?;
+                self.commits.forget(key);
                 tracing::debug!(event = "replica_removed", handle = %key.handle);
             }
             Ok(())

@@ -29,6 +29,8 @@ pub const FIRST_PEER_TIMEOUT: Duration = Duration::from_secs(5);
 /// Background work waits for clients in pauses of this length, but only so many times, so that it
 /// is slowed and never starved.
 const GIVE_WAY: (Duration, u32) = (Duration::from_millis(5), 8);
+/// The buffers of a burst are freed once they have been idle for once or twice this long.
+const IDLE_BUFFER_TIME: Duration = Duration::from_secs(10);
 
 /// Names one replica.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -156,6 +158,12 @@ impl ShardHandle {
         let core = process.config.pinned.then_some(index);
         gfs_host::spawn_thread(&format!("shard-{index}"), core, move || async move {
             gfs_host::limit_idle_buffers(process.budget.idle_bytes() / process.shards);
+            gfs_host::spawn(async {
+                loop {
+                    sleep(IDLE_BUFFER_TIME).await;
+                    gfs_host::free_unwanted_buffers();
+                }
+            });
             let shard = Rc::new(Shard {
                 index,
                 peers: Peers::new(FIRST_PEER_TIMEOUT, process.config.security.clone()),

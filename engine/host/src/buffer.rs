@@ -38,14 +38,13 @@ pub(crate) fn expect_many_buffers() {
     POOL.with(|pool| pool.idle().expects_many = true);
 }
 
-/// Frees this thread's idle buffers of the sizes that nobody has asked for since the last call.
+/// Frees the buffers that have lain idle in this thread's pool ever since the last call.
 pub fn free_unwanted_buffers() {
     POOL.with(|pool| {
-        let Idle { by_class, bytes, wanted, .. } = &mut *pool.idle();
-        for (idle, wanted) in by_class.iter_mut().zip(std::mem::take(wanted)) {
-            if !wanted {
-                *bytes -= idle.drain(..).map(|memory| memory.size()).sum::<usize>();
-            }
+        let Idle { by_class, bytes, unwanted, .. } = &mut *pool.idle();
+        for (idle, unwanted) in by_class.iter_mut().zip(unwanted) {
+            *bytes -= idle.drain(..*unwanted).map(|memory| memory.size()).sum::<usize>();
+            *unwanted = idle.len();
         }
     });
 }
@@ -59,10 +58,20 @@ pub fn is_aligned(bytes: &[u8]) -> bool {
 struct Idle {
     by_class: [Vec<Memory>; POOLED_CLASSES],
     bytes: usize,
-    wanted: [bool; POOLED_CLASSES],
+    /// How many at the bottom of each class have not been taken since buffers were last freed.
+    unwanted: [usize; POOLED_CLASSES],
     /// By how much the limit has been lowered.
     forgone: usize,
     expects_many: bool,
+}
+
+impl Idle {
+    fn pop(&mut self, class: usize) -> Option<Memory> {
+        let memory = self.by_class[class].pop()?;
+        self.bytes -= memory.size();
+        self.unwanted[class] = self.unwanted[class].min(self.by_class[class].len());
+        Some(memory)
+    }
 }
 
 /// One thread's idle memory. A buffer returns to the pool that it came from, whoever drops it.
@@ -89,9 +98,7 @@ impl Pool {
             return Memory::allocate(size);
         }
         let mut idle = self.idle();
-        idle.wanted[class] = true;
-        if let Some(memory) = idle.by_class[class].pop() {
-            idle.bytes -= memory.size();
+        if let Some(memory) = idle.pop(class) {
             return memory;
         }
         let (size, expects_many) = (ALIGNMENT << class, idle.expects_many);
@@ -113,8 +120,9 @@ impl Pool {
         // Other sizes make room, or those of an earlier workload would stay for ever.
         while idle.bytes + size > IDLE_BYTES_MAX - idle.forgone {
             let mut others = (0..POOLED_CLASSES).rev().filter(|&other| other != class);
-            let Some(evicted) = others.find_map(|other| idle.by_class[other].pop()) else { return };
-            idle.bytes -= evicted.size();
+            if others.find_map(|other| idle.pop(other)).is_none() {
+                return;
+            }
         }
         idle.bytes += size;
         idle.by_class[class].push(memory);
@@ -245,10 +253,10 @@ mod tests {
     }
 
     #[test]
-    fn idle_buffers_stay_for_as_long_as_their_size_is_asked_for() {
-        drop([8192, 1 << 20].map(Buffer::with_capacity));
+    fn only_as_many_idle_buffers_stay_as_are_asked_for() {
+        drop([8192, 8192, 8192, 1 << 20].map(Buffer::with_capacity));
         free_unwanted_buffers();
-        assert_eq!(idle_bytes(), 8192 + (2 << 20));
+        assert_eq!(idle_bytes(), 3 * 8192 + (2 << 20));
         drop(Buffer::with_capacity(8192));
         free_unwanted_buffers();
         assert_eq!(idle_bytes(), 8192);
