@@ -23,8 +23,9 @@ const KILLS_MIN: usize = 6;
 const STEPS_BETWEEN: u64 = 40;
 const WORKERS: u64 = 2;
 const FILES: usize = 24;
-/// What two shards cache, and a few that are in use.
-const OPEN_REPLICAS_MAX: u64 = 2 * 256 + 16;
+const SHARDS: usize = 2;
+/// Replicas that are open although the cache has let them go.
+const IN_USE_MAX: usize = 16;
 const RING_FILLERS: usize = 32;
 /// The first master and the first chunkserver.
 const SPARED: [usize; 2] = [0, 3];
@@ -132,7 +133,10 @@ fn sizes(cluster: &Cluster) -> Vec<(String, u64, u64)> {
         [("master", master.pid), ("chunkserver", chunkserver.pid), ("client", std::process::id())]
     {
         let (of_replicas, descriptors) = descriptors_of(pid);
-        assert!(of_replicas <= OPEN_REPLICAS_MAX, "the {name} has {of_replicas} replicas open");
+        let open_max = SHARDS * gfs_store::Options::default().open_files + IN_USE_MAX;
+        assert!(of_replicas <= open_max as u64, "the {name} has {of_replicas} replicas open");
+        let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().count();
+        all.push((format!("{name}'s threads"), threads as u64, 4));
         all.push((format!("{name}'s memory"), proc_status_bytes(pid, "RssAnon"), 1 << 20));
         all.push((format!("{name}'s descriptors"), descriptors, 4));
     }
@@ -175,7 +179,7 @@ fn a_mixed_workload_under_random_kills_loses_nothing() {
         .master_args(
             "--election-timeout 150ms --checkpoint-after 1MiB --trash 5s --request-log-size 2MiB",
         )
-        .chunkserver_args("--shards 2 --journal-size 2MiB --request-log-size 2MiB")
+        .chunkserver_args(&format!("--shards {SHARDS} --journal-size 2MiB --request-log-size 2MiB"))
         .start();
     if !time.is_zero() {
         fill_ring_of_replies(&cluster);
