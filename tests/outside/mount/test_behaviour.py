@@ -83,17 +83,29 @@ def test_the_master_judges_each_local_user_and_not_only_the_kernel(tmp_path):
         assert cluster.report("stat", "/own")["owner"] == 1000
 
 
+def as_ordinary_user(script, folder, device_mode):
+    """In a namespace with its own /dev/fuse, since the machine's has the mode 666 only by udev."""
+    outer = f"""
+        mkdir -p dev; mount -t tmpfs tmpfs dev; mknod -m {device_mode} dev/fuse c 10 229
+        mount --bind dev/fuse /dev/fuse
+        exec setpriv --reuid 1 --regid 1 --clear-groups bash -euc "$0" """
+    command = ["unshare", "--mount", "bash", "-ec", outer, script]
+    return subprocess.check_output(command, cwd=folder, text=True)
+
+
 def test_an_ordinary_user_mounts_it_and_so_does_fstab(cluster, home):
     cluster.run("chown", "1:1", home)
     with open_folder() as folder:
         for source in [GFS, cluster.config_path, ROOT / "tools/deploy/mount.gfs"]:
             shutil.copy(source, folder)
         shell("chmod a+rX *; mkdir point; chown 1:1 point", folder)
+        mount = f"./gfs mount point --config client.toml --root {home}"
+        assert "/dev/fuse: Permission denied" in as_ordinary_user(f"! {mount} 2>&1", folder, "600")
         own = f"""
-            exec 3< <(exec ./gfs mount point --config client.toml --root {home}); read -r <&3
+            exec 3< <(exec {mount}); read -r <&3
             echo mine >point/file
             kill $!; wait $!; ls point"""
-        assert shell(own, folder, user=1) == ""
+        assert as_ordinary_user(own, folder, "666") == ""
         (folder / "fstab").write_text(
             f"{folder}/client.toml {folder}/point gfs _netdev,ro,root={home} 0 0\n"
         )

@@ -133,8 +133,11 @@ def test_a_lock_that_fails_is_not_held(cluster, home, one):
     with (
         mounted(cluster, "--root", home, "--deadline", "3s") as hasty,
         (hasty / "file").open("rb") as file,
+        (one / "file").open("ab", buffering=0) as appender,
     ):
-        cluster.run("append", f"{home}/file", input=b"more\n")
+        # Only the replicas of an open chunk know the size, which a new holder must learn.
+        appender.write(b"more\n")
+        os.fsync(appender.fileno())
         chunk = cluster.report("locate", f"{home}/file")["chunks"][-1]
         holders = [it["addr"] for it in chunk["replicas"]]
         for address in holders:

@@ -130,11 +130,14 @@ def test_taking_a_lock_undoes_no_write_to_the_last_byte(one, other, grows):
         assert (one / "file").read_bytes()[-1] == last
 
 
-def test_pages_are_written_whole_into_room_that_another_mount_has_made(one, other):
+@pytest.mark.parametrize("locks", [False, True])
+def test_pages_are_written_whole_into_room_that_another_mount_has_made(one, other, locks):
     (one / "file").touch()
 
     def write():
         with (other / "file").open("rb+", buffering=0) as file:
+            if locks:
+                fcntl.flock(file, fcntl.LOCK_SH)
             for number in range(300):
                 os.truncate(one / "file", (number + 1) * 4096)
                 for _ in range(number % 8):

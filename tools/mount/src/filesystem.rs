@@ -203,13 +203,10 @@ impl AsyncFilesystem for Filesystem {
                 return Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)));
             }
         }
-        // The kernel writes no page back during a truncation, so dropping one could wait for ever.
         let found = match changes.size {
-            Some(_) => self.0.stat_only(&client, id).await?,
+            Some(_) => self.0.stat_truncated(&client, id).await?,
             None => self.0.stat(&client, id).await?,
         };
-        self.0.recent_sizes.note(&found);
-        self.0.opened(id).inspect(|it| it.kernel_size.note_extended(found.size));
         Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)))
     }
 

@@ -11,6 +11,7 @@ mod convert;
 mod directories;
 mod filesystem;
 mod interrupt;
+mod kernel;
 mod listing;
 mod locks;
 mod open;
@@ -29,6 +30,7 @@ use gfs_client::Config;
 use tokio::runtime::Runtime;
 
 use filesystem::Filesystem;
+use kernel::Kernel;
 use shared::Shared;
 
 const READ_AHEAD_KIB: u32 = 1024;
@@ -92,6 +94,7 @@ impl Mount {
         if !point.metadata().map_err(about_point)?.is_dir() {
             return Err(about_point(io::ErrorKind::NotADirectory.into()));
         }
+        Kernel::check_access()?;
         // One thread keeps the kernel's reads in order, which the client's read-ahead goes by. No
         // request blocks it.
         let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -113,7 +116,7 @@ impl Mount {
         let adapter =
             AsyncAdapter::with_runtime(Filesystem(shared.clone()), runtime.handle().clone());
         let mut session = fuser::Session::new(adapter, point, &settings).map_err(about_point)?;
-        let _ = shared.notifier.set(session.notifier());
+        let _ = shared.kernel.set(Kernel::of(&session)?);
         let unmounter = Some(session.unmount_callable());
         let kernel = std::thread::Builder::new().name("gfs-fuse".into()).spawn(|| session.run())?;
         widen_read_ahead(point);

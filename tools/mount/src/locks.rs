@@ -9,7 +9,6 @@ use fuser::{Errno, LockOwner, LockType};
 use gfs_client::{Client, ErrorKind, Lock, LockMode, SessionId};
 use tokio::time::timeout;
 
-use crate::cache::drop_pages;
 use crate::convert::{errno, errno_but};
 use crate::open::Handle;
 use crate::shared::{Shared, locked};
@@ -102,7 +101,7 @@ impl Handle {
 
     async fn try_lock(&self, shared: &Shared, lock: Lock) -> Result<()> {
         let (file, key) = (&self.file, (lock.owner, lock.flock));
-        file.kernel_size.demand_stores();
+        file.kernel_size.demand_raising();
         let turn = timeout(shared.clients.deadline(), file.locking.lock()).await;
         let _turn = turn.map_err(|_| Errno::EIO)?;
         loop {
@@ -151,10 +150,8 @@ impl Handle {
         }
         let (handle, own) = (self.clone(), shared.clone());
         let unlocking = tokio::spawn(async move {
-            {
-                let _turn = handle.file.locking.lock().await;
-                handle.unlock_for_ever(&own, lock).await
-            }
+            let _turn = handle.file.locking.lock().await;
+            handle.unlock_for_ever(&own, lock).await
         });
         // The flush before it has a deadline of its own.
         match timeout(2 * shared.clients.deadline(), unlocking).await {
@@ -201,7 +198,7 @@ impl Handle {
     }
 
     async fn write_back(&self, shared: &Shared) -> Result<()> {
-        let laundered = drop_pages(shared, shared.ino(self.file.id), 0).await;
+        let laundered = shared.kernel()?.drop_pages(shared.ino(self.file.id), 0).await;
         self.file.settle().await;
         self.file.flush().await.and(laundered)
     }
@@ -209,7 +206,7 @@ impl Handle {
     /// Gives the holder of a new lock what the last one left, and its size.
     async fn catch_up(&self, shared: &Shared, client: &Client) -> Result<()> {
         self.file.outdate();
-        drop_pages(shared, shared.ino(self.file.id), 0).await?;
+        shared.kernel()?.drop_pages(shared.ino(self.file.id), 0).await?;
         shared.stat(client, self.file.id).await.map(drop)
     }
 }

@@ -184,8 +184,7 @@ impl Opened {
         let writes = self.writes.load(SeqCst);
         self.kernel_size.note_extended(size);
         self.mutate(shared, caller, async |way| way.file.set_len(size).await).await?;
-        self.kernel_size.note_extended(size);
-        self.kernel_size.note_end(size, self.kernel_size.stamp());
+        self.kernel_size.set(size);
         self.dated.fetch_max(writes, SeqCst);
         Ok(())
     }
@@ -218,7 +217,7 @@ impl Handle {
         is_direct: bool,
     ) -> Result<Bytes> {
         if !is_direct {
-            self.file.kernel_size.demand_stores();
+            self.file.kernel_size.demand_raising();
         }
         let (way, epoch) = (self.way(shared).await?, self.file.epoch.load(SeqCst));
         let (mut is_old, kernel_size) = (way.epoch.load(SeqCst) < epoch, &self.file.kernel_size);
@@ -243,8 +242,8 @@ impl Handle {
             } else if is_direct && count > 0 && end > kernel_size.get() {
                 // `tail -f` would take a size below what it has read for a truncation.
                 let size = way.file.size().await.map_err(errno_by_id)?;
-                kernel_size.demand_stores();
-                kernel_size.raise(shared, &way.file, size).await?;
+                kernel_size.demand_raising();
+                kernel_size.raise(shared, &way.client, self.file.id, size).await?;
             }
             return Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() });
         }

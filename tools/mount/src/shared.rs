@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use fuser::asynchronous::{RequestContext, Result};
-use fuser::{Errno, FileHandle, INodeNo, Notifier};
+use fuser::{Errno, FileHandle, INodeNo};
 use gfs_client::limits::{NAME_BYTES_MAX, OPEN_FILES_MAX};
 use gfs_client::{Client, Config, FileId, Metadata, SessionId, path_in};
 
@@ -17,6 +17,7 @@ use crate::cache::RecentSizes;
 use crate::clients::{Caller, Clients};
 use crate::convert::{errno, errno_by_id};
 use crate::directories::Directories;
+use crate::kernel::Kernel;
 use crate::listing::Listing;
 use crate::open::{Handle, Opened};
 use crate::session::Session;
@@ -36,7 +37,8 @@ pub struct Shared {
     pub clients: Clients,
     pub directories: Directories,
     pub session: Session,
-    pub notifier: OnceLock<Notifier>,
+    /// Set before the first request.
+    pub kernel: OnceLock<Kernel>,
     pub root: Metadata,
     /// Whether handles that only read use the page cache.
     pub caches_reads: AtomicBool,
@@ -63,7 +65,7 @@ impl Shared {
             clients: Clients::new(config),
             session: Session::begin(client).await?,
             directories: Directories::default(),
-            notifier: OnceLock::new(),
+            kernel: OnceLock::new(),
             root: found,
             caches_reads: options.caches_reads.into(),
             recent_sizes: RecentSizes::default(),
@@ -72,6 +74,10 @@ impl Shared {
             numbers: AtomicU64::new(1),
             closings: AtomicU64::new(0),
         })
+    }
+
+    pub fn kernel(&self) -> Result<&Kernel> {
+        self.kernel.get().ok_or(Errno::EIO)
     }
 
     pub fn id(&self, ino: INodeNo) -> FileId {
@@ -144,16 +150,25 @@ impl Shared {
         self.announce(client, self.stat_only(client, id).await?).await
     }
 
+    /// As [`Self::stat`], but the size is left to the reply. The kernel writes no page back during a
+    /// truncation, so dropping one could wait for ever.
+    pub async fn stat_truncated(&self, client: &Client, id: FileId) -> Result<Metadata> {
+        let found = self.stat_only(client, id).await?;
+        self.opened(id).inspect(|it| it.kernel_size.note_extended(found.size));
+        self.recent_sizes.note(&found);
+        Ok(found)
+    }
+
     async fn announce(&self, client: &Client, found: Metadata) -> Result<Metadata> {
         if let Some(opened) = self.opened(found.id) {
-            opened.kernel_size.raise(self, &client.open_id(found.id), found.size).await?;
+            opened.kernel_size.raise(self, client, found.id, found.size).await?;
         }
         self.recent_sizes.note(&found);
         Ok(found)
     }
 
     /// The kernel cuts its cache to whatever size it is told, so that must include this mount's writes.
-    pub async fn stat_only(&self, client: &Client, id: FileId) -> Result<Metadata> {
+    async fn stat_only(&self, client: &Client, id: FileId) -> Result<Metadata> {
         let before = self.opened(id).map(|it| (it.kernel_size.stamp(), it));
         if let Some((_, opened)) = &before {
             opened.settle().await;

@@ -1,0 +1,93 @@
+//! What the mount tells the kernel unasked.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::Arc;
+
+use fuser::asynchronous::Result;
+use fuser::{Errno, Filesystem, INodeNo, Notifier, Session};
+
+const DEVICE: &str = "/dev/fuse";
+const FUSE_NOTIFY_STORE: i32 = 4;
+
+/// `fuse_out_header` and `fuse_notify_store_out`.
+#[repr(C)]
+#[derive(Default)]
+struct Store {
+    message_bytes: u32,
+    code: i32,
+    unique: u64,
+    ino: u64,
+    offset: u64,
+    data_bytes: u32,
+    padding: u32,
+}
+
+pub struct Kernel {
+    notifier: Notifier,
+    device: Arc<OwnedFd>,
+}
+
+/// The kernel may first wait for the mount to read or write a page, so this thread must stay free.
+async fn notify(send: impl FnOnce() -> io::Result<()> + Send + 'static) -> Result<()> {
+    tokio::task::spawn_blocking(send).await.ok().and_then(|it| it.ok()).ok_or(Errno::EIO)
+}
+
+impl Kernel {
+    /// fuser's error would not say that it is the device which is closed to this user.
+    pub fn check_access() -> io::Result<()> {
+        match std::fs::File::options().read(true).write(true).open(DEVICE) {
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                Err(io::Error::new(error.kind(), format!("{DEVICE}: {error}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn of(session: &Session<impl Filesystem>) -> io::Result<Self> {
+        let device = session.as_fd().try_clone_to_owned()?.into();
+        Ok(Self { notifier: session.notifier(), device })
+    }
+
+    /// Those that were changed through a mapping are written first.
+    pub async fn drop_pages(&self, ino: INodeNo, from: u64) -> Result<()> {
+        let notifier = self.notifier.clone();
+        notify(move || notifier.inval_inode(ino, from as i64, 0)).await
+    }
+
+    /// Makes the file at least `size` long, which is not 0, and changes none of its cached bytes.
+    ///
+    /// FUSE has no message for that. A store at the end raises the size, but its byte could land on a
+    /// write that the mount has not yet seen, and an empty one raises nothing. So this stores a byte
+    /// that cannot be read: `fuse_notify_store` sets the size first, and then fails to copy it.
+    pub async fn raise_size(&self, ino: INodeNo, size: u64) -> Result<()> {
+        let device = self.device.clone();
+        notify(move || {
+            let mut store = Store {
+                message_bytes: size_of::<Store>() as u32 + 1,
+                code: FUSE_NOTIFY_STORE,
+                ino: ino.0,
+                offset: size - 1,
+                data_bytes: 1,
+                ..Store::default()
+            };
+            let parts = [
+                libc::iovec { iov_base: (&raw mut store).cast(), iov_len: size_of::<Store>() },
+                libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 1 },
+            ];
+            // SAFETY: the kernel only reads the parts, and checks each address as it does.
+            if unsafe { libc::writev(device.as_raw_fd(), parts.as_ptr(), 2) } >= 0 {
+                return Err(io::Error::other("the kernel has read from the null address"));
+            }
+            match io::Error::last_os_error() {
+                // The latter if it has forgotten the file.
+                error if matches!(error.raw_os_error(), Some(libc::EFAULT | libc::ENOENT)) => {
+                    Ok(())
+                }
+                error => Err(error),
+            }
+        })
+        .await
+    }
+}
