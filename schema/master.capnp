@@ -83,11 +83,14 @@ interface Session {
   # at most 256. Whatever no chunk holds is a hole. A tiny file has no chunks: `tiny` holds all
   # its bytes from 0, whatever `offset` is, and any rest of its size is a hole.
 
-  lease @5 (file :UInt64 $id("FileId"), target :Target, failure :Failure $optional, bytes :UInt64)
-      -> (error :Error, location :Location);
+  lease @5 (file :UInt64 $id("FileId"), target :Target, failure :Failure $optional, bytes :UInt64,
+            truncations :UInt64) -> (error :Error, location :Location);
   # Opens a chunk for mutation, making it if need be. The first replica is the primary.
   # `bytes` is the size of the mutation that is waiting. Under a quota a chunk may get a short
   # span, but one that has room for this.
+  # A new chunk that starts beyond the file's size extends the file, so a call that arrives late
+  # could undo a truncation. Such a chunk is made only if `truncations` is a count that the file
+  # has had since its last `truncate`. Otherwise the answer is `layoutChanged`.
 
   release @6 (handle :UInt64 $id("ChunkHandle"), version :UInt64 $id("Version")) -> (error :Error);
   # Closes the chunk if it is still open at `version`, and otherwise does nothing. A writer calls it

@@ -71,14 +71,13 @@ impl Leader {
         if let Some(failure) = call.failure {
             self.note_failure(failure);
         }
-        let LeaseCall { file, target, failure, bytes } = call;
+        let LeaseCall { file, target, failure, bytes, truncations } = call;
+        let lease_in =
+            |offset, full| self.lease_in(file, Waiting { offset, bytes }, full, truncations);
         let leased = async || match target {
             Target::Chunk(handle) => self.lease_for_outcome(handle, bytes, failure).await,
-            Target::Offset(offset) => {
-                self.lease_in(file, Waiting { offset: Some(offset), bytes }, ChunkHandle::NONE)
-                    .await
-            }
-            Target::End(full) => self.lease_in(file, Waiting { offset: None, bytes }, full).await,
+            Target::Offset(offset) => lease_in(Some(offset), ChunkHandle::NONE).await,
+            Target::End(full) => lease_in(None, full).await,
         };
         self.await_room(file).await;
         self.making_room(&[Claim::Node(file)], FileId::NONE, leased).await
@@ -90,6 +89,7 @@ impl Leader {
         file: FileId,
         waiting: Waiting,
         full: ChunkHandle,
+        truncations: u64,
     ) -> Result<Location> {
         self.roll_forward_at(file, waiting.offset.unwrap_or(u64::MAX)).await?;
         {
@@ -110,7 +110,7 @@ impl Leader {
                 let _chunk = self.chunk_locks.exclusive(extent.handle).await;
                 self.open(extent.handle, waiting).await
             }
-            (None, Some(offset)) => self.add_chunk_around(file, offset, waiting).await,
+            (None, Some(offset)) => self.add_chunk_around(file, offset, waiting, truncations).await,
             (None, None) => self.add_last_chunk(file, waiting).await,
         }
     }

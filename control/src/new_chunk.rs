@@ -59,12 +59,14 @@ impl Leader {
         self.add_chunk(file, start..FILE_BYTES_MAX, waiting).await
     }
 
-    /// For a write into a hole, or beyond the last chunk.
+    /// For a write into a hole, or beyond the last chunk. `truncations` is the count that its writer
+    /// knew: even an empty chunk extends the file, which a call from before a truncation must not.
     pub async fn add_chunk_around(
         &self,
         file: FileId,
         offset: u64,
         waiting: Waiting,
+        truncations: u64,
     ) -> Result<Location> {
         let (before, after) = {
             let state = self.log.state();
@@ -73,13 +75,18 @@ impl Leader {
         if offset >= FILE_BYTES_MAX {
             return Err(too_large());
         }
+        let hole = before.map_or(0, |before| before.end());
+        let start = offset - (offset - hole) % self.log.chunk_bytes();
+        let node = self.log.state().file(file)?;
+        if start > node.size && !(node.last_truncation..=node.truncations).contains(&truncations) {
+            tracing::debug!(event = "outdated_lease_call", %file);
+            return Err(ErrorCode::LayoutChanged.because("the file was truncated meanwhile"));
+        }
         if let Some(before) = before {
             self.stop_appends(before.handle).await?;
             // Its writer has most likely moved on.
             self.servers.borrow_mut().writing.end(before.handle);
         }
-        let hole = before.map_or(0, |before| before.end());
-        let start = offset - (offset - hole) % self.log.chunk_bytes();
         self.add_chunk(file, start..after.map_or(FILE_BYTES_MAX, |after| after.start), waiting)
             .await
     }

@@ -31,6 +31,8 @@ pub struct Node {
     pub chunk_count: u64,
     /// How often locations of its chunks became outdated.
     pub truncations: u64,
+    /// That count as its last truncation left it. Copies on write have added the rest.
+    pub last_truncation: u64,
     pub created_ns: u64,
     pub modified_ns: u64,
     pub accessed_ns: u64,
@@ -165,6 +167,7 @@ impl Node {
             out.near(self.created_ns, self.accessed_ns);
             out.near(self.modified_ns, self.changed_ns);
             out.number(self.truncations);
+            out.number(self.last_truncation);
             out.number(self.reserved);
         }
         if self.is_directory() {
@@ -200,7 +203,8 @@ impl Node {
         if flags & RARE != 0 {
             node.accessed_ns = from.near(node.created_ns);
             node.changed_ns = from.near(node.modified_ns);
-            (node.truncations, node.reserved) = (from.number(), from.number());
+            (node.truncations, node.last_truncation) = (from.number(), from.number());
+            node.reserved = from.number();
         }
         if node.is_directory() {
             (node.below, node.subdirectories) = (Sums::unpack(&mut from), count);

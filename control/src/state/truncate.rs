@@ -21,7 +21,8 @@ impl State {
         }
         let kept = size.checked_sub(1).and_then(|last| self.extent_up_to(file, old.tail, last));
         let tail = kept.map(|kept| kept.start);
-        let mut new = Node { size, tail, truncations: old.truncations + 1, ..old };
+        let truncations = old.truncations + 1;
+        let mut new = Node { size, tail, truncations, last_truncation: truncations, ..old };
         new.modify(stamp.wall_ns);
         self.check_update(file, &old, &new)?;
         if let Some(kept) = kept {

@@ -87,12 +87,21 @@ impl Client {
             }
             return Ok(file);
         }
-        let (exclusive, attributes) = (options.create_new, Default::default());
-        let create = Change::Create { path: path.clone(), exclusive, attributes };
-        let Metadata { id, tiny, size, .. } = self.change(&path, create).await?;
+        let create = |exclusive| {
+            let attributes = Default::default();
+            self.change(&path, Change::Create { path: path.clone(), exclusive, attributes })
+        };
+        // Only a new file needs no truncation. A write that was given up may yet reach an empty one.
+        let mut is_new = options.create_new || options.truncate;
+        let Metadata { id, tiny, .. } = match create(is_new).await {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && !options.create_new => {
+                is_new = false;
+                create(false).await?
+            }
+            created => created?,
+        };
         let file = File::new(self, path, id, tiny, None);
-        let is_empty = exclusive || (tiny && size == 0);
-        if options.truncate && !is_empty && file.size().await? > 0 {
+        if options.truncate && !is_new {
             file.set_len(0).await?;
         }
         Ok(file)

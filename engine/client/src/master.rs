@@ -6,8 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use gfs_host::{Backoff, Instant, now, timeout_at};
 use gfs_schema::master::{
-    AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, NodeInfo, ReleaseCall, RenewCall,
-    RequestId, SnapshotCall, StatusCall, TestLockCall, TruncateCall,
+    AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, Location, NodeInfo, NodeRef,
+    ReleaseCall, RenewCall, RequestId, SnapshotCall, StatCall, StatusCall, TestLockCall,
+    TruncateCall,
 };
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry};
 use gfs_wire::{Login, MasterLink, Security};
@@ -111,15 +112,30 @@ impl Master {
 
     /// For calls that can be repeated freely.
     pub async fn call<C: Call>(&self, call: &C, deadline: Instant) -> Result<C::Reply> {
-        let changes = [
-            TestLockCall::METHOD,
-            RenewCall::METHOD,
-            LeaseCall::METHOD,
-            ReleaseCall::METHOD,
-            AdministerCall::METHOD,
-        ];
+        let changes =
+            [TestLockCall::METHOD, RenewCall::METHOD, ReleaseCall::METHOD, AdministerCall::METHOD];
         let link = if changes.contains(&C::METHOD) { &self.link } else { &self.reads };
         self.persist(link, call, deadline, is_final).await.map_err(|failed| failed.error)
+    }
+
+    /// Brings the call's count of truncations up to date, if the master asks for that.
+    pub async fn lease(&self, call: &mut LeaseCall, deadline: Instant) -> Result<Location> {
+        let ends = |error: &Error| is_final(error) || error.code == ErrorCode::LayoutChanged;
+        let (mut backoff, mut is_first) = (backoff(), true);
+        loop {
+            let error = match self.persist(&self.link, call, deadline, ends).await {
+                Ok(reply) => return Ok(reply.location),
+                Err(Failed { error, .. }) => error,
+            };
+            let may_retry = error.code == ErrorCode::LayoutChanged
+                && (std::mem::take(&mut is_first) || pause(&mut backoff, deadline).await);
+            if !may_retry {
+                return Err(error);
+            }
+            let stat = StatCall { node: NodeRef::Id(call.file) };
+            let found = self.persist(&self.link, &stat, deadline, is_final).await;
+            call.truncations = found.map_err(|failed| failed.error)?.info.truncations;
+        }
     }
 
     pub async fn change(&self, change: Change, deadline: Instant) -> crate::Result<NodeInfo> {

@@ -51,6 +51,17 @@ def test_a_file_behaves_as_a_local_one(cluster, client, home, tmp_path, seed):
     assert cluster.run("cat", f"{home}/a") == (tmp_path / "a").read_bytes()
 
 
+def test_a_write_goes_beyond_the_end_of_a_file_that_another_has_cut(client, home):
+    client.put(path := f"{home}/a", b"old")
+    with client.open(path, "rb+") as writer, client.open(path, "rb+") as other:
+        for offset in [CHUNK, 2 * CHUNK]:
+            other.truncate(0)
+            writer.seek(offset)
+            writer.write(b"far")
+            writer.flush()
+            assert client.get(path) == bytes(offset) + b"far"
+
+
 def test_the_namespace(client, home):
     client.mkdir(f"{home}/a/b", parents=True)
     client.put(f"{home}/a/b/big", data := os.urandom(CHUNK + 1))

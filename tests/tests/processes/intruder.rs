@@ -56,7 +56,7 @@ impl Caller {
     pub fn lease(&self, path: &'static str) -> Result<Location> {
         let file = self.ask(&StatCall { node: NodeRef::Path(path.into()) })?.info.id;
         Ok(self
-            .ask(&LeaseCall { file, target: Target::Offset(0), failure: None, bytes: 1 })?
+            .ask(&LeaseCall { file, target: Target::Offset(0), bytes: 1, ..LeaseCall::default() })?
             .location)
     }
 

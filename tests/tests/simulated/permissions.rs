@@ -193,7 +193,7 @@ fn a_lease_on_one_s_own_file_reaches_no_chunk_of_another() {
         for (file, target) in
             [(own, Target::Chunk(chunk.handle)), (log.id(), Target::End(ChunkHandle::NONE))]
         {
-            let leased = master.call(&LeaseCall { file, target, failure: None, bytes: 0 }).await;
+            let leased = master.call(&LeaseCall { file, target, ..LeaseCall::default() }).await;
             assert_eq!(leased.unwrap_err().code, ErrorCode::Denied);
         }
         let released =
@@ -225,7 +225,7 @@ fn a_stranger_cannot_disturb_the_writer_of_a_copied_chunk() {
         let target = Target::Chunk(chunk.handle);
         let refusals = [
             master
-                .call(&LeaseCall { file: FileId(999), target, failure: None, bytes: 0 })
+                .call(&LeaseCall { file: FileId(999), target, ..LeaseCall::default() })
                 .await
                 .err(),
             master.call(&ReleaseCall { handle: chunk.handle, version: chunk.version }).await.err(),

@@ -137,6 +137,67 @@ fn timed_out_write_never_lands_on_a_later_one() {
 }
 
 #[test]
+fn a_late_request_for_a_lease_does_not_undo_a_truncation() {
+    for (before, after) in [(SMALL, SMALL / 2), (SMALL, 2 * SMALL), (0, 0)] {
+        scenario(Layout::default(), async |cluster, observer| {
+            let mut bytes = put(observer, "/f", before).await;
+            let machine = cluster.world.add_machine("writer");
+            let (mut config, link) = (cluster.client_config(), machine.clone());
+            config.deadline = Duration::from_secs(2);
+            let write_and_cut = async move {
+                let client = gfs_client::Client::connect_on_host(config).await.unwrap();
+                let file = client.open("/f").await.unwrap();
+                link.set_network_delay(Duration::from_secs(20));
+                file.write_at(3 * CHUNK as u64, b"far").await.unwrap();
+                file.flush().await.unwrap_err();
+                link.set_network_delay(Duration::ZERO);
+                let cut = async || match after {
+                    0 => client.create("/f").await.ok().map(drop),
+                    _ => client.open("/f").await.ok()?.set_len(after as u64).await.ok(),
+                };
+                gfs_tests::sim::eventually("the truncation works", cut).await;
+                idle(60).await;
+            };
+            machine.process("client").run(write_and_cut).await.unwrap();
+            bytes.resize(after, 0);
+            assert_holds(observer, "/f", &bytes).await;
+            assert!(events::count("outdated_lease_call") > 0);
+        });
+    }
+}
+
+#[test]
+fn a_writer_goes_beyond_the_end_of_a_file_that_another_has_cut() {
+    scenario(Layout::default(), async |cluster, client| {
+        let file = client.create("/f").await.unwrap();
+        let other = cluster.client().await.open("/f").await.unwrap();
+        for round in 1..=3 {
+            other.set_len(0).await.unwrap();
+            file.write_at((round * CHUNK) as u64, b"far").await.unwrap();
+            file.flush().await.unwrap();
+            assert_holds(client, "/f", &[&vec![0; round * CHUNK][..], b"far"].concat()).await;
+        }
+    });
+}
+
+#[test]
+fn copies_on_write_do_not_hold_up_a_write_beyond_the_end() {
+    scenario(Layout::default(), async |_, client| {
+        let mut bytes = put(client, "/f", CHUNK).await;
+        client.snapshot("/f", "/copy").await.unwrap();
+        let file = client.open("/f").await.unwrap();
+        for offset in [0, 3 * CHUNK] {
+            file.write_at(offset as u64, b"new").await.unwrap();
+            file.flush().await.unwrap();
+            bytes.resize(bytes.len().max(offset + 3), 0);
+            bytes = patched(&bytes, offset, b"new");
+        }
+        assert_holds(client, "/f", &bytes).await;
+        assert_eq!(["copied_on_write", "outdated_lease_call"].map(events::count), [1, 0]);
+    });
+}
+
+#[test]
 fn an_append_past_the_largest_size_is_refused_and_makes_no_chunk() {
     scenario(Layout::default(), async |cluster, client| {
         let file = client.create("/f").await.unwrap();

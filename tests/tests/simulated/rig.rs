@@ -164,7 +164,7 @@ pub async fn lease(cluster: &Cluster<'_>, path: &'static str) -> Location {
     );
     let file = master.call(&StatCall { node: NodeRef::Path(path.into()) }).await.unwrap().info.id;
     let target = Target::End(ChunkHandle::NONE);
-    master.call(&LeaseCall { file, target, failure: None, bytes: 0 }).await.unwrap().location
+    master.call(&LeaseCall { file, target, ..LeaseCall::default() }).await.unwrap().location
 }
 
 pub fn three() -> Layout {

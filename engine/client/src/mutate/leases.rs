@@ -52,6 +52,8 @@ impl Lease {
 pub struct Leases {
     session: Rc<Session>,
     file: FileId,
+    /// The file's count, as of the last time that the master asked for it.
+    truncations: u64,
     /// The least recently used first.
     held: Vec<Lease>,
     releasing: Arc<Semaphore>,
@@ -60,7 +62,7 @@ pub struct Leases {
 impl Leases {
     pub fn new(session: Rc<Session>, file: FileId) -> Self {
         let releasing = Arc::new(Semaphore::new(RELEASES_MAX as usize));
-        Self { session, file, held: Vec::new(), releasing }
+        Self { session, file, truncations: 0, held: Vec::new(), releasing }
     }
 
     /// Takes a lease out, or gets one from the master for a mutation of `bytes`. Give it to
@@ -98,8 +100,10 @@ impl Leases {
         failure: Option<Failure>,
         deadline: Instant,
     ) -> Result<Lease> {
-        let call = LeaseCall { file: self.file, target: target.clone(), failure, bytes };
-        let location = self.session.master.call(&call, deadline).await?.location;
+        let Self { file, truncations, .. } = *self;
+        let mut call = LeaseCall { file, target: target.clone(), failure, bytes, truncations };
+        let location = self.session.master.lease(&mut call, deadline).await?;
+        self.truncations = call.truncations;
         let for_appends = !matches!(target, Target::Offset(_));
         let lease = Lease { location, inline: false, for_appends, fresh_until: now() };
         if lease.location.replicas.is_empty() || !lease.serves(target) {

@@ -158,6 +158,10 @@ class Master:
         """For a call that can be repeated freely."""
         return await self._thread.visit(self._persist(method, params, patience))
 
+    async def lease(self, call: Struct, patience: Patience) -> Struct:
+        """Returns the `Location`. It updates the call's `truncations` if the master asks for that."""
+        return await self._thread.visit(self._lease(call, patience))
+
     def next_sequence(self) -> int:
         return next(self._sequences)
 
@@ -186,6 +190,18 @@ class Master:
                 if refusal.retry == "never" or not await patience.pause():
                     raise
 
+    async def _lease(self, call: Struct, patience: Patience) -> Struct:
+        while True:
+            try:
+                location: Struct = (await self._persist("lease", call, patience))["location"]
+                return location
+            except Refusal as refusal:
+                if refusal.code != "layoutChanged" or not await patience.pause():
+                    raise
+            stat = {"node": {"id": call["file"]}}
+            found = await self._persist("stat", stat, patience, self._leader)
+            call["truncations"] = found["info"]["truncations"]
+
     async def _once(self, method: str, params: Struct, sequence: int) -> Struct:
         request = {
             "client": self._client,
@@ -206,9 +222,13 @@ class Master:
         return reply
 
     async def _persist(
-        self, method: str, params: Struct, patience: Patience | None = None
+        self,
+        method: str,
+        params: Struct,
+        patience: Patience | None = None,
+        link: _Link | None = None,
     ) -> Struct:
-        link = self._reads if method in _LOOK_UPS else self._leader
+        link = link or (self._reads if method in _LOOK_UPS else self._leader)
         patience, is_in_doubt = patience or Patience(self._deadline), False
         while True:
             session = None
@@ -218,9 +238,8 @@ class Master:
             except Refusal as refusal:
                 if session and (refusal.code == "notLeader" or not session.is_open):
                     link.leave(session, refusal.leader)
-                is_final = refusal.retry == "never" or (refusal.code, method) == (
-                    "layoutChanged",
-                    "change",
+                is_final = refusal.retry == "never" or (
+                    refusal.code == "layoutChanged" and method in {"change", "lease"}
                 )
                 is_in_doubt |= session is not None and not is_final and refusal.code != "busy"
                 if is_final or not await patience.pause():

@@ -65,6 +65,8 @@ class Mutator:
         self._appender, self._writer = _Producer(), _Producer()
         self._append_lease: Struct | None = None
         self._write_lease: Struct | None = None
+        # The file's count, as of the last time that the master asked for it.
+        self._truncations = 0
         # The last chunk that answered `sealed`.
         self._sealed = 0
         # The chunk that the mutation under way may have reached.
@@ -110,12 +112,16 @@ class Mutator:
     ) -> Struct:
         while True:
             if held is None:
-                call = {"file": self._file, "target": target, "bytes": size}
+                call: Struct = {
+                    "file": self._file,
+                    "target": target,
+                    "bytes": size,
+                    "truncations": self._truncations,
+                }
                 if setbacks.failure:
                     call["failure"] = setbacks.failure
-                held = (await self._cluster.master.ask("lease", call, setbacks.patience))[
-                    "location"
-                ]
+                held = await self._cluster.master.lease(call, setbacks.patience)
+                self._truncations = call["truncations"]
                 self._is_tiny, setbacks.failure = False, None
             chunk = held["chunk"]
             if chunk["closed"] or chunk["version"] > self._cluster.doubts.get(chunk["handle"], 0):
