@@ -47,20 +47,17 @@ fn fill(cluster: &mut Cluster) {
     client.set_quota("/tree", Quota::new().bytes(1 << 20).files(100)).unwrap();
     client.put("/removed", &text("removed", CHUNK_BYTES)).unwrap();
     client.remove("/removed").unwrap();
+    client.put("/cut", b"cut short").unwrap();
+    client.open("/cut").unwrap().set_len(3).unwrap();
     cluster.gfs("admin backup").arg(cluster.dir().join("backup")).ok();
     for number in 0..PASSING_FILES {
         client.put("/passing", &text("passing", 5 * KIB + number)).unwrap();
         cluster.gfs("rm --purge /passing").ok();
     }
-    until("the master has a patch", || {
-        client.set_goal("/", 3).unwrap();
-        let mut files = std::fs::read_dir(cluster.dir().join("master")).unwrap().flatten();
-        files.any(|it| it.file_name().to_string_lossy().starts_with("checkpoint-patch-"))
-    });
     until("the passing files are gone", || cluster.status().unwrap().chunks == 5);
+    leave_a_patch(cluster);
 
     // The rest is only in the log and in the journals, and its chunks stay open.
-    cluster.restart(0).unwrap();
     let (large, sparse) = (client.open("/tree/large").unwrap(), client.create("/sparse").unwrap());
     large.write_at(10, b"overwritten").and_then(|()| large.sync()).unwrap();
     sparse.write_at(5 * CHUNK_BYTES as u64, b"end").and_then(|()| sparse.sync()).unwrap();
@@ -70,6 +67,22 @@ fn fill(cluster: &mut Cluster) {
         writer.blocking_append(&text("record", length)).unwrap();
     }
     (0..FOLDERS.len()).for_each(|server| cluster.kill(server));
+}
+
+/// Ends with a master that writes no checkpoint soon. Until then, a new base may swallow the patch.
+fn leave_a_patch(cluster: &mut Cluster) {
+    let (client, folder) = (cluster.client(), cluster.dir().join("master"));
+    let has_patch = || {
+        client.set_goal("/", 3).unwrap();
+        let mut files = std::fs::read_dir(&folder).unwrap().flatten();
+        files.any(|it| it.file_name().to_string_lossy().starts_with("checkpoint-patch-"))
+    };
+    until("a patch outlasts a restart", || {
+        cluster.restart_with(0, "--checkpoint-after 64KiB");
+        until("the master has a patch", has_patch);
+        cluster.restart(0).unwrap();
+        has_patch()
+    });
 }
 
 fn names(folder: &Path) -> Vec<String> {
@@ -119,6 +132,7 @@ fn check_the_older_part(cluster: &Cluster) {
         (usage.files, usage.directories, quota),
         (5, 1, Quota::new().bytes(1 << 20).files(100))
     );
+    cluster.assert_holds("/cut", b"cut");
     client.undelete("/removed").unwrap();
     cluster.assert_holds("/removed", &text("removed", CHUNK_BYTES));
 }
