@@ -11,6 +11,10 @@ use crate::config::{ClusterFlags, parse_address};
 use crate::units::{parse_interval, parse_size};
 use crate::web::Server;
 
+/// What no share of the budget counts: the program's code and stacks, the request log, and what the
+/// allocator has not yet given back.
+const PROGRAM_BYTES: u64 = 32 << 20;
+
 #[derive(clap::Args)]
 pub struct Chunkserver {
     /// A folder made by `gfs format disk`; give one for each disk
@@ -82,7 +86,7 @@ impl Chunkserver {
         config.rack = self.rack.clone().unwrap_or_default();
         config.shards = self.shards.map(usize::from);
         config.pinned = !self.unpinned;
-        config.memory_bytes = self.memory;
+        config.memory_bytes = self.memory.map(left_to_divide);
         config.connections_max = self.connections.map_or(config.connections_max, |n| n as usize);
         config.scrub_bytes_per_second = self.scrub_rate.unwrap_or(config.scrub_bytes_per_second);
         config.scrub_interval = self.scrub_interval.unwrap_or(config.scrub_interval);
@@ -91,5 +95,29 @@ impl Chunkserver {
         store.reserve_bytes = self.reserve.unwrap_or(store.reserve_bytes);
         store.stall_after = self.stall_after.unwrap_or(store.stall_after);
         Ok(config)
+    }
+}
+
+fn left_to_divide(memory_bytes: u64) -> u64 {
+    memory_bytes - PROGRAM_BYTES.min(memory_bytes / 4)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    #[derive(Parser)]
+    struct Command {
+        #[command(flatten)]
+        server: super::Chunkserver,
+    }
+
+    #[test]
+    fn the_program_s_own_memory_counts_against_the_budget() {
+        for (given, left) in [("16MiB", 12 << 20), ("128MiB", 96 << 20), ("544MiB", 512 << 20)] {
+            let command = Command::parse_from(["gfs", "--disk", "d", "--memory", given]);
+            let config = command.server.config(String::new(), Vec::new()).unwrap();
+            assert_eq!(config.memory_bytes, Some(left));
+        }
     }
 }
