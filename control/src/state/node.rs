@@ -31,7 +31,7 @@ pub struct Node {
     pub chunk_count: u64,
     /// How often locations of its chunks became outdated.
     pub truncations: u64,
-    /// That count as its last truncation left it. Copies on write have added the rest.
+    /// That count at its last truncation. Copies on write and a tiny file's move add the rest.
     pub last_truncation: u64,
     pub created_ns: u64,
     pub modified_ns: u64,
