@@ -25,6 +25,7 @@ pub struct Config {
     /// This machine's rack label, or empty. Replicas in the same rack are preferred.
     pub rack: String,
     /// The budget for file data on its way, over all open files. 96 MiB by default.
+    /// Its key is `client_memory`.
     pub memory_bytes: u64,
     /// Look files up at any master, also while none leads. What is found may be out of date, even
     /// after this client's own changes, which still go to the leader. Off by default.
@@ -47,7 +48,7 @@ impl Config {
     /// The keys of a client.toml.
     #[doc(hidden)]
     pub const KEYS: [&str; 7] =
-        ["masters", "credential", "deadline", "connect_timeout", "rack", "memory", "shadow"];
+        ["masters", "credential", "deadline", "connect_timeout", "rack", "client_memory", "shadow"];
 
     /// The default settings, for the cluster with these masters.
     pub fn new(masters: impl IntoIterator<Item = impl Into<String>>) -> Self {
@@ -167,7 +168,7 @@ impl Config {
             ("deadline", [time]) => self.deadline = parse_interval(time)?,
             ("connect_timeout", [time]) => self.connect_timeout = parse_interval(time)?,
             ("rack", [label]) => self.rack = label.clone(),
-            ("memory", [size]) => self.memory_bytes = parse_size(size)?,
+            ("client_memory", [size]) => self.memory_bytes = parse_size(size)?,
             ("shadow", [switch]) => self.shadow = parse_switch(switch)?,
             _ => return Err("expected one value".into()),
         }
@@ -231,7 +232,7 @@ mod tests {
                 "masters = ['a:1']\ndeadlin = 1",
                 "line 2: `deadlin`: no such key; the nearest is `deadline`",
             ),
-            ("masters = ['a:1']\nmemory = 1", "line 2: `memory`"),
+            ("masters = ['a:1']\nclient_memory = 1", "line 2: `client_memory`: the memory must be"),
         ] {
             let error = from_toml(text).unwrap_err();
             assert!(error.to_string().contains(named), "{error}");

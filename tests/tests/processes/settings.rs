@@ -134,6 +134,17 @@ fn a_bad_setting_is_named_with_its_place_and_starts_nothing() {
 }
 
 #[test]
+fn a_client_and_a_chunkserver_each_ignore_the_other_s_memory() {
+    let (cluster, port) = (setup().chunkservers(1).start(), Port::free().unwrap());
+    cluster.gfs("ls /").env("GFS_MEMORY", "much").ok();
+    cluster.gfs("ls /").env("GFS_CLIENT_MEMORY", "much").fails(1, &["GFS_CLIENT_MEMORY"]);
+    cluster.gfs("format disk d").ok();
+    let server = || cluster.gfs("chunkserver --disk d --shards 1 --listen").arg(port.address());
+    server().env("GFS_MEMORY", "much").fails(1, &["GFS_MEMORY"]);
+    server().env("GFS_CLIENT_MEMORY", "much").spawn().wait_for_line("listening");
+}
+
+#[test]
 fn the_doctor_gives_a_fix_for_each_finding() {
     let (setup, nowhere) = (setup(), Port::free().unwrap());
     setup.gfs("init c --chunkservers a,b,c --masters").arg(nowhere.address()).ok();

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-_KEYS = ["masters", "credential", "deadline", "connect_timeout", "rack", "memory", "shadow"]
+_KEYS = ["masters", "credential", "deadline", "connect_timeout", "rack", "client_memory", "shadow"]
 _SECONDS = {
     "ms|msec|millis": 0.001,
     "s|secs?|seconds?": 1,
@@ -92,7 +92,7 @@ class Config:
             elif key == "shadow":
                 setting = _switch(setting)
             # Only the Rust client has a memory budget.
-            return self if key == "memory" else replace(self, **{key: setting})
+            return self if key == "client_memory" else replace(self, **{key: setting})
         except ValueError as error:
             raise ValueError(f"{place}: {error}") from None
 
