@@ -25,6 +25,9 @@ pub struct ClusterFlags {
     /// How long to retry an operation that makes no progress [default: 60s]
     #[arg(long, global = true, value_name = "TIME", value_parser = parse_interval)]
     deadline: Option<Duration>,
+    /// How long to wait at first for each silent master [default: 3s]
+    #[arg(long, global = true, value_name = "TIME", value_parser = parse_interval)]
+    connect_timeout: Option<Duration>,
     /// Read from any master, also while none leads; the answer may be out of date
     #[arg(long, global = true)]
     shadow: bool,
@@ -55,6 +58,7 @@ impl ClusterFlags {
         }
         config.credential = self.credential.clone().or(config.credential);
         config.deadline = self.deadline.unwrap_or(config.deadline);
+        config.connect_timeout = self.connect_timeout.unwrap_or(config.connect_timeout);
         config.shadow |= self.shadow;
         Ok(config)
     }

@@ -130,6 +130,7 @@ fn a_bad_setting_is_named_with_its_place_and_starts_nothing() {
     }
     setup.gfs("master --dir m").env("GFS_DEAD_AFTER", "soon").fails(1, &["GFS_DEAD_AFTER", "30s"]);
     setup.gfs("ls").env("GFS_DEADLINE", "soon").fails(1, &["GFS_DEADLINE", "30s"]);
+    setup.gfs("doctor").env("GFS_CONNECT_TIMEOUT", "soon").fails(1, &["GFS_CONNECT_TIMEOUT"]);
     assert!(!setup.local("m").exists());
 }
 
