@@ -29,7 +29,7 @@ pub struct Config {
     pub shards: Option<usize>,
     /// Whether each shard keeps to a core. Servers that share a machine would crowd the same ones.
     pub pinned: bool,
-    /// For everything but the disks' metadata. By default it follows from the shards and disks.
+    /// What the budget divides into shares. By default it follows from the shards and disks.
     pub memory_bytes: Option<u64>,
     pub connections_max: usize,
     /// For each disk. 0 turns scrubbing off.

@@ -35,7 +35,7 @@ pub struct Chunkserver {
     /// Let the threads run on any core: for servers that share a machine
     #[arg(long)]
     unpinned: bool,
-    /// The memory budget, for all but the disks' metadata
+    /// The memory budget; the disks' metadata and some buffers come on top
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
     /// The most connections at once
@@ -47,7 +47,7 @@ pub struct Chunkserver {
     /// How often each replica is verified
     #[arg(long, value_name = "TIME", value_parser = parse_interval)]
     scrub_interval: Option<Duration>,
-    /// The size of the journal of each disk and shard
+    /// The most for each journal of a disk and shard; they shrink to fit --memory
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     journal_size: Option<u64>,
     /// The space to leave free on each disk
