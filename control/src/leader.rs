@@ -21,6 +21,7 @@ use tokio::sync::{Mutex, Notify};
 
 use crate::Timers;
 use crate::lease::Lease;
+use crate::lease_holders::LeaseHolders;
 use crate::locations::Locations;
 use crate::locks::Locks;
 use crate::log::Log;
@@ -43,6 +44,7 @@ pub struct Leader {
     pub servers: Rc<RefCell<Servers>>,
     pub locations: Rc<RefCell<Locations>>,
     pub leases: RefCell<BTreeMap<ChunkHandle, Lease>>,
+    pub lease_holders: RefCell<LeaseHolders>,
     pub repairs: Repairs,
     /// When each lock session was last heard, on the master's clock.
     pub renewals: RefCell<BTreeMap<gfs_schema::SessionId, Duration>>,
@@ -120,6 +122,7 @@ impl Leader {
             servers,
             locations,
             leases: RefCell::default(),
+            lease_holders: RefCell::default(),
             repairs: Repairs::default(),
             renewals: RefCell::default(),
             unborn: RefCell::default(),

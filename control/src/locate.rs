@@ -39,7 +39,9 @@ impl Leader {
         let record = self.record(handle)?;
         let (servers, locations) = (self.servers.borrow(), self.locations.borrow());
         let holdings = locations.of(handle);
-        let replicas = if record.open {
+        let replicas = if self.is_withheld(handle, &record) {
+            Vec::new()
+        } else if record.open {
             record.members.clone()
         } else {
             let current =

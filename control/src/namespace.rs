@@ -134,6 +134,7 @@ impl Leader {
                 position: self.log.state().position(),
             });
         }
+        self.check_lockable(&call.change)?;
         let claims = claims(&call.change);
         let _paths = self.lock_paths(&claims).await;
         let _file = match call.change {

@@ -32,6 +32,7 @@ impl Leader {
         leader.follow_log();
         leader.servers.borrow_mut().disks.values_mut().for_each(|disk| disk.fresh = false);
         leader.inherit_leases();
+        leader.inherit_lease_holders();
         leader.repairs.begin();
         leader.review_grace();
         Ok(leader)

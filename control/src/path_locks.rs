@@ -49,6 +49,10 @@ impl PathLocks {
         self.snapshots.update(|count| count + 1);
         Announcement(self)
     }
+
+    pub fn has_snapshots(&self) -> bool {
+        self.snapshots.get() > 0
+    }
 }
 
 pub fn claims(change: &Change) -> Vec<Claim<'_>> {
@@ -108,7 +112,7 @@ pub fn nodes(state: &State, claims: &[Claim]) -> BTreeMap<FileId, Mode> {
 impl Leader {
     pub async fn lock_paths(&self, claims: &[Claim<'_>]) -> Vec<Held<'_, FileId>> {
         let mut held = Vec::new();
-        if self.path_locks.snapshots.get() == 0 {
+        if !self.path_locks.has_snapshots() {
             return held;
         }
         let nodes = nodes(&self.log.state(), claims);

@@ -20,13 +20,28 @@ const NOTED_MAX: usize = 16_384;
 /// The nodes and chunks of a tree that are looked at before other requests get a turn.
 const SLICE: usize = 256;
 
+/// Who moves a chunk forward.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mover {
+    /// The snapshot that is about to share it.
+    Snapshot,
+    Other,
+}
+
 impl Leader {
-    /// Whether a replica has gone on from what the backup says about its chunk.
-    fn is_outrun(&self, handle: ChunkHandle) -> bool {
-        let Some(record) = self.log.state().chunk_from_backup(handle) else { return false };
+    /// Whether a replica has gone on from what the backup says about its chunk, or may yet under a
+    /// lease of the lost history. A snapshot's chunk never changes, so a later copy of it is surplus.
+    pub fn is_outrun(&self, handle: ChunkHandle) -> bool {
+        let state = self.log.state();
+        let Some(record) = state.chunk_from_backup(handle).filter(|it| !it.shared) else {
+            return false;
+        };
         self.locations.borrow().of(handle).iter().any(|it| match record.open {
             true if it.version == record.version => !record.members.contains(&it.disk),
             true => it.version > record.version,
+            false if it.serial == record.serial => {
+                it.version > record.version && it.version.0 < state.epoch()
+            }
             false => it.version > record.version && it.serial > record.serial,
         })
     }
@@ -44,7 +59,26 @@ impl Leader {
         if !self.servers.borrow().have_settled() {
             return;
         }
-        for handles in Vec::from_iter(self.outrun.take()).chunks(AT_ONCE) {
+        self.roll_each_forward(&Vec::from_iter(self.outrun.take())).await;
+    }
+
+    /// Ends the leases of the lost history on all chunks that are in reach.
+    pub async fn roll_every_chunk_forward(&self) {
+        let mut after = ChunkHandle::NONE;
+        loop {
+            let mut handles: Vec<_> =
+                self.log.state().chunks_after(after).take(SLICE).map(|it| it.0).collect();
+            let Some(&last) = handles.last() else { return };
+            after = last;
+            handles.retain(|&handle| self.is_outrun(handle));
+            self.roll_each_forward(&handles).await;
+            gfs_host::yield_now().await;
+        }
+    }
+
+    /// Repair finds again those that fail.
+    async fn roll_each_forward(&self, handles: &[ChunkHandle]) {
+        for handles in handles.chunks(AT_ONCE) {
             let each = handles.iter().map(|&handle| async move {
                 if let Err(error) = self.lock_and_roll_forward(handle).await {
                     tracing::debug!(event = "roll_forward_failed", %handle, %error);
@@ -76,7 +110,7 @@ impl Leader {
         Box::pin(self.lock_and_roll_forward(extent.handle)).await
     }
 
-    /// For every chunk of a file or a tree, whose paths the caller has locked.
+    /// For every chunk of a snapshot's source, whose paths the caller has locked.
     pub async fn roll_tree_forward(&self, top: FileId) -> Result<()> {
         // Each directory on the way down, with the name in it that was visited last.
         let mut way = Vec::<(FileId, Bytes)>::new();
@@ -85,7 +119,7 @@ impl Leader {
             if let Some((id, offset)) = next.take() {
                 let extent = self.log.state().extents_from(id, offset).next();
                 if let Some(extent) = extent {
-                    Box::pin(self.lock_and_roll_forward(extent.handle)).await?;
+                    Box::pin(self.prepare_to_share(id, extent.handle)).await?;
                     next = Some((id, extent.end()));
                 } else if self.log.state().node(id).is_some_and(|node| node.is_directory()) {
                     way.push((id, Bytes::new()));
@@ -105,8 +139,36 @@ impl Leader {
         Ok(())
     }
 
+    async fn prepare_to_share(&self, file: FileId, handle: ChunkHandle) -> Result<()> {
+        if !self.is_from_backup(handle) {
+            return Ok(());
+        }
+        let _chunk = self.chunk_locks.exclusive(handle).await;
+        self.take_furthest(handle, Mover::Snapshot).await?;
+        let (state, servers) = (self.log.state(), self.servers.borrow());
+        let has_no_copy = state.chunk_from_backup(handle).is_some_and(|record| {
+            let holdings = self.locations.borrow().of(handle);
+            !record.shared && !holdings.iter().any(|it| it.is_current(&record))
+        });
+        // Sharing the chunk would rule out the only copies that it may have.
+        match servers.disks.iter().find(|(_, disk)| has_no_copy && !disk.known_whole) {
+            Some((disk, _)) => {
+                let why = format!(
+                    "chunk {handle} is from a backup, and no copy of it is known; bring back disk \
+                     {disk}, or have it forgotten"
+                );
+                Err(state.error_about(file, ErrorCode::Unavailable, &why))
+            }
+            None => Ok(()),
+        }
+    }
+
     /// Closes an outrun chunk at the contents of its furthest replicas. The caller holds its lock.
     pub async fn roll_forward(&self, handle: ChunkHandle) -> Result<()> {
+        self.take_furthest(handle, Mover::Other).await
+    }
+
+    async fn take_furthest(&self, handle: ChunkHandle, mover: Mover) -> Result<()> {
         if self.is_from_backup(handle) && !self.servers.borrow().have_settled() {
             // A new version would make a later copy stale.
             return Err(ErrorCode::Unavailable.because(format!(
@@ -127,6 +189,12 @@ impl Leader {
         let adopted =
             try_join_all(adoptions).await.map_err(|it| ErrorCode::Unavailable.because(it))?;
         let ReplicaState { serial, length, sealed, .. } = adopted[0];
+        // A snapshot that has gone past this chunk may have an entry on its way that shares it.
+        if self.record(handle)?.shared || (mover == Mover::Other && self.path_locks.has_snapshots())
+        {
+            let why = format!("chunk {handle} has a later copy, which must wait for a snapshot");
+            return Err(ErrorCode::Unavailable.because(why));
+        }
         let (prior, members) = (record.version, Vec::new());
         let set = SetChunk { handle, prior, version, serial, length, sealed, members };
         self.propose(Action::SetChunk(set)).await?;

@@ -1,8 +1,7 @@
-//! Keeps lock sessions alive, and fences those that end before their locks go to others.
+//! Keeps lock sessions alive, and ends those that fall silent.
 //!
 //! The clock only decides when a session ends. From that log entry on the state refuses its changes,
-//! and it gets no lease. The leases that it has die when their chunks are closed, and only then are
-//! its locks dropped.
+//! and it gets no lease. [`crate::fencing`] then ends the leases that it has, and drops its locks.
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -10,7 +9,7 @@ use std::rc::Rc;
 use gfs_schema::limits::OPEN_FILES_MAX;
 use gfs_schema::log::{Action, KeepTrash};
 use gfs_schema::master::{Change, NodeRef, RenewCall, RenewReply, TestLockCall, TestLockReply};
-use gfs_schema::{Error, ErrorCode, FileId, Result, SessionId};
+use gfs_schema::{ErrorCode, FileId, Result, SessionId};
 
 use crate::leader::Leader;
 use crate::visitor::Visitor;
@@ -62,7 +61,7 @@ impl Leader {
     pub async fn expire_sessions_for_ever(self: Rc<Self>) {
         let fencing = Rc::new(std::cell::RefCell::new(BTreeSet::new()));
         loop {
-            gfs_host::sleep(self.timers.heartbeat).await;
+            self.prune_lease_holders();
             // Whatever fails here either ends the office, or is tried again.
             for session in self.silent_sessions() {
                 tracing::warn!(event = "session_expired", "a lock session was not renewed in time");
@@ -73,12 +72,13 @@ impl Leader {
                 let (leader, fencing) = (self.clone(), fencing.clone());
                 self.spawn(async move {
                     if let Err(error) = leader.fence(session).await {
-                        tracing::warn!(event = "session_not_fenced", %error, "its locks are kept");
+                        tracing::warn!(event = "session_not_fenced", %error, "a chunk that an ended lock session could write to is still open");
                         gfs_host::sleep(leader.timers.peer_timeout).await;
                     }
                     fencing.borrow_mut().remove(&session);
                 });
             }
+            gfs_host::sleep(self.timers.heartbeat).await;
         }
     }
 
@@ -91,22 +91,5 @@ impl Leader {
         let is_silent =
             |it: &SessionId| now - *renewals.entry(*it).or_insert(now) > self.timers.session;
         live.iter().copied().filter(is_silent).collect()
-    }
-
-    async fn fence(&self, session: SessionId) -> Result<()> {
-        self.check_writable().await?;
-        let files: BTreeSet<FileId> = {
-            let state = self.log.state();
-            state.sessions().held().filter(|it| it.session == session).map(|it| it.file).collect()
-        };
-        for file in files {
-            let _file = self.file_locks.exclusive(file).await;
-            let open = self.log.state().writable_under(file).collect();
-            let about_file =
-                |why: Error| self.log.state().error_about(file, why.code, &why.message);
-            self.close_all(open).await.map_err(about_file)?;
-        }
-        tracing::debug!(event = "session_fenced");
-        self.propose(Action::ForgetSession(session)).await.map(drop)
     }
 }

@@ -65,6 +65,7 @@ impl Leader {
         let location = self.lease(call).await?;
         // If it is still live, its fence is yet to come, and will end this lease.
         self.log.state().sessions().check(visitor.session())?;
+        self.lease_holders.borrow_mut().note(visitor.session(), &location.chunk);
         let is_own =
             checked.is_ok() && self.record(location.chunk.handle).is_ok_and(|it| it.file == file);
         let access = if !location.shared && (is_own || !for_outcome) {

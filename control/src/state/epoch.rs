@@ -1,6 +1,6 @@
 //! What sets a restored state apart from the history that was lost after its backup.
 
-use gfs_schema::{ChunkHandle, FileId};
+use gfs_schema::{ChunkHandle, FileId, SessionId};
 
 use super::{ChunkRecord, State, keys};
 
@@ -42,7 +42,14 @@ impl State {
         (self.position, self.next_file, self.numbers_end) = (epoch, FileId(epoch), epoch);
         // Their locks are those of the backup, and not the ones that their holders believe in.
         self.sessions.ended.append(&mut self.sessions.live);
+        self.sessions.ended.insert(self.lost_session());
         epoch
+    }
+
+    /// A restore adds this ended session, which stands for all that the lost history had. It stays
+    /// until their leases have ended.
+    pub fn lost_session(&self) -> SessionId {
+        SessionId(self.epoch)
     }
 
     /// For a chunk that the state does not hold: whether it may belong to a file that was lost.

@@ -10,6 +10,7 @@ use gfs_schema::ErrorCode;
 use gfs_tests::sim::{Cluster, Layout, events};
 
 use crate::rig::*;
+use crate::sessions::{WHOLE, append_until_refused, assert_still, in_session, take_over};
 
 async fn back_up(cluster: &Cluster<'_>, shadow: bool) -> Bytes {
     let security = Default::default();
@@ -270,5 +271,80 @@ fn a_restore_ends_every_lock_session() {
         let (client, _) = restore(cluster, &backup, 0).await;
         let refusal = client.renew_session(session, Vec::new()).await.unwrap_err();
         assert_eq!(refusal.kind(), ErrorKind::SessionEnded);
+    });
+}
+
+#[test]
+fn a_restore_fences_the_holder_of_a_lock_that_was_taken_after_the_backup() {
+    for is_open_in_backup in [false, true] {
+        let mut layout = patient();
+        layout.timers.lease = Duration::from_secs(600);
+        scenario(layout, async |cluster, admin| {
+            put(admin, "/f", SMALL).await;
+            let id = admin.stat("/f").await.unwrap().id;
+            if is_open_in_backup {
+                lease(cluster, "/f").await;
+            }
+            let backup = back_up(cluster, false).await;
+            let (old, _) = in_session(cluster, admin).await;
+            old.lock(id, WHOLE).await.unwrap();
+            let file = old.open("/f").await.unwrap();
+            file.append(b"first").await.unwrap();
+            let takes_over = async {
+                let (admin, _) = restore(cluster, &backup, 0).await;
+                assert_still(&take_over(cluster, &admin, id).await, "/f").await;
+            };
+            let refusal = futures::join!(append_until_refused(&file), takes_over).0;
+            assert_eq!(refusal, ErrorKind::SessionEnded);
+        });
+    }
+}
+
+#[test]
+fn a_restore_ends_a_later_lease_that_has_not_been_used_yet() {
+    scenario(patient(), async |cluster, admin| {
+        put(admin, "/f", SMALL).await;
+        let id = admin.stat("/f").await.unwrap().id;
+        let backup = back_up(cluster, false).await;
+        let unused = lease(cluster, "/f").await.chunk;
+        let (admin, _) = restore(cluster, &backup, 0).await;
+        take_over(cluster, &admin, id).await;
+        assert!(first_chunk(&admin, "/f").await.chunk.version > unused.version);
+    });
+}
+
+#[test]
+fn a_disk_that_returns_late_after_a_restore_changes_no_snapshot() {
+    scenario(servers(4), async |cluster, client| {
+        let bytes = put_with_goal(client, "/f", 10 * KIB, 4).await;
+        let (backup, servers) = (back_up(cluster, false).await, cluster.servers());
+        let (old, later) = servers.split_at(2);
+        old.iter().for_each(|server| server.kill());
+        write(client, "/f", 0, b"later").await.unwrap();
+        later.iter().for_each(|server| server.kill());
+        old.iter().for_each(|server| server.start());
+        let (client, _) = restore(cluster, &backup, 0).await;
+        client.snapshot("/f", "/copy").await.unwrap();
+        assert_holds(&client, "/copy", &bytes).await;
+        later.iter().for_each(|server| server.start());
+        await_whole(&client, "/copy").await;
+        assert_holds(&client, "/copy", &bytes).await;
+    });
+}
+
+#[test]
+fn a_snapshot_after_a_restore_waits_for_the_only_copies_of_a_chunk() {
+    scenario(servers(3), async |cluster, client| {
+        let bytes = put_with_goal(client, "/f", 10 * KIB, 1).await;
+        let backup = back_up(cluster, false).await;
+        write(client, "/f", 0, b"later").await.unwrap();
+        let (late, _) = cluster.find(first_chunk(client, "/f").await.replicas[0].disk);
+        late.kill();
+        let (client, _) = restore(cluster, &backup, 0).await;
+        let refusal = client.snapshot("/f", "/copy").await.unwrap_err();
+        assert!(refusal.to_string().contains("no copy of it is known"), "{refusal}");
+        late.start();
+        client.snapshot("/f", "/copy").await.unwrap();
+        assert_holds(&client, "/copy", &patched(&bytes, 0, b"later")).await;
     });
 }

@@ -2,24 +2,26 @@
 
 use std::time::Duration;
 
-use gfs_client::{Client, ErrorKind, FileId, Lock, LockMode, SessionId};
+use gfs_client::{Client, ErrorKind, File, FileId, Lock, LockMode, SessionId};
 use gfs_control::Timers;
-use gfs_tests::sim::{Cluster, Layout, eventually};
+use gfs_tests::sim::{Cluster, Layout, events, eventually};
 
 use crate::rig::*;
 
-const WHOLE: Lock = Lock::new(1, LockMode::Exclusive).flock(true);
+pub const WHOLE: Lock = Lock::new(1, LockMode::Exclusive).flock(true);
 
 fn layout() -> Layout {
     let (session, trash) = (Duration::from_secs(5), Duration::from_secs(1));
+    // Leases outlast the scripts, so only a fence ends one.
+    let lease = Duration::from_secs(600);
     Layout {
         masters: 3,
-        timers: Timers { session, trash, ..Layout::default().timers },
+        timers: Timers { session, trash, lease, ..Layout::default().timers },
         ..Layout::default()
     }
 }
 
-async fn in_session(cluster: &Cluster<'_>, admin: &Client) -> (Client, SessionId) {
+pub async fn in_session(cluster: &Cluster<'_>, admin: &Client) -> (Client, SessionId) {
     let session = admin.begin_session().await.unwrap();
     (
         cluster.client_with(cluster.client_config().with_user(0, [0]).with_session(session)).await,
@@ -94,4 +96,78 @@ fn a_session_that_is_renewed_keeps_its_locks_and_its_removed_files_through_a_fai
         renew_for(30, admin, session, &[]).await;
         assert_eq!(admin.stat_id(id).await.unwrap_err().kind(), ErrorKind::NotFound);
     });
+}
+
+/// Takes the lock in a new session, as soon as that is possible.
+pub async fn take_over(cluster: &Cluster<'_>, admin: &Client, id: FileId) -> Client {
+    let (new, session) = in_session(cluster, admin).await;
+    eventually("the lock is free", async || {
+        admin.renew_session(session, Vec::new()).await.unwrap();
+        new.lock(id, WHOLE).await.ok()
+    })
+    .await;
+    new
+}
+
+/// Appends so often that the client never asks the master about its lease, until that fails.
+pub async fn append_until_refused(file: &File) -> ErrorKind {
+    for _ in 0..3000 {
+        if let Err(error) = file.append(b"old").await {
+            return error.cause_kind();
+        }
+        gfs_host::sleep(Duration::from_millis(20)).await;
+    }
+    panic!("the writer was never fenced");
+}
+
+/// Shows that the file has stopped growing.
+pub async fn assert_still(client: &Client, path: &str) {
+    let bytes = get(client, path).await.unwrap();
+    idle(5).await;
+    assert_holds(client, path, &bytes).await;
+}
+
+#[test]
+fn a_silent_holder_is_fenced_in_files_that_it_has_not_locked() {
+    for fails_over in [false, true] {
+        scenario(layout(), async |cluster, admin| {
+            let (old, _) = in_session(cluster, admin).await;
+            put(admin, "/database", SMALL).await;
+            let id = admin.stat("/database").await.unwrap().id;
+            old.lock(id, WHOLE).await.unwrap();
+            let journal = old.create("/journal").await.unwrap();
+            journal.append(b"first").await.unwrap();
+            if fails_over {
+                cluster.leader().await.kill();
+            }
+            let takes_over = async {
+                assert_still(&take_over(cluster, admin, id).await, "/journal").await;
+            };
+            let refusal = futures::join!(append_until_refused(&journal), takes_over).0;
+            assert_eq!(refusal, ErrorKind::SessionEnded);
+        });
+    }
+}
+
+#[test]
+fn the_end_of_a_session_closes_no_chunk_without_need() {
+    for holds_a_lock in [false, true] {
+        play(0, &layout(), async |cluster, admin| {
+            let (old, session) = in_session(cluster, admin).await;
+            let (own, other) = (old.create("/own").await, admin.create("/other").await);
+            let (own, other) = (own.unwrap(), other.unwrap());
+            for file in [&own, &other] {
+                file.append(b"x").await.unwrap();
+            }
+            if holds_a_lock {
+                put(admin, "/lock", 1).await;
+                old.lock(admin.stat("/lock").await.unwrap().id, WHOLE).await.unwrap();
+            }
+            admin.end_session(session).await.unwrap();
+            await_event("session_fenced", 1).await;
+            assert_eq!(first_chunk(admin, "/own").await.chunk.closed, holds_a_lock);
+            assert!(!first_chunk(admin, "/other").await.chunk.closed);
+            assert_eq!(events::count("session_not_fenced"), 0);
+        });
+    }
 }
