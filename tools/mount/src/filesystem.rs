@@ -13,7 +13,6 @@ use fuser::{
     Errno, FileHandle, FileType, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
     LockOwner, LockType, Mode, OpenAccMode, OpenFlags, Owner, RenameFlags, WriteFlags, XattrFlags,
 };
-use gfs_client::limits::NAME_BYTES_MAX;
 use gfs_client::{
     Attributes, Bytes, ErrorKind, Extended, ExtendedChange, LockMode, Metadata, NewNode, SessionId,
 };
@@ -27,11 +26,11 @@ use crate::listing::Listing;
 use crate::locks;
 use crate::open::{Handle, Opened};
 use crate::shared::{Shared, locked};
+use crate::space;
 
 const WRITE_BYTES_MAX: u32 = 1 << 20;
 /// Reads ahead and pages on their way out, over all files. One that hangs takes only a few.
 const BACKGROUND_MAX: u16 = 1024;
-const SPACE_UNIT: u32 = 4096;
 
 pub struct Filesystem(pub Arc<Shared>);
 
@@ -530,20 +529,8 @@ impl AsyncFilesystem for Filesystem {
         Ok(())
     }
 
-    /// The room for files, which is that of the disks divided by the copies of the mount's root.
-    async fn statfs(&self, context: &RequestContext, _: INodeNo) -> Result<StatfsResponse> {
-        let room = self.0.client(context).await?.space().await.map_err(errno)?;
-        let [blocks, free] = [room.capacity_bytes, room.available_bytes]
-            .map(|bytes| bytes / u64::from(self.0.root.goal) / u64::from(SPACE_UNIT));
-        // Only the master's memory limits their number.
-        let ffree = u32::MAX.into();
-        let files = room.nodes + ffree;
-        let mut space = StatfsResponse::default();
-        (space.blocks, space.bfree, space.bavail) = (blocks, free, free);
-        (space.files, space.ffree) = (files, ffree);
-        (space.bsize, space.frsize, space.namelen) =
-            (SPACE_UNIT, SPACE_UNIT, NAME_BYTES_MAX as u32);
-        Ok(space)
+    async fn statfs(&self, context: &RequestContext, ino: INodeNo) -> Result<StatfsResponse> {
+        space::around(&self.0.client(context).await?, &self.0.root, self.0.id(ino)).await
     }
 
     async fn getxattr(

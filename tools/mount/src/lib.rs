@@ -17,6 +17,7 @@ mod locks;
 mod open;
 mod session;
 mod shared;
+mod space;
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
