@@ -122,8 +122,12 @@ pub fn main(args: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> Exit
     };
     let mut out = Output::new(json);
     cluster.are_complete = more.is_some();
-    let serves = matches!(command, Command::Master(_) | Command::Chunkserver(_));
-    let outcome = if serves { Ok(()) } else { logging::start_for_client() };
+    let outcome = match command {
+        Command::Master(_) | Command::Chunkserver(_) => Ok(()),
+        // Programs get only an error number from a mount, so its log must give the cause.
+        Command::Mount(_) => logging::start_for_client("gfs_mount=warn,gfs_client=warn"),
+        _ => logging::start_for_client("off"),
+    };
     let outcome = outcome.and_then(|()| command.run(&cluster, &mut out));
     let flushed = out.flush();
     outcome.and_then(|code| flushed.map(|()| code)).unwrap_or_else(|error| failure::exit(&error))

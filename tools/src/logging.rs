@@ -50,10 +50,10 @@ pub fn parse_filter(text: &str) -> Result<Targets, String> {
         .map_err(|why| format!("{why}: try `debug` or `gfs_client=debug`"))
 }
 
-/// A command that is no server logs only what `GFS_LOG` asks for.
-pub fn start_for_client() -> Result<()> {
+/// A command that is no server logs what `GFS_LOG` asks for, or else what `default` does.
+pub fn start_for_client(default: &str) -> Result<()> {
     let wanted = std::env::var("GFS_LOG").ok().filter(|filter| !filter.is_empty());
-    let filter = parse_filter(wanted.as_deref().unwrap_or("off"));
+    let filter = parse_filter(wanted.as_deref().unwrap_or(default));
     start(filter.map_err(|why| Usage(format!("GFS_LOG: {why}")))?, Format::Text);
     Ok(())
 }
