@@ -53,6 +53,9 @@ impl Leader {
 
     async fn drain(&self, disks: &[DiskId], draining: bool) -> Result<()> {
         let _entries = self.disk_entries.lock().await;
+        if draining {
+            self.check_drain(disks)?;
+        }
         let entries = disks.iter().map(|&id| self.disk_entry(id).ok_or_else(|| unknown(id)));
         for entry in entries.collect::<Result<Vec<_>>>()? {
             let id = entry.id;

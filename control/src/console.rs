@@ -10,6 +10,7 @@ use gfs_wire::Gate;
 use gfs_wire::requests::RequestLog;
 use gfs_wire::security::Peer;
 
+use crate::log::DiskRoom;
 use crate::seat::Seat;
 use crate::visitor::Visitor;
 
@@ -39,17 +40,23 @@ impl Console {
 
     /// Empty if none is known.
     pub fn leader_address(&self) -> String {
-        self.seat.log.leader_address()
+        self.seat.leader_address()
+    }
+
+    pub fn disk_room(&self) -> DiskRoom {
+        self.seat.log.disk_room()
     }
 
     /// What keeps it from doing all of its job.
     pub fn problem(&self) -> Option<&'static str> {
-        if self.seat.log.alarm().is_some() {
+        if self.seat.log.check_room().is_err() {
+            Some("this master's disk is full")
+        } else if self.seat.log.has_fault() {
             Some("this master cannot keep its folder up to date")
         } else if !self.seat.log.is_member() {
             Some("this master is not a member of the cluster")
         } else if !self.leads() && self.leader_address().is_empty() {
-            Some("no master leads")
+            Some("no master leads, or none that counts this one as a member")
         } else if self.seat.current().hold.borrow().is_some() {
             Some("the masters were rolled back")
         } else {

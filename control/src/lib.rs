@@ -43,6 +43,7 @@ mod tokens;
 mod version;
 mod visitor;
 mod witness;
+mod writability;
 mod writing;
 
 pub use config::{Config, SNAPSHOT_STEPS, Timers};

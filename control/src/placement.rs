@@ -105,14 +105,17 @@ impl Servers {
                 full.join(", ")
             ));
         }
-        let is_down = |disk: &&Disk| !disk.is_up() || self.is_shunned(disk);
-        let down: BTreeSet<&str> =
-            self.disks.values().filter(is_down).map(|it| &*it.address).collect();
-        let down = Vec::from_iter(down.into_iter().take(8)).join(", ");
+        let listed = |cause: &str, applies: &dyn Fn(&&Disk) -> bool| {
+            let servers: BTreeSet<&str> =
+                self.disks.values().filter(applies).map(|it| &*it.address).collect();
+            let servers = Vec::from_iter(servers.into_iter().take(8)).join(", ");
+            if servers.is_empty() { servers } else { format!("; {cause}: {servers}") }
+        };
         ErrorCode::Unavailable.because(format!(
-            "a chunk needs {needed} chunkservers and has {}{}{down}; see `gfs status`",
+            "a chunk needs {needed} chunkservers and has {}{}{}; see `gfs status`",
             self.server_count(want.beside),
-            if down.is_empty() { "" } else { "; not serving: " },
+            listed("not serving", &|disk| !disk.is_up() || self.is_shunned(disk)),
+            listed("draining", &|disk| disk.draining),
         ))
     }
 

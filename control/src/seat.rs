@@ -72,12 +72,18 @@ impl Seat {
         }
     }
 
+    /// Empty if no leader is known, and in a group of one. To be elected is not yet to lead.
+    pub fn leader_address(&self) -> String {
+        let is_known = self.log.follows() || self.leader().is_ok();
+        if is_known { self.log.leader_address() } else { String::new() }
+    }
+
     pub fn describe(&self) -> Group {
         Group {
             cluster: self.standby.cluster_info(),
             member: self.log.member(),
             address: self.log.address().into(),
-            leader: self.log.leader_address(),
+            leader: self.leader_address(),
             addresses: self.log.addresses(),
             spare: self.log.is_spare(),
         }

@@ -1,13 +1,11 @@
 //! The cluster's health, for `gfs status`.
 
+use gfs_schema::Result;
 use gfs_schema::cluster::DiskState;
-use gfs_schema::limits::{GOAL_DEFAULT, replicas_min};
 use gfs_schema::master::{DiskStatus, ServerStatus, Status};
-use gfs_schema::{DiskId, Result};
 
 use crate::leader::Leader;
 use crate::servers::{Server, Servers};
-use crate::state::ROOT;
 
 impl Leader {
     pub async fn status(&self) -> Result<Status> {
@@ -21,10 +19,10 @@ impl Leader {
             .iter()
             .map(|(address, it)| self.server_status(&servers, address, it));
         let listed: Vec<ServerStatus> = listed.collect();
-        let hindrance = self.hindrance(&servers);
+        let hindrance = self.hindrance();
         let mut status = Status {
             cluster: self.cluster_info(),
-            writable: hindrance.is_none(),
+            writable: hindrance.is_none() && self.log.check_room().is_ok(),
             alarms: hindrance
                 .into_iter()
                 .chain(self.log.alarm())
@@ -47,7 +45,7 @@ impl Leader {
     }
 
     /// Why a new file could not be written.
-    fn hindrance(&self, servers: &Servers) -> Option<String> {
+    fn hindrance(&self) -> Option<String> {
         if !self.leads() {
             let note = "this is one master's shadow view: it may lag, and it does not judge chunks";
             return Some(note.into());
@@ -55,15 +53,7 @@ impl Leader {
         if let Some(hold) = &*self.hold.borrow() {
             return Some(hold.to_string());
         }
-        let roomy = servers.disks.iter().filter(|(_, disk)| {
-            disk.is_up() && !disk.draining && disk.info.available_bytes >= self.log.chunk_bytes()
-        });
-        let roomy: Vec<DiskId> = roomy.map(|(id, _)| *id).collect();
-        let goal = self.log.state().node(ROOT).map_or(GOAL_DEFAULT, |root| root.goal);
-        let (count, needed) = (servers.server_count(&roomy), replicas_min(goal));
-        (count < needed).then(|| {
-            format!("a write needs {needed} chunkservers with free space, and there are {count}")
-        })
+        self.lack_of_servers()
     }
 
     fn server_status(&self, servers: &Servers, address: &str, server: &Server) -> ServerStatus {

@@ -32,6 +32,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} does not answer"
+      - alert: GfsServerUnwell
+        expr: gfs_server_healthy == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot do all of its job. Its /healthz says why"
+      - alert: GfsMasterDiskLow
+        expr: gfs_master_disk_available_bytes < 2 * gfs_master_disk_needed_bytes
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The disk of the master {{ $labels.instance }} is nearly full"
       - alert: GfsMasterNotHeard
         expr: gfs_cluster_master_up == 0
         for: 2m
@@ -63,11 +75,24 @@ groups:
         annotations:
           summary: "Less than a tenth of the space is free"
       - alert: GfsCorruptReads
-        expr: increase(gfs_requests_total{outcome="corrupt"}[1h]) > 0
+        # The second part is for a series that is above 0 when it is first scraped.
+        expr: >-
+          increase(gfs_requests_total{outcome="corrupt"}[1h]) > 0
+          or (gfs_requests_total{outcome="corrupt"} > 0
+          unless last_over_time(gfs_requests_total{outcome="corrupt"}[1d] offset 1h))
         for: 0m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has read data that failed its checksum"
+      - alert: GfsReplicasDamaged
+        expr: >-
+          increase(gfs_damaged_replicas_total[1h]) > 0
+          or (gfs_damaged_replicas_total > 0
+          unless last_over_time(gfs_damaged_replicas_total[1d] offset 1h))
+        for: 0m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has found a replica damaged or missing"
       - alert: GfsConnectionsEvicted
         expr: rate(gfs_evicted_connections_total[5m]) > 0
         for: 10m

@@ -95,6 +95,12 @@ impl Checkpoint {
         Self { stored: Stored { patches, ..base.stored.clone() }, settled: 0, ..self.clone() }
     }
 
+    /// The files that it needs, but for patches that are or will be part of the base's file.
+    pub fn names(&self) -> Vec<String> {
+        let patches = self.stored.patches[self.settled..].iter();
+        patches.filter_map(|patch| patch_name(patch.follows()).ok()).chain([NAME.into()]).collect()
+    }
+
     /// Removes the patches that this one has overtaken. No patch may be being written, and the names of
     /// its own files must be durable. One that stays only takes room.
     pub async fn remove_others(&self, folder: &Folder) {

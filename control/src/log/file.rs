@@ -3,6 +3,7 @@
 use std::io;
 use std::rc::Rc;
 
+use gfs_host::fs::File;
 use gfs_schema::{Error, Result};
 use gfs_store::groups::{End, Scanner, Step, Writer};
 
@@ -128,7 +129,17 @@ impl LogFile {
         self.writer.position().offset
     }
 
-    /// After a failure the file must not be added to.
+    pub fn name_and_file(&self) -> (String, Rc<dyn File>) {
+        (self.generation.name(), self.writer.file().clone())
+    }
+
+    /// Writes a group in place of the one that has just failed for lack of room. It brings all its
+    /// bytes again, so nothing depends on what the failure left.
+    pub async fn repeat(&mut self, group: &[Vec<u8>]) -> Result<()> {
+        self.writer.append(group).await.map_err(|error| self.error(&error))
+    }
+
+    /// After a failure only [`Self::repeat`] may follow.
     pub async fn append(&mut self, records: &[Vec<u8>]) -> Result<()> {
         for group in in_groups(records) {
             self.writer.append_to_synced(group).await.map_err(|error| self.error(&error))?;

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use gfs_host::fs::{self, File, Lock, OpenMode};
+use gfs_host::fs::{self, File, Lock, OpenMode, Space};
 use gfs_schema::raft::Label;
 use gfs_schema::{Error, ErrorCode, Message, Result};
 use tokio::sync::Mutex;
@@ -15,7 +15,7 @@ use tokio::sync::Mutex;
 /// Of everything in the folder.
 pub const FORMAT_VERSION: u32 = 1;
 
-const LABEL: &str = "label";
+pub const LABEL: &str = "label";
 const LABEL_MAGIC: &[u8; 8] = b"GFSMASTR";
 const LABEL_BYTES_MAX: usize = 4096;
 /// Marks a file that is still being written, and counts for nothing.
@@ -92,6 +92,23 @@ impl Folder {
 
     pub async fn names(&self) -> Result<Vec<String>> {
         fs::list(&self.dir).await.map_err(|error| io_error(&self.dir, &error))
+    }
+
+    /// As [`Self::names`], but a folder that is gone has none.
+    pub async fn names_if_any(&self) -> Result<Vec<String>> {
+        match fs::list(&self.dir).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            listed => listed.map_err(|error| io_error(&self.dir, &error)),
+        }
+    }
+
+    /// Whether `name` is this very file.
+    pub async fn has(&self, name: &str, file: &dyn File) -> Result<bool> {
+        file.is_at(&self.dir.join(name)).await.map_err(|error| self.io_error(name, &error))
+    }
+
+    pub async fn space(&self) -> Result<Space> {
+        fs::space(&self.dir).await.map_err(|error| io_error(&self.dir, &error))
     }
 
     pub async fn open_file(&self, name: &str) -> io::Result<Rc<dyn File>> {

@@ -10,6 +10,7 @@ mod file;
 mod folder;
 mod forks;
 mod health;
+mod leader_watch;
 mod machine;
 mod members;
 mod network;
@@ -21,9 +22,11 @@ mod standing;
 mod store;
 #[cfg(test)]
 mod tests;
+mod timers;
 mod types;
+mod upkeep;
 
-use std::cell::{Ref, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::rc::Rc;
@@ -46,12 +49,15 @@ use crate::state::{Applied, State};
 pub use backup::Backup;
 use compaction::Compaction;
 use folder::Folder;
+pub use health::DiskRoom;
 use health::Health;
+use leader_watch::LeaderWatch;
 use machine::Machine;
 use network::Network;
 pub use recovery::{format, format_as, format_spare, format_with};
 pub use requests::PROPOSALS_MAX;
 use requests::Requests;
+use upkeep::Upkeep;
 
 type Raft = openraft::Raft<types::Types, Machine>;
 
@@ -90,7 +96,8 @@ struct Running {
     membership_turn: Mutex<()>,
     /// Masters of another history, and until when they are not listened to.
     strangers: RefCell<BTreeMap<u64, Instant>>,
-    _tasks: [Task; 3],
+    leader_watch: Rc<LeaderWatch>,
+    _tasks: [Task; 7],
 }
 
 impl Log {
@@ -130,13 +137,30 @@ impl Log {
             health: health.clone(),
             log_bytes: settings.checkpoint_log_bytes,
         };
-        let address = settings.address.clone();
-        let following =
-            standing::follow_membership(raft.clone(), network.clone(), reader.clone(), address);
+        let upkeep = Upkeep {
+            folder: folder.clone(),
+            machine: machine.clone(),
+            log: reader.clone(),
+            health: health.clone(),
+            checkpoint_log_bytes: settings.checkpoint_log_bytes,
+        };
+        let (address, timeout) = (settings.address.clone(), settings.election_timeout);
+        let (may_stand, leader_watch) = (Rc::<Cell<bool>>::default(), Rc::<LeaderWatch>::default());
+        let following = standing::follow_membership(
+            raft.clone(),
+            network.clone(),
+            reader.clone(),
+            address,
+            may_stand.clone(),
+        );
         let _tasks = [
             Task::spawn(compaction.run()),
             Task::spawn(watch(raft.clone(), health.clone())),
             Task::spawn(following),
+            Task::spawn(upkeep.run()),
+            Task::spawn(timers::send_heartbeats(raft.clone(), timeout)),
+            Task::spawn(timers::call_elections(raft.clone(), timeout, may_stand)),
+            Task::spawn(leader_watch.clone().run(raft.clone(), network.clone(), timeout)),
         ];
         let running = Running {
             label,
@@ -152,6 +176,7 @@ impl Log {
             transfer: Mutex::default(),
             membership_turn: Mutex::default(),
             strangers: RefCell::default(),
+            leader_watch,
             _tasks,
         };
         Ok(Self(Rc::new(running), Reads::Confirmed))
@@ -225,7 +250,21 @@ impl Log {
         self.0.health.alarm()
     }
 
-    /// Returns when a write or a sync of the log has failed. That is never retried.
+    /// Whether its folder is damaged or cannot be written. A mere warning does not count.
+    pub fn has_fault(&self) -> bool {
+        self.0.health.fault().is_some()
+    }
+
+    /// Fails while the log waits for room on its disk.
+    pub fn check_room(&self) -> Result<()> {
+        self.0.health.check_room()
+    }
+
+    pub fn disk_room(&self) -> DiskRoom {
+        self.0.health.room()
+    }
+
+    /// Returns when a write or a sync of the log has failed, unless for lack of room.
     pub async fn stopped(&self) -> Error {
         self.0.health.stopped().await
     }
@@ -235,12 +274,7 @@ fn raft_config(settings: &Settings) -> Arc<openraft::Config> {
     let timeout_ms = settings.election_timeout.as_millis() as u64;
     let config = openraft::Config {
         cluster_name: "gfs".into(),
-        election_timeout_min: timeout_ms,
-        election_timeout_max: 2 * timeout_ms,
-        heartbeat_interval: timeout_ms / 3,
         enable_pre_vote: Some(true),
-        // A leader that can send but not hear falls silent, so that the others can elect.
-        quorum_loss_probe_interval: Some(5 * timeout_ms),
         backoff: format!("{}ms ...{}ms", timeout_ms / 8, timeout_ms / 2),
         max_payload_entries: 1024,
         snapshot_policy: SnapshotPolicy::Never,
@@ -252,7 +286,7 @@ fn raft_config(settings: &Settings) -> Arc<openraft::Config> {
         enable_tick: false,
         // A new term keeps the ids of entries that were torn off from being used again.
         enable_leader_restore: Some(false),
-        ..Default::default()
+        ..timers::config(settings.election_timeout)
     };
     Arc::new(config.validate().expect("these settings are valid"))
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::{Either, select};
 use gfs_host::{Instant, now};
+use gfs_schema::master::Group;
 use gfs_schema::peer::{AppendCall, Envelope, HandOverCall, SendCheckpointCall, VoteCall};
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, MemberId, Message, Result};
 use gfs_wire::{MasterLink, Security};
@@ -42,6 +43,13 @@ pub struct Contact {
     pub heard: Cell<Option<Instant>>,
     /// Why the last call failed, or what the other master is alarmed about.
     pub problem: RefCell<String>,
+}
+
+impl Contact {
+    /// What the other master says of itself and of the group.
+    pub async fn group(&self) -> Result<Group> {
+        self.link.group().await
+    }
 }
 
 #[derive(Clone)]

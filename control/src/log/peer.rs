@@ -36,6 +36,7 @@ pub(super) fn invalid(why: impl Display) -> Error {
 impl Log {
     pub async fn append(&self, call: AppendCall) -> Result<AppendReply> {
         self.check_envelope(call.to)?;
+        self.check_room()?;
         let (vote, prev_log_id) = (load_vote(call.vote), call.previous.map(load_id));
         let decode = |bytes| load_entry(raft::Entry::decode(bytes).map_err(invalid)?);
         let entries = call.entries.iter().map(|bytes| decode(bytes)).collect::<Result<Vec<_>>>()?;

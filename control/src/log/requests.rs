@@ -68,7 +68,7 @@ impl Requests {
                 "the change takes {bytes} bytes, and the limit is {COMMAND_BYTES_MAX}"
             ))),
         };
-        let queued = place.map(|_place| {
+        let queued = self.health.check_room().and(place).map(|_place| {
             let (answer, answered) = oneshot::channel();
             self.proposals.send((Proposal(Rc::new(command)), Responder { answer, _place })).ok();
             answered

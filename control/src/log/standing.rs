@@ -1,6 +1,8 @@
 //! This master's place in its group: whether it leads, and what it knows of the others.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use gfs_host::sleep;
@@ -57,8 +59,28 @@ impl Log {
         if all.len() > 1 { all } else { Vec::new() }
     }
 
+    /// Raft's last leader, unless that seems to have lost its majority.
     fn leader(&self) -> Option<u64> {
-        self.0.standing.borrow_watched().current_leader
+        let (leader, vote) = {
+            let now = self.0.standing.borrow_watched();
+            (now.current_leader?, now.vote)
+        };
+        let is_gone = match leader == self.member().0 {
+            true => !self.is_sole_voter() && self.is_isolated(),
+            false => self.0.leader_watch.doubts(vote),
+        };
+        (!is_gone).then_some(leader)
+    }
+
+    /// For a leader: whether no majority has answered it for too long.
+    fn is_isolated(&self) -> bool {
+        let acked = self.0.raft.metrics().borrow_watched().last_quorum_acked;
+        acked.is_some_and(|it| it.elapsed() > ISOLATION_MAX * self.0.settings.election_timeout)
+    }
+
+    /// Whether another master is known to lead.
+    pub fn follows(&self) -> bool {
+        self.leader().is_some_and(|leader| leader != self.member().0)
     }
 
     /// Empty if no leader is known, and in a group of one.
@@ -73,8 +95,7 @@ impl Log {
         if let Some(failure) = self.0.health.failure() {
             return ErrorCode::NotLeader.because(failure);
         }
-        let other = self.leader().is_some_and(|leader| leader != self.member().0);
-        let leader = if other { self.leader_address() } else { String::new() };
+        let leader = if self.follows() { self.leader_address() } else { String::new() };
         let why = match (self.is_member(), leader.as_str()) {
             (false, _) => "it is not a member; `gfs admin add-master` adds it".into(),
             (_, "") => {
@@ -113,8 +134,7 @@ impl Log {
                 }
                 continue;
             }
-            let acked = self.0.raft.metrics().borrow_watched().last_quorum_acked;
-            if acked.is_some_and(|acked| acked.elapsed() > ISOLATION_MAX * timeout) {
+            if self.is_isolated() {
                 return tracing::warn!(event = "master_isolated", "no majority answers");
             }
             if self.0.reader.stall() > STALL_MAX * timeout
@@ -131,8 +151,10 @@ impl Log {
 
     /// The other voter that is best placed to lead.
     pub(super) fn successor(&self) -> Option<MemberId> {
-        let able =
-            self.masters().into_iter().filter(|it| it.role == Role::Follower && it.reachable);
+        let able = self
+            .masters()
+            .into_iter()
+            .filter(|it| it.role == Role::Follower && it.reachable && it.id != self.member());
         able.min_by_key(|it| it.lag).map(|it| it.id)
     }
 
@@ -171,7 +193,13 @@ impl Log {
 }
 
 /// Keeps addresses and timers in step with the membership.
-pub async fn follow_membership(raft: Raft, network: Network, log: Reader, address: String) {
+pub async fn follow_membership(
+    raft: Raft,
+    network: Network,
+    log: Reader,
+    address: String,
+    may_stand: Rc<Cell<bool>>,
+) {
     let (mut changes, mut was_misplaced) = (raft.server_metrics(), false);
     loop {
         let now = changes.borrow_and_update().clone();
@@ -192,6 +220,7 @@ pub async fn follow_membership(raft: Raft, network: Network, log: Reader, addres
         }
         was_misplaced = is_misplaced;
         raft.runtime_config().elect(!is_misplaced);
+        may_stand.set(!is_misplaced);
         // A group of one has no heartbeats to send, and holds one election, at the start.
         raft.runtime_config().tick(has_company || now.state != ServerState::Leader);
         log.keep_commits(has_company);

@@ -11,20 +11,23 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::join;
 use gfs_host::Instant;
+use gfs_host::fs::File;
 use gfs_schema::raft::Record;
-use gfs_schema::{Message, Result};
+use gfs_schema::{ErrorCode, Message, Result};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::TypeConfigExt;
 use openraft::{LogIdOptionExt, LogState, RaftLogReader};
 use tokio::sync::Notify;
 
 use super::contents::Contents;
-use super::file::LogFile;
+use super::file::{LogFile, in_groups};
 use super::health::Health;
 use super::types::{self, Entry, EntryId, Types, Vote};
 
 /// How long the log is idle before its last write is vouched for.
 pub const VOUCH_AFTER: Duration = Duration::from_millis(100);
+/// How often a write to a full disk is tried again.
+const ROOM_PAUSE: Duration = Duration::from_millis(250);
 
 /// What is in memory and not yet in the file. The limit on proposals under way bounds it.
 #[derive(Default)]
@@ -44,6 +47,7 @@ impl Unwritten {
 struct Shared {
     contents: RefCell<Contents>,
     unwritten: RefCell<Unwritten>,
+    file: RefCell<(String, Rc<dyn File>)>,
     written_bytes: Cell<u64>,
     /// When the write that is under way began.
     writing_since: Cell<Option<Instant>>,
@@ -66,6 +70,7 @@ impl Store {
         let shared = Rc::new(Shared {
             contents: RefCell::new(contents),
             unwritten: RefCell::default(),
+            file: RefCell::new(file.name_and_file()),
             written_bytes: Cell::new(file.bytes()),
             writing_since: Cell::default(),
             keeps_commits: Cell::default(),
@@ -132,7 +137,7 @@ impl Shared {
                 if self.commit_due.get() {
                     self.write_once(file).await?;
                 }
-                self.timed(file.vouch()).await?;
+                self.timed(self.write_group(file, &[])).await?;
                 vouched = true;
             }
         }
@@ -145,6 +150,21 @@ impl Shared {
         let outcome = operation.await;
         self.writing_since.set(None);
         outcome
+    }
+
+    /// Waits for as long as the disk is full. An empty group vouches for the one before.
+    async fn write_group(&self, file: &mut LogFile, group: &[Vec<u8>]) -> Result<()> {
+        let mut outcome =
+            if group.is_empty() { file.vouch().await } else { file.append(group).await };
+        while let Err(error) = &outcome
+            && error.code == ErrorCode::NoSpace
+            && !self.closed.get()
+        {
+            self.health.note_full(Some(error.clone()));
+            gfs_host::sleep(ROOM_PAUSE).await;
+            outcome = file.repeat(group).await;
+        }
+        outcome.inspect(|()| self.health.note_full(None))
     }
 
     async fn write_once(&self, file: &mut LogFile) -> Result<()> {
@@ -165,7 +185,13 @@ impl Shared {
         let commit = self.contents.borrow().committed.filter(|_| self.commit_due.take());
         records.extend(commit.map(|id| Record::Commit(types::store_id(id)).encode()));
         let bytes_before = file.bytes();
-        let written = self.timed(file.append(&records)).await;
+        let write = async {
+            for group in in_groups(&records) {
+                self.write_group(file, group).await?;
+            }
+            Ok(())
+        };
+        let written = self.timed(write).await;
         complete(waiters, &written);
         written?;
         self.written_bytes.update(|bytes| bytes + file.bytes() - bytes_before);
@@ -195,6 +221,7 @@ impl Shared {
         match self.timed(async { successor?.catch_up(&later).await }).await {
             Ok(successor) => {
                 *file = self.timed(successor.install()).await?;
+                self.file.replace(file.name_and_file());
                 self.health.shortening.take();
             }
             Err(error) => {
@@ -224,6 +251,17 @@ impl Reader {
 
     pub fn entries(&self, range: impl RangeBounds<u64>) -> Vec<Entry> {
         self.0.contents.borrow().range(range)
+    }
+
+    /// The file that is being added to, and its name.
+    pub fn file(&self) -> (String, Rc<dyn File>) {
+        self.0.file.borrow().clone()
+    }
+
+    /// Has the whole log written to a new file.
+    pub fn rewrite(&self) {
+        self.0.unwritten.borrow_mut().shorten = true;
+        self.0.wake.notify_one();
     }
 
     /// How long the disk has been at the current write.

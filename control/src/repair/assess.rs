@@ -37,6 +37,8 @@ pub struct Assessment {
 pub struct Chunk<'a> {
     pub record: &'a ChunkRecord,
     pub goal: usize,
+    /// Its record is still that of a restored backup.
+    pub is_from_backup: bool,
     pub holdings: &'a [Holding],
     pub servers: &'a Servers,
 }
@@ -65,9 +67,7 @@ impl Chunk<'_> {
         let staying: Vec<DiskId> = sound.iter().copied().filter(stays).collect();
         let unavailable = self.sources().is_empty();
         let need = if unavailable {
-            Need::Wait(
-                "no current replica can be reached; bring back the disks that are not serving",
-            )
+            Need::Wait(self.why_unavailable())
         } else if self.servers.server_count(&staying) >= self.goal {
             self.tidy(staying)
         } else {
@@ -83,6 +83,24 @@ impl Chunk<'_> {
         };
         let missing = self.goal.saturating_sub(self.servers.server_count(&sound));
         Assessment { need, missing, sound: sound.len(), unavailable }
+    }
+
+    fn why_unavailable(&self) -> &'static str {
+        let has_copy = |id: &DiskId| {
+            self.record.members.contains(id)
+                || self.holdings.iter().any(|it| it.disk == *id && it.is_current(self.record))
+        };
+        let disks = || self.servers.disks.iter();
+        if disks().any(|(id, disk)| !disk.is_up() && (!disk.known_whole || has_copy(id))) {
+            "no current replica can be reached; bring back the disks that are not serving"
+        } else if disks().any(|(_, disk)| !disk.known_whole) {
+            "no current replica has been reported yet"
+        } else if self.is_from_backup {
+            "no disk has it, so it was probably deleted after the backup; `gfs fsck` names its file, \
+             and `gfs rm --purge` removes that"
+        } else {
+            "no known disk has a current replica; `gfs fsck` names its file"
+        }
     }
 
     /// For a chunk that is at its goal with `staying`.
@@ -122,8 +140,14 @@ impl Leader {
         let (state, servers, locations) =
             (self.log.state(), self.servers.borrow(), self.locations.borrow());
         let record = &state.chunk(handle)?;
-        let goal = record.goal().into();
-        Some(look(&Chunk { record, goal, holdings: &locations.of(handle), servers: &servers }))
+        let (goal, is_from_backup) = (record.goal().into(), state.predates_restore(record));
+        Some(look(&Chunk {
+            record,
+            goal,
+            is_from_backup,
+            holdings: &locations.of(handle),
+            servers: &servers,
+        }))
     }
 
     pub fn assess(&self, handle: ChunkHandle) -> Assessment {
@@ -173,7 +197,7 @@ mod tests {
     fn need(servers: &Servers, holdings: &[Holding]) -> Need {
         let (version, serial) = (Version(5), Serial(9));
         let record = ChunkRecord { version, serial, length: 1, sealed: true, ..Default::default() };
-        Chunk { record: &record, goal: 2, holdings, servers }.assess().need
+        Chunk { record: &record, goal: 2, is_from_backup: false, holdings, servers }.assess().need
     }
 
     fn ids<const N: usize>(ids: [u64; N]) -> Vec<DiskId> {

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use gfs_store::{Disk, Volume};
 use crate::scrub;
 use crate::shard::{Mounted, Process, ShardHandle};
 
-/// How often a folder that could not be opened is tried again.
+/// How often a folder that could not be opened is tried again, and an open one is looked over.
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const DISKS_MAX: usize = 256;
 
@@ -149,6 +149,7 @@ impl Disks {
                     disk.id(),
                     Rc::downgrade(&mounted),
                 ));
+                gfs_host::spawn(watch_presence(Rc::downgrade(&mounted)));
                 shard.disks.borrow_mut().insert(disk.id(), mounted);
                 Ok(())
             })
@@ -169,6 +170,16 @@ impl Disks {
         });
         join_all(unmounts).await;
         self.claimed.borrow_mut().retain(|(claimed, _)| *claimed != id);
+    }
+}
+
+async fn watch_presence(disk: Weak<Mounted>) {
+    loop {
+        gfs_host::sleep(PROBE_INTERVAL).await;
+        let Some(disk) = disk.upgrade() else { return };
+        if let Err(error) = disk.volume.check_presence().await {
+            tracing::debug!(event = "disk_not_inspected", %error);
+        }
     }
 }
 

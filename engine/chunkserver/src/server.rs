@@ -15,7 +15,7 @@ use gfs_wire::{Gate, Pass};
 
 use crate::budget::RPC_MESSAGE_BYTES_MAX;
 use crate::config::own_address;
-use crate::disks::Disks;
+use crate::disks::{Condition, Disks};
 use crate::masters::Masters;
 use crate::shard::{Process, Shard, ShardHandle};
 use crate::{Config, bulk_door, rpc_door};
@@ -141,6 +141,15 @@ impl Console {
 
     pub fn disks(&self) -> Vec<DiskInfo> {
         self.0.disk_infos.borrow().clone()
+    }
+
+    /// How often a read, a write or the scrubber has found a replica damaged, on all open disks.
+    pub fn damaged_replicas(&self) -> u64 {
+        let count = |(_, condition)| match condition {
+            Condition::Open(disk) => disk.damaged_replicas(),
+            Condition::Opening | Condition::Closed(_) => 0,
+        };
+        self.0.disks.folders().into_iter().map(count).sum()
     }
 
     /// What keeps it from doing all of its job.

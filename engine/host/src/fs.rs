@@ -68,6 +68,10 @@ pub trait File {
     /// first, so an unreadable part is an error here. The bytes outlive the file and its name, and
     /// dropping them never blocks. The last to be dropped may empty a file that has no name.
     fn map(&self) -> Pending<Bytes>;
+    /// Whether the file is known to have lost its last name. It does not wait for the disk.
+    fn is_unlinked(&self) -> bool;
+    /// Whether `path` leads to this very file.
+    fn is_at(&self, path: &Path) -> Pending<bool>;
 }
 
 pub fn open(path: &Path, mode: OpenMode) -> Pending<Rc<dyn File>> {

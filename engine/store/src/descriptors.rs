@@ -3,13 +3,21 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use gfs_host::Instant;
 use gfs_host::fs::File;
 use gfs_schema::ChunkHandle;
+
+#[derive(Clone)]
+pub struct Descriptor {
+    pub file: Rc<dyn File>,
+    /// When the chunk's path was last seen to lead to it.
+    pub seen_in_place: Instant,
+}
 
 pub struct Descriptors {
     capacity: usize,
     uses: u64,
-    open: BTreeMap<ChunkHandle, (u64, Rc<dyn File>)>,
+    open: BTreeMap<ChunkHandle, (u64, Descriptor)>,
     by_last_use: BTreeMap<u64, ChunkHandle>,
 }
 
@@ -18,13 +26,13 @@ impl Descriptors {
         Self { capacity, uses: 0, open: BTreeMap::new(), by_last_use: BTreeMap::new() }
     }
 
-    pub fn get(&mut self, handle: ChunkHandle) -> Option<Rc<dyn File>> {
+    pub fn get(&mut self, handle: ChunkHandle) -> Option<Descriptor> {
         let file = self.open.get(&handle)?.1.clone();
         self.insert(handle, file.clone());
         Some(file)
     }
 
-    pub fn insert(&mut self, handle: ChunkHandle, file: Rc<dyn File>) {
+    pub fn insert(&mut self, handle: ChunkHandle, file: Descriptor) {
         self.remove(handle);
         self.uses += 1;
         self.open.insert(handle, (self.uses, file));

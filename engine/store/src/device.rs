@@ -145,4 +145,12 @@ impl File for TimedFile {
     fn map(&self) -> Pending<Bytes> {
         self.device.run(self.file.map())
     }
+
+    fn is_unlinked(&self) -> bool {
+        self.file.is_unlinked()
+    }
+
+    fn is_at(&self, path: &Path) -> Pending<bool> {
+        self.device.run(self.file.is_at(path))
+    }
 }

@@ -31,6 +31,7 @@ struct Whole {
     capacity_bytes: AtomicU64,
     /// As last measured, less what has been claimed since.
     free_bytes: AtomicU64,
+    damaged_replicas: AtomicU64,
     mark: Mutex<Mark>,
     _lock: fs::Lock,
 }
@@ -59,6 +60,7 @@ impl Disk {
             options: options.clone(),
             capacity_bytes: AtomicU64::new(0),
             free_bytes: AtomicU64::new(0),
+            damaged_replicas: AtomicU64::new(0),
             mark: Mutex::default(),
             _lock: lock,
         });
@@ -130,6 +132,15 @@ impl Disk {
     /// The lengths of the replicas of its open volumes, summed.
     pub fn used_bytes(&self) -> u64 {
         self.shares.iter().map(|share| share.used_bytes.load(Relaxed)).sum()
+    }
+
+    /// How often a replica has been found damaged since the disk was opened.
+    pub fn damaged_replicas(&self) -> u64 {
+        self.whole.damaged_replicas.load(Relaxed)
+    }
+
+    pub(crate) fn count_damage(&self) {
+        self.whole.damaged_replicas.fetch_add(1, Relaxed);
     }
 
     /// The furthest mark that is durable here. It is complete once every volume has been opened.

@@ -66,6 +66,11 @@ impl Journal {
         self.names.journal(self.generation)
     }
 
+    /// That of the even generations first.
+    pub fn files(&self) -> Vec<Rc<dyn File>> {
+        self.slots.iter().map(|slot| slot.file.clone()).collect()
+    }
+
     fn slot(&mut self, generation: u64) -> &mut Slot {
         &mut self.slots[generation as usize % 2]
     }

@@ -48,6 +48,12 @@ impl State {
         self.files.get(&handle)?.name_change
     }
 
+    /// Whether the replica has bytes that are nowhere but in its file.
+    pub fn needs_file(&self, handle: ChunkHandle) -> bool {
+        let length = self.table.get(handle).map_or(0, |replica| replica.state.length);
+        length > 0 && !self.files.get(&handle).is_some_and(|file| file.overlay.covers(0..length))
+    }
+
     /// Gives up the chunk's present file, with everything that was bound for it.
     pub fn renew_file(&mut self, handle: ChunkHandle, change: NameChange) {
         self.files.insert(handle, ChunkFile { name_change: Some(change), ..ChunkFile::default() });

@@ -15,6 +15,7 @@ mod docs;
 mod failover;
 mod floods;
 mod formats;
+mod health;
 mod host;
 mod identity;
 mod intruder;

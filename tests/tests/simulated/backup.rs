@@ -348,3 +348,19 @@ fn a_snapshot_after_a_restore_waits_for_the_only_copies_of_a_chunk() {
         assert_holds(&client, "/copy", &patched(&bytes, 0, b"later")).await;
     });
 }
+
+#[test]
+fn no_disk_is_blamed_for_a_file_that_was_purged_after_the_backup() {
+    play(0, &Layout::default(), async |cluster, client| {
+        put(client, "/gone", SMALL).await;
+        let backup = back_up(cluster, false).await;
+        purge(client, "/gone").await;
+        until("its replicas are deleted", || stored(cluster) == 0).await;
+        let (client, _) = restore(cluster, &backup, 0).await;
+        let status = await_status(&client, "the chunk is missed", |it| it.unavailable == 1).await;
+        let reason = &status.waiting[0].reason;
+        assert!(reason.contains("after the backup") && !reason.contains("bring back"), "{reason}");
+        purge(&client, "/gone").await;
+        await_status(&client, "it is missed no more", |it| it.unavailable == 0).await;
+    });
+}

@@ -9,6 +9,7 @@ mod doors;
 mod failover;
 mod find;
 mod garbage;
+mod health;
 mod load;
 mod master;
 mod members;

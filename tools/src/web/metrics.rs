@@ -4,7 +4,8 @@ use std::fmt;
 
 use gfs_client::Space;
 use gfs_client::cluster::{DiskInfo, DiskState, Status};
-use gfs_wire::requests::{BUCKETS_US, RequestLog};
+use gfs_control::log::DiskRoom;
+use gfs_wire::requests::BUCKETS_US;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
@@ -85,9 +86,16 @@ impl Sheet {
         }
     }
 
-    fn add_requests(&mut self, log: &RequestLog) {
-        for (name, tally) in log.tallies() {
+    fn add_requests(&mut self, server: &Server) {
+        let (log, mut tallies) = (server.requests(), server.requests().tallies());
+        // Prometheus sees no increase in a series that begins at 1, so those that an alert rests on
+        // are there from the start.
+        if matches!(server, Server::Chunkserver(_)) {
+            tallies.entry("read").or_default();
+        }
+        for (name, mut tally) in tallies {
             let op = ("op", name);
+            tally.outcomes.entry("corrupt").or_default();
             for (outcome, count) in tally.outcomes {
                 self.add(
                     "gfs_requests",
@@ -183,6 +191,17 @@ impl Sheet {
         }
     }
 
+    fn add_master_disk(&mut self, room: DiskRoom) {
+        let space = room.space();
+        for (name, help, value) in [
+            ("gfs_master_disk_capacity_bytes", "Size of its file system", space.capacity_bytes),
+            ("gfs_master_disk_available_bytes", "Free space there", space.available_bytes),
+            ("gfs_master_disk_needed_bytes", "Room for its next checkpoint", room.needed_bytes()),
+        ] {
+            self.add(name, help, &[], gauge(value));
+        }
+    }
+
     fn add_disk(&mut self, disk: &DiskInfo) {
         for (name, help, value) in [
             (
@@ -223,6 +242,7 @@ pub async fn scrape(server: &Server) -> Response {
                 sheet.add_cluster(&status);
             }
             sheet.add("gfs_master_leads", "Whether this master leads", &[], gauge(master.leads()));
+            sheet.add_master_disk(master.disk_room());
             master.gate()
         }
         Server::Chunkserver(chunkserver) => {
@@ -233,6 +253,8 @@ pub async fn scrape(server: &Server) -> Response {
                 &[],
                 gauge(chunkserver.load().request_bytes),
             );
+            let damaged = Sample::Counter(chunkserver.damaged_replicas());
+            sheet.add("gfs_damaged_replicas", "Replicas that were found damaged", &[], damaged);
             chunkserver.gate()
         }
     };
@@ -249,7 +271,7 @@ pub async fn scrape(server: &Server) -> Response {
         &[],
         gauge(resident_bytes().unwrap_or(0)),
     );
-    sheet.add_requests(server.requests());
+    sheet.add_requests(server);
     let (mut registry, mut body) = (Registry::default(), String::new());
     registry.register_collector(Box::new(sheet));
     text::encode(&mut body, &registry).expect("a string takes any text");

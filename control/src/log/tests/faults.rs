@@ -168,16 +168,37 @@ fn checkpoints_fail_then_log_writes_fail_and_every_acknowledged_change_survives(
 }
 
 #[test]
-fn a_full_disk_stops_the_log_and_says_why() {
+fn a_full_disk_holds_the_log_up_and_says_why() {
     let rig = Rig::new(1);
     rig.machine.block_on(async {
         let log = lead(NEVER).await.unwrap();
         create(&log, 0).await.unwrap();
         rig.disk.set_full(true);
-        assert!(create(&log, 1).await.is_err());
-        assert_eq!(log.stopped().await.code, ErrorCode::NoSpace);
+        let waiting = create(&log, 1);
+        until(|| log.check_room().is_err()).await;
+        assert!(log.alarm().unwrap().contains(DIR));
+        assert_eq!(create(&log, 2).await.unwrap_err().code, ErrorCode::Busy);
+        rig.disk.set_full(false);
+        waiting.await.unwrap();
+        create(&log, 2).await.unwrap();
     });
+    rig.power_cycle();
+    rig.disk.set_full(true);
     assert_eq!(rig.reopen().unwrap_err().code, ErrorCode::NoSpace);
     rig.disk.set_full(false);
-    assert!(rig.reopen().unwrap().starts_with(&[0]));
+    assert_eq!(rig.reopen(), Ok(first(3)));
+}
+
+#[test]
+fn a_log_file_that_is_removed_is_written_again() {
+    let rig = Rig::new(1);
+    rig.machine.block_on(async {
+        let log = lead(NEVER).await.unwrap();
+        create(&log, 0).await.unwrap();
+        rig.machine.remove_all(rig.file("log-"));
+        create(&log, 1).await.unwrap();
+        gfs_host::sleep(std::time::Duration::from_secs(5)).await;
+    });
+    rig.power_cycle();
+    assert_eq!(rig.reopen(), Ok(first(2)));
 }

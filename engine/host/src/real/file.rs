@@ -1,11 +1,13 @@
 //! An open file: whole reads and writes, made of transfers that may each fall short.
 
 use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rustix::fs::{FallocateFlags, fallocate};
+use rustix::fs::{AtFlags, FallocateFlags, StatxFlags, fallocate, statx};
 use rustix::io::{Errno, ReadWriteFlags, retry_on_intr};
 
 use super::ring::Ring;
@@ -160,5 +162,23 @@ impl File for RealFile {
     fn map(&self) -> Pending<Bytes> {
         let file = self.file.clone();
         Box::pin(DISKS.run(move || super::mapping::map(file)))
+    }
+
+    fn is_unlinked(&self) -> bool {
+        // With this flag even a network file system answers from memory.
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        statx(&*self.file, "", flags, StatxFlags::NLINK)
+            .is_ok_and(|it| it.stx_mask & StatxFlags::NLINK.bits() != 0 && it.stx_nlink == 0)
+    }
+
+    fn is_at(&self, path: &Path) -> Pending<bool> {
+        let path = path.to_owned();
+        self.on_worker(move |file| match std::fs::metadata(path) {
+            Ok(named) => {
+                file.metadata().map(|own| (own.dev(), own.ino()) == (named.dev(), named.ino()))
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+            Err(error) => Err(error),
+        })
     }
 }

@@ -13,11 +13,14 @@ use gfs_schema::disk::Action;
 use gfs_schema::{ChunkHandle, Error, ErrorCode, Result};
 
 use super::Core;
+use crate::descriptors::Descriptor;
 use crate::device::{At, failure};
 use crate::layout::{CHUNKS, chunk_file, draft_file};
 use crate::state::NameChange;
 
 const DESCRIPTOR_RETRIES: usize = 5;
+/// An open file that was unlinked is noticed at its next use, and one that was moved after this long.
+const PATH_TRUSTED_FOR: Duration = Duration::from_secs(1);
 
 impl Core {
     pub(super) fn chunk_path(&self, handle: ChunkHandle) -> PathBuf {
@@ -46,13 +49,57 @@ impl Core {
 
     /// The chunk file, if there is one. The caller holds the chunk's lock or its file's.
     pub(super) async fn open_chunk(
-        &self,
+        self: &Rc<Self>,
         handle: ChunkHandle,
         create: bool,
     ) -> Result<Option<Rc<dyn File>>> {
-        if let Some(file) = self.descriptors.borrow_mut().get(handle) {
+        if let Some(file) = self.already_open(handle).await? {
             return Ok(Some(file));
         }
+        if self.state.borrow().needs_file(handle) {
+            if let Some(file) = self.open_path(handle, false).await? {
+                return Ok(Some(file));
+            }
+            if self.state.borrow().name_change(handle).is_none() {
+                self.damage_for_missing_file(handle);
+            }
+        }
+        self.open_path(handle, create).await
+    }
+
+    pub(super) fn damage_for_missing_file(self: &Rc<Self>, handle: ChunkHandle) {
+        let cause = ErrorCode::Corrupt.because("is missing");
+        self.damage(handle, &cause.about(self.chunk_path(handle).display()));
+    }
+
+    /// A descriptor counts only while its file is the one that the next start would find.
+    async fn already_open(&self, handle: ChunkHandle) -> Result<Option<Rc<dyn File>>> {
+        let Some(open) = self.descriptors.borrow_mut().get(handle) else { return Ok(None) };
+        let Descriptor { file, seen_in_place } = open;
+        if !file.is_unlinked() {
+            if seen_in_place.elapsed() < PATH_TRUSTED_FOR {
+                return Ok(Some(file));
+            }
+            let path = self.chunk_path(handle);
+            if file.is_at(&path).await.at(&path)? {
+                self.keep_open(handle, &file);
+                return Ok(Some(file));
+            }
+        }
+        tracing::warn!(event = "chunk_file_displaced", %handle, "it was removed or replaced");
+        self.descriptors.borrow_mut().remove(handle);
+        if let Some(known) = self.state.borrow_mut().files.get_mut(&handle) {
+            (known.allocated_bytes, known.name_is_durable) = (0, false);
+        }
+        Ok(None)
+    }
+
+    fn keep_open(&self, handle: ChunkHandle, file: &Rc<dyn File>) {
+        let descriptor = Descriptor { file: file.clone(), seen_in_place: gfs_host::now() };
+        self.descriptors.borrow_mut().insert(handle, descriptor);
+    }
+
+    async fn open_path(&self, handle: ChunkHandle, create: bool) -> Result<Option<Rc<dyn File>>> {
         let path = self.chunk_path(handle);
         let open = async || match self.device.open(&path, create).await {
             // The operator can mend this, whereas a replica that is marked damaged stays so.
@@ -63,12 +110,12 @@ impl Core {
         };
         let file = self.with_descriptor(open).await?;
         if let Some(file) = &file {
-            self.descriptors.borrow_mut().insert(handle, file.clone());
+            self.keep_open(handle, file);
         }
         Ok(file)
     }
 
-    pub(super) async fn create_chunk(&self, handle: ChunkHandle) -> Result<Rc<dyn File>> {
+    pub(super) async fn create_chunk(self: &Rc<Self>, handle: ChunkHandle) -> Result<Rc<dyn File>> {
         let gone = || ErrorCode::Io.because("is gone").about(self.chunks_dir().display());
         self.open_chunk(handle, true).await?.ok_or_else(|| self.fail(gone()))
     }
@@ -119,6 +166,7 @@ impl Core {
     pub(super) fn damage(self: &Rc<Self>, handle: ChunkHandle, cause: &Error) {
         if self.replica(handle).is_some_and(|replica| !replica.state.damaged) {
             tracing::warn!(event = "replica_damaged", %handle, %cause);
+            self.disk.count_damage();
             self.state.borrow_mut().apply(Action::Damage(handle), Bytes::new());
             drop(self.commit(Mark::default(), Action::Damage(handle), Bytes::new()));
         }

@@ -86,7 +86,7 @@ impl Core {
         Ok(())
     }
 
-    async fn write_overlay(&self, handle: ChunkHandle, overlay: &Overlay) -> Result<()> {
+    async fn write_overlay(self: &Rc<Self>, handle: ChunkHandle, overlay: &Overlay) -> Result<()> {
         let (file, path) = (self.create_chunk(handle).await?, self.chunk_path(handle));
         for (offset, sectors) in overlay.runs() {
             file.write_at(offset, vec![sectors]).await.at(&path)?;

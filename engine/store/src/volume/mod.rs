@@ -5,6 +5,7 @@ mod draft;
 mod files;
 mod flush;
 mod guards;
+mod presence;
 mod read;
 mod recovery;
 mod replay;
@@ -18,6 +19,7 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures::channel::{mpsc, oneshot};
+use gfs_host::fs::File;
 use gfs_schema::common::Mark;
 use gfs_schema::disk::Action;
 use gfs_schema::{ChunkHandle, Error, ErrorCode, Result};
@@ -61,6 +63,7 @@ struct Core {
     state: RefCell<State>,
     commits: RefCell<commit::Queue>,
     descriptors: RefCell<Descriptors>,
+    journal_files: RefCell<Vec<Rc<dyn File>>>,
     /// The callers' locks.
     chunk_locks: Locks,
     /// Held to change a chunk file. Never held across a commit, which may wait for a flush.
@@ -90,6 +93,7 @@ impl Volume {
             state: RefCell::default(),
             commits: RefCell::default(),
             descriptors: RefCell::new(Descriptors::new(disk.options().open_files.min(allowed))),
+            journal_files: RefCell::default(),
             chunk_locks: Locks::default(),
             file_locks: Locks::default(),
             removals: Semaphore::new(REMOVALS_AT_ONCE),

@@ -80,7 +80,12 @@ impl Core {
     }
 
     /// Up to `size` bytes, in a buffer with room for all of them.
-    async fn read_file(&self, handle: ChunkHandle, offset: u64, size: usize) -> Result<Buffer> {
+    async fn read_file(
+        self: &Rc<Self>,
+        handle: ChunkHandle,
+        offset: u64,
+        size: usize,
+    ) -> Result<Buffer> {
         let Some(file) = self.open_chunk(handle, false).await? else {
             return Ok(Buffer::with_capacity(size));
         };

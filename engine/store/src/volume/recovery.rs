@@ -6,7 +6,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use gfs_schema::disk::Action;
 use gfs_schema::replica::{ReplicaState, Trust};
-use gfs_schema::{ChunkHandle, ErrorCode, Result};
+use gfs_schema::{ChunkHandle, Result};
 
 use super::Core;
 use super::replay::Replayed;
@@ -53,6 +53,7 @@ impl Core {
         self.disk.measure_space(&self.device).await?;
         self.state.borrow_mut().table.changed.clear();
         self.account();
+        self.journal_files.replace(journal.files());
         self.start_commits(journal, due);
         Ok(())
     }
@@ -126,20 +127,10 @@ impl Core {
                 state.table.insert(handle, Replica { state: lost, ..Replica::default() });
             }
         }
-        let needs_file = |handle: &ChunkHandle, length: u64| {
-            length > 0
-                && !state.files.get(handle).is_some_and(|file| file.overlay.covers(0..length))
-        };
-        let missing: Vec<ChunkHandle> = (state.table.replicas().iter())
-            .filter(|(handle, replica)| {
-                !files.contains(handle) && needs_file(handle, replica.state.length)
-            })
-            .map(|(handle, _)| *handle)
-            .collect();
+        let handles = state.table.replicas().keys().copied();
+        let missing: Vec<ChunkHandle> =
+            handles.filter(|handle| !files.contains(handle) && state.needs_file(*handle)).collect();
         drop(state);
-        for handle in missing {
-            let cause = ErrorCode::Corrupt.because("is missing");
-            self.damage(handle, &cause.about(self.chunk_path(handle).display()));
-        }
+        missing.into_iter().for_each(|handle| self.damage_for_missing_file(handle));
     }
 }

@@ -78,7 +78,7 @@ impl Core {
 
     /// Durably gives the file its new sectors, which start at `unused`.
     async fn extend(
-        &self,
+        self: &Rc<Self>,
         handle: ChunkHandle,
         unused: u64,
         leaves_hole: bool,
@@ -112,7 +112,7 @@ impl Core {
 
     /// Takes the space for journalled data before it is acknowledged. Otherwise a full disk could
     /// keep it from being flushed, and so the journal from being recycled.
-    async fn allocate(&self, handle: ChunkHandle, end: u64) -> Result<()> {
+    async fn allocate(self: &Rc<Self>, handle: ChunkHandle, end: u64) -> Result<()> {
         if end <= self.state.borrow_mut().file(handle).allocated_bytes {
             return Ok(());
         }
@@ -129,7 +129,7 @@ impl Core {
     }
 
     /// Gives back the space beyond the replica's length, after a cut or a failed extension.
-    async fn trim(&self, handle: ChunkHandle) {
+    async fn trim(self: &Rc<Self>, handle: ChunkHandle) {
         // The entry that failed the volume may be durable after all, and need those bytes.
         if self.check_usable().is_err() {
             return;

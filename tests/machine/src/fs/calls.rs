@@ -12,7 +12,7 @@ use gfs_host::{ALIGNMENT, Buffer};
 use super::content::Content;
 use super::disk::Access;
 use super::error;
-use super::tree::FileNode;
+use super::tree::{FileNode, Node};
 use crate::process::Descriptor;
 use crate::{Disk, Process};
 
@@ -219,6 +219,18 @@ impl File for OpenFile {
             let mut copy = Vec::new();
             content.read(0, content.length() as usize, |bytes| copy.extend_from_slice(bytes));
             Ok(copy.into())
+        })
+    }
+
+    fn is_unlinked(&self) -> bool {
+        !self.node.borrow().has_name()
+    }
+
+    fn is_at(&self, path: &Path) -> Pending<bool> {
+        let own = self.node.clone();
+        self.descriptor.0.at_path(path, Access::Read, move |disk, names| {
+            let found = disk.0.tree.borrow().find(names);
+            Ok(matches!(found, Ok(Node::File(named)) if Rc::ptr_eq(&named, &own)))
         })
     }
 }

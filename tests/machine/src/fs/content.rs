@@ -66,6 +66,11 @@ impl Content {
         self.occupy(pages);
     }
 
+    /// Only a file that has a name is charged to a disk.
+    pub fn has_name(&self) -> bool {
+        self.account.is_some()
+    }
+
     /// A durable copy that belongs to no disk.
     pub fn duplicate(&self) -> Self {
         let mut copy = Self { account: None, ..self.clone() };
