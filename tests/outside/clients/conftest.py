@@ -1,6 +1,8 @@
+import os
 import secrets
 import shutil
 
+import fsspec
 import pytest
 
 import gfs
@@ -41,3 +43,21 @@ def home(client):
     """A new directory."""
     client.mkdir(path := f"/{secrets.token_hex(4)}")
     return path
+
+
+@pytest.fixture
+def fs(cluster):
+    return fsspec.filesystem("gfs", masters=cluster.config.masters)
+
+
+@pytest.fixture
+def url(cluster, home):
+    return f"gfs://{cluster.config.masters[0]}{home}"
+
+
+@pytest.fixture
+def umask():
+    """It starts at 022, and a test may change it."""
+    before = os.umask(0o022)
+    yield
+    os.umask(before)

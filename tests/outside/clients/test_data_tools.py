@@ -10,7 +10,6 @@ import pandas
 import pyarrow
 import pyarrow.csv
 import pyarrow.parquet
-import pytest
 from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 
@@ -25,11 +24,6 @@ FRAME = pandas.DataFrame(
         "day": ["a", "b", "c"] * (ROWS // 3),
     }
 )
-
-
-@pytest.fixture
-def url(cluster, home):
-    return f"gfs://{cluster.config.masters[0]}{home}"
 
 
 def tidy(frame):

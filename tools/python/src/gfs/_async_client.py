@@ -1,9 +1,16 @@
 """A connection to a cluster, for asyncio."""
 
+import asyncio
+import contextlib
 import errno
+import os
+import posixpath
+import re
 import weakref
-from collections.abc import AsyncGenerator
-from typing import Self
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from dataclasses import replace as replaced
+from functools import partial
+from typing import Self, TypeVar
 
 from gfs._async_file import AsyncDraft, AsyncFile
 from gfs._bulk import Pool
@@ -11,9 +18,13 @@ from gfs._cluster import Cluster
 from gfs._config import Config, tls_context
 from gfs._errors import Refusal, about
 from gfs._master import Master
-from gfs._metadata import Data, Entry, Metadata, Path, Usage, encoded, entry_of, metadata_of
-from gfs._reading import View
-from gfs._schema import FILE_BYTES_MAX, Struct
+from gfs._metadata import Data, Entry, Metadata, Path, Usage, entry_of
+from gfs._paths import Place, Resolver, ends_in_dots, is_plain
+from gfs._reading import View, exact_metadata
+from gfs._schema import FILE_BYTES_MAX, PATH_BYTES_MAX, Struct
+from gfs._umask import umask
+
+T = TypeVar("T")
 
 _PAGE_ENTRIES = 1000
 
@@ -37,11 +48,28 @@ def _bounded(name: str, value: int, limit: int) -> int:
     return value
 
 
+def _with_mode(mode: int) -> Struct:
+    return {"hasMode": True, "mode": _bounded("mode", mode, 0o7777)}
+
+
+def _refuse_dots(*paths: bytes) -> None:
+    """`a/..` would otherwise stand for a directory that the caller has not named."""
+    for path in filter(ends_in_dots, paths):
+        raise OSError(errno.EINVAL, "the last name cannot be . or ..", os.fsdecode(path))
+
+
 class AsyncClient:
-    """Made by `connect`. Each call retries until the deadline, and each change takes effect once."""
+    """Made by `connect`. Each call retries until the deadline, and each change takes effect once.
+
+    Symbolic links are followed as by the functions of `os`. With `parents`, a call makes the directories
+    that its target lacks, and removes them again if it fails.
+    """
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
+        self._to_read = Resolver(cluster.master.ask)
+        self._to_change = Resolver(cluster.master.ask_leader)
+        self._last_put_replaced = False
 
     @property
     def record_bytes_max(self) -> int:
@@ -49,9 +77,13 @@ class AsyncClient:
         return self._cluster.record_bytes_max
 
     async def close(self) -> None:
-        """Close its files first."""
-        self._cluster.master.close()
-        self._cluster.chunkservers.close()
+        """Waits for the changes that its files have been given. Each reports its own outcome."""
+        try:
+            while self._cluster.workers:
+                await asyncio.wait(self._cluster.workers)
+        finally:
+            self._cluster.master.close()
+            self._cluster.chunkservers.close()
 
     async def __aenter__(self) -> Self:
         return self
@@ -59,119 +91,208 @@ class AsyncClient:
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def open(self, path: Path, *, create: bool = False, exclusive: bool = False) -> AsyncFile:
+    async def open(
+        self, path: Path, *, create: bool = False, exclusive: bool = False, parents: bool = False
+    ) -> AsyncFile:
         """`create` makes a file that is missing, and `exclusive` also refuses one that exists."""
-        name = encoded(path)
+        name = os.fsencode(path)
         if create or exclusive:
-            return AsyncFile(
-                self._cluster, name, await self._change("create", name, exclusive=exclusive), None
-            )
+            fields = {"exclusive": exclusive, "attributes": _with_mode(0o666 & ~umask())}
+            make = partial(self._change, "create", name, fields, follow=not exclusive)
+            return AsyncFile(self._cluster, name, await self._within(name, parents, make), None)
+
+        async def fetch(real: bytes) -> View:
+            return await View.fetch(self._cluster, {"path": real}, 0, self._cluster.patience())
+
         with about(name):
-            view = await View.fetch(self._cluster, {"path": name}, 0, self._cluster.patience())
+            view = await self._to_read.call(fetch, name, follow=True)
         return AsyncFile(self._cluster, name, view.info, view)
 
-    async def draft(self, path: Path, *, mode: int | None = None) -> AsyncDraft:
+    async def draft(
+        self, path: Path, *, mode: int | None = None, new_mode: int = 0o666, parents: bool = False
+    ) -> AsyncDraft:
         """Starts a file that is to be published at `path`, whole and in one step. By default it has the
-        mode of the file that it will replace."""
-        given = {"hasMode": mode is not None, "mode": _bounded("mode", mode or 0, 0o7777)}
-        return AsyncDraft(
-            self._cluster, encoded(path), await self._change("draft", path, attributes=given), None
-        )
+        mode of the file that it will replace, or else `new_mode` less the umask."""
+        name = os.fsencode(path)
 
-    async def put(self, path: Path, data: Data, *, replace: bool = True) -> None:
+        async def start() -> AsyncDraft:
+            place = await self._place(name)
+            wanted = new_mode & ~umask() if mode is None and not place.info else mode
+            fields = {
+                "path": place.path,
+                "attributes": {} if wanted is None else _with_mode(wanted),
+            }
+            with about(name):
+                info = await self._cluster.master.change("draft", fields)
+            return AsyncDraft(self._cluster, name, info, place.path)
+
+        return await self._within(name, parents, start)
+
+    async def put(
+        self, path: Path, data: Data, *, replace: bool = True, parents: bool = False
+    ) -> None:
         """Stores a whole file in one step. One that it replaces goes to the trash."""
-        data = bytes(data)
+        name, data = os.fsencode(path), bytes(data)
         if len(data) <= self._cluster.tiny_size_max:
-            await self._change("putTiny", path, data=data, replace=replace)
-            return
-        draft = await self.draft(path)
-        try:
+            return await self._within(name, parents, partial(self._put_tiny, name, data, replace))
+        # A draft would follow a link that leads nowhere.
+        if not replace and await self._has_name(name):
+            raise FileExistsError(errno.EEXIST, "already exists", os.fsdecode(name))
+        async with await self.draft(name, parents=parents) as draft:
             await draft.write_at(0, data)
             await draft.publish(replace=replace)
-        except FileExistsError:
-            await draft.discard()
-            raise
 
     async def get(self, path: Path) -> bytes:
-        """All of a file."""
-        return await (await self.open(path)).read_at(0, FILE_BYTES_MAX)
+        """All of a file. It fails with `ESTALE` if the file is cut or rewritten meanwhile."""
+        return await (await self.open(path)).scan(is_pinned=True).read(FILE_BYTES_MAX)
 
-    async def stat(self, path: Path) -> Metadata:
+    async def stat(self, path: Path, *, follow_symlinks: bool = True) -> Metadata:
         """The size of a file that is being written comes from its replicas."""
-        name, patience = encoded(path), self._cluster.patience()
+        name = os.fsencode(path)
+
+        async def look_up() -> Struct:
+            if follow_symlinks:
+                return (await self._to_read.resolve(name)).found()
+            return await self._to_read.call(self._to_read.look_up, name)
+
         with about(name):
-            while True:
-                info = (await self._cluster.master.ask("stat", {"node": {"path": name}}, patience))[
-                    "info"
-                ]
-                try:
-                    view = View(self._cluster, {"info": info, "more": False}, 0)
-                    return metadata_of(info, await view.size(patience))
-                except Refusal:
-                    if not await patience.pause():
-                        raise
+            return await exact_metadata(self._cluster, look_up)
+
+    async def readlink(self, path: Path) -> str:
+        with about(name := os.fsencode(path)):
+            info = await self._to_read.call(self._to_read.look_up, name)
+            if info["kind"] != "symlink":
+                raise Refusal("invalid", "not a symbolic link", "never")
+        return os.fsdecode(info["target"])
+
+    async def realpath(self, path: Path) -> str:
+        """With no link, `.` or `..`. One that would be too long for the master starts at an id."""
+        with about(name := os.fsencode(path)):
+            return os.fsdecode((await self._to_read.resolve(name)).path)
 
     async def scandir(self, path: Path) -> AsyncGenerator[Entry, None]:
-        """A directory's entries in order of name, fetched a page at a time."""
-        name, after, has_more = encoded(path), b"", True
-        while has_more:
-            page = await self._ask(
-                "list", name, {"path": name, "after": after, "limit": _PAGE_ENTRIES}
-            )
-            has_more = page["more"]
-            for entry in page.get("entries", []):
-                after = entry["name"]
-                yield entry_of(entry)
+        """A directory's entries in order of name, fetched a page at a time. Links show as links."""
+        call: Struct = {"after": b"", "limit": _PAGE_ENTRIES}
+
+        async def page_of(real: bytes) -> Struct:
+            call["path"] = real
+            return await self._cluster.master.ask("list", call)
+
+        with about(name := os.fsencode(path)):
+            page = await self._to_read.call(page_of, name, follow=True)
+            while True:
+                for entry in page.get("entries", []):
+                    call["after"] = entry["name"]
+                    yield entry_of(entry)
+                if not page["more"]:
+                    return
+                page = await page_of(call["path"])
 
     async def find(self, glob: str) -> AsyncGenerator[Entry, None]:
-        """All whose whole paths match. `*` and `?` match within a name, `**` across names, `{a,b}` either."""
-        call = {"glob": encoded(glob), "after": b"", "limit": _PAGE_ENTRIES}
-        while True:
-            page = await self._ask("find", encoded(glob), call)
-            for entry in page.get("entries", []):
-                yield entry_of(entry)
-            if not page.get("next"):
-                return
-            call["after"] = page["next"]
+        """All whose whole paths match. `*` and `?` match within a name, `**` across names, `{a,b}` either.
+        Links are followed only in the directories before the first wildcard."""
+        is_empty = True
+        async for entry in self._matches(glob):
+            is_empty = False
+            yield entry
+        given = re.split(r"[*?\[{\\]", glob)[0].rpartition("/")[0]
+        if not (is_empty and given):
+            return
+        try:
+            real = (await self.realpath(given)).rstrip("/")
+        except (FileNotFoundError, NotADirectoryError, PermissionError):
+            return
+        if real != given:
+            escaped = re.sub(r"[*?\[\]{}\\]", r"\\\g<0>", real)
+            async for entry in self._matches(escaped + glob[len(given) :]):
+                yield replaced(entry, name=given + entry.name[len(real) :])
 
     async def usage(self, path: Path) -> Usage:
         """It takes the same time for a tree of any size."""
-        usage = (await self._ask("usage", encoded(path), {"node": {"path": encoded(path)}}))[
-            "usage"
-        ]
+        with about(name := os.fsencode(path)):
+            node = {"path": (await self._to_read.resolve(name)).path}
+            usage = (await self._cluster.master.ask("usage", {"node": node}))["usage"]
         return Usage(bytes=usage["bytes"], files=usage["files"], directories=usage["directories"])
 
-    async def mkdir(self, path: Path, *, parents: bool = False) -> None:
-        """`parents` makes those that are missing, and accepts a directory that exists."""
-        await self._change("makeDirectory", path, parents=parents)
+    async def mkdir(self, path: Path, *, parents: bool = False, mode: int = 0o777) -> None:
+        """`parents` also accepts a directory that exists. The umask is taken off `mode`."""
+        name, mask = os.fsencode(path), umask()
+        # The master makes missing parents in the same step, but only with its own mode.
+        at_once = parents and mask == 0o022 and is_plain(name)
+        fields = {"parents": at_once, "attributes": _with_mode(mode & ~mask)}
 
-    async def rename(self, source: Path, target: Path, *, replace: bool = True) -> None:
+        async def make() -> None:
+            try:
+                await self._change("makeDirectory", name, fields)
+            except FileExistsError:
+                if not (parents and await self._is_directory(name)):
+                    raise
+
+        await self._within(name, parents, make)
+
+    async def symlink(self, target: Path, path: Path) -> None:
+        """Makes a link at `path`."""
+        if len(text := os.fsencode(target)) >= PATH_BYTES_MAX:
+            raise OSError(errno.ENAMETOOLONG, f"a target has at most {PATH_BYTES_MAX - 1} bytes")
+        fields = {"kind": "symlink", "target": text, "attributes": _with_mode(0o777)}
+        await self._change("makeNode", os.fsencode(path), fields)
+
+    async def rename(
+        self, source: Path, target: Path, *, replace: bool = True, parents: bool = False
+    ) -> None:
         """Moves a file or a tree in one step. A file that it replaces goes to the trash."""
-        with about(encoded(source)):
-            fields = {"from": encoded(source), "to": encoded(target), "replace": replace}
+        old, new = os.fsencode(source), os.fsencode(target)
+        _refuse_dots(old, new)
+
+        async def send(real_old: bytes, real_new: bytes) -> None:
+            fields = {"from": real_old, "to": real_new, "replace": replace}
             await self._cluster.master.change("rename", fields)
 
+        async def move() -> None:
+            with about(old):
+                await self._to_change.call(send, old, new)
+
+        await self._within(new, parents, move, source=old)
+
     async def remove(self, path: Path, *, recursive: bool = False, purge: bool = False) -> None:
-        """Moves a file, an empty directory or a whole tree to the trash. `purge` skips that."""
-        await self._change("remove", path, recursive=recursive, purge=purge)
+        """Moves a file, a link, an empty directory or a whole tree to the trash. `purge` skips that."""
+        _refuse_dots(name := os.fsencode(path))
+        await self._change("remove", name, {"recursive": recursive, "purge": purge})
 
     async def undelete(self, path: Path, to: Path = "") -> None:
         """Brings back what was last removed from `path`, there or at `to`."""
-        await self._change("undelete", path, to=encoded(to))
+        with about(name := os.fsencode(path)):
+            fields = {"path": (await self._to_change.resolve(name, follow=False)).path}
+            if to:
+                fields["to"] = (await self._to_change.resolve(os.fsencode(to), follow=False)).path
+            await self._cluster.master.change("undelete", fields)
 
-    async def snapshot(self, source: Path, target: Path) -> None:
+    async def snapshot(self, source: Path, target: Path, *, parents: bool = False) -> None:
         """Copies a file or a tree as it is at one instant, without copying its chunks."""
-        with about(encoded(source)):
-            await self._cluster.master.once(
-                "snapshot", {"from": encoded(source), "to": encoded(target)}
-            )
+        old, new = os.fsencode(source), os.fsencode(target)
+        origin = await self._place(old)
+        with about(old):
+            origin.found()
+
+        async def send(real: bytes) -> None:
+            await self._cluster.master.once("snapshot", {"from": origin.path, "to": real})
+
+        async def copy() -> None:
+            with about(old):
+                await self._to_change.call(send, new)
+
+        await self._within(new, parents, copy)
 
     async def set_goal(self, path: Path, goal: int) -> None:
         """Sets the number of copies of a file, or of what is made in a directory from now on."""
-        await self._change("setGoal", path, goal=_bounded("goal", goal, 255))
+        fields = {"goal": _bounded("goal", goal, 255)}
+        with about(name := os.fsencode(path)):
+            await self._cluster.master.change(
+                "setGoal", {"path": (await self._place(name)).path, **fields}
+            )
 
     async def chmod(self, path: Path, mode: int) -> None:
-        await self._set_attributes(path, {"hasMode": True, "mode": _bounded("mode", mode, 0o7777)})
+        await self._set_attributes(path, _with_mode(mode))
 
     async def chown(self, path: Path, owner: int | None = None, group: int | None = None) -> None:
         attributes = {
@@ -182,15 +303,90 @@ class AsyncClient:
         }
         await self._set_attributes(path, attributes)
 
+    async def utime(self, path: Path, *, ns: tuple[int, int] | None = None) -> None:
+        """Sets the times of access and modification, by default to the master's present time."""
+        attributes: Struct = {"hasAccessed": True, "hasModified": True, "areNow": ns is None}
+        for kind, time in zip(("accessed", "modified"), ns or (), strict=False):
+            attributes[f"{kind}Ns"] = _bounded("time", time, FILE_BYTES_MAX)
+        await self._set_attributes(path, attributes)
+
     async def _set_attributes(self, path: Path, attributes: Struct) -> None:
-        with about(encoded(path)):
-            fields = {"node": {"path": encoded(path)}, "attributes": attributes}
+        with about(name := os.fsencode(path)):
+            fields = {"node": {"path": (await self._place(name)).path}, "attributes": attributes}
             await self._cluster.master.change("setAttributes", fields)
 
-    async def _ask(self, method: str, path: bytes, params: Struct) -> Struct:
-        with about(path):
-            return await self._cluster.master.ask(method, params)
+    async def _put_tiny(self, name: bytes, data: bytes, replace: bool) -> None:
+        """A new file takes one request. The master would replace a link, so replacing takes a look-up
+        first. The last call's case is taken for the likelier."""
+        new = {"data": data, "attributes": _with_mode(0o666 & ~umask())}
+        if not (replace and self._last_put_replaced):
+            with contextlib.suppress(*([FileExistsError] if replace else [])):
+                await self._change("putTiny", name, new)
+                return
+        place = await self._place(name)
+        self._last_put_replaced = place.info is not None
+        fields = {**({"data": data} if place.info else new), "path": place.path, "replace": True}
+        with about(name):
+            await self._cluster.master.change("putTiny", fields)
 
-    async def _change(self, kind: str, path: Path, **fields: object) -> Struct:
-        with about(encoded(path)):
-            return await self._cluster.master.change(kind, {"path": encoded(path), **fields})
+    async def _matches(self, glob: str) -> AsyncGenerator[Entry, None]:
+        with about(name := os.fsencode(glob)):
+            if len(name) > PATH_BYTES_MAX:
+                raise Refusal("nameTooLong", "the glob is too long", "never")
+            call = {"glob": name, "after": b"", "limit": _PAGE_ENTRIES}
+            while True:
+                page = await self._cluster.master.ask("find", call)
+                for entry in page.get("entries", []):
+                    yield entry_of(entry)
+                if not page.get("next"):
+                    return
+                call["after"] = page["next"]
+
+    async def _place(self, name: bytes) -> Place:
+        """For a change that the master would make to a link itself."""
+        with about(name):
+            return await self._to_change.resolve(name)
+
+    async def _is_directory(self, name: bytes) -> bool:
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError), about(name):
+            return bool((await self._place(name)).found()["kind"] == "directory")
+        return False
+
+    async def _has_name(self, name: bytes) -> bool:
+        with contextlib.suppress(FileNotFoundError), about(name):
+            return bool(await self._to_change.call(self._to_change.look_up, name))
+        return False
+
+    async def _change(
+        self, kind: str, name: bytes, fields: Struct, *, follow: bool = False
+    ) -> Struct:
+        async def send(real: bytes) -> Struct:
+            return await self._cluster.master.change(kind, {"path": real, **fields})
+
+        with about(name):
+            return await self._to_change.call(send, name, follow=follow)
+
+    async def _within(
+        self, name: bytes, parents: bool, work: Callable[[], Awaitable[T]], source: bytes = b""
+    ) -> T:
+        """Does `work`, if need be after making the directories above `name`."""
+        try:
+            return await work()
+        except FileNotFoundError:
+            if not parents or (source and not await self._has_name(source)):
+                raise
+        missing, made = [name.rstrip(b"/")], []
+        while (above := posixpath.dirname(missing[-1])) and not await self._has_name(above):
+            missing.append(above)
+        try:
+            for directory in reversed(missing[1:]):
+                with contextlib.suppress(FileExistsError):
+                    await self.mkdir(directory)
+                    made.append(directory)
+            return await work()
+        except OSError:
+            # One that somebody has put a file in meanwhile stays. The first error is the one to show.
+            with contextlib.suppress(OSError):
+                for directory in reversed(made):
+                    await self.remove(directory, purge=True)
+            raise

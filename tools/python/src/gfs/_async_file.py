@@ -11,10 +11,12 @@ from typing import Self
 
 from gfs._cluster import Cluster
 from gfs._errors import Refusal, about
-from gfs._metadata import Data
+from gfs._metadata import Data, Metadata
 from gfs._mutating import Mutator
-from gfs._reading import Reader, View
+from gfs._reading import Reader, View, exact_metadata
+from gfs._scan import Scan
 from gfs._schema import FILE_BYTES_MAX, Struct
+from gfs._unwinding import is_failure
 
 # Records that wait together travel as one, up to this size.
 _BATCH_BYTES = 1 << 20
@@ -56,6 +58,21 @@ class AsyncFile:
         """By which it was opened."""
         return os.fsdecode(self._path)
 
+    @property
+    def record_bytes_max(self) -> int:
+        return self._cluster.record_bytes_max
+
+    async def stat(self) -> Metadata:
+        """As of now. It needs no right to read the file."""
+
+        async def look_up() -> Struct:
+            reply = await self._cluster.master.ask("stat", {"node": {"id": self._id}})
+            info: Struct = reply["info"]
+            return info
+
+        with about(self._path):
+            return await exact_metadata(self._cluster, look_up)
+
     async def size(self) -> int:
         """As of opening, the last refresh or this file's own last change, or later."""
         with about(self._path):
@@ -70,7 +87,12 @@ class AsyncFile:
         """It is short only at the end of the file."""
         _check_range(offset, min(length, 0))
         with about(self._path):
-            return b"".join(await self._reader.read(offset, length))
+            return b"".join(await self._reader.read(offset, length, {}))
+
+    def scan(self, offset: int = 0, *, is_pinned: bool = False) -> Scan:
+        """For reading in order to the end, with an error if the file is cut or rewritten meanwhile."""
+        _check_range(offset, 0)
+        return Scan(self._path, self._reader, offset, is_pinned)
 
     async def follow_bytes(self, offset: int = 0) -> AsyncGenerator[bytes, None]:
         """All bytes from `offset` on, for ever. It fails if it finds the file cut below what it has read."""
@@ -117,9 +139,9 @@ class AsyncFile:
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(self, failure: object, *_: object) -> None:
+    async def __aexit__(self, _kind: object, error: object, *_: object) -> None:
         # The first error is the one to show.
-        with contextlib.suppress(*([OSError] if failure else [])):
+        with contextlib.suppress(*([OSError] if error else [])):
             await self.close()
 
     def _enqueue(self, work: bytes | Callable[[], Awaitable[None]]) -> asyncio.Future[int]:
@@ -127,6 +149,8 @@ class AsyncFile:
         self._queue.append(change)
         if self._worker is None or self._worker.done():
             self._worker = asyncio.create_task(self._work())
+            self._cluster.workers.add(self._worker)
+            self._worker.add_done_callback(self._cluster.workers.discard)
         return change.outcome
 
     def _next_batch(self) -> list[tuple[_Change, bytes]]:
@@ -181,7 +205,11 @@ class AsyncFile:
 class AsyncDraft(AsyncFile):
     """A file that nobody sees until it is published. A `with` block publishes it unless the block fails."""
 
-    _is_decided = False
+    def __init__(self, cluster: Cluster, path: bytes, info: Struct, place: bytes) -> None:
+        super().__init__(cluster, path, info, None)
+        # Where the path led when the draft was made.
+        self._place = place
+        self._is_decided = False
 
     async def publish(self, *, replace: bool = True) -> None:
         """Names it in one step. A file that it replaces goes to the trash."""
@@ -189,7 +217,7 @@ class AsyncDraft(AsyncFile):
         await self.close()
         with about(self._path):
             await self._cluster.master.change(
-                "publish", {"file": self._id, "path": self._path, "replace": replace}
+                "publish", {"file": self._id, "path": self._place, "replace": replace}
             )
 
     async def discard(self) -> None:
@@ -198,8 +226,8 @@ class AsyncDraft(AsyncFile):
         with contextlib.suppress(Refusal):
             await self._cluster.master.change("discard", {"file": self._id})
 
-    async def __aexit__(self, failure: object, *_: object) -> None:
-        if failure:
+    async def __aexit__(self, _kind: object, error: object, *_: object) -> None:
+        if is_failure(error):
             await self.discard()
         elif not self._is_decided:
             await self.publish()

@@ -1,6 +1,8 @@
 """Connections to chunkservers, in the frames of bulk.capnp. Every part's checksum is verified."""
 
 import asyncio
+import contextlib
+import functools
 import itertools
 import os
 import ssl
@@ -13,6 +15,7 @@ from google_crc32c import value as crc32c
 
 from gfs._config import split_address
 from gfs._errors import Refusal
+from gfs._hosts import addresses_of
 from gfs._schema import BLOCK_BYTES, BULK, MUTATION_BYTES_MAX, Struct, plain
 
 _MAGIC = b"GFSBULK1"
@@ -196,14 +199,22 @@ class Pool:
         if self._pid == os.getpid() and not self._loop.is_closed():
             self._loop.call_soon_threadsafe(self.close)
 
-    async def _dial(self, address: str, shard: int) -> Refusal | None:
-        connection, (host, port) = Connection(address, self._timeout), split_address(address)
+    async def _connect(self, connection: Connection, host: str, port: int) -> object:
         name = "chunkserver.gfs.internal" if self._tls else None
+        connect = functools.partial(
+            self._loop.create_connection, lambda: connection, ssl=self._tls, server_hostname=name
+        )
+        *others, last = await addresses_of(host, port)
+        for each in others:
+            with contextlib.suppress(OSError):
+                return await connect(each, port)
+        return await connect(last, port)
+
+    async def _dial(self, address: str, shard: int) -> Refusal | None:
+        connection = Connection(address, self._timeout)
         try:
             async with asyncio.timeout(self._timeout):
-                await self._loop.create_connection(
-                    lambda: connection, host, port, ssl=self._tls, server_hostname=name
-                )
+                await self._connect(connection, *split_address(address))
                 connection.greet(shard)
                 shards = await connection.shards
         except OSError as error:

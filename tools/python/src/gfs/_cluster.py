@@ -1,5 +1,6 @@
 """What all the files of one client share."""
 
+import asyncio
 import contextlib
 from dataclasses import dataclass, field
 
@@ -26,6 +27,9 @@ class Cluster:
 
     # The file and the request's number of each write to a tiny file that was given up.
     tiny_doubts: set[tuple[int, int]] = field(default_factory=set)
+
+    # The tasks that carry out the changes of open files.
+    workers: set[asyncio.Task[None]] = field(default_factory=set)
 
     @property
     def record_bytes_max(self) -> int:

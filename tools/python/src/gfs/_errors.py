@@ -22,6 +22,10 @@ _NUMBERS = {
     "rolledBack": errno.EROFS,
     "refused": errno.ECONNREFUSED,
     "corrupt": errno.EIO,
+    # The client finds these by itself.
+    "nameTooLong": errno.ENAMETOOLONG,
+    "linkLoop": errno.ELOOP,
+    "changed": errno.ESTALE,
 }
 
 

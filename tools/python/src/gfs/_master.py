@@ -3,12 +3,12 @@
 import asyncio
 import itertools
 import secrets
-import socket
 import ssl
 import weakref
 
 from gfs._config import Config, split_address
 from gfs._errors import Refusal
+from gfs._hosts import addresses_of
 from gfs._retry import Patience
 from gfs._schema import Struct
 from gfs._session import Session
@@ -118,10 +118,9 @@ async def _resolve(address: str) -> list[str]:
     """A name with several addresses stands for several masters."""
     host, port = split_address(address)
     try:
-        found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        hosts = await addresses_of(host, port)
     except OSError:
         return [address]
-    hosts = [str(each[4][0]) for each in found]
     return [f"[{it}]:{port}" if ":" in it else f"{it}:{port}" for it in hosts]
 
 
@@ -145,6 +144,9 @@ class Master:
             weakref.finalize(self, self._thread.post, link.close)
             for link in {self._leader, self._reads}
         ]
+        # Files that were left open still need the links at exit.
+        for closer in self._closers:
+            closer.atexit = False
 
     def close(self) -> None:
         for close in self._closers:
@@ -157,6 +159,10 @@ class Master:
     async def ask(self, method: str, params: Struct, patience: Patience | None = None) -> Struct:
         """For a call that can be repeated freely."""
         return await self._thread.visit(self._persist(method, params, patience))
+
+    async def ask_leader(self, method: str, params: Struct) -> Struct:
+        """For a look-up that a change depends on, which a shadow must not answer."""
+        return await self._thread.visit(self._persist(method, params, link=self._leader))
 
     async def lease(self, call: Struct, patience: Patience) -> Struct:
         """Returns the `Location`. It updates the call's `truncations` if the master asks for that."""

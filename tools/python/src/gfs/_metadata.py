@@ -1,22 +1,13 @@
 """Paths, and what is known about the files and directories at them."""
 
-import errno
 import os
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from gfs._schema import PATH_BYTES_MAX, Struct
+from gfs._schema import Struct
 
 Path: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 Data: TypeAlias = bytes | bytearray | memoryview
-
-
-def encoded(path: Path) -> bytes:
-    """The master judges paths. This only keeps out one that its transport would refuse."""
-    result = os.fsencode(path)
-    if len(result) > PATH_BYTES_MAX:
-        raise OSError(errno.ENAMETOOLONG, f"a path has at most {PATH_BYTES_MAX} bytes")
-    return result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +16,8 @@ class Metadata:
     """Stays the same through renames, and is never reused."""
     is_dir: bool
     is_file: bool
-    """Neither holds for the symbolic links and special files that a mount can make."""
+    is_symlink: bool
+    """None of the three holds for the special files that a mount can make."""
     size: int
     size_is_exact: bool
     """False in a listing for a file that is being written, whose size is then a lower bound."""
@@ -36,7 +28,11 @@ class Metadata:
     mode: int
     created_ns: int
     modified_ns: int
-    """For a file this moves when a chunk is opened for writing, not at every write."""
+    """The time of the last write, since 1970. It is negative for an earlier one."""
+    accessed_ns: int
+    """Reading does not move it."""
+    changed_ns: int
+    """When it was last modified, or its attributes were set."""
 
 
 def metadata_of(info: Struct, exact_size: int | None = None) -> Metadata:
@@ -44,6 +40,7 @@ def metadata_of(info: Struct, exact_size: int | None = None) -> Metadata:
         id=info["id"],
         is_dir=info["kind"] == "directory",
         is_file=info["kind"] == "file",
+        is_symlink=info["kind"] == "symlink",
         size=info["size"] if exact_size is None else exact_size,
         size_is_exact=exact_size is not None or "openTail" not in info,
         goal=info["goal"],
@@ -52,6 +49,8 @@ def metadata_of(info: Struct, exact_size: int | None = None) -> Metadata:
         mode=info["mode"],
         created_ns=info["createdNs"],
         modified_ns=info["modifiedNs"],
+        accessed_ns=info["accessedNs"],
+        changed_ns=info["changedNs"],
     )
 
 

@@ -11,11 +11,14 @@ from typing import TypeVar
 from gfs._bulk import checked
 from gfs._cluster import Cluster
 from gfs._errors import Refusal
+from gfs._metadata import Metadata, metadata_of
 from gfs._retry import Patience
 from gfs._schema import BLOCK_BYTES, Struct
 
 T = TypeVar("T")
 Parts = list[bytes | bytearray]
+# The state of each chunk when it was first read from, by its offset in the file.
+Sources = dict[int, tuple[int, ...]]
 
 _SEGMENT_BYTES = 1 << 20
 _SEGMENTS_AT_ONCE = 8
@@ -25,6 +28,25 @@ _SHUN_SECONDS = 10
 
 def _changed() -> Refusal:
     return Refusal("layoutChanged", "the file's chunks changed meanwhile")
+
+
+def state_of(location: Struct) -> tuple[int, ...]:
+    """A closed chunk has the same bytes for as long as this is the same."""
+    chunk = location["chunk"]
+    return chunk["handle"], chunk["version"], chunk["serial"], chunk["closed"], location["length"]
+
+
+async def exact_metadata(cluster: Cluster, look_up: Callable[[], Awaitable[Struct]]) -> Metadata:
+    """The size of a file that is being written comes from its replicas. It needs no right to read."""
+    patience = cluster.patience()
+    while True:
+        info = await look_up()
+        try:
+            view = View(cluster, {"info": info, "more": False}, 0)
+            return metadata_of(info, await view.size(patience))
+        except Refusal:
+            if not await patience.pause():
+                raise
 
 
 class View:
@@ -53,7 +75,9 @@ class View:
             size = max(size, tail["start"] + await self._length(tail, patience))
         return size
 
-    async def read(self, start: int, end: int, patience: Patience, parts: Parts) -> None:
+    async def read(
+        self, start: int, end: int, patience: Patience, parts: Parts, sources: Sources
+    ) -> None:
         """Adds the bytes of this range, which lies within the size, to `parts` as they come."""
         if self.info["tiny"]:
             return parts.append(self._tiny[start:end].ljust(end - start, b"\0"))
@@ -61,7 +85,7 @@ class View:
         try:
             while running or start < end:
                 if start < end and len(running) < _SEGMENTS_AT_ONCE:
-                    start, segment = await self._next_segment(start, end, patience)
+                    start, segment = await self._next_segment(start, end, patience, sources)
                     running.append(asyncio.ensure_future(segment))
                 else:
                     parts.extend(await running.popleft())
@@ -71,20 +95,25 @@ class View:
                 if not task.cancel():
                     task.exception()
 
-    async def _next_segment(
-        self, start: int, end: int, patience: Patience
-    ) -> tuple[int, Awaitable[Parts]]:
-        """Where the segment that begins at `start` ends, and its bytes."""
-        if start not in self._known:
-            located = await _locate(self._cluster, {"id": self.info["id"]}, start, patience)
+    async def chunk_from(self, offset: int, patience: Patience) -> Struct | None:
+        """The location of the first chunk that ends after `offset`."""
+        if offset not in self._known:
+            located = await _locate(self._cluster, {"id": self.info["id"]}, offset, patience)
             if located["info"]["truncations"] != self.info["truncations"]:
                 raise _changed()
-            self._take(located, start)
-        place = bisect.bisect_right(self._ends, start)
-        chunk = self._chunks[place] if place < len(self._chunks) else None
+            self._take(located, offset)
+        place = bisect.bisect_right(self._ends, offset)
+        return self._chunks[place] if place < len(self._chunks) else None
+
+    async def _next_segment(
+        self, start: int, end: int, patience: Patience, sources: Sources
+    ) -> tuple[int, Awaitable[Parts]]:
+        """Where the segment that begins at `start` ends, and its bytes."""
+        chunk = await self.chunk_from(start, patience)
         if chunk is None or start < chunk["start"]:
             end = min(end, chunk["start"]) if chunk else end
             return end, _zeros(end - start)
+        sources.setdefault(chunk["start"], state_of(chunk))
         inside, end = start - chunk["start"], min(end, chunk["start"] + chunk["span"])
         length = await self._length(chunk, patience)
         if inside < length:
@@ -178,10 +207,18 @@ class Reader:
     def forget(self) -> None:
         self._view, self._generation = None, self._generation + 1
 
-    async def size(self) -> int:
-        return await self._persist(lambda: 0, lambda view, patience: view.size(patience))
+    def afresh(self) -> "Reader":
+        """Another reader of the file, which knows nothing yet."""
+        return Reader(self._cluster, self._file, None)
 
-    async def read(self, offset: int, length: int) -> Parts:
+    async def size(self) -> int:
+        return await self.persist(lambda view, patience: view.size(patience))
+
+    async def info(self) -> Struct:
+        """The `NodeInfo` that reads go by."""
+        return (self._view or await self._fetch(0, self._cluster.patience())).info
+
+    async def read(self, offset: int, length: int, sources: Sources) -> Parts:
         parts: Parts = []
 
         def position() -> int:
@@ -190,14 +227,17 @@ class Reader:
         async def read_rest(view: View, patience: Patience) -> None:
             start, end = position(), min(offset + length, await view.size(patience))
             if start < end:
-                await view.read(start, end, patience, parts)
+                await view.read(start, end, patience, parts, sources)
 
-        await self._persist(position, read_rest)
+        await self.persist(read_rest, position)
         return parts
 
-    async def _persist(
-        self, position: Callable[[], int], work: Callable[[View, Patience], Awaitable[T]]
+    async def persist(
+        self,
+        work: Callable[[View, Patience], Awaitable[T]],
+        position: Callable[[], int] = lambda: 0,
     ) -> T:
+        """Repeats `work` with a new view, which starts at `position`, until it succeeds."""
         patience, was_corrupt = self._cluster.patience(), False
         while True:
             view = self._view

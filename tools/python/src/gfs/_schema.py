@@ -15,6 +15,7 @@ BULK: Any = _PARSER.load(str(_FOLDER / "bulk.capnp"))
 
 BLOCK_BYTES = 64 << 10
 MUTATION_BYTES_MAX = 16 << 20
+NAME_BYTES_MAX = 255
 PATH_BYTES_MAX = 4096
 FILE_BYTES_MAX = (1 << 63) - 1
 

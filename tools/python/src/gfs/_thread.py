@@ -4,7 +4,6 @@ pycapnp's connections must be made, used and freed on the one thread that runs i
 """
 
 import asyncio
-import atexit
 import concurrent.futures
 import ctypes
 import os
@@ -14,14 +13,17 @@ from typing import Any, TypeVar
 
 import capnp
 
+from gfs._hosts import EventLoop
+
 T = TypeVar("T")
 
 
 class IoThread:
     def __init__(self) -> None:
-        self._loop = asyncio.new_event_loop()
+        self._loop = EventLoop()
         self._stop = asyncio.Event()
         self._is_usable = True
+        self._pid = os.getpid()
         # Holding them keeps the garbage collector from freeing a connection on another thread.
         self.closers: set[Callable[[], None]] = set()
         ready = threading.Event()
@@ -30,6 +32,15 @@ class IoThread:
         )
         self._thread.start()
         ready.wait()
+
+    @property
+    def is_current(self) -> bool:
+        return threading.current_thread() is self._thread
+
+    @property
+    def is_inherited(self) -> bool:
+        """Whether this process is the child of a fork, and the thread is its parent's."""
+        return self._pid != os.getpid()
 
     async def _serve(self, ready: threading.Event) -> None:
         async with capnp.kj_loop():
@@ -48,7 +59,7 @@ class IoThread:
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         """From any other thread."""
-        if threading.current_thread() is self._thread:
+        if self.is_current:
             work.close()
             raise RuntimeError("a blocking gfs call cannot be made on gfs's own thread")
         future = self.start(work)
@@ -59,15 +70,13 @@ class IoThread:
 
     def wait(self, future: concurrent.futures.Future[T]) -> T:
         """A finalizer can come here on any thread and at any time, and must not wait for ever."""
-        if not future.done() and (
-            not self._is_usable or threading.current_thread() is self._thread
-        ):
+        if not future.done() and (not self._is_usable or self.is_current):
             raise RuntimeError("a gfs file was not closed in time, and its last writes may be lost")
         return future.result()
 
     async def visit(self, work: Coroutine[Any, Any, T]) -> T:
         """From any event loop."""
-        if threading.current_thread() is self._thread:
+        if self.is_current:
             return await work
         return await asyncio.wrap_future(self.start(work))
 
@@ -97,7 +106,7 @@ def io_thread() -> IoThread:
         return _current
 
 
-def _stop() -> None:
+def stop_io_thread() -> None:
     if _current:
         _current.stop()
 
@@ -109,5 +118,4 @@ def _forget() -> None:
     _lock, _current = threading.Lock(), None
 
 
-atexit.register(_stop)
 os.register_at_fork(after_in_child=_forget)
