@@ -1,6 +1,12 @@
 """What the Python package is compared with: fsspec's local file system, but for the intended differences.
 
 Each method of `Intended` is one difference, with its reason. `INTENDED_ERRORS` has those in errors.
+These are left out of the comparison:
+
+- The type bits in the `mode` of `info`. gfs gives only the permissions, as `chmod` takes them.
+- The sizes and times of directories. Each file system has its own sizes, and replacing a file is a rename.
+- A slash, `.` or `..` at the end of a path. gfs ignores the first, and refuses to move or remove the others.
+- Which error is given for a move that has two faults.
 """
 
 import errno
@@ -43,7 +49,8 @@ class Intended(LocalFileSystem):
     def names_first(self):
         """A path that exists is a name and no pattern, or `rm` would take another file."""
         return mock.patch(
-            "fsspec.spec.has_magic", lambda it: glob.has_magic(it) and not self.lexists(it.rstrip("/"))
+            "fsspec.spec.has_magic",
+            lambda it: glob.has_magic(it) and not self.lexists(it.rstrip("/")),
         )
 
     def rm(self, path, recursive=False):
@@ -92,10 +99,11 @@ class Intended(LocalFileSystem):
         tops = super().expand_path([path])
         if not recursive:
             return tops
-        found = {it for top in tops for it in self.find(top, maxdepth, True, follow=True)}
-        if not (found := found | set(filter(self.lexists, tops if tops != [path.rstrip("/")] else []))):
+        matches = [] if tops == [path.rstrip("/")] else tops
+        below = [it for top in tops for it in self.find(top, maxdepth, True, follow=True)]
+        if not matches + below:
             raise FileNotFoundError(path)
-        return sorted(found)
+        return sorted({*matches, *below})
 
     def copy(self, source, target, **options):
         """Nor is this."""

@@ -13,6 +13,7 @@ import fsspec
 import pandas
 import pytest
 
+import gfs
 import gfs._reading
 from cluster import CHUNK
 
@@ -257,3 +258,20 @@ def test_a_file_that_was_rewritten_before_the_first_read_is_read_as_it_is(client
         with client.open(path, "wb") as writer:
             writer.write(new := os.urandom(CHUNK + 5))
         assert reader.read() == new
+
+
+def test_a_user_uploads_and_copies_a_file_that_nobody_may_write(secure, tmp_path):
+    secure.run("admin", "issue", "user", "alice", "--uid", "1000")
+    with gfs.Client(secure.config) as admin:
+        admin.mkdir("/alice")
+        admin.chown("/alice", 1000)
+        admin.put("/public", b"not hers")
+        admin.symlink("/alice", "/home")
+    options = {"config": secure.config_path, "credential": secure.folder / "alice.pem"}
+    fs = fsspec.filesystem("gfs", **options)
+    (key := tmp_path / "key").write_bytes(data := os.urandom(9999))
+    key.chmod(0o400)
+    fs.put(str(key), "/home/key")
+    fs.copy(["/home/key", "/public"], ["/home/new/key", "/home/new/public"])
+    assert fs.cat("/alice/new/*") == {"/alice/new/key": data, "/alice/new/public": b"not hers"}
+    assert fs.info("/alice/new/key")["mode"] == 0o400

@@ -30,7 +30,7 @@ class Client:
 
     def close(self) -> None:
         """It first closes the files that are still open for writing, and fails if one of them does."""
-        failures = _unclosed.close_all(self)
+        failures = [] if self._thread.is_current else _unclosed.close_all(self)
         self._thread.run(self._client.close())
         for other in failures[1:]:
             failures[0].add_note(f"Closing another file failed too: {other}")

@@ -174,7 +174,9 @@ class File(io.BufferedIOBase):
         return size
 
     def flush(self) -> None:
-        self._sync()
+        # A finalizer's `close` follows, and knows on which thread it may wait.
+        if not self._is_dropped:
+            self._sync()
 
     def close(self) -> None:
         if self.closed:

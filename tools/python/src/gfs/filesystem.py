@@ -395,7 +395,11 @@ class GfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if codec is None or "b" not in mode or "r" in mode:
             return super().open(path, mode, block_size, cache_options, codec, **options)
         file = super().open(path, mode, block_size, cache_options, **options)
-        return Compressor(compr[codec](file, mode=mode[0]), file)
+        with contextlib.ExitStack() as on_failure:
+            on_failure.push(file)
+            compressor = Compressor(compr[codec](file, mode=mode[0]), file)
+            on_failure.pop_all()
+        return compressor
 
     def _open(
         self,
