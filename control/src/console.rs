@@ -56,7 +56,7 @@ impl Console {
         } else if !self.seat.log.is_member() {
             Some("this master is not a member of the cluster")
         } else if !self.leads() && self.leader_address().is_empty() {
-            Some("no master leads, or none that counts this one as a member")
+            Some("no master leads")
         } else if self.seat.current().hold.borrow().is_some() {
             Some("the masters were rolled back")
         } else {

@@ -160,7 +160,12 @@ impl Log {
             Task::spawn(upkeep.run()),
             Task::spawn(timers::send_heartbeats(raft.clone(), timeout)),
             Task::spawn(timers::call_elections(raft.clone(), timeout, may_stand)),
-            Task::spawn(leader_watch.clone().run(raft.clone(), network.clone(), timeout)),
+            Task::spawn(leader_watch.clone().run(
+                raft.clone(),
+                network.clone(),
+                machine.clone(),
+                timeout,
+            )),
         ];
         let running = Running {
             label,

@@ -46,7 +46,9 @@ impl Log {
     }
 
     pub fn is_member(&self) -> bool {
+        let vote = self.0.standing.borrow_watched().vote;
         self.membership().get_node(&self.member().0).is_some()
+            && !self.0.leader_watch.was_removed(vote)
     }
 
     pub fn is_spare(&self) -> bool {

@@ -68,6 +68,9 @@ pub trait File {
     /// first, so an unreadable part is an error here. The bytes outlive the file and its name, and
     /// dropping them never blocks. The last to be dropped may empty a file that has no name.
     fn map(&self) -> Pending<Bytes>;
+    /// Drops the file's synced pages from the page cache, so that reads show what the disk has. After
+    /// a failed sync the cache may hold bytes that never reached it.
+    fn evict(&self) -> Pending<()>;
     /// Whether the file is known to have lost its last name. It does not wait for the disk.
     fn is_unlinked(&self) -> bool;
     /// Whether `path` leads to this very file.

@@ -146,6 +146,10 @@ impl File for TimedFile {
         self.device.run(self.file.map())
     }
 
+    fn evict(&self) -> Pending<()> {
+        self.device.run(self.file.evict())
+    }
+
     fn is_unlinked(&self) -> bool {
         self.file.is_unlinked()
     }

@@ -83,6 +83,8 @@ impl Journal {
     pub async fn scan(&mut self, generation: u64) -> Result<Scanner> {
         let (file, path) = (self.slot(generation).file.clone(), self.names.journal(generation));
         file.sync().await.at(&path)?;
+        // If that sync had failed, its group could linger in the page cache and pass for durable.
+        file.evict().await.at(&path)?;
         Scanner::new(file, self.names.journal_secret(generation)).await.at(&path)
     }
 

@@ -51,14 +51,15 @@ fn masters_without_a_majority_are_unwell_and_name_no_leader() {
 }
 
 #[test]
-fn a_master_that_was_removed_while_it_was_away_is_unwell() {
+fn a_master_that_was_removed_while_it_was_away_finds_out() {
     let mut cluster = setup().masters(3).start();
     let leader = cluster.leader().unwrap();
     let removed = masters(&cluster).into_iter().find(|&master| master != leader).unwrap();
     cluster.kill(removed);
     cluster.gfs("admin remove-master").arg(cluster.address(removed)).ok();
     cluster.restart(removed).unwrap();
-    until("it is unwell", || !is_well(&cluster, removed));
+    until("it knows", || fetch(&cluster, removed, "/healthz").contains("not a member"));
+    assert!(!is_well(&cluster, removed));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rustix::fs::{AtFlags, FallocateFlags, StatxFlags, fallocate, statx};
+use rustix::fs::{Advice, AtFlags, FallocateFlags, StatxFlags, fadvise, fallocate, statx};
 use rustix::io::{Errno, ReadWriteFlags, retry_on_intr};
 
 use super::ring::Ring;
@@ -162,6 +162,10 @@ impl File for RealFile {
     fn map(&self) -> Pending<Bytes> {
         let file = self.file.clone();
         Box::pin(DISKS.run(move || super::mapping::map(file)))
+    }
+
+    fn evict(&self) -> Pending<()> {
+        self.on_worker(|file| Ok(fadvise(file, 0, None, Advice::DontNeed)?))
     }
 
     fn is_unlinked(&self) -> bool {

@@ -192,3 +192,17 @@ fn running_out_of_descriptors_blames_no_disk() {
         write(volume, 3, BLOCK, b"more").await.unwrap();
     });
 }
+
+#[test]
+fn a_group_whose_sync_failed_does_not_pass_for_durable_in_the_page_cache() {
+    let rig = Rig::new(1);
+    rig.medium.set_takes_direct(false);
+    rig.run(async |volume| {
+        write(volume, 1, 0, b"first").await.unwrap();
+        rig.medium.fail_syncs(1);
+        write(volume, 1, 0, b"never").await.unwrap_err();
+    });
+    rig.run(async |volume| write(volume, 1, 5, b" later").await.unwrap());
+    rig.cycle_power();
+    rig.run(async |volume| assert_eq!(read(volume, 1).await.unwrap(), b"first later"));
+}

@@ -177,7 +177,7 @@ impl File for OpenFile {
                 let mut content = node.borrow_mut();
                 if disk.syncs_to_fail() > 0 && !content.is_synced() {
                     disk.fail_syncs(disk.syncs_to_fail() - 1);
-                    content.drop_unsynced();
+                    content.drop_unsynced(!disk.0.takes_direct.get());
                     return Err(error(libc::EIO));
                 }
                 content.sync(changes);
@@ -219,6 +219,13 @@ impl File for OpenFile {
             let mut copy = Vec::new();
             content.read(0, content.length() as usize, |bytes| copy.extend_from_slice(bytes));
             Ok(copy.into())
+        })
+    }
+
+    fn evict(&self) -> Pending<()> {
+        self.perform(Access::Read, |_, content| {
+            content.evict();
+            Ok(())
         })
     }
 

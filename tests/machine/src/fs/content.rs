@@ -33,6 +33,8 @@ pub(super) struct Content {
     changes: u64,
     earlier_pages: BTreeMap<u64, History<Page>>,
     earlier_lengths: History<u64>,
+    /// What a failed sync has left in the page cache alone.
+    lingering: BTreeMap<u64, Page>,
 }
 
 impl Content {
@@ -100,7 +102,8 @@ impl Content {
         while at < end {
             let within = (at % PAGE) as usize;
             let count = (PAGE_BYTES - within).min((end - at) as usize);
-            take(&self.pages.get(&(at / PAGE)).map_or(&ZEROS[..], bytes)[within..within + count]);
+            let page = self.lingering.get(&(at / PAGE)).or_else(|| self.pages.get(&(at / PAGE)));
+            take(&page.map_or(&ZEROS[..], bytes)[within..within + count]);
             at += count as u64;
         }
     }
@@ -127,7 +130,8 @@ impl Content {
 
     fn patch(&mut self, index: u64, within: usize, piece: &[u8]) {
         let old = self.page(index);
-        self.pages.insert(index, patched(&old, within, piece));
+        let cached = self.lingering.remove(&index).unwrap_or_else(|| old.clone());
+        self.pages.insert(index, patched(&cached, within, piece));
         self.earlier_pages.entry(index).or_default().push((old, self.changes));
     }
 
@@ -138,6 +142,7 @@ impl Content {
 
     pub fn set_length(&mut self, length: u64) {
         self.changes += 1;
+        self.lingering.retain(|index, _| index * PAGE < length);
         for (index, old) in self.pages.split_off(&length.div_ceil(PAGE)) {
             self.earlier_pages.entry(index).or_default().push((old, self.changes));
         }
@@ -176,6 +181,7 @@ impl Content {
 
     /// Gives each unsynced sector, and the length, any value that it has had since the last sync.
     pub fn lose_power(&mut self, dice: &mut Rng, sector_bytes: usize) {
+        self.evict();
         if self.is_synced() {
             return;
         }
@@ -200,12 +206,20 @@ impl Content {
         self.settle(length);
     }
 
-    /// Forgets the data written since the last sync, as a failed sync may.
-    pub fn drop_unsynced(&mut self) {
+    /// Forgets the data written since the last sync, as a failed sync may. If it `lingers`, reads
+    /// still show it.
+    pub fn drop_unsynced(&mut self, lingers: bool) {
         for (index, mut history) in std::mem::take(&mut self.earlier_pages) {
+            if lingers {
+                self.lingering.insert(index, self.page(index));
+            }
             self.pages.insert(index, history.swap_remove(0).0);
         }
         self.settle(self.length);
+    }
+
+    pub fn evict(&mut self) {
+        self.lingering.clear();
     }
 
     fn settle(&mut self, length: u64) {
