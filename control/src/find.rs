@@ -5,7 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 
 use bytes::Bytes;
 use gfs_schema::common::User;
-use gfs_schema::limits::{GLOB_BYTES_MAX, LIST_ENTRIES_MAX, PATH_BYTES_MAX};
+use gfs_schema::limits::{
+    GLOB_BYTES_MAX, HEADER_BYTES_MAX, LIST_ENTRIES_MAX, NAME_BYTES_MAX, PATH_BYTES_MAX,
+};
 use gfs_schema::master::{Entry, FindCall, FindReply, NodeRef};
 use gfs_schema::{Error, ErrorCode, FileId, Result};
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
@@ -17,6 +19,12 @@ use crate::visitor::Visitor;
 /// The work of one call. Visiting a node costs one, and one more for each 64 bytes of its path,
 /// which also bounds the reply.
 const WORK_MAX: usize = 4096;
+
+/// A client may cut `next` to this length, and would then go round in circles. So a `next` that is
+/// as long ends with a zero byte, which shows that it came back whole.
+const NEXT_CUT_BYTES: usize = PATH_BYTES_MAX + NAME_BYTES_MAX;
+/// A path comes back as `after`, so it must fit into a call.
+const FOUND_PATH_BYTES_MAX: usize = HEADER_BYTES_MAX / 4;
 
 struct Pattern<'a> {
     glob: GlobSet,
@@ -100,7 +108,7 @@ impl<'a> Walk<'a> {
         self.path.extend_from_slice(&name);
         level.after = name;
         let path_bytes = self.path.len() + 1;
-        let may_hold = self.levels.len() < self.pattern.depth_max && path_bytes < PATH_BYTES_MAX;
+        let may_hold = self.levels.len() < self.pattern.depth_max;
         let is_open = |node: Node| {
             node.is_directory() && self.user.is_none_or(|user| node.allows(user, READ | SEARCH))
         };
@@ -136,12 +144,24 @@ fn names(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|name| !name.is_empty())
 }
 
+fn next_from(mut path: Vec<u8>) -> Bytes {
+    path.extend((path.len() >= NEXT_CUT_BYTES).then_some(0));
+    path.into()
+}
+
+fn path_from(after: &[u8]) -> Result<&[u8]> {
+    let whole = after.strip_suffix(&[0]).or((after.len() < NEXT_CUT_BYTES).then_some(after));
+    whole.ok_or_else(|| {
+        ErrorCode::Invalid.because("the tree is too deep for this client: upgrade it")
+    })
+}
+
 impl Leader {
     pub async fn find(&self, visitor: &Visitor, call: FindCall) -> Result<FindReply> {
         let pattern = Pattern::new(&call.glob)?;
         self.log.confirm().await?;
         let state = self.log.state();
-        let mut walk = Walk::new(&state, visitor.user()?, &pattern, &call.after)?;
+        let mut walk = Walk::new(&state, visitor.user()?, &pattern, path_from(&call.after)?)?;
         let (mut entries, mut work) = (Vec::new(), 0);
         let entry = |path: &[u8], id| {
             Ok::<_, Error>(Entry { name: path.to_vec().into(), info: self.node_info(visitor, id)? })
@@ -153,11 +173,16 @@ impl Leader {
             let Some(id) = walk.next() else {
                 return Ok(FindReply { entries, next: Bytes::new() });
             };
+            if walk.path.len() > FOUND_PATH_BYTES_MAX {
+                let why =
+                    format!("a search cannot go into paths of over {FOUND_PATH_BYTES_MAX} bytes");
+                return Err(ErrorCode::TooLarge.because(why));
+            }
             work += 1 + walk.path.len() / 64;
             if pattern.glob.is_match(OsStr::from_bytes(&walk.path)) {
                 entries.push(entry(&walk.path, id)?);
             }
         }
-        Ok(FindReply { entries, next: walk.path.into() })
+        Ok(FindReply { entries, next: next_from(walk.path) })
     }
 }

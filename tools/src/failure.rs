@@ -65,8 +65,12 @@ pub fn describe(error: &Error) -> String {
 
 /// What the cluster had against a request.
 pub fn cause(error: &Error) -> Option<ErrorKind> {
+    of_client(error).map(gfs_client::Error::cause_kind)
+}
+
+pub fn of_client(error: &Error) -> Option<&gfs_client::Error> {
     let wrapped = || error.downcast_ref::<io::Error>()?.get_ref()?.downcast_ref();
-    error.downcast_ref().or_else(wrapped).map(gfs_client::Error::cause_kind)
+    error.downcast_ref().or_else(wrapped)
 }
 
 fn next_step(kind: ErrorKind) -> Option<&'static str> {
@@ -75,7 +79,7 @@ fn next_step(kind: ErrorKind) -> Option<&'static str> {
             "Check the path with `gfs ls`, or make its directory with `gfs mkdir -p`"
         }
         ErrorKind::AlreadyExists => "Choose another name, or remove it with `gfs rm`",
-        ErrorKind::NotADirectory => "Check the path with `gfs ls -l`",
+        ErrorKind::NotADirectory | ErrorKind::LinkLoop => "Check the path with `gfs ls -l`",
         ErrorKind::IsADirectory => "See what it holds with `gfs ls`",
         ErrorKind::DirectoryNotEmpty => "`gfs rm -r` removes it with all that it holds",
         ErrorKind::NoSpace => "Free space with `gfs rm --purge`, or add a disk",
@@ -83,6 +87,7 @@ fn next_step(kind: ErrorKind) -> Option<&'static str> {
         ErrorKind::PermissionDenied => {
             "Check the credential, or the owner and mode with `gfs ls -l`"
         }
+        ErrorKind::Changed => "Try again, or read a `gfs snapshot` of it",
         ErrorKind::Corrupt => "`gfs fsck --deep` names the damaged ranges",
         ErrorKind::Unavailable | ErrorKind::ReadOnly | ErrorKind::UnknownOutcome => {
             "See `gfs status`"

@@ -25,6 +25,7 @@ mod server;
 mod settings;
 pub mod trace;
 mod transfer;
+mod umask;
 mod units;
 mod walk;
 mod web;

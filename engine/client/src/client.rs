@@ -8,8 +8,9 @@ use gfs_schema::{Call, limits};
 
 use crate::budget::Budget;
 use crate::remote::Remote;
+use crate::resolve::{self, LastLink};
 use crate::{
-    Attributes, Config, DirEntry, Draft, Error, ErrorKind, File, Metadata, OpenOptions, Page,
+    Attributes, Config, DirEntry, Error, ErrorKind, File, Metadata, OpenOptions, Page,
     RemoveOptions, Result, read,
 };
 
@@ -20,6 +21,8 @@ use crate::{
 pub struct Client {
     pub(crate) remote: Remote,
     pub(crate) write_budget: Budget,
+    /// See [`Self::without_resolving`].
+    pub(crate) resolves: bool,
     cluster: Arc<ClusterInfo>,
 }
 
@@ -43,7 +46,7 @@ impl Client {
             Ok((session.log_in().await?, session.write_budget.clone()))
         });
         let (cluster, write_budget) = login.await?;
-        Ok(Self { remote, write_budget, cluster: Arc::new(cluster) })
+        Ok(Self { remote, write_budget, resolves: true, cluster: Arc::new(cluster) })
     }
 
     #[doc(hidden)]
@@ -79,7 +82,7 @@ impl Client {
 
     /// Opens a file as `options` say.
     pub async fn open_with(&self, path: impl AsRef<[u8]>, options: OpenOptions) -> Result<File> {
-        let path = checked(path)?;
+        let path = Bytes::copy_from_slice(path.as_ref());
         if !(options.create || options.create_new) {
             let file = File::open(self, path).await?;
             if options.truncate {
@@ -88,8 +91,8 @@ impl Client {
             return Ok(file);
         }
         let create = |exclusive| {
-            let attributes = Default::default();
-            self.change(&path, Change::Create { path: path.clone(), exclusive, attributes })
+            let attributes = options.attributes.0;
+            self.change_node_at(&path, move |path| Change::Create { path, exclusive, attributes })
         };
         // Only a new file needs no truncation. A write that was given up may yet reach an empty one.
         let mut is_new = options.create_new || options.truncate;
@@ -107,50 +110,27 @@ impl Client {
         Ok(file)
     }
 
-    /// Starts a file that nobody sees until it is published at `path`, whole and in one step.
-    pub async fn draft(&self, path: impl AsRef<[u8]>) -> Result<Draft> {
-        let path = checked(path)?;
-        let draft = Change::Draft { path: path.clone(), attributes: Default::default() };
-        let id = self.change(&path, draft).await?.id;
-        Ok(Draft::new(self.clone(), File::new(self, path, id, true, None)))
-    }
-
-    /// Stores a whole file in one step. A file that had that name goes to the trash. Up to
-    /// [`Self::tiny_bytes_max`] bytes take one call to the master.
-    pub async fn put(&self, path: impl AsRef<[u8]>, data: &[u8]) -> Result<()> {
-        self.store(path, data, true).await
-    }
-
-    /// As [`Self::put`], but fails if the name is taken.
-    pub async fn put_new(&self, path: impl AsRef<[u8]>, data: &[u8]) -> Result<()> {
-        self.store(path, data, false).await
-    }
-
-    async fn store(&self, path: impl AsRef<[u8]>, data: &[u8], replace: bool) -> Result<()> {
-        if data.len() > self.tiny_bytes_max() {
-            let draft = self.draft(path).await?;
-            draft.write_at(0, data).await?;
-            return draft.name(replace).await;
-        }
-        let (data, attributes) = (Bytes::copy_from_slice(data), Default::default());
-        self.change_at(path, |path| Change::PutTiny { path, data, replace, attributes }).await
-    }
-
-    /// Describes a file or directory. The size of a file that is being written comes from its
-    /// replicas.
+    /// Describes a file or directory, or what a symbolic link leads to. The size of a file that is
+    /// being written comes from its replicas.
     pub async fn stat(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
-        let path = checked(path)?;
-        let node = NodeRef::Path(path.clone());
-        let stat = self.remote.query(|session| async move { read::stat(&session, node).await });
-        stat.await.map_err(|error| named(error, &path))
+        self.describe(path.as_ref(), true, |path| self.stat_node(NodeRef::Path(path))).await
+    }
+
+    /// As [`Self::stat`], but it describes a symbolic link itself.
+    pub async fn stat_link(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
+        self.describe(path.as_ref(), false, |path| self.stat_node(NodeRef::Path(path))).await
+    }
+
+    pub(crate) async fn stat_node(&self, node: NodeRef) -> Result<Metadata> {
+        self.remote.query(|session| async move { read::stat(&session, node).await }).await
     }
 
     /// All entries of a directory, sorted by name. A large one is read in several steps.
     pub async fn list(&self, path: impl AsRef<[u8]>) -> Result<Vec<DirEntry>> {
-        let (path, mut all) = (checked(path)?, Vec::<DirEntry>::new());
+        let (path, mut all) = (path.as_ref(), Vec::<DirEntry>::new());
         loop {
             let after = all.last().map(|entry| entry.name.clone()).unwrap_or_default();
-            let page = self.list_page(&path, after, limits::LIST_ENTRIES_MAX).await?;
+            let page = self.list_page(path, after, limits::LIST_ENTRIES_MAX).await?;
             let done = !page.more || page.entries.is_empty();
             all.extend(page.entries);
             if done {
@@ -167,39 +147,44 @@ impl Client {
         after: impl AsRef<[u8]>,
         limit: u32,
     ) -> Result<Page<DirEntry>> {
-        let path = checked(path)?;
-        let call = ListCall { path: path.clone(), after: checked(after)?, limit };
-        let reply = self.ask(call).await.map_err(|error| named(error, &path))?;
+        let after = checked(after)?;
+        let list = |path| self.ask(ListCall { path, after: after.clone(), limit });
+        let reply = self.at_path(path.as_ref(), LastLink::Follow, list).await?;
         let entries = reply.entries.into_iter().map(DirEntry::new);
         Ok(Page { entries: entries.collect(), more: reply.more })
-    }
-
-    /// Makes a directory in one that exists.
-    pub async fn create_dir(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.make_directory(path, false).await
-    }
-
-    /// Makes a directory and its missing parents. It may exist already.
-    pub async fn create_dir_all(&self, path: impl AsRef<[u8]>) -> Result<()> {
-        self.make_directory(path, true).await
-    }
-
-    async fn make_directory(&self, path: impl AsRef<[u8]>, parents: bool) -> Result<()> {
-        let attributes = Default::default();
-        self.change_at(path, |path| Change::MakeDirectory { path, parents, attributes }).await
     }
 
     /// Moves a file or directory in one step. A file may replace a file, which goes to the trash,
     /// and a directory an empty directory.
     pub async fn rename(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
-        let to = checked(to)?;
-        self.change_at(from, |from| Change::Rename { from, to, replace: true }).await
+        self.move_to(from.as_ref(), to.as_ref(), true).await
     }
 
     /// As [`Self::rename`], but fails if `to` exists.
     pub async fn rename_new(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
-        let to = checked(to)?;
-        self.change_at(from, |from| Change::Rename { from, to, replace: false }).await
+        self.move_to(from.as_ref(), to.as_ref(), false).await
+    }
+
+    async fn move_to(&self, from: &[u8], to: &[u8], replace: bool) -> Result<()> {
+        check_last_name(from).and(check_last_name(to))?;
+        let rename = |old, new| self.change(from, Change::Rename { from: old, to: new, replace });
+        let paths = [from, to];
+        if paths.into_iter().all(|path| self.is_direct(path)) {
+            match rename(checked(from)?, checked(to)?).await {
+                Err(error)
+                    if error.kind() == ErrorKind::NotADirectory
+                        && paths.into_iter().any(|path| self.follows_links(path)) => {}
+                outcome => return outcome.map(drop),
+            }
+        }
+        // The master ignores a final slash, and would give a file such a name.
+        if to.ends_with(b"/")
+            && !self.look_up(from, false).await?.is_dir()
+            && self.look_up(to, true).await.is_err()
+        {
+            return Err(Error::new(ErrorKind::NotADirectory, "not a directory").at(to));
+        }
+        rename(self.resolve_parent(from).await?, self.resolve_parent(to).await?).await.map(drop)
     }
 
     /// Moves a file or an empty directory to the trash.
@@ -210,6 +195,7 @@ impl Client {
     /// Removes as `options` say.
     pub async fn remove_with(&self, path: impl AsRef<[u8]>, options: RemoveOptions) -> Result<()> {
         let RemoveOptions { recursive, purge } = options;
+        check_last_name(path.as_ref())?;
         self.change_at(path, |path| Change::Remove { path, recursive, purge }).await
     }
 
@@ -239,10 +225,40 @@ impl Client {
     pub(crate) async fn change_at(
         &self,
         path: impl AsRef<[u8]>,
-        change: impl FnOnce(Bytes) -> Change,
+        change: impl FnOnce(Bytes) -> Change + Clone,
     ) -> Result<()> {
-        let path = checked(path)?;
-        self.change(&path, change(path.clone())).await.map(drop)
+        self.change_node_at(path.as_ref(), change).await.map(drop)
+    }
+
+    /// Makes a change where `path` leads. It follows a last symbolic link if Linux's like call does.
+    pub(crate) async fn change_node_at(
+        &self,
+        path: &[u8],
+        change: impl FnOnce(Bytes) -> Change + Clone,
+    ) -> Result<Metadata> {
+        let send = |sent| self.change(path, change.clone()(sent));
+        match change.clone()(Bytes::new()) {
+            // The master would make these changes to a link itself.
+            Change::SetGoal { .. } | Change::SetAttributes { .. } => {
+                send(self.resolve_as(path, LastLink::Follow).await?).await
+            }
+            // The trash knows a path as it was, and a link may have come into it since.
+            Change::Undelete { to, .. } => {
+                let to = self.resolve_parent(to).await?;
+                let send =
+                    |sent| self.change(path, Change::Undelete { path: sent, to: to.clone() });
+                match self.at_path(path, LastLink::Keep, send).await {
+                    Err(error) if error.kind() == ErrorKind::NotFound => {
+                        send(self.resolve_parent(path).await.map_err(|_| error)?).await
+                    }
+                    outcome => outcome,
+                }
+            }
+            Change::Create { exclusive: false, .. } | Change::SetQuota { .. } => {
+                self.at_path(path, LastLink::Follow, send).await
+            }
+            _ => self.at_path(path, LastLink::Keep, send).await,
+        }
     }
 
     pub(crate) async fn change(&self, path: &[u8], change: Change) -> Result<Metadata> {
@@ -258,14 +274,31 @@ pub(crate) fn checked(path: impl AsRef<[u8]>) -> Result<Bytes> {
     let path = path.as_ref();
     if path.len() > limits::PATH_BYTES_MAX {
         let cause = format!("a path has at most {} bytes", limits::PATH_BYTES_MAX);
-        let start = String::from_utf8_lossy(&path[..64]);
-        return Err(Error::new(ErrorKind::InvalidInput, cause).about(format!("{start}...")));
+        return Err(named(Error::new(ErrorKind::InvalidInput, cause), path));
     }
     Ok(Bytes::copy_from_slice(path))
 }
 
+/// As on Linux, `.` and `..` are no entries that could be moved, replaced or removed.
+fn check_last_name(path: &[u8]) -> Result<()> {
+    if resolve::names(path).next_back().is_some_and(resolve::is_dots) {
+        let rule = "a path that ends in . or .. cannot be moved, replaced or removed";
+        return Err(named(Error::new(ErrorKind::InvalidInput, rule), path));
+    }
+    Ok(())
+}
+
 /// Names `path` in an error from the master, unless the master has done so.
 pub(crate) fn named(error: Error, path: &[u8]) -> Error {
-    let subject = format!("{}: ", String::from_utf8_lossy(path));
-    if error.to_string().starts_with(&subject) { error } else { error.at(path) }
+    const END_BYTES: usize = 256;
+    let text = String::from_utf8_lossy;
+    let subject = match path.len() {
+        ..=limits::PATH_BYTES_MAX => text(path).into_owned(),
+        length => format!("{}...{}", text(&path[..END_BYTES]), text(&path[length - END_BYTES..])),
+    };
+    if error.to_string().starts_with(&format!("{subject}: ")) {
+        error
+    } else {
+        error.about(subject)
+    }
 }

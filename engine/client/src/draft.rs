@@ -7,8 +7,10 @@ use bytes::Bytes;
 use gfs_schema::FileId;
 use gfs_schema::master::Change;
 
+use crate::client::checked;
+use crate::resolve::LastLink;
 use crate::session::Session;
-use crate::{Client, ErrorKind, File, Result};
+use crate::{Attributes, Client, ErrorKind, File, Result};
 
 /// A file with no name yet. Write to it as to any [`File`], then publish it. One that is dropped
 /// is discarded.
@@ -16,15 +18,14 @@ use crate::{Client, ErrorKind, File, Result};
 pub struct Draft {
     client: Client,
     file: File,
+    /// Where its path led when it was made.
+    place: Bytes,
     discard_on_drop: bool,
 }
 
 impl Draft {
-    pub(crate) fn new(client: Client, file: File) -> Self {
-        Self { client, file, discard_on_drop: true }
-    }
-
-    /// Flushes, and gives the file its name. A file that had that name goes to the trash.
+    /// Flushes, and gives the file its name. A file that had that name goes to the trash. A
+    /// draft that is refused has been discarded when this returns.
     pub async fn publish(self) -> Result<()> {
         self.name(true).await
     }
@@ -38,21 +39,126 @@ impl Draft {
     pub async fn discard(mut self) -> Result<()> {
         self.discard_on_drop = false;
         self.file.abort();
-        let id = self.file.id();
-        let discarded = self.client.remote.command(move |session| discard(session, id)).await;
+        let discarded = self.client.discard_draft(self.file.id()).await;
         discarded.map_err(|error| error.at(self.file.path()))
     }
 
-    pub(crate) async fn name(mut self, replace: bool) -> Result<()> {
-        self.file.clone().close().await?;
-        let path = Bytes::copy_from_slice(self.file.path());
-        let publish = Change::Publish { file: self.file.id(), path: path.clone(), replace };
+    /// Discards it for a caller that has another error to report, or nobody to report to. Unlike
+    /// dropping it, this cannot be cut short by the end of the process.
+    pub(crate) async fn give_up(self) {
+        if let Err(error) = self.discard().await {
+            tracing::warn!(event = "discard_failed", %error);
+        }
+    }
+
+    async fn name(mut self, replace: bool) -> Result<()> {
+        if let Err(error) = self.file.clone().close().await {
+            self.give_up().await;
+            return Err(error);
+        }
+        let publish = Change::Publish { file: self.file.id(), path: self.place.clone(), replace };
         // From here on it may have a name, even if this future is dropped.
         self.discard_on_drop = false;
-        let published = self.client.change(&path, publish).await;
-        self.discard_on_drop =
-            published.as_ref().is_err_and(|error| error.kind() != ErrorKind::UnknownOutcome);
+        let published = self.client.change(self.file.path(), publish).await;
+        if published.as_ref().is_err_and(|error| error.kind() != ErrorKind::UnknownOutcome) {
+            self.discard_on_drop = true;
+            self.give_up().await;
+        }
         published.map(drop)
+    }
+}
+
+impl Client {
+    /// Starts a file that nobody sees until it is published at `path`, whole and in one step.
+    pub async fn draft(&self, path: impl AsRef<[u8]>) -> Result<Draft> {
+        self.draft_with(path, Attributes::new()).await
+    }
+
+    /// As [`Self::draft`]. These attributes take the place of those that it would get from the file
+    /// that it replaces, or by default.
+    pub async fn draft_with(
+        &self,
+        path: impl AsRef<[u8]>,
+        attributes: Attributes,
+    ) -> Result<Draft> {
+        self.start_draft(path.as_ref(), LastLink::Follow, attributes).await
+    }
+
+    /// Gives up the draft with this id, as [`Draft::discard`] does, while another thread holds it.
+    pub async fn discard_draft(&self, draft: FileId) -> Result<()> {
+        self.remote.command(move |session| discard(session, draft)).await
+    }
+
+    /// Stores a whole file in one step. A file that had that name goes to the trash. A new file of up
+    /// to [`Self::tiny_bytes_max`] bytes takes one call to the master.
+    pub async fn put(&self, path: impl AsRef<[u8]>, data: &[u8]) -> Result<()> {
+        self.put_with(path, data, Attributes::new()).await
+    }
+
+    /// As [`Self::put`], with attributes as for [`Self::draft_with`].
+    pub async fn put_with(
+        &self,
+        path: impl AsRef<[u8]>,
+        data: &[u8],
+        attributes: Attributes,
+    ) -> Result<()> {
+        self.store(path.as_ref(), data, true, attributes).await
+    }
+
+    /// As [`Self::put`], but fails if the name is taken.
+    pub async fn put_new(&self, path: impl AsRef<[u8]>, data: &[u8]) -> Result<()> {
+        self.store(path.as_ref(), data, false, Attributes::new()).await
+    }
+
+    async fn start_draft(
+        &self,
+        path: &[u8],
+        last: LastLink,
+        attributes: Attributes,
+    ) -> Result<Draft> {
+        let place = self.resolve_as(path, last).await?;
+        let draft = Change::Draft { path: place.clone(), attributes: attributes.0 };
+        let id = self.change(path, draft).await?.id;
+        let file = File::new(self, Bytes::copy_from_slice(path), id, true, None);
+        Ok(Draft { client: self.clone(), file, place, discard_on_drop: true })
+    }
+
+    async fn store(
+        &self,
+        path: &[u8],
+        data: &[u8],
+        replace: bool,
+        attributes: Attributes,
+    ) -> Result<()> {
+        let last = if replace { LastLink::Follow } else { LastLink::Keep };
+        if data.len() > self.tiny_bytes_max() {
+            let draft = self.start_draft(path, last, attributes).await?;
+            // A write is refused after an earlier one has failed, and `flush` tells why that did.
+            if let Err(refusal) = draft.write_at(0, data).await {
+                let cause = draft.flush().await.err().unwrap_or(refusal);
+                draft.give_up().await;
+                return Err(cause);
+            }
+            return draft.name(replace).await;
+        }
+        let (data, attributes) = (Bytes::copy_from_slice(data), attributes.0);
+        let put = |sent, replace| {
+            self.change(
+                path,
+                Change::PutTiny { path: sent, data: data.clone(), replace, attributes },
+            )
+        };
+        // The master would replace a symbolic link, so only a name that is free needs no look-up.
+        if self.follows_links(path) && self.is_direct(path) {
+            let kind_to_resolve = |kind| {
+                kind == ErrorKind::NotADirectory || (replace && kind == ErrorKind::AlreadyExists)
+            };
+            match put(checked(path)?, false).await {
+                Err(error) if kind_to_resolve(error.kind()) => {}
+                outcome => return outcome.map(drop),
+            }
+        }
+        put(self.resolve_as(path, last).await?, replace).await.map(drop)
     }
 }
 

@@ -48,6 +48,10 @@ pub enum ErrorKind {
     Locked,
     /// The lock session has expired or was ended.
     SessionEnded,
+    /// A path leads through more than 40 symbolic links.
+    LinkLoop,
+    /// The file was truncated or overwritten under a reader that goes from end to end.
+    Changed,
     /// Anything else. The message says what.
     Other,
 }
@@ -78,6 +82,13 @@ impl Error {
     #[doc(hidden)]
     pub fn is_leaderless(&self) -> bool {
         self.is_leaderless
+    }
+
+    /// This failure, with `path` in the message wherever that had the path `sent`.
+    #[doc(hidden)]
+    pub fn naming(self, sent: &[u8], path: &[u8]) -> Self {
+        let [sent, path] = [sent, path].map(String::from_utf8_lossy);
+        Self { message: self.message.replace(&*sent, &path), ..self }
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
@@ -159,6 +170,8 @@ impl From<Error> for io::Error {
             ErrorKind::SessionEnded
             | ErrorKind::UnknownOutcome
             | ErrorKind::Aborted
+            | ErrorKind::LinkLoop
+            | ErrorKind::Changed
             | ErrorKind::Other => io::ErrorKind::Other,
         };
         Self::new(kind, error)

@@ -1,5 +1,6 @@
 //! The async handle to an open file.
 
+use std::ops::Range;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -11,10 +12,10 @@ use futures::channel::oneshot;
 use gfs_schema::{FileId, limits};
 
 use crate::budget::{Budget, Charge};
-use crate::client::named;
 use crate::mutate::{self, Data, Intake, Receipt, WRITE_BYTES_MAX};
-use crate::read::{Reader, Snapshot};
+use crate::read::{Follower, Layout, Piece, Reader, Scan, Snapshot};
 use crate::remote::{self, Remote};
+use crate::resolve::LastLink;
 use crate::session::Session;
 use crate::{Client, Error, ErrorKind, Result};
 
@@ -76,13 +77,14 @@ impl PendingAppend {
 
 impl File {
     pub(crate) async fn open(client: &Client, path: Bytes) -> Result<Self> {
-        let subject = path.clone();
-        let fetch = |session: Rc<Session>| async move { Snapshot::open(&session, subject).await };
-        let error = match client.remote.query(fetch).await {
+        let fetch = |sent| {
+            client.remote.query(|session| async move { Snapshot::open(&session, sent).await })
+        };
+        let error = match client.at_path(&path, LastLink::Follow, fetch).await {
             Ok(first) => {
                 return Ok(Self::new(client, path, first.id(), first.is_tiny(), Some(first)));
             }
-            Err(error) => named(error, &path),
+            Err(error) => error,
         };
         // A file that some may write and not read opens all the same. The master judges each use.
         if error.kind() == ErrorKind::PermissionDenied
@@ -145,7 +147,7 @@ impl File {
     /// Refreshes until the size is no longer `size`, however long that takes, and returns it.
     pub async fn wait_for_resize(&self, size: u64) -> Result<u64> {
         self.with_reader(move |session, reader| async move {
-            reader.wait_for_resize(&session, size).await
+            reader.wait_until(&session, size, |now, _| now != size).await
         })
         .await
     }
@@ -170,8 +172,39 @@ impl File {
     /// Reads `length` bytes, or fewer at the file's end, with no copy: the parts, none of them
     /// empty, are the buffers that the network filled.
     pub async fn read_bytes_at(&self, offset: u64, length: usize) -> Result<Vec<Bytes>> {
-        let range = offset..offset.saturating_add(length as u64);
+        Ok(self.read_piece(offset, length as u64).await?.parts)
+    }
+
+    /// Starts to read `range`, as far as that lies within [`Self::size`]. Unlike a loop of reads, a
+    /// scan fails if the file is truncated or overwritten under it.
+    pub async fn scan(&self, range: Range<u64>) -> Result<Scan> {
+        Scan::new(self.clone(), range).await
+    }
+
+    /// Starts to read from `offset` on, as the file grows.
+    pub async fn follow(&self, offset: u64) -> Result<Follower> {
+        Follower::new(self.clone(), offset, 0).await
+    }
+
+    async fn read_piece(&self, offset: u64, length: u64) -> Result<Piece> {
+        let range = offset..offset.saturating_add(length);
         self.with_reader(|session, reader| async move { reader.read(&session, range).await }).await
+    }
+
+    /// Reads fewer bytes if a bad block lies further on, since those before it are still owed.
+    pub(crate) async fn read_before_damage(&self, offset: u64, mut length: u64) -> Result<Piece> {
+        loop {
+            match self.read_piece(offset, length).await {
+                Err(error) if error.kind() == ErrorKind::Corrupt && length > 1 => {}
+                piece => return piece,
+            }
+            length = if length > limits::BLOCK_BYTES { length / 2 } else { (length / 16).max(1) };
+        }
+    }
+
+    pub(crate) async fn layout(&self, range: Range<u64>) -> Result<Layout> {
+        self.with_reader(|session, reader| async move { reader.layout(&session, range).await })
+            .await
     }
 
     /// Queues a write, waiting only for room. [`Self::flush`] tells whether it worked.
@@ -272,7 +305,7 @@ impl File {
     }
 
     /// Runs `work` once this file's own mutations are settled and the reader knows of them.
-    async fn with_reader<T: Send + 'static, F: Future<Output = Result<T>> + 'static>(
+    pub(crate) async fn with_reader<T: Send + 'static, F: Future<Output = Result<T>> + 'static>(
         &self,
         work: impl FnOnce(Rc<Session>, Rc<Reader>) -> F + Send + 'static,
     ) -> Result<T> {

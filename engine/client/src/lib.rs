@@ -14,8 +14,8 @@
 //! of the client's own. [`blocking`] has the same calls and the `std::io` traits. [`records`]
 //! frames binary records.
 //!
-//! A path is bytes: `/`, then names separated by `/`. Every call retries until
-//! [`Config::deadline`] has passed.
+//! A path is bytes: `/`, then names separated by `/`. Symbolic links, `.` and `..` work as on Linux,
+//! within the cluster. Every call retries until [`Config::deadline`] has passed.
 //!
 //! Whatever these pages show keeps working in later releases. What they hide is internal to gfs.
 #![warn(missing_docs)]
@@ -26,6 +26,7 @@ mod budget;
 mod check;
 mod client;
 mod config;
+mod directories;
 mod draft;
 mod error;
 mod file;
@@ -39,6 +40,7 @@ mod options;
 mod read;
 pub mod records;
 mod remote;
+mod resolve;
 mod session;
 mod space;
 mod trash;
@@ -57,6 +59,7 @@ pub use locks::{Lock, LockMode};
 pub use metadata::{DirEntry, Matches, Metadata, NodeKind, Page};
 pub use nodes::{Extended, ExtendedChange, NewNode, path_in};
 pub use options::{Attributes, OpenOptions, RemoveOptions};
+pub use read::{Followed, Follower, Scan};
 pub use space::{Quota, Space, Usage};
 pub use trash::TrashEntry;
 

@@ -7,10 +7,10 @@ use gfs_schema::limits::EXTENDED_BYTES_MAX;
 use gfs_schema::master::{self, Change, ExtendedCall, NodeRef};
 
 use crate::client::checked;
-use crate::{Attributes, Client, Error, ErrorKind, File, Metadata, NodeKind, Result, read};
+use crate::{Attributes, Client, Error, ErrorKind, File, Metadata, NodeKind, Result};
 
 /// The path of `name` in the directory with this id, wherever that is. An empty name gives the
-/// directory itself.
+/// directory itself. No call follows a symbolic link in such a path.
 pub fn path_in(directory: FileId, name: &[u8]) -> Vec<u8> {
     [format!("#{directory}/").as_bytes(), name].concat()
 }
@@ -25,7 +25,7 @@ pub enum NewNode<'a> {
     Directory,
     /// An empty file, unless a file has the name. That one is left as it is.
     FileIfAbsent,
-    /// A symbolic link to this target. Only a mount follows it.
+    /// A symbolic link to this target.
     Symlink(&'a [u8]),
     /// A pipe, a socket, or a device with this number.
     Special(NodeKind, u32),
@@ -59,6 +59,13 @@ pub(crate) fn label(id: FileId) -> Bytes {
     format!("file {id}").into()
 }
 
+impl Metadata {
+    /// Whether it is a symbolic link.
+    pub fn is_symlink(&self) -> bool {
+        self.kind == NodeKind::Symlink
+    }
+}
+
 impl Client {
     /// Makes a node with these attributes, in a directory that exists.
     pub async fn make(
@@ -67,23 +74,23 @@ impl Client {
         new: NewNode<'_>,
         attributes: Attributes,
     ) -> Result<Metadata> {
-        let (subject, attributes) = (checked(path)?, attributes.0);
-        let path = subject.clone();
-        let node = |kind: NodeKind, device, target| Change::MakeNode {
-            path: subject.clone(),
-            kind: kind.on_wire(),
-            device,
-            target,
-            attributes,
+        let attributes = attributes.0;
+        let target = checked(if let NewNode::Symlink(target) = new { target } else { &[] })?;
+        let change = move |path| {
+            let (kind, device) = match new {
+                NewNode::FileIfAbsent => {
+                    return Change::Create { path, exclusive: false, attributes };
+                }
+                NewNode::Directory => {
+                    return Change::MakeDirectory { path, parents: false, attributes };
+                }
+                NewNode::File => (NodeKind::File, 0),
+                NewNode::Symlink(_) => (NodeKind::Symlink, 0),
+                NewNode::Special(kind, device) => (kind, device),
+            };
+            Change::MakeNode { path, kind: kind.on_wire(), device, target, attributes }
         };
-        let change = match new {
-            NewNode::File => node(NodeKind::File, 0, Bytes::new()),
-            NewNode::FileIfAbsent => Change::Create { path, exclusive: false, attributes },
-            NewNode::Directory => Change::MakeDirectory { path, parents: false, attributes },
-            NewNode::Special(kind, device) => node(kind, device, Bytes::new()),
-            NewNode::Symlink(target) => node(NodeKind::Symlink, 0, checked(target)?),
-        };
-        self.change(&subject, change).await
+        self.change_node_at(path.as_ref(), change).await
     }
 
     /// Gives a file another name.
@@ -98,9 +105,7 @@ impl Client {
 
     /// As [`Self::stat`]. It also finds what is in the trash.
     pub async fn stat_id(&self, id: FileId) -> Result<Metadata> {
-        self.remote
-            .query(move |session| async move { read::stat(&session, NodeRef::Id(id)).await })
-            .await
+        self.stat_node(NodeRef::Id(id)).await
     }
 
     /// As [`Self::set_attributes`]. The size in the result is as in a listing.

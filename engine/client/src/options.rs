@@ -11,6 +11,7 @@ pub struct OpenOptions {
     pub(crate) create: bool,
     pub(crate) create_new: bool,
     pub(crate) truncate: bool,
+    pub(crate) attributes: Attributes,
 }
 
 impl OpenOptions {
@@ -32,6 +33,11 @@ impl OpenOptions {
     /// Empties the file. What it held does not go to the trash.
     pub fn truncate(self, truncate: bool) -> Self {
         Self { truncate, ..self }
+    }
+
+    /// The permission bits of the file, if it is created. They are `0o644` by default.
+    pub fn mode(self, mode: u16) -> Self {
+        Self { attributes: self.attributes.mode(mode), ..self }
     }
 }
 

@@ -1,10 +1,13 @@
 //! The calls about whole trees: snapshots and searches.
 
-use gfs_schema::limits::{LIST_ENTRIES_MAX, NAME_BYTES_MAX, PATH_BYTES_MAX};
+use bytes::Bytes;
+use gfs_schema::limits::LIST_ENTRIES_MAX;
 use gfs_schema::master::FindCall;
 
 use crate::client::{checked, named};
-use crate::{Client, DirEntry, Matches, Result};
+use crate::{Client, DirEntry, Error, ErrorKind, Matches, Result};
+
+const GLOB_SPECIALS: [char; 7] = ['*', '?', '[', ']', '{', '}', '\\'];
 
 impl Client {
     /// Copies a file or a tree as it is at one instant, without copying its chunks. `to` must not
@@ -13,17 +16,18 @@ impl Client {
     /// The copy holds all that was acknowledged before the call, and no part of a record. Changes
     /// to `from` wait meanwhile. Afterwards either side can be changed without the other.
     pub async fn snapshot(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
-        let (from, to) = (checked(from)?, checked(to)?);
-        let subject = from.clone();
+        let subject = from.as_ref();
+        let (from, to) = (self.resolve(subject).await?, self.resolve_parent(to).await?);
         let taken = self.remote.command(|session| async move {
             session.master.snapshot(from, to, session.deadline()).await
         });
-        taken.await.map_err(|error| named(error, &subject))
+        taken.await.map_err(|error| named(error, subject))
     }
 
     /// Everything whose path matches `glob`, each with its whole path as its name.
     ///
     /// `*` and `?` match within a name, `**` across names, `[a-z]` one byte, and `{a,b}` either.
+    /// Symbolic links are followed only in the directories before the first wildcard.
     pub async fn find(&self, glob: &str) -> Result<Vec<DirEntry>> {
         let (mut all, mut next) = (Vec::new(), Some(Default::default()));
         while let Some(after) = next {
@@ -42,12 +46,59 @@ impl Client {
         after: impl AsRef<[u8]>,
         limit: u32,
     ) -> Result<Matches> {
-        // A rename can put a node a name beyond the longest path.
-        let after = after.as_ref();
-        let after = after[..after.len().min(PATH_BYTES_MAX + NAME_BYTES_MAX)].to_vec().into();
-        let call = FindCall { glob: checked(glob)?, after, limit };
-        let reply = self.ask(call).await.map_err(|error| named(error, glob.as_bytes()))?;
+        let page = self.search(glob, after.as_ref(), limit).await;
+        page.map_err(|error| named(error, glob.as_bytes()))
+    }
+
+    async fn search(&self, glob: &str, after: &[u8], limit: u32) -> Result<Matches> {
+        let literal = &glob[..glob.find(['*', '?', '[', '{', '\\']).unwrap_or(glob.len())];
+        let (directory, rest) = glob.split_at(literal.rfind('/').map_or(0, |slash| slash + 1));
+        let nothing = Matches { entries: Vec::new(), next: None };
+        if after.is_empty() || after.starts_with(directory.as_bytes()) {
+            // The master finds nothing behind a symbolic link.
+            let page = self.ask_find(glob, after, limit).await?;
+            if page != nothing || !after.is_empty() {
+                return Ok(page);
+            }
+        }
+        let real = match self.resolve(directory).await {
+            Ok(real) => [real.strip_suffix(b"/").unwrap_or(&real), b"/"].concat(),
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::PermissionDenied
+                ) =>
+            {
+                return Ok(nothing);
+            }
+            Err(error) => return Err(error),
+        };
+        if real == directory.as_bytes() && after.is_empty() {
+            return Ok(nothing);
+        }
+        let mut page = self.ask_find(&(escape(&real)? + rest), after, limit).await?;
+        for entry in &mut page.entries {
+            let below = entry.name.strip_prefix(&real[..]).unwrap_or(&entry.name);
+            entry.name = [directory.as_bytes(), below].concat().into();
+        }
+        Ok(page)
+    }
+
+    async fn ask_find(&self, glob: &str, after: &[u8], limit: u32) -> Result<Matches> {
+        let call = FindCall { glob: checked(glob)?, after: Bytes::copy_from_slice(after), limit };
+        let reply = self.ask(call).await?;
         let entries = reply.entries.into_iter().map(DirEntry::new).collect();
         Ok(Matches { entries, next: Some(reply.next).filter(|next| !next.is_empty()) })
     }
+}
+
+/// The glob that matches just this path.
+fn escape(path: &[u8]) -> Result<String> {
+    let Some(text) = str::from_utf8(path).ok().filter(|text| text.starts_with('/')) else {
+        let why = "it leads to a directory whose path no glob can hold";
+        return Err(Error::new(ErrorKind::InvalidInput, why));
+    };
+    let escaped =
+        |letter| GLOB_SPECIALS.contains(&letter).then_some('\\').into_iter().chain([letter]);
+    Ok(text.chars().flat_map(escaped).collect())
 }

@@ -1,6 +1,8 @@
 //! The client against the shipped servers: on simulated machines, and for `threads` on this one.
 
 mod appending;
+mod changing;
+mod links;
 mod namespace;
 mod reading;
 mod threads;

@@ -66,7 +66,7 @@ fn a_bad_path_is_named_and_changes_nothing() {
     cluster.gfs("mkdir /dir").ok();
     cluster.gfs("put - /file").input("x").ok();
     let (long_name, long_path) = (format!("/{}", "n".repeat(256)), "/p".repeat(3000));
-    for path in ["/absent/x", "/file/x", "/dir/../x", "/dir/.", &long_name, &long_path] {
+    for path in ["/absent/x", "/file/x", "/absent/../x", "/file/./x", &long_name, &long_path] {
         for command in
             ["put -", "append", "mkdir", "cat", "stat", "rm", "locate", "mv /file", "fsck"]
         {

@@ -83,3 +83,27 @@ fn the_blocking_client_works_inside_a_tokio_task() {
         assert_eq!(client.as_async().stat("/log").await.unwrap().size, 6);
     });
 }
+
+#[test]
+fn reads_in_a_row_never_join_the_old_file_to_the_new_one() {
+    // More chunks than one look-up gives, so that the reader must ask the master again.
+    let cluster = setup().chunkservers(1).chunk_bytes(4 * KIB).start();
+    let (client, old) = (cluster.client(), cluster.put_random("/file", 400 * KIB));
+    let mut readers = [(); 2].map(|()| client.open("/file").unwrap());
+    readers.iter_mut().for_each(|reader| reader.read_exact(&mut [0]).unwrap());
+    let (new, mut writer) = (random_bytes(1, old.len()), client.create("/file").unwrap());
+    writer.write_all(&new).unwrap();
+    writer.close().unwrap();
+    let [mut copied, mut whole] = readers;
+    let mut read = Vec::new();
+    for failure in [std::io::copy(&mut copied, &mut read).err(), whole.read_to_end(&mut read).err()]
+    {
+        assert_eq!(
+            failure.unwrap().downcast::<gfs_client::Error>().unwrap().kind(),
+            ErrorKind::Changed
+        );
+    }
+    read.clear();
+    copied.rewind().and_then(|()| copied.read_to_end(&mut read)).unwrap();
+    assert_same(&read, &new, "after a seek");
+}

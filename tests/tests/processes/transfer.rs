@@ -139,17 +139,19 @@ fn a_failed_put_or_get_leaves_what_was_there() {
 }
 
 #[test]
-fn links_and_special_files_are_skipped_by_name_unless_links_are_followed() {
+fn links_are_copied_or_followed_and_a_special_file_is_a_failure() {
     let cluster = setup().start();
     fs::create_dir(cluster.local("tree")).unwrap();
     fs::write(cluster.local("tree/file"), "text").unwrap();
     symlink("file", cluster.local("tree/link")).unwrap();
     mknodat(CWD, cluster.local("tree/fifo"), FileType::Fifo, Mode::RWXU, 0).unwrap();
-    let phrases = ["tree/link: skipped a symbolic link", "tree/fifo: skipped a special file"];
-    cluster.gfs("put -r tree /plain").fails(0, &phrases);
-    assert_eq!(cluster.gfs("ls /plain").text(), "file\n");
+    let phrases = ["tree/fifo: skipped a special file", "1 entry could not be copied"];
+    cluster.gfs("put -r tree /plain").fails(1, &phrases);
+    assert_eq!(cluster.gfs("ls /plain").text(), "file\nlink\n");
+    assert_eq!(cluster.gfs("stat /plain/link").json()["target"], "file");
     symlink(".", cluster.local("tree/loop")).unwrap();
-    cluster.gfs("put -rL tree /followed").fails(1, &["tree/loop", "1 entry could not be copied"]);
+    cluster.gfs("put -rL tree /followed").fails(1, &["tree/loop", "2 entries could not be copied"]);
+    assert_eq!(cluster.gfs("stat /followed/link").json()["kind"], "file");
     cluster.assert_holds("/followed/link", b"text");
 }
 

@@ -10,11 +10,11 @@ use gfs_client::cluster::ChunkHandle;
 use gfs_client::{ChunkCheck, FileCheck};
 use serde_json::{Value, json};
 
-use crate::escape::Escaped;
 use crate::failure::unfinished;
 use crate::output::{Output, count, with_name};
-use crate::path::GfsPath;
-use crate::{pool, walk};
+use crate::path::{GfsPath, Place};
+use crate::pool;
+use crate::walk::{self, Entry, Walk};
 
 const FILES_AT_ONCE: usize = 8;
 /// A JSON report lists this many chunks and counts the rest. Text is printed as it is found.
@@ -66,15 +66,20 @@ impl Tally {
 impl Fsck {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
         let report = Mutex::new(Report { out, tally: Tally::default(), problems: Vec::new() });
-        let entries = walk::tree(client, &self.path, walk::look_up(client, &self.path)?);
-        let entries = entries.filter(walk::is_still_there);
-        let checked = pool::for_each(FILES_AT_ONCE, entries, |(path, metadata)| {
-            match metadata.is_file().then(|| client.check(&path, self.deep)) {
-                Some(Ok(check)) => report.lock().expect("a thread panicked").add(&check),
-                Some(Err(error)) if !walk::has_vanished(&error) => Err(error.into()),
-                _ => Ok(()),
-            }
-        });
+        let check = |place: &Place| match client.check(place, self.deep) {
+            Ok(check) => report.lock().expect("a thread panicked").add(place.path(), &check),
+            Err(error) if walk::has_vanished(&error) => Ok(()),
+            Err(error) => Err(place.explain(error)),
+        };
+        let top = client.look_up(&self.path, true)?;
+        let checked = if top.is_file() {
+            check(&Place::resolve(client, &self.path)?)
+        } else {
+            let entries = Walk::new(client, &self.path, &top, true).filter(walk::is_still_there);
+            pool::for_each(FILES_AT_ONCE, entries, |Entry { place, metadata, .. }| {
+                if metadata.is_file() { check(&place) } else { Ok(()) }
+            })
+        };
         checked.map_err(unfinished)?;
         let report = report.into_inner().expect("a thread panicked");
         // Only the master knows of the chunks of drafts and of the trash.
@@ -84,17 +89,17 @@ impl Fsck {
 }
 
 impl Report<'_> {
-    fn add(&mut self, file: &FileCheck) -> Result<()> {
+    fn add(&mut self, path: &GfsPath, file: &FileCheck) -> Result<()> {
         self.tally.add(file);
         for chunk in file.chunks.iter().filter(|chunk| !chunk.is_healthy()) {
             if !self.out.wants_json() {
-                let (path, handle) = (Escaped(&file.path), chunk.location.chunk.handle);
+                let handle = chunk.location.chunk.handle;
                 for finding in findings(chunk) {
                     self.out.line(format_args!("{path}: chunk {handle}: {finding}"))?;
                 }
                 self.out.flush()?;
             } else if self.problems.len() < PROBLEMS_LISTED_MAX {
-                self.problems.push(with_name(to_json(chunk), "path", &file.path));
+                self.problems.push(with_name(to_json(chunk), "path", path.tidy()));
             }
         }
         Ok(())

@@ -27,7 +27,7 @@ struct Copy<'a> {
 
 impl Locate {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
-        let (chunks, status) = (client.locate(&self.path)?, client.status()?);
+        let (chunks, status) = (client.locate(client.resolve(&self.path)?)?, client.status()?);
         let folders: BTreeMap<_, _> = super::disks(&status)
             .map(|(_, disk)| (disk.info.id, Path::new(&disk.info.path)))
             .collect();

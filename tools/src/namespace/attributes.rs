@@ -1,14 +1,13 @@
 //! `gfs chmod` and `gfs chown`.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use gfs_client::Attributes;
 use gfs_client::blocking::Client;
 use gfs_schema::limits::MODE_MAX;
 
-use super::change::CHANGES_AT_ONCE;
+use super::change::change_below;
 use crate::failure::each;
 use crate::path::GfsPath;
-use crate::{pool, walk};
 
 #[derive(clap::Args)]
 pub struct Chmod {
@@ -21,7 +20,7 @@ pub struct Chmod {
 
 impl Chmod {
     pub fn run(self, client: &Client) -> Result<()> {
-        self.targets.set(client, Attributes::new().mode(self.mode))
+        self.targets.set(client, Attributes::new().mode(self.mode), false)
     }
 }
 
@@ -36,7 +35,7 @@ pub struct Chown {
 
 impl Chown {
     pub fn run(self, client: &Client) -> Result<()> {
-        self.targets.set(client, self.owner)
+        self.targets.set(client, self.owner, true)
     }
 }
 
@@ -51,18 +50,19 @@ struct Targets {
 }
 
 impl Targets {
-    fn set(&self, client: &Client, attributes: Attributes) -> Result<()> {
-        each(&self.paths, |top| {
-            client.set_attributes(top, attributes)?;
+    /// A symbolic link has an owner but no mode. As with `chown -R`, none is followed if it can be
+    /// changed itself.
+    fn set(&self, client: &Client, attributes: Attributes, suits_links: bool) -> Result<()> {
+        each(&self.paths, |path| {
+            let top = client.look_up(path, !(self.recursive && suits_links))?;
+            client.set_attributes_of(top.id, attributes).with_context(|| path.to_string())?;
             if !self.recursive {
                 return Ok(());
             }
-            // A file has nothing to list, which counts as having vanished.
-            let below = walk::Walk::new(client, top, true).filter(walk::is_still_there);
-            pool::for_each(CHANGES_AT_ONCE, below, |(path, _)| {
-                match client.set_attributes(path, attributes) {
-                    Err(error) if !walk::has_vanished(&error) => Err(error.into()),
-                    _ => Ok(()),
+            change_below(client, path, &top, |entry| {
+                match entry.metadata.is_symlink() && !suits_links {
+                    true => Ok(()),
+                    false => client.set_attributes(&entry.place, attributes),
                 }
             })
         })

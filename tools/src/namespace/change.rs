@@ -1,15 +1,31 @@
 //! `gfs mkdir`, `gfs mv`, `gfs snapshot` and `gfs setrep`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use gfs_client::blocking::Client;
+use gfs_client::{Attributes, ErrorKind, Metadata, NewNode};
 use gfs_schema::limits::GOAL_MAX;
 
 use crate::failure::each;
 use crate::output::warn;
-use crate::path::GfsPath;
-use crate::{pool, walk};
+use crate::path::{GfsPath, if_found};
+use crate::walk::{self, Entry, Walk};
+use crate::{pool, umask};
 
-pub(super) const CHANGES_AT_ONCE: usize = 32;
+const CHANGES_AT_ONCE: usize = 32;
+
+/// Makes a change to all that is below `top`, except to what is removed meanwhile.
+pub(super) fn change_below(
+    client: &Client,
+    path: &GfsPath,
+    top: &Metadata,
+    change: impl Fn(&Entry) -> gfs_client::Result<()> + Sync,
+) -> Result<()> {
+    let below = Walk::new(client, path, top, true).filter(walk::is_still_there);
+    pool::for_each(CHANGES_AT_ONCE, below, |entry| match change(&entry) {
+        Err(error) if !walk::has_vanished(&error) => Err(entry.place.explain(error)),
+        _ => Ok(()),
+    })
+}
 
 #[derive(clap::Args)]
 pub struct Mkdir {
@@ -23,8 +39,10 @@ pub struct Mkdir {
 
 impl Mkdir {
     pub fn run(self, client: &Client) -> Result<()> {
-        each(&self.paths, |path| {
-            Ok(if self.parents { client.create_dir_all(path) } else { client.create_dir(path) }?)
+        let attributes = Attributes::new().mode(umask::apply(umask::NEW_DIRECTORY));
+        each(&self.paths, |path| match self.parents {
+            true => Ok(client.create_dir_all_with(path.tidy(), attributes)?),
+            false => Ok(client.make(path.tidy(), NewNode::Directory, attributes).map(drop)?),
         })
     }
 }
@@ -45,15 +63,43 @@ pub struct Mv {
 
 impl Mv {
     pub fn run(self, client: &Client) -> Result<()> {
-        let to = match self.no_target_directory {
+        let moved = client.look_up(&self.from, false)?;
+        // As with `mv`, a directory may be given a new name that ends with a slash.
+        let is_new_name = self.no_target_directory
+            || (self.to.slash && if_found(client.look_up(&self.to, true))?.is_none());
+        let to = match is_new_name {
             true => self.to,
             false => self.to.destination(client, self.from.name().unwrap_or_default())?,
         };
+        ensure!(
+            !is_same_file(client, (&self.from, &moved), &to)?,
+            "{} and {to} are the same file",
+            self.from
+        );
         Ok(if self.no_clobber {
             client.rename_new(&self.from, to)
         } else {
             client.rename(&self.from, to)
         }?)
+    }
+}
+
+/// A move between two names of one file would leave both, and a link that is moved over its target
+/// would point to itself.
+fn is_same_file(
+    client: &Client,
+    (from, moved): (&GfsPath, &Metadata),
+    to: &GfsPath,
+) -> Result<bool> {
+    let Some(replaced) = if_found(client.look_up(to, false))? else { return Ok(false) };
+    if !moved.is_symlink() || replaced.is_symlink() || replaced.is_dir() {
+        return Ok(moved.id == replaced.id);
+    }
+    match client.resolve(from) {
+        Err(error) if error.kind() == ErrorKind::Unavailable => Err(error.into()),
+        // A link that cannot be followed points to no file.
+        Err(_) => Ok(false),
+        Ok(target) => Ok(target == client.resolve(to)?),
     }
 }
 
@@ -96,23 +142,15 @@ impl Setrep {
                 self.goal
             ));
         }
-        if walk::look_up(client, &self.path)?.is_file() {
-            return Ok(());
+        let top = client.look_up(&self.path, true)?;
+        if self.recursive {
+            return change_below(client, &self.path, &top, |it| {
+                client.set_goal(&it.place, self.goal)
+            });
         }
-        let mut below =
-            walk::Walk::new(client, &self.path, self.recursive).filter(walk::is_still_there);
-        if !self.recursive {
-            if below.next().is_some() {
-                warn(format_args!(
-                    "{}: what it holds keeps its goal, unless you add -R",
-                    self.path
-                ));
-            }
-            return Ok(());
+        if Walk::new(client, &self.path, &top, false).any(|entry| walk::is_still_there(&entry)) {
+            warn(format_args!("{}: what it holds keeps its goal, unless you add -R", self.path));
         }
-        pool::for_each(CHANGES_AT_ONCE, below, |(path, _)| match client.set_goal(path, self.goal) {
-            Err(error) if !walk::has_vanished(&error) => Err(error.into()),
-            _ => Ok(()),
-        })
+        Ok(())
     }
 }

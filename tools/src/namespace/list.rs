@@ -1,8 +1,8 @@
 //! `gfs ls` and `gfs stat`.
 
-use anyhow::Result;
-use gfs_client::Metadata;
+use anyhow::{Context, Result};
 use gfs_client::blocking::Client;
+use gfs_client::{ErrorKind, Metadata};
 use serde_json::{Value, json};
 
 use super::attributes::show_mode;
@@ -10,8 +10,8 @@ use super::kind_name;
 use crate::escape::Escaped;
 use crate::output::{Output, with_name};
 use crate::path::GfsPath;
-use crate::units::{show_size, show_time};
-use crate::walk::{Walk, has_vanished, is_still_there, look_up};
+use crate::units::{show_exact_time, show_size, show_time};
+use crate::walk::{Entry, Walk, has_vanished, is_still_there};
 
 #[derive(clap::Args)]
 pub struct Ls {
@@ -28,14 +28,26 @@ pub struct Ls {
 
 impl Ls {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
-        let metadata = look_up(client, &self.path)?;
+        let mut metadata = client.look_up(&self.path, false)?;
+        // As with `ls`, a link to a directory stands for it, and any other link is shown itself.
+        if metadata.is_symlink() && !self.long {
+            match client.look_up(&self.path, true) {
+                Ok(target) if target.is_dir() => metadata = target,
+                Err(error) if !has_vanished(&error) && error.kind() != ErrorKind::LinkLoop => {
+                    return Err(error.into());
+                }
+                _ => {}
+            }
+        }
         let style = Style { long: self.long, whole_path: self.recursive || !metadata.is_dir() };
         if !metadata.is_dir() {
             style.show(client, &self.path, metadata, out)?;
         } else {
-            for entry in Walk::new(client, &self.path, self.recursive).filter(is_still_there) {
-                let (path, metadata) = entry?;
-                style.show(client, &path, metadata, out)?;
+            for entry in
+                Walk::new(client, &self.path, &metadata, self.recursive).filter(is_still_there)
+            {
+                let Entry { place, metadata, .. } = entry?;
+                style.show(client, place.path(), metadata, out)?;
             }
         }
         if out.wants_json() { out.end_list() } else { Ok(()) }
@@ -57,23 +69,28 @@ impl Style {
         mut metadata: Metadata,
         out: &mut Output,
     ) -> Result<()> {
-        if (self.long || out.wants_json()) && !metadata.size_is_exact {
-            match client.stat(path) {
+        let lacks_target = metadata.is_symlink() && metadata.target.is_empty();
+        if (self.long || out.wants_json()) && (lacks_target || !metadata.size_is_exact) {
+            match client.stat_id(metadata.id) {
                 Err(error) if has_vanished(&error) => return Ok(()),
-                exact => metadata = exact?,
+                exact => metadata = exact.with_context(|| path.to_string())?,
             }
         }
         if out.wants_json() {
             return out.list_item(&to_json(path, &metadata));
         }
-        let name = Escaped(path.name().filter(|_| !self.whole_path).unwrap_or(path.as_ref()));
+        let name = Escaped(path.name().filter(|_| !self.whole_path).unwrap_or(path.tidy()));
         if !self.long {
             return out.line(name);
         }
         let (kind, time) = (kind_letter(metadata.kind), show_time(metadata.modified));
         let (Metadata { goal, owner, group, size, .. }, mode) =
             (&metadata, show_mode(metadata.mode));
-        out.line(format_args!("{kind}{mode} {goal} {owner:>5} {group:>5} {size:>14} {time} {name}"))
+        let (arrow, target) =
+            (if metadata.is_symlink() { " -> " } else { "" }, Escaped(&metadata.target));
+        out.line(format_args!(
+            "{kind}{mode} {goal} {owner:>5} {group:>5} {size:>14} {time} {name}{arrow}{target}"
+        ))
     }
 }
 
@@ -93,13 +110,17 @@ fn kind_letter(kind: gfs_client::NodeKind) -> char {
 
 #[derive(clap::Args)]
 pub struct Stat {
+    /// Describe what a symbolic link points to
+    #[arg(short = 'L', long)]
+    dereference: bool,
     /// A file or directory in the cluster
     path: GfsPath,
 }
 
 impl Stat {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
-        let metadata = client.stat(&self.path)?;
+        let metadata =
+            if self.dereference { client.stat(&self.path) } else { client.stat_link(&self.path) }?;
         if out.wants_json() {
             return out.json(&to_json(&self.path, &metadata));
         }
@@ -119,12 +140,16 @@ impl Stat {
             ("accessed", show_time(metadata.accessed)),
             ("changed", show_time(metadata.changed)),
         ];
-        rows.iter().try_for_each(|(label, value)| out.line(format_args!("{label:10}{value}")))
+        let target =
+            metadata.is_symlink().then(|| ("target", Escaped(&metadata.target).to_string()));
+        rows.iter()
+            .chain(&target)
+            .try_for_each(|(label, value)| out.line(format_args!("{label:10}{value}")))
     }
 }
 
 fn to_json(path: &GfsPath, metadata: &Metadata) -> Value {
-    let object = json!({
+    let mut object = json!({
         "kind": kind_name(metadata.kind),
         "size": metadata.size,
         "goal": metadata.goal,
@@ -134,10 +159,13 @@ fn to_json(path: &GfsPath, metadata: &Metadata) -> Value {
         "owner": metadata.owner,
         "group": metadata.group,
         "id": metadata.id.0,
-        "created": show_time(metadata.created),
-        "modified": show_time(metadata.modified),
-        "accessed": show_time(metadata.accessed),
-        "changed": show_time(metadata.changed),
+        "created": show_exact_time(metadata.created),
+        "modified": show_exact_time(metadata.modified),
+        "accessed": show_exact_time(metadata.accessed),
+        "changed": show_exact_time(metadata.changed),
     });
-    with_name(with_name(object, "path", path.as_ref()), "name", path.name().unwrap_or_default())
+    if metadata.is_symlink() {
+        object = with_name(object, "target", &metadata.target);
+    }
+    with_name(with_name(object, "path", path.tidy()), "name", path.name().unwrap_or_default())
 }

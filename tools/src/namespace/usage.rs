@@ -22,7 +22,11 @@ pub struct Du {
 
 impl Du {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
-        let totals = self.paths.iter().map(|path| Ok((path, client.usage(path)?.0)));
+        // As with `du`, a symbolic link counts as itself unless a slash follows it.
+        let totals = self.paths.iter().map(|path| {
+            let real = if path.slash { client.resolve(path) } else { client.resolve_parent(path) }?;
+            Ok((path, client.usage(real)?.0))
+        });
         let totals: Vec<_> = totals.collect::<Result<_>>()?;
         if !out.wants_json() {
             out.line(format_args!(
@@ -31,12 +35,13 @@ impl Du {
             ))?;
         }
         for (path, total) in totals {
-            let entries = self.entries.then(|| Walk::new(client, path, false));
+            let top = self.entries.then(|| client.look_up(path, false)).transpose()?;
+            let entries = top.map(|top| Walk::new(client, path, &top, false));
             for entry in entries.into_iter().flatten().filter(is_still_there) {
-                let (path, _) = entry?;
-                match client.usage(&path) {
+                let place = entry?.place;
+                match client.usage(&place) {
                     Err(error) if has_vanished(&error) => {}
-                    usage => show(&path, usage?.0, out)?,
+                    usage => show(place.path(), usage.map_err(|it| place.explain(it))?.0, out)?,
                 }
             }
             show(path, total, out)?;
@@ -60,7 +65,7 @@ fn to_json(path: &GfsPath, usage: Usage) -> Value {
         "files": usage.files,
         "directories": usage.directories,
     });
-    with_name(object, "path", path.as_ref())
+    with_name(object, "path", path.tidy())
 }
 
 #[derive(clap::Args)]
@@ -77,7 +82,7 @@ pub struct Quota {
 
 impl Quota {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
-        let (usage, old) = client.usage(&self.path)?;
+        let (usage, old) = client.usage(client.resolve(&self.path)?)?;
         let (bytes, files) = (self.bytes.unwrap_or(old.bytes), self.files.unwrap_or(old.files));
         if self.bytes.is_some() || self.files.is_some() {
             client.set_quota(&self.path, old.bytes(bytes).files(files))?;

@@ -5,10 +5,11 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 
 use anyhow::{Context, Result, ensure};
 use futures::FutureExt;
+use gfs_client::PendingAppend;
 use gfs_client::blocking::{Client, File};
-use gfs_client::{OpenOptions, PendingAppend};
 use serde_json::json;
 
+use super::open_or_create;
 use crate::failure::unfinished;
 use crate::output::{Output, count};
 use crate::path::GfsPath;
@@ -26,7 +27,7 @@ pub struct Append {
 
 impl Append {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
-        let file = client.open_with(&self.path, OpenOptions::new().create(true))?;
+        let file = open_or_create(client, &self.path)?;
         let (sent, receipts) = mpsc::sync_channel(LINES_UNDER_WAY_MAX);
         let (shared, path) = (File::from(file.as_async().clone()), self.path.clone());
         let limit = client.record_bytes_max() as u64;

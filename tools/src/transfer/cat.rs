@@ -22,12 +22,7 @@ pub struct Cat {
 
 impl Cat {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
-        let mut file = client.open(&self.path)?;
-        // Without an end, `gfs cat /log | gfs append /log` would have none.
-        let end = match self.length {
-            Some(length) => self.offset.saturating_add(length),
-            None => file.size()?,
-        };
-        download(&mut file, self.offset..end, |part| out.data(part)).map(drop)
+        let end = self.offset.saturating_add(self.length.unwrap_or(u64::MAX));
+        download(&client.open(&self.path)?, self.offset..end, |part| out.data(part))
     }
 }

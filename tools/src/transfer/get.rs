@@ -2,24 +2,26 @@
 
 use std::ffi::OsStr;
 use std::fs;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 use gfs_client::Metadata;
 use gfs_client::blocking::{Client, File};
 
-use super::local_draft::{LocalDraft, sync_name};
-use super::{FILES_AT_ONCE, Progress, download};
+use super::folder::Folder;
+use super::local_draft::LocalDraft;
+use super::{Progress, download, get_tree, interrupt};
+use crate::escape::Escaped;
 use crate::failure::{AtLocal, Usage};
 use crate::output::Output;
-use crate::path::GfsPath;
-use crate::{pool, walk};
+use crate::path::{GfsPath, last_name};
 
 #[derive(clap::Args)]
 pub struct Get {
-    /// Copy a directory
+    /// Copy a directory, with the symbolic links in it as links
     #[arg(short, long)]
     recursive: bool,
     /// A file or directory in the cluster
@@ -39,86 +41,72 @@ impl Get {
                 !metadata.is_dir(),
                 Usage(format!("{}: a directory needs a local name", self.path))
             );
-            return copy(client.open(&self.path)?, &self.path, |part| out.data(part));
+            return download(&client.open(&self.path)?, 0..u64::MAX, |part| out.data(part));
         }
-        let inside = self.local.as_os_str().as_bytes().ends_with(b"/")
-            || self.local.file_name().is_none()
-            || (metadata.is_file() && self.local.is_dir());
-        let name = OsStr::from_bytes(self.path.name().unwrap_or_default());
-        let local = if inside { self.local.join(name) } else { self.local.clone() };
+        let typed = self.local.as_os_str().as_bytes();
+        ensure!(!typed.is_empty(), Usage("the copy needs a name".into()));
+        let inside = typed.ends_with(b"/")
+            || last_name(typed).is_none()
+            || (!metadata.is_dir() && self.local.is_dir());
+        let name = self.path.name().filter(|_| inside).map(OsStr::from_bytes);
+        let local = name.map_or(self.local.clone(), |name| self.local.join(name));
         let progress = Progress::new(metadata.is_file().then_some(metadata.size));
+        interrupt::watch()?;
         if metadata.is_dir() {
-            self.get_tree(client, metadata, &local, &progress)?;
-        } else if fs::metadata(&local).is_ok_and(|old| !old.is_file()) {
-            // A device or a pipe cannot be replaced, only fed.
-            let mut device = fs::OpenOptions::new().write(true).open(&local).at(&local)?;
-            save(client.open(&self.path)?, &self.path, &mut device, &local, &progress)?;
-            progress.add_file();
+            get_tree::run(client, &self.path, &metadata, &local, &progress)?;
         } else {
-            get_file(client, &self.path, &local.canonicalize().unwrap_or(local), &progress)?;
+            get_one(client, client.open(&self.path)?, &metadata, &local, &progress)?;
         }
         progress.finish(out)
     }
-
-    fn get_tree(
-        &self,
-        client: &Client,
-        metadata: Metadata,
-        top: &Path,
-        progress: &Progress,
-    ) -> Result<()> {
-        // A folder is made before the next entry is taken, so that it is there for its files.
-        let visit = |entry: Result<(GfsPath, Metadata)>| {
-            let (path, metadata) = entry?;
-            let relative = Path::new(OsStr::from_bytes(path.below(&self.path)));
-            let stays_inside =
-                relative.components().all(|part| matches!(part, Component::Normal(_)));
-            ensure!(stays_inside, "{path}: no local file can have this name");
-            let local = top.join(relative);
-            if metadata.is_file() {
-                return Ok(Some((path, local)));
-            }
-            if !metadata.is_dir() {
-                progress.skip(format_args!("{path}: skipped a symbolic link or a special file"));
-                return Ok(None);
-            }
-            fs::create_dir_all(&local).and_then(|()| sync_name(&local)).at(&local)?;
-            Ok(None)
-        };
-        let files =
-            walk::tree(client, &self.path, metadata).filter_map(|entry| visit(entry).transpose());
-        pool::for_each(FILES_AT_ONCE, files, |(path, local)| {
-            progress.carry_on(get_file(client, &path, &local, progress))
-        })
-    }
 }
 
-fn get_file(client: &Client, path: &GfsPath, local: &Path, progress: &Progress) -> Result<()> {
-    let source = client.open(path)?;
-    let mut draft = LocalDraft::new(local).at(local)?;
-    save(source, path, &mut draft.file, local, progress)?;
-    draft.publish().at(local)?;
-    progress.add_file();
-    Ok(())
-}
-
-fn save(
+/// A symbolic link at `local` is followed, as `cp` does.
+fn get_one(
+    client: &Client,
     source: File,
-    path: &GfsPath,
-    sink: &mut fs::File,
+    metadata: &Metadata,
     local: &Path,
     progress: &Progress,
 ) -> Result<()> {
-    copy(source, path, |part| {
-        progress.add_bytes(part.len() as u64);
-        sink.write_all(part).at(local)
-    })
+    let local = match fs::metadata(local) {
+        // A device or a pipe cannot be replaced, only fed.
+        Ok(old) if !old.is_file() => {
+            let mut device = fs::OpenOptions::new().write(true).open(local).at(local)?;
+            download(&source, 0..u64::MAX, |part| {
+                progress.add_bytes(part.len() as u64);
+                device.write_all(part).at(local)
+            })?;
+            progress.add_file();
+            return Ok(());
+        }
+        Ok(_) if local.is_symlink() => &local.canonicalize().at(local)?,
+        Err(error) if error.kind() != ErrorKind::NotFound => return Err(error).at(local),
+        Err(_) if local.is_symlink() => {
+            bail!("{}: not writing through a dangling symbolic link", Escaped::local(local))
+        }
+        _ => local,
+    };
+    let folder = Arc::new(Folder::open(local.parent().unwrap_or(local)).at(local)?);
+    save(client, source, metadata, (&folder, local.file_name().unwrap_or_default()), progress)
 }
 
-/// Gives `sink` as many bytes as the file had when it was opened.
-fn copy(mut source: File, path: &GfsPath, sink: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-    let size = source.size()?;
-    let end = download(&mut source, 0..size, sink)?;
-    ensure!(end == size, "{path}: it was truncated while it was being read. Try again");
+/// `seen` is what had the name of `source` just before that was opened.
+pub(super) fn save(
+    client: &Client,
+    source: File,
+    seen: &Metadata,
+    (folder, name): (&Arc<Folder>, &OsStr),
+    progress: &Progress,
+) -> Result<()> {
+    let id = source.as_async().id();
+    let mode = if id == seen.id { seen.mode } else { client.stat_id(id)?.mode };
+    let mut draft = folder.about(name, LocalDraft::new(folder, name, mode))?;
+    download(&source, 0..u64::MAX, |part| {
+        progress.add_bytes(part.len() as u64);
+        draft.write(part)
+    })?;
+    folder.about(name, draft.publish())?;
+    progress.add_file();
     Ok(())
 }

@@ -1,69 +1,127 @@
-//! A local file that gets its name only when it is whole and durable.
+//! A local file or link that gets its name only when it is whole and durable.
 
-use std::fs::{self, File, Permissions};
-use std::io;
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::sync::Arc;
 
-use rustix::fs::{AtFlags, CWD, Mode, OFlags};
-use tempfile::{Builder, TempPath};
+use anyhow::Result;
+use rustix::fs::{AtFlags, CWD, FileType, Gid, Mode, OFlags, Stat, Uid};
+use rustix::fs::{fchmod, fchown, linkat, openat, renameat, statat, symlinkat, unlinkat};
 
-const PREFIX: &str = ".gfs-partial-";
-/// Less the umask, as for any new file.
-const MODE: u32 = 0o666;
+use super::folder::Folder;
+use super::interrupt::{self, Cleanup};
+use super::partial_name;
+use crate::output::warn;
+use crate::umask::COPIED_OF_FILE;
 
 pub struct LocalDraft<'a> {
-    pub file: File,
-    path: &'a Path,
-    /// Only on a file system without nameless files, where a killed process leaves it behind.
-    temporary: Option<TempPath>,
+    file: File,
+    folder: &'a Arc<Folder>,
+    name: &'a OsStr,
+    /// Only on a file system without nameless files, where SIGKILL leaves it behind.
+    partial: Option<Partial>,
+}
+
+/// A name that is removed again, also after a signal, unless what it names is moved into its place.
+struct Partial {
+    folder: Arc<Folder>,
+    name: OsString,
+    cleanup: Option<Cleanup>,
+}
+
+impl Partial {
+    fn make<T>(
+        folder: &Arc<Folder>,
+        make: impl FnOnce(&OsStr) -> rustix::io::Result<T>,
+    ) -> io::Result<(Self, T)> {
+        let (folder, name) = (folder.clone(), OsString::from(partial_name()));
+        interrupt::step(|| {
+            let (made, place) = (make(&name)?, (folder.clone(), name.clone()));
+            let cleanup = Some(Cleanup::new(move || remove(&place.0, &place.1)));
+            Ok((Self { folder, name, cleanup }, made))
+        })
+    }
+
+    fn move_to(mut self, name: &OsStr) -> io::Result<()> {
+        interrupt::step(|| {
+            renameat(&self.folder, &self.name, &self.folder, name).map(|()| self.cleanup = None)
+        })?;
+        self.folder.sync()
+    }
+}
+
+fn remove(folder: &Folder, name: &OsStr) -> Result<()> {
+    folder.about(name, unlinkat(folder, name, AtFlags::empty()))
+}
+
+impl Drop for Partial {
+    fn drop(&mut self) {
+        if let Some(Err(error)) =
+            interrupt::step(|| self.cleanup.take().map(|_| remove(&self.folder, &self.name)))
+        {
+            warn(format_args!("{error:#}"));
+        }
+    }
 }
 
 impl<'a> LocalDraft<'a> {
-    pub fn new(path: &'a Path) -> io::Result<Self> {
-        let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
-        let nameless = rustix::fs::open(folder(path), flags, Mode::from(MODE)).map(File::from);
-        let (file, temporary) = match nameless {
-            Ok(file) if fs::exists(proc_path(&file)).unwrap_or(false) => (file, None),
-            _ => {
-                let create = |name: &Path| File::create_new(name);
-                let (file, name) =
-                    Builder::new().prefix(PREFIX).make_in(folder(path), create)?.into_parts();
-                (file, Some(name))
-            }
+    /// It takes after a file that has the name. Otherwise it gets `mode`, less the umask.
+    pub fn new(folder: &'a Arc<Folder>, name: &'a OsStr, mode: u16) -> io::Result<Self> {
+        let old = match statat(folder, name, AtFlags::SYMLINK_NOFOLLOW) {
+            Err(rustix::io::Errno::NOENT) => None,
+            old => Some(old?).filter(|old| FileType::from_raw_mode(old.st_mode).is_file()),
         };
-        // A private file stays private when it is replaced.
-        if let Ok(old) = fs::metadata(path) {
-            let _ = file.set_permissions(Permissions::from_mode(old.permissions().mode() & 0o777));
+        let mode = Mode::from(if old.is_some() { 0o600 } else { u32::from(mode) & COPIED_OF_FILE });
+        let flags = OFlags::WRONLY | OFlags::CLOEXEC;
+        let (partial, file) =
+            match openat(folder, ".", flags | OFlags::TMPFILE, mode).map(File::from) {
+                Ok(file) if fs::exists(proc_path(&file)).unwrap_or(false) => (None, file),
+                _ => {
+                    let flags = flags | OFlags::CREATE | OFlags::EXCL;
+                    let (partial, file) =
+                        Partial::make(folder, |name| openat(folder, name, flags, mode))?;
+                    (Some(partial), file.into())
+                }
+            };
+        if let Some(old) = old {
+            take_after(&file, &old);
         }
-        Ok(Self { file, path, temporary })
+        Ok(Self { file, folder, name, partial })
+    }
+
+    pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.folder.about(self.name, self.file.write_all(bytes))
     }
 
     pub fn publish(self) -> io::Result<()> {
         self.file.sync_all()?;
-        let temporary = match self.temporary {
-            Some(name) => name,
-            None => {
-                let source = proc_path(&self.file);
-                let link = |name: &Path| {
-                    Ok(rustix::fs::linkat(CWD, &source, CWD, name, AtFlags::SYMLINK_FOLLOW)?)
-                };
-                Builder::new().prefix(PREFIX).make_in(folder(self.path), link)?.into_temp_path()
-            }
+        let source = proc_path(&self.file);
+        let link = |name: &OsStr| linkat(CWD, &source, self.folder, name, AtFlags::SYMLINK_FOLLOW);
+        let partial = match self.partial {
+            Some(partial) => partial,
+            None => Partial::make(self.folder, link)?.0,
         };
-        temporary.persist(self.path)?;
-        sync_name(self.path)
+        partial.move_to(self.name)
     }
 }
 
-/// Makes the name of a new file or folder durable, if its folder can be opened.
-pub fn sync_name(path: &Path) -> io::Result<()> {
-    File::open(folder(path)).map_or(Ok(()), |folder| folder.sync_all())
+/// Makes a symbolic link, in the place of anything but a folder.
+pub fn publish_link(folder: &Arc<Folder>, name: &OsStr, target: &[u8]) -> io::Result<()> {
+    Partial::make(folder, |partial| symlinkat(target, folder, partial))?.0.move_to(name)
 }
 
-fn folder(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+/// Keeps as much of the owner, the group and the mode as the user and the file system allow. What
+/// they refuse leaves the new file more private than the old one. New bytes get no set-id bit.
+fn take_after(file: &File, old: &Stat) {
+    let (owner, group) = (Some(Uid::from_raw(old.st_uid)), Some(Gid::from_raw(old.st_gid)));
+    let has_group = fchown(file, owner, group).or_else(|_| fchown(file, None, group)).is_ok();
+    // Another group gets only what everybody had.
+    let allowed = if has_group { 0o1777 } else { 0o1707 | (old.st_mode & 0o7) << 3 };
+    if let Err(error) = fchmod(file, Mode::from(old.st_mode & allowed)) {
+        tracing::debug!(event = "mode_not_kept", %error);
+    }
 }
 
 fn proc_path(file: &File) -> String {

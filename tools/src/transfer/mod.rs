@@ -3,21 +3,28 @@
 pub mod append;
 mod buffer;
 pub mod cat;
+mod folder;
 pub mod get;
+mod get_tree;
+mod interrupt;
 mod local_draft;
 mod progress;
 pub mod put;
+mod put_tree;
 pub mod tail;
 pub mod write;
 
-use std::io::{BufRead, Read, Seek, SeekFrom};
+use std::io::Read;
 use std::ops::Range;
 
 use anyhow::{Context, Result};
 use buffer::Buffer;
-use gfs_client::Bytes;
-use gfs_client::blocking::File;
+use gfs_client::blocking::{Client, File};
+use gfs_client::{Bytes, OpenOptions};
 use progress::Progress;
+
+use crate::path::GfsPath;
+use crate::umask;
 
 /// How many files `-r` moves at once. Small files spend their time waiting for syncs.
 const FILES_AT_ONCE: usize = 32;
@@ -49,23 +56,22 @@ fn upload(
     }
 }
 
-/// Gives `sink` the bytes of `range` in order, and returns where it stopped, which is earlier if
-/// the file ends there.
+/// Gives `sink` the bytes of `range` that the file has, in order. It fails if the file is truncated or
+/// overwritten meanwhile.
 fn download(
-    file: &mut File,
+    file: &File,
     range: Range<u64>,
     mut sink: impl FnMut(&[u8]) -> Result<()>,
-) -> Result<u64> {
-    let mut offset = file.seek(SeekFrom::Start(range.start))?;
-    while offset < range.end {
-        let part = file.fill_buf()?;
-        let count = (part.len() as u64).min(range.end - offset);
-        if count == 0 {
-            break;
-        }
-        sink(&part[..count as usize])?;
-        file.consume(count as usize);
-        offset += count;
-    }
-    Ok(offset)
+) -> Result<()> {
+    file.scan(range)?.try_for_each(|part| sink(&part?))
+}
+
+fn open_or_create(client: &Client, path: &GfsPath) -> Result<File> {
+    let options = OpenOptions::new().create(true).mode(umask::apply(umask::NEW_FILE));
+    Ok(client.open_with(path, options)?)
+}
+
+/// For a copy that needs a name before it can take the place of another.
+fn partial_name() -> String {
+    format!(".gfs-partial-{:016x}", rand::random::<u64>())
 }

@@ -43,12 +43,16 @@ impl Progress {
         self.bar.suspend(|| warn(why));
     }
 
+    pub fn fail(&self, error: &anyhow::Error) {
+        self.failed.fetch_add(1, Relaxed);
+        self.bar.suspend(|| warn(describe(error)));
+    }
+
     /// Reports the failure of one file of many, unless it is a reason to give up on all.
     pub fn carry_on(&self, outcome: Result<()>) -> Result<()> {
         match outcome {
             Err(error) if !affects_all(&error) => {
-                self.failed.fetch_add(1, Relaxed);
-                self.bar.suspend(|| warn(describe(&error)));
+                self.fail(&error);
                 Ok(())
             }
             outcome => outcome,
@@ -66,9 +70,9 @@ impl Progress {
             )?;
         }
         ensure!(
-            failed == 0,
+            failed + skipped == 0,
             "{} could not be copied, and {files} were. Mend the above and run it again",
-            count(failed, "entry")
+            count(failed + skipped, "entry")
         );
         Ok(())
     }

@@ -3,22 +3,24 @@
 use std::fs;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use gfs_client::blocking::Client;
-use walkdir::{DirEntry, WalkDir};
+use gfs_client::{Attributes, Metadata};
 
-use super::{FILES_AT_ONCE, Progress, upload};
+use super::interrupt::{self, Cleanup};
+use super::{Progress, put_tree, upload};
 use crate::escape::Escaped;
 use crate::failure::{AtLocal, Usage};
 use crate::output::Output;
-use crate::path::GfsPath;
-use crate::pool;
+use crate::path::{GfsPath, if_found, last_name};
+use crate::umask;
 
 #[derive(clap::Args)]
 pub struct Put {
-    /// Copy a folder, skipping and naming its symbolic links and special files
+    /// Copy a folder, with the symbolic links in it as links
     #[arg(short, long)]
     recursive: bool,
     /// With -r, copy what symbolic links point to
@@ -32,97 +34,116 @@ pub struct Put {
 
 impl Put {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
+        interrupt::watch()?;
         if self.local == Path::new("-") {
             ensure!(
                 !self.path.slash,
                 Usage(format!("{}: standard input needs a file name", self.path))
             );
-            let progress = Progress::new(None);
-            store(client, io::stdin().lock(), "standard input", &self.path, &progress)?;
+            let (progress, old) =
+                (Progress::new(None), if_found(client.look_up(&self.path, true))?);
+            let copy = Copy { client, path: self.path.as_ref(), old, progress: &progress };
+            copy.store(io::stdin().lock(), "standard input", umask::NEW_FILE)?;
             return progress.finish(out);
         }
         let metadata = fs::metadata(&self.local).at(&self.local)?;
-        let name = self.local.file_name().unwrap_or_default().as_bytes();
+        let name = last_name(self.local.as_os_str().as_bytes()).unwrap_or_default();
         let progress = Progress::new(metadata.is_file().then_some(metadata.len()));
         if !metadata.is_dir() {
-            put_file(client, &self.local, &self.path.destination(client, name)?, &progress)?;
+            put_one(client, &self.local, &self.path.destination(client, name)?, &progress)?;
         } else if self.recursive {
             let top = self.path.join(if self.path.slash { name } else { b"" });
-            self.put_tree(client, &top, &progress)?;
+            put_tree::run(client, &self.local, &top, self.dereference, &progress)?;
         } else {
             bail!("{}: is a folder. Copy it with `gfs put -r`", Escaped::local(&self.local));
         }
         progress.finish(out)
     }
+}
 
-    fn put_tree(&self, client: &Client, top: &GfsPath, progress: &Progress) -> Result<()> {
-        client.create_dir_all(top)?;
-        let entries = WalkDir::new(&self.local).min_depth(1).follow_links(self.dereference);
-        let destination = |entry: &DirEntry| {
-            let relative = entry.path().strip_prefix(&self.local).expect("it is inside");
-            top.join(relative.as_os_str().as_bytes())
+/// A symbolic link at `path` is followed, as `cp` does.
+fn put_one(client: &Client, local: &Path, path: &GfsPath, progress: &Progress) -> Result<()> {
+    let mut old = if_found(client.look_up(path, false))?;
+    if old.as_ref().is_some_and(Metadata::is_symlink) {
+        old = if_found(client.look_up(path, true))?;
+        ensure!(old.is_some(), "{path}: not writing through a dangling symbolic link");
+    }
+    let copy = Copy { client, path: path.as_ref(), old, progress };
+    copy.store_file(fs::File::open(local).at(local)?, local)
+}
+
+/// One file that is about to be stored.
+pub(super) struct Copy<'a> {
+    pub client: &'a Client,
+    pub path: &'a [u8],
+    /// What is at `path`.
+    pub old: Option<Metadata>,
+    pub progress: &'a Progress,
+}
+
+impl Copy<'_> {
+    pub fn store_file(self, file: fs::File, local: &Path) -> Result<()> {
+        let before = file.metadata().at(local)?;
+        let mode = before.mode() & umask::COPIED_OF_FILE;
+        let source = Unchanged { file, before, read_bytes: 0 };
+        self.store(source, &Escaped::local(local).to_string(), mode)
+    }
+
+    /// Errors call the source `name`. A new file gets `mode`, less the umask.
+    fn store(self, mut source: impl Read, name: &str, mode: u32) -> Result<()> {
+        let Self { client, path, old, progress } = self;
+        let attributes = match old {
+            Some(old) if old.is_file() => Attributes::new(),
+            _ => Attributes::new().mode(umask::apply(mode)),
         };
-        // A directory is made before the next entry is taken, so that it is there for its files.
-        let files = entries.into_iter().filter_map(|entry| {
-            let made = match entry {
-                Ok(entry) if entry.file_type().is_dir() => {
-                    client.create_dir_all(destination(&entry)).map_err(Into::into)
-                }
-                Ok(entry) => return Some(Ok(entry)),
-                Err(error) => Err(anyhow!("{error}")),
-            };
-            progress.carry_on(made).err().map(Err)
-        });
-        pool::for_each(FILES_AT_ONCE, files, |entry| {
-            let (kind, name) = (entry.file_type(), Escaped::local(entry.path()));
-            if kind.is_symlink() {
-                progress.skip(format_args!("{name}: skipped a symbolic link (-L follows them)"));
-            } else if !kind.is_file() {
-                progress.skip(format_args!("{name}: skipped a special file"));
-            } else {
-                progress.carry_on(put_file(
-                    client,
-                    entry.path(),
-                    &destination(&entry),
-                    progress,
-                ))?;
-            }
-            Ok(())
-        })
-    }
-}
-
-fn put_file(client: &Client, local: &Path, path: &GfsPath, progress: &Progress) -> Result<()> {
-    let source = fs::File::open(local).at(local)?;
-    store(client, source, &Escaped::local(local).to_string(), path, progress)
-}
-
-fn store(
-    client: &Client,
-    mut source: impl Read,
-    name: &str,
-    path: &GfsPath,
-    progress: &Progress,
-) -> Result<()> {
-    let (mut start, tiny_bytes_max) = (Vec::new(), client.tiny_bytes_max());
-    source
-        .by_ref()
-        .take(tiny_bytes_max as u64 + 1)
-        .read_to_end(&mut start)
-        .context(name.to_owned())?;
-    if start.len() <= tiny_bytes_max {
-        client.put(path, &start)?;
-        progress.add_bytes(start.len() as u64);
+        let (mut start, tiny_bytes_max) = (Vec::new(), client.tiny_bytes_max());
+        source
+            .by_ref()
+            .take(tiny_bytes_max as u64 + 1)
+            .read_to_end(&mut start)
+            .context(name.to_owned())?;
+        if start.len() <= tiny_bytes_max {
+            interrupt::step(|| client.put_with(path, &start, attributes))?;
+            progress.add_bytes(start.len() as u64);
+            progress.add_file();
+            return Ok(());
+        }
+        let (draft, cleanup) = interrupt::step(|| {
+            let draft = client.draft_with(path, attributes)?;
+            let (client, id) = (client.clone(), draft.as_async().id());
+            anyhow::Ok((draft, Cleanup::new(move || Ok(client.discard_draft(id)?))))
+        })?;
+        let sent = upload(start.chain(source), name, &draft, 0, progress);
+        let sent = sent.and_then(|()| Ok(draft.sync()?));
+        interrupt::step(move || {
+            drop(cleanup);
+            sent.and_then(|()| Ok(draft.publish()?))
+        })?;
         progress.add_file();
-        return Ok(());
+        Ok(())
     }
-    let (source, draft) = (start.chain(source), client.draft(path)?);
-    if let Err(error) = upload(source, name, &draft, 0, progress).and_then(|()| Ok(draft.sync()?)) {
-        // Dropping it would do the same, but the process may end first.
-        let _ = draft.discard();
-        return Err(error);
+}
+
+/// A local file that gives an error in place of its end, if it was cut or rewritten while it was read.
+/// It may grow, as a log does.
+struct Unchanged {
+    file: fs::File,
+    before: fs::Metadata,
+    read_bytes: u64,
+}
+
+impl Read for Unchanged {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.file.read(buffer)?;
+        self.read_bytes += count as u64;
+        // Pipes, devices and the files of /proc have a size of 0.
+        if count == 0 && !buffer.is_empty() && self.before.len() > 0 {
+            let now = self.file.metadata()?;
+            let has_grown = now.len() > self.before.len() && self.read_bytes >= self.before.len();
+            if !has_grown && now.modified()? != self.before.modified()? {
+                return Err(io::Error::other("it was changed while it was being read. Try again"));
+            }
+        }
+        Ok(count)
     }
-    draft.publish()?;
-    progress.add_file();
-    Ok(())
 }

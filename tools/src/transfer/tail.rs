@@ -5,6 +5,7 @@ use std::pin::pin;
 use anyhow::Result;
 use futures::executor::block_on;
 use futures::future::{Either, select};
+use gfs_client::Followed;
 use gfs_client::blocking::{Client, File};
 use gfs_schema::limits::BLOCK_BYTES;
 
@@ -30,36 +31,42 @@ pub struct Tail {
 
 impl Tail {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
-        let mut file = client.open(&self.path)?;
+        let file = client.open(&self.path)?;
         let size = file.size()?;
         let start = match self.offset {
             Some(offset) => offset,
             None => start_of_last_lines(&file, size, self.lines)?,
         };
-        let printed = download(&mut file, start..size, |part| out.data(part))?;
-        if self.follow { self.keep_up(file.as_async(), size, printed, out) } else { Ok(()) }
+        if !self.follow {
+            return download(&file, start..size, |part| out.data(part));
+        }
+        // An offset that was noted earlier lies beyond the end only after a truncation.
+        if start > size {
+            warn(format_args!(
+                "{}: it has only {size} bytes, so it is taken as truncated and printed from the start",
+                self.path
+            ));
+        }
+        self.keep_up(file.as_async(), if start > size { 0 } else { start }, out)
     }
 
-    fn keep_up(
-        &self,
-        file: &gfs_client::File,
-        mut size: u64,
-        mut printed: u64,
-        out: &mut Output,
-    ) -> Result<()> {
-        let mut gone = reader_gone();
+    fn keep_up(&self, file: &gfs_client::File, start: u64, out: &mut Output) -> Result<()> {
+        let (mut follower, mut gone) = (block_on(file.follow(start))?, reader_gone());
         loop {
-            out.flush()?;
-            let resized = match block_on(select(pin!(file.wait_for_resize(size)), &mut gone)) {
-                Either::Left((resized, _)) => resized?,
-                Either::Right(_) => return Err(ClosedPipe.into()),
-            };
-            if resized < size {
-                warn(format_args!("{}: truncated to {resized} bytes", self.path));
-                printed = printed.min(resized);
+            match block_on(follower.next())? {
+                Some(Followed::Bytes(parts)) => parts.iter().try_for_each(|part| out.data(part))?,
+                Some(Followed::CutTo(size)) => {
+                    out.flush()?;
+                    warn(format_args!("{}: truncated to {size} bytes", self.path));
+                }
+                None => {
+                    out.flush()?;
+                    match block_on(select(pin!(follower.wait()), &mut gone)) {
+                        Either::Left((waited, _)) => waited?,
+                        Either::Right(_) => return Err(ClosedPipe.into()),
+                    }
+                }
             }
-            size = resized;
-            printed = download(&mut file.clone().into(), printed..size, |part| out.data(part))?;
         }
     }
 }

@@ -1,10 +1,9 @@
 //! `gfs write` and `gfs truncate`: changing a file in place.
 
 use anyhow::Result;
-use gfs_client::OpenOptions;
 use gfs_client::blocking::Client;
 
-use super::{Progress, upload};
+use super::{Progress, open_or_create, upload};
 use crate::path::GfsPath;
 use crate::units::parse_size;
 
@@ -19,7 +18,7 @@ pub struct Write {
 
 impl Write {
     pub fn run(self, client: &Client) -> Result<()> {
-        let file = client.open_with(&self.path, OpenOptions::new().create(true))?;
+        let file = open_or_create(client, &self.path)?;
         upload(
             std::io::stdin().lock(),
             "standard input",

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::{Draft, File, block_on};
 use crate::cluster::{ClusterInfo, Location, Order, Status};
 use crate::{
-    Attributes, Config, DirEntry, Extended, ExtendedChange, FileCheck, FileId, Lock, Matches,
-    Metadata, NewNode, OpenOptions, Page, Quota, RemoveOptions, Result, SessionId, Space,
+    Attributes, Bytes, Config, DirEntry, Extended, ExtendedChange, FileCheck, FileId, Lock,
+    Matches, Metadata, NewNode, OpenOptions, Page, Quota, RemoveOptions, Result, SessionId, Space,
     TrashEntry, Usage,
 };
 
@@ -46,6 +46,12 @@ impl Client {
         self.0.cluster()
     }
 
+    /// See [`crate::Client::without_resolving`].
+    #[must_use]
+    pub fn without_resolving(&self) -> Self {
+        Self(self.0.without_resolving())
+    }
+
     /// See [`crate::Client::chunk_bytes`].
     pub fn chunk_bytes(&self) -> u64 {
         self.0.chunk_bytes()
@@ -71,13 +77,20 @@ impl Client {
         fn create(path: impl AsRef<[u8]>) -> File;
         fn open_with(path: impl AsRef<[u8]>, options: OpenOptions) -> File;
         fn draft(path: impl AsRef<[u8]>) -> Draft;
+        fn draft_with(path: impl AsRef<[u8]>, attributes: Attributes) -> Draft;
+        fn discard_draft(draft: FileId) -> ();
         fn put(path: impl AsRef<[u8]>, data: &[u8]) -> ();
+        fn put_with(path: impl AsRef<[u8]>, data: &[u8], attributes: Attributes) -> ();
         fn put_new(path: impl AsRef<[u8]>, data: &[u8]) -> ();
         fn stat(path: impl AsRef<[u8]>) -> Metadata;
+        fn stat_link(path: impl AsRef<[u8]>) -> Metadata;
+        fn resolve(path: impl AsRef<[u8]>) -> Bytes;
+        fn resolve_parent(path: impl AsRef<[u8]>) -> Bytes;
         fn list(path: impl AsRef<[u8]>) -> Vec<DirEntry>;
         fn list_page(path: impl AsRef<[u8]>, after: impl AsRef<[u8]>, limit: u32) -> Page<DirEntry>;
         fn create_dir(path: impl AsRef<[u8]>) -> ();
         fn create_dir_all(path: impl AsRef<[u8]>) -> ();
+        fn create_dir_all_with(path: impl AsRef<[u8]>, attributes: Attributes) -> ();
         fn rename(from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> ();
         fn rename_new(from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> ();
         fn remove(path: impl AsRef<[u8]>) -> ();
@@ -105,6 +118,7 @@ impl Client {
         fn end_session(session: SessionId) -> ();
         fn lock(file: FileId, lock: Lock) -> ();
         fn test_lock(file: FileId, lock: Lock) -> Option<Lock>;
+        #[doc(hidden)] fn look_up(path: impl AsRef<[u8]>, follow: bool) -> Metadata;
         #[doc(hidden)] fn locate(path: impl AsRef<[u8]>) -> Vec<Location>;
         #[doc(hidden)] fn check(path: impl AsRef<[u8]>, deep: bool) -> FileCheck;
         #[doc(hidden)] fn status() -> Status;

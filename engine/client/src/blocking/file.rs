@@ -2,13 +2,13 @@
 
 use std::collections::VecDeque;
 use std::io::{self, BufRead, Read, Seek, SeekFrom, Write};
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 
 use bytes::{Buf, Bytes};
 use gfs_schema::limits::BLOCK_BYTES;
 
 use super::block_on;
-use crate::{ErrorKind, PendingAppend, Result};
+use crate::{ErrorKind, PendingAppend, Result, Scan, read};
 
 /// The most that is fetched beyond what a `read` asks for.
 const FILL_BYTES_MAX: u64 = 1 << 20;
@@ -18,6 +18,9 @@ const READ_BYTES_MAX: usize = 8 << 20;
 /// An open [`crate::File`] with a position, which [`Read`], [`BufRead`], [`Write`] and [`Seek`] use.
 ///
 /// `write` only queues its bytes. Call `flush` or [`Self::close`] to learn that they are durable.
+///
+/// Reads in a row fail with [`ErrorKind::Changed`] rather than go on in a file that another has
+/// truncated, until a seek or a refresh. `read_to_end` and `read_to_string` are a [`Scan`].
 #[derive(Debug)]
 pub struct File {
     file: crate::File,
@@ -28,11 +31,20 @@ pub struct File {
     buffered_after: u64,
     /// What has been consumed since the last jump.
     streak_bytes: u64,
+    /// The reader's counts of refreshes and of truncations at the last read since the last seek.
+    counts: Option<(u64, u64)>,
 }
 
 impl From<crate::File> for File {
     fn from(file: crate::File) -> Self {
-        Self { file, position: 0, buffered: VecDeque::new(), buffered_after: 0, streak_bytes: 0 }
+        Self {
+            file,
+            position: 0,
+            buffered: VecDeque::new(),
+            buffered_after: 0,
+            streak_bytes: 0,
+            counts: None,
+        }
     }
 }
 
@@ -55,6 +67,7 @@ impl File {
         fn size() -> u64;
         fn read_at(offset: u64, buffer: &mut [u8]) -> usize;
         fn read_bytes_at(offset: u64, length: usize) -> Vec<Bytes>;
+        fn scan(range: Range<u64>) -> Scan;
         fn write_at(offset: u64, data: &[u8]) -> ();
         fn write_bytes_at(offset: u64, data: Bytes) -> ();
         fn append(record: &[u8]) -> u64;
@@ -92,23 +105,16 @@ impl File {
         let wanted = wanted_bytes.min(READ_BYTES_MAX) as u64;
         let reach = wanted.max(self.streak_bytes.min(FILL_BYTES_MAX));
         let length = reach + self.position.wrapping_add(reach).wrapping_neg() % BLOCK_BYTES;
-        let parts = match self.read_bytes_at(self.position, length as usize) {
-            // The bad block may lie further on, and what comes before it is still owed.
-            Err(error) if error.kind() == ErrorKind::Corrupt => self.read_before_damage(length)?,
-            parts => parts?,
+        let piece = block_on(self.file.read_before_damage(self.position, length))?;
+        let is_foreign = |(refreshes, truncations)| {
+            refreshes == piece.refreshes && truncations != piece.truncations
         };
-        self.buffered = parts.into();
-        Ok(())
-    }
-
-    fn read_before_damage(&self, mut length: u64) -> Result<Vec<Bytes>> {
-        loop {
-            length = if length > BLOCK_BYTES { length / 2 } else { (length / 16).max(1) };
-            match self.read_bytes_at(self.position, length as usize) {
-                Err(error) if error.kind() == ErrorKind::Corrupt && length > 1 => {}
-                parts => return parts,
-            }
+        if self.counts.is_some_and(is_foreign) {
+            return Err(read::changed().at(self.file.path()));
         }
+        self.counts = Some((piece.refreshes, piece.truncations));
+        self.buffered = piece.parts.into();
+        Ok(())
     }
 }
 
@@ -126,6 +132,29 @@ impl Read for File {
             self.consume(count);
         }
         Ok(filled)
+    }
+
+    fn read_to_end(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
+        let (before, scan) = (buffer.len(), self.scan(self.position..u64::MAX)?);
+        self.buffered.clear();
+        // The scan knows nothing of a truncation between it and the reads before it.
+        if self.counts.is_some() {
+            self.fill(1)?;
+            self.buffered.clear();
+        }
+        for part in scan {
+            let part = part?;
+            buffer.try_reserve(part.len())?;
+            buffer.extend_from_slice(&part);
+            self.position += part.len() as u64;
+        }
+        Ok(buffer.len() - before)
+    }
+
+    fn read_to_string(&mut self, text: &mut String) -> io::Result<usize> {
+        let mut bytes = Vec::new();
+        self.read_to_end(&mut bytes)?;
+        bytes.as_slice().read_to_string(text)
     }
 }
 
@@ -169,6 +198,9 @@ impl Seek for File {
         };
         let outside = || self.file.error(ErrorKind::InvalidInput, "seek outside 0 to 2^64");
         let target = target.ok_or_else(outside)?;
+        if to != SeekFrom::Current(0) {
+            self.counts = None;
+        }
         if target != self.position {
             self.buffered.clear();
             (self.position, self.streak_bytes) = (target, 0);
@@ -177,33 +209,46 @@ impl Seek for File {
     }
 }
 
-/// A [`crate::Draft`] that is written as a blocking [`File`].
+/// A [`crate::Draft`] that is written as a blocking [`File`]. Dropping it waits until it is discarded.
 #[derive(Debug)]
 pub struct Draft {
-    draft: crate::Draft,
+    /// Taken by the calls that consume it.
+    draft: Option<crate::Draft>,
     file: File,
 }
 
 impl From<crate::Draft> for Draft {
     fn from(draft: crate::Draft) -> Self {
-        Self { file: crate::File::clone(&draft).into(), draft }
+        Self { file: crate::File::clone(&draft).into(), draft: Some(draft) }
     }
 }
 
 impl Draft {
     /// See [`crate::Draft::publish`].
     pub fn publish(self) -> Result<()> {
-        block_on(self.draft.publish())
+        block_on(self.into_async().publish())
     }
 
     /// See [`crate::Draft::publish_new`].
     pub fn publish_new(self) -> Result<()> {
-        block_on(self.draft.publish_new())
+        block_on(self.into_async().publish_new())
     }
 
     /// See [`crate::Draft::discard`].
     pub fn discard(self) -> Result<()> {
-        block_on(self.draft.discard())
+        block_on(self.into_async().discard())
+    }
+
+    fn into_async(mut self) -> crate::Draft {
+        self.draft.take().expect("it is taken only once")
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if let Some(draft) = self.draft.take() {
+            block_on(draft.give_up());
+        }
     }
 }
 

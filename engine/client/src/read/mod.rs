@@ -1,12 +1,16 @@
 //! Reads: verified, committed bytes or an error.
 //!
 //! A `reader` holds a `view` of its file's layout, gets bytes from `replicas`, and runs `ahead` of
-//! a sequential caller. Whatever goes wrong, the cure is a new view.
+//! a sequential caller. Whatever goes wrong, the cure is a new view. A `scan` reads from end to end
+//! and a `follow`er as the file grows. Both compare `layout`s to notice what others have changed.
 
 mod ahead;
+mod follow;
+mod layout;
 mod reader;
 mod replicas;
 mod retry;
+mod scan;
 mod view;
 
 use std::ops::Range;
@@ -21,9 +25,12 @@ use gfs_schema::master::{
 
 use crate::session::Session;
 use crate::{Metadata, Result};
-pub use reader::Reader;
+pub use follow::{Followed, Follower};
+pub use layout::Layout;
+pub use reader::{Piece, Reader};
 pub use replicas::{chunk_length, whole_from};
 use retry::Retries;
+pub use scan::{Scan, changed};
 pub use view::Snapshot;
 
 /// The most that one request asks of a replica.

@@ -14,9 +14,9 @@ use gfs_schema::{ErrorCode, FileId, Result};
 use tokio::sync::OnceCell;
 
 use super::ahead::{Fetching, ReadAhead};
-use super::cut;
 use super::retry::Retries;
 use super::view::{Snapshot, View};
+use super::{Layout, cut};
 use crate::session::Session;
 
 /// The segments of one read that are on their way at once.
@@ -34,7 +34,23 @@ pub struct Reader {
     mutations: Cell<u64>,
     /// Where the next view's first locations are most likely wanted.
     position: Cell<u64>,
+    /// How often the caller has asked for a newer view, by a refresh or by a mutation.
+    refreshes: Cell<u64>,
     ahead: ReadAhead,
+}
+
+/// The bytes of one read, and the reader's counts when they were read.
+#[derive(Default)]
+pub struct Piece {
+    pub parts: Vec<Bytes>,
+    pub truncations: u64,
+    pub refreshes: u64,
+}
+
+impl Piece {
+    pub fn length(&self) -> u64 {
+        self.parts.iter().map(|part| part.len() as u64).sum()
+    }
 }
 
 /// What a read has got so far. It outlives a view, but not a truncation.
@@ -49,25 +65,34 @@ struct Gathered {
 impl Reader {
     pub fn new(file: FileId, first: Option<Snapshot>) -> Self {
         let slot = Rc::new(OnceCell::new_with(first.map(|first| Rc::new(View::new(first)))));
-        let (mutations, position, ahead) = Default::default();
-        Self { file, slot: RefCell::new(slot), mutations, position, ahead }
+        let (mutations, position, refreshes, ahead) = Default::default();
+        Self { file, slot: RefCell::new(slot), mutations, position, refreshes, ahead }
     }
 
     pub fn notice_mutations(&self, count: u64) {
         if count > self.mutations.get() {
             self.mutations.set(count);
-            self.forget();
+            self.renew();
         }
     }
 
     pub async fn size(&self, session: &Session) -> crate::Result<u64> {
+        let position = self.position.get();
+        Ok(self.layout(session, position..position).await?.size)
+    }
+
+    /// With the chunks in `range`.
+    pub async fn layout(&self, session: &Session, range: Range<u64>) -> crate::Result<Layout> {
         let mut retries = Retries::new(session);
+        self.position.set(range.start);
         loop {
             let (slot, deadline) = (self.slot.borrow().clone(), retries.deadline);
-            let size =
-                async { self.view(session, &slot, deadline).await?.size(session, deadline).await };
-            match size.await {
-                Ok(size) => return Ok(size),
+            let layout = async {
+                let view = self.view(session, &slot, deadline).await?;
+                view.layout(session, range.clone(), deadline).await
+            };
+            match layout.await {
+                Ok(layout) => return Ok(layout),
                 Err(error) => {
                     self.discredit(&slot);
                     retries.after(error).await?;
@@ -77,30 +102,34 @@ impl Reader {
     }
 
     pub async fn refresh(&self, session: &Session) -> crate::Result<u64> {
-        self.forget();
+        self.renew();
         self.size(session).await
     }
 
-    pub async fn wait_for_resize(&self, session: &Session, known: u64) -> crate::Result<u64> {
+    /// Refreshes until the size and the count of truncations are as wanted, and returns the size.
+    /// The next read is expected at `position`.
+    pub async fn wait_until(
+        &self,
+        session: &Session,
+        position: u64,
+        is_wanted: impl Fn(u64, u64) -> bool,
+    ) -> crate::Result<u64> {
         let mut backoff = Backoff::new(POLL_FIRST, POLL_MAX);
-        self.position.set(known);
         loop {
-            let size = self.refresh(session).await?;
-            if size != known {
-                return Ok(size);
+            self.renew();
+            let now = self.layout(session, position..position).await?;
+            if is_wanted(now.size, now.truncations) {
+                return Ok(now.size);
             }
             backoff.pause().await;
         }
     }
 
-    pub async fn read(
-        &self,
-        session: &Rc<Session>,
-        range: Range<u64>,
-    ) -> crate::Result<Vec<Bytes>> {
+    pub async fn read(&self, session: &Rc<Session>, range: Range<u64>) -> crate::Result<Piece> {
         if range.is_empty() {
-            return Ok(Vec::new());
+            return Ok(Piece::default());
         }
+        let refreshes = self.refreshes.get();
         self.ahead.observe(&range);
         let mut retries = Retries::new(session);
         let (parts, start) = (Vec::new(), range.start);
@@ -110,7 +139,7 @@ impl Reader {
             match self.gather(session, &slot, &range, &mut got, &mut retries).await {
                 Ok(()) => {
                     self.ahead.consumed(&range, got.end);
-                    return Ok(got.parts);
+                    return Ok(Piece { parts: got.parts, truncations: got.truncations, refreshes });
                 }
                 Err(error) => {
                     self.discredit(&slot);
@@ -177,6 +206,11 @@ impl Reader {
             Ok(Rc::new(View::new(snapshot)))
         })
         .await
+    }
+
+    fn renew(&self) {
+        self.refreshes.update(|count| count + 1);
+        self.forget();
     }
 
     fn forget(&self) {

@@ -16,6 +16,7 @@ use gfs_schema::master::{LocateReply, Location, NodeInfo, NodeRef, StatCall};
 use gfs_schema::{Error, ErrorCode, FileId, Result};
 use tokio::sync::{Mutex, OnceCell};
 
+use super::layout::{Layout, Placed};
 use super::replicas::{Fetch, chunk_length};
 use super::{cut, locate, split};
 use crate::session::Session;
@@ -139,6 +140,28 @@ impl View {
             self.tail_length.get_or_try_init(|| chunk_length(session, tail, deadline)).await?;
         }
         Ok(self.size_floor())
+    }
+
+    /// The size, and the chunks that lie within it and in `range`.
+    pub async fn layout(
+        &self,
+        session: &Session,
+        range: Range<u64>,
+        deadline: Instant,
+    ) -> Result<Layout> {
+        let size = self.size(session, deadline).await?;
+        let (mut chunks, mut at) = (Vec::new(), range.start);
+        while !self.info.tiny && at < range.end.min(size) {
+            at = match self.extent_at(session, at, session.deadline()).await? {
+                Extent::Hole { end } => end,
+                Extent::Chunk(chunk) => {
+                    chunks.push(Placed::new(&chunk));
+                    chunk.start + chunk.span
+                }
+            };
+        }
+        let tiny = self.info.tiny.then(|| self.tiny.clone());
+        Ok(Layout { size, truncations: self.truncations(), tiny, chunks })
     }
 
     /// Where a request from `offset` best ends: at a multiple of `step` within its chunk.

@@ -24,12 +24,10 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use crate::blocking::block_on;
-use crate::{ErrorKind, File, PendingAppend, Result};
+use crate::{ErrorKind, File, Followed, Follower, PendingAppend, Result};
 #[doc(hidden)]
 pub use frame::{Decoder, encode};
 use seen::Seen;
-
-const READ_BYTES: usize = 256 << 10;
 
 /// One record of a file.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -118,6 +116,10 @@ impl Writer {
 pub struct Reader {
     file: File,
     start: u64,
+    /// Made by the first read.
+    follower: Option<Follower>,
+    /// The file was cut below what has been read.
+    is_cut: bool,
     decoder: Decoder,
     decoded: VecDeque<Record>,
     seen: Seen,
@@ -128,10 +130,20 @@ impl Reader {
     /// Reads the records that start at `offset` or later. It need not be the start of one.
     pub fn new(file: File, offset: u64) -> Self {
         let (decoder, decoded) = (Decoder::new(offset), VecDeque::new());
-        Self { file, start: offset, decoder, decoded, seen: Seen::default(), duplicates: 0 }
+        Self {
+            file,
+            start: offset,
+            follower: None,
+            is_cut: false,
+            decoder,
+            decoded,
+            seen: Seen::default(),
+            duplicates: 0,
+        }
     }
 
-    /// The next record, or `None` at the end of the file as [`File::size`] has it.
+    /// The next record, or `None` at the end of the file as [`File::size`] has it. Fails with
+    /// [`ErrorKind::Changed`] if it finds the file cut below what it has read.
     pub async fn next(&mut self) -> Result<Option<Record>> {
         loop {
             while let Some(record) = self.decoded.pop_front() {
@@ -140,30 +152,39 @@ impl Reader {
                 }
                 self.duplicates += 1;
             }
-            let parts = self.file.read_bytes_at(self.decoder.position(), READ_BYTES).await?;
-            if parts.is_empty() {
-                return Ok(None);
+            let position = self.decoder.position();
+            if self.is_cut {
+                let cause = format!("cut below a reader at {position}");
+                return Err(self.file.error(ErrorKind::Changed, cause));
             }
-            parts.iter().for_each(|part| self.decoder.feed(part, &mut self.decoded));
+            match self.follower().await?.next().await? {
+                None => return Ok(None),
+                Some(Followed::Bytes(parts)) => {
+                    parts.iter().for_each(|part| self.decoder.feed(part, &mut self.decoded));
+                }
+                Some(Followed::CutTo(_)) => {
+                    (self.follower, self.is_cut) = (None, self.start < position)
+                }
+            }
         }
     }
 
-    /// The next record, waiting for as long as it takes one to be appended. Fails if it finds the
-    /// file cut below what it has read.
+    /// As [`Self::next`], but it waits for as long as it takes a record to be appended.
     pub async fn follow(&mut self) -> Result<Record> {
         loop {
             if let Some(record) = self.next().await? {
                 return Ok(record);
             }
-            let (size, position) = (self.file.size().await?, self.decoder.position());
-            if size < position && self.start < position {
-                let cause = format!("cut to {size} bytes under a reader at {position}");
-                return Err(self.file.error(ErrorKind::Other, cause));
-            }
-            if size <= position {
-                self.file.wait_for_resize(size).await?;
-            }
+            self.follower().await?.wait().await?;
         }
+    }
+
+    async fn follower(&mut self) -> Result<&mut Follower> {
+        let follower = match self.follower.take() {
+            Some(follower) => follower,
+            None => Follower::new(self.file.clone(), self.start, self.start).await?,
+        };
+        Ok(self.follower.insert(follower))
     }
 
     /// [`Self::next`] for code that is not async.
