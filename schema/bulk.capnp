@@ -4,8 +4,9 @@
 # Integers outside Cap'n Proto messages are little-endian. The caller opens with 16 bytes:
 # "GFSBULK1", the shard that it wants (UInt32, taken modulo the number of shards) and the interval
 # of pulses in milliseconds (UInt32). The server answers "GFSBULK1", its number of shards and a UInt32
-# of feature bits. There are none yet, and callers ignore those that they do not know. An operation
-# that a later release adds gets one, since an unknown operation closes the connection.
+# of feature bits. There are none yet, and callers ignore those that they do not know. An unknown
+# operation closes the connection, so one that a later release adds for clients gets a bit. The master
+# goes by the feature level that the server has registered with.
 # A chunk belongs to shard `handle % shards`.
 #
 # Then each frame is: the header's size (UInt32), the header's CRC32C (UInt32), the header (a
@@ -77,6 +78,8 @@ struct Operation {
     verify @14 :Void;
     # Checks every block. Answered by `state`.
     addDisk @15 :Text;
+    lastWrite @19 :Void;
+    # Level 2. Answered by `written`.
 
     # From administrators.
 
@@ -228,7 +231,20 @@ struct Answer {
     placed @3 :Placed;
     state @4 :Replicas.ReplicaState;
     description @5 :Description;
+    written @6 :Written;
   }
+}
+
+struct Written {
+  # The last batch with data that a replica has taken since its server started.
+
+  serial @0 :UInt64 $id("Serial");
+  # 0 if there was none.
+  wallNs @1 :UInt64;
+  ageNs @2 :UInt64;
+  # When that was by the server's time of day, and how long ago by its steady clock.
+  length @3 :UInt64;
+  # The replica's, in any case.
 }
 
 struct Placed {

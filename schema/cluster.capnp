@@ -45,6 +45,8 @@ struct HostInfo {
   fallback @1 :Text;
   # Why it is not the preferred one, or empty.
   shards @2 :UInt32;
+  supportedLevel @3 :UInt32;
+  # The highest feature level that the server can work at. 0 means 1.
 }
 
 struct Load {

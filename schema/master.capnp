@@ -41,6 +41,8 @@ struct Group {
   # Of all members. Empty in a group of one.
   spare @5 :Bool;
   # It has never been a member of any group.
+  supportedLevel @6 :UInt32;
+  # The highest feature level that this master can work at. 0 means 1.
 }
 
 struct ClusterInfo {
@@ -51,6 +53,9 @@ struct ClusterInfo {
   # How long a silent server is waited for.
   position @3 :UInt64;
   # A value for `RequestId.since`.
+  level @4 :UInt32;
+  # The cluster's feature level, which never falls. 0 means 1. Whatever is marked "level 2" below
+  # must not be sent to a cluster at a lower level.
 }
 
 struct RequestId {
@@ -98,10 +103,13 @@ interface Session {
 
   status @7 () -> (error :Error, status :Status);
 
-  listTrash @8 (after :UInt64 $id("FileId"), limit :UInt32)
+  listTrash @8 (after :UInt64 $id("FileId"), limit :UInt32, drafts :Bool)
       -> (error :Error, entries :List(TrashEntry), more :Bool);
+  # Level 2: `drafts` lists the unpublished drafts instead.
 
-  administer @9 (order :Order) -> (error :Error);
+  administer @9 (order :Order, request :RequestId $optional) -> (error :Error);
+  # At level 2, an order with a `request` is answered by `unknownOutcome` if another order has been
+  # given since `request.since`. So an attempt that arrives late cannot undo a later order.
 
   snapshot @10 (request :RequestId, from :Data, to :Data)
       -> (error :Error, info :NodeInfo, position :UInt64);
@@ -131,6 +139,27 @@ interface Session {
       -> (error :Error, timeoutMs :UInt64);
   # Keeps a lock session alive for `timeoutMs`, and keeps these files, at most 65,536, from leaving
   # the trash.
+
+  countSpace @17 (after :UInt64 $id("ChunkHandle"))
+      -> (error :Error, bytes :SpaceByKind, next :UInt64 $id("ChunkHandle"));
+  # Level 2. Sums up a bounded number of the chunks whose handles are above `after`, which is 0 at
+  # first and then the last `next`. That is 0 at the end.
+
+  quotaRoom @18 (node :NodeRef) -> (error :Error, limit :Quota, free :Quota);
+  # Level 2. For bytes and for files, the quota at or above this node that has the least room left.
+  # A limit of 0 means that there is none.
+}
+
+struct SpaceByKind {
+  # The lengths of the current replicas on the disks that serve. A chunk that several files share
+  # counts once, under the first of these kinds that has it.
+
+  files @0 :UInt64;
+  drafts @1 :UInt64;
+  trash @2 :UInt64;
+  cut @3 :UInt64;
+  # Chunks that were truncated away or replaced by copies.
+  purged @4 :UInt64;
 }
 
 struct Extended {
@@ -201,7 +230,8 @@ struct NodeInfo {
   # truncations, shared chunks that were replaced by copies, and a tiny file's move into a chunk.
   createdNs @7 :UInt64;
   modifiedNs @8 :UInt64;
-  # Since 1970. A file's time moves when a chunk is opened, not at every write.
+  # Since 1970. `stat`, `list` and `find` at the leader give the time of a file's last write. In other
+  # replies it may be a few seconds behind while the file is being written.
   accessedNs @9 :UInt64;
   # Only `setAttributes` moves it: reading does not.
   changedNs @10 :UInt64;
@@ -216,6 +246,9 @@ struct NodeInfo {
   device @16 :UInt32;
   target @17 :Data;
   # Of a symbolic link. Only `stat` gives it.
+  modifiedBeforeNs @18 :UInt64;
+  accessedBeforeNs @19 :UInt64;
+  # How long before 1970 the time is, if it is that early. `modifiedNs` or `accessedNs` is then 0.
 }
 
 struct Attributes {
@@ -235,6 +268,9 @@ struct Attributes {
   accessedNs @9 :UInt64;
   areNow @10 :Bool;
   # For `setAttributes`: the times that are set are the master's present one, which any writer may set.
+  modifiedBeforeNs @11 :UInt64;
+  accessedBeforeNs @12 :UInt64;
+  # Level 2. As in `NodeInfo`.
 }
 
 struct Usage {
@@ -373,6 +409,12 @@ struct Change {
       file @45 :UInt64 $id("FileId");
       lock @46 :Lock;
     }
+    purge :group {
+      # Level 2. Ends the time of these entries of the trash, or drafts: at most 1,000. One that is
+      # gone, or whose `position` is now above `upTo`, is passed over.
+      entries @47 :List(UInt64) $id("FileId");
+      upTo @48 :UInt64;
+    }
   }
 }
 
@@ -435,6 +477,11 @@ struct TrashEntry {
   kind @2 :NodeKind;
   removedNs @3 :UInt64;
   remainingMs @4 :UInt64;
+  bytes @5 :UInt64;
+  # The sum of the sizes of its files.
+  owner @6 :UInt32;
+  position @7 :UInt64;
+  # Of the log entry that removed it.
 }
 
 struct Order {
@@ -473,6 +520,9 @@ struct Order {
     # Deletes the chunks that were kept because a restored backup does not know them.
     revoke @13 :UInt64 $id("CredentialId");
     # Ends a credential for good. It is named by its certificate's serial number.
+    raiseLevel @14 :UInt32;
+    # Refused unless every master and every known chunkserver supports this feature level. Only a
+    # master that states a `supportedLevel` knows this order.
   }
 }
 
@@ -508,6 +558,8 @@ struct Status {
   # This and `clonesDone` count from when the leader took office.
   masters @16 :List(MasterStatus);
   revoked @17 :List(UInt64) $id("CredentialId");
+  supportedLevel @18 :UInt32;
+  # The highest feature level that every server is known to support. 0 means 1.
 }
 
 enum Role {
@@ -525,6 +577,8 @@ struct MasterStatus {
   lag @4 :UInt64;
   # The log entries that it is behind the master that answers.
   problem @5 :Text;
+  supportedLevel @6 :UInt32;
+  # 0 if it has not said.
 }
 
 struct Waiting {

@@ -17,11 +17,20 @@ struct Envelope {
   # The version of the sender's entries and checkpoints. A master refuses one that it cannot read.
 }
 
+struct Digest {
+  # Of a master's state at one position of the log, which is 0 if there is none.
+
+  position @0 :UInt64;
+  value @1 :UInt64;
+}
+
 interface PeerSession {
   append @0 (to :Envelope, vote :Raft.Vote, previous :Raft.EntryId $optional, entries :List(Data),
-             committed :Raft.EntryId $optional)
-      -> (error :Error, higher :Raft.Vote $optional, conflict :Bool, alarm :Text);
-  # Each of `entries` is an `Entry` message. With none, this is a heartbeat.
+             committed :Raft.EntryId $optional, agreed :Digest)
+      -> (error :Error, higher :Raft.Vote $optional, conflict :Bool, alarm :Text,
+          supportedLevel :UInt32, digest :Digest);
+  # Each of `entries` is an `Entry` message. With none, this is a heartbeat. `digest` is the follower's
+  # latest, and `agreed` the latest that a majority of the voters has.
 
   vote @1 (to :Envelope, vote :Raft.Vote, last :Raft.EntryId $optional, trial :Bool, handedOver :Bool)
       -> (error :Error, vote :Raft.Vote, last :Raft.EntryId $optional, granted :Bool);

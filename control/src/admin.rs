@@ -2,7 +2,7 @@
 
 use gfs_schema::bulk::Operation;
 use gfs_schema::log::{Action, KnownDisk};
-use gfs_schema::master::Order;
+use gfs_schema::master::{AdministerCall, Order};
 use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, Payload, Result};
 
 use crate::leader::Leader;
@@ -13,7 +13,8 @@ fn unknown(disk: DiskId) -> Error {
 }
 
 impl Leader {
-    pub async fn administer(&self, visitor: &Visitor, order: Order) -> Result<()> {
+    pub async fn administer(&self, visitor: &Visitor, call: AdministerCall) -> Result<()> {
+        let AdministerCall { order, request } = call;
         visitor.check_admin()?;
         tracing::info!(
             event = "order_given",
@@ -21,7 +22,13 @@ impl Leader {
             "{order:?}"
         );
         self.check_writable().await?;
+        // An order may take several entries. None of them comes after the next order has begun.
+        let _turn = self.order_turn.lock().await;
+        if self.log.state().level() >= 2 {
+            self.propose(Action::BeginOrder(request.unwrap_or_default())).await?;
+        }
         match order {
+            Order::RaiseLevel(level) => self.raise_level(level).await?,
             Order::Drain { disks, draining } => self.drain(&disks, draining).await?,
             Order::Forget { disks } => self.forget(&disks).await?,
             Order::AddDisk { server, path } => self.add_disk(&server, path).await?,

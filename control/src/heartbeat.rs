@@ -26,6 +26,7 @@ impl Leader {
             );
             return Err(ErrorCode::Invalid.because(rule));
         }
+        self.check_chunkserver_level(host.supported_level)?;
         let mut servers = self.servers.borrow_mut();
         if servers.by_address.len() >= SERVERS_MAX && !servers.by_address.contains_key(&address) {
             return Err(
@@ -93,6 +94,7 @@ impl Leader {
         else {
             return Err(ErrorCode::Unregistered.because("the master does not know this ticket"));
         };
+        self.check_chunkserver_level(server.host.supported_level)?;
         if call.sequence <= server.sequence || call.disks.len() > DISKS_PER_SERVER_MAX {
             return Err(ErrorCode::Invalid.because("the heartbeat is late, or has too many disks"));
         }

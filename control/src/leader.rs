@@ -20,17 +20,20 @@ use gfs_wire::Peers;
 use tokio::sync::{Mutex, Notify};
 
 use crate::Timers;
+use crate::garbage::Reclaiming;
 use crate::lease::Lease;
 use crate::lease_holders::LeaseHolders;
 use crate::locations::Locations;
 use crate::locks::Locks;
 use crate::log::Log;
+use crate::open_files::OpenFiles;
 use crate::path_locks::PathLocks;
 use crate::quota::Clearings;
 use crate::repair::Repairs;
 use crate::servers::Servers;
 use crate::state::{Applied, ChunkRecord};
 use crate::tokens::Signing;
+use crate::write_times::WriteTimes;
 
 /// Handles and versions that one log entry sets aside.
 const NUMBERS_RESERVED: u64 = 4096;
@@ -46,6 +49,11 @@ pub struct Leader {
     pub leases: RefCell<BTreeMap<ChunkHandle, Lease>>,
     pub lease_holders: RefCell<LeaseHolders>,
     pub repairs: Repairs,
+    pub write_times: RefCell<WriteTimes>,
+    pub open_files: RefCell<OpenFiles>,
+    pub reclaiming: Reclaiming,
+    /// Held while an operator's order is carried out.
+    pub order_turn: Mutex<()>,
     /// When each lock session was last heard, on the master's clock.
     pub renewals: RefCell<BTreeMap<gfs_schema::SessionId, Duration>>,
     /// Chunks whose replicas are being made, and that are not in the log yet.
@@ -124,6 +132,10 @@ impl Leader {
             leases: RefCell::default(),
             lease_holders: RefCell::default(),
             repairs: Repairs::default(),
+            write_times: RefCell::default(),
+            open_files: RefCell::default(),
+            reclaiming: Reclaiming::default(),
+            order_turn: Mutex::default(),
             renewals: RefCell::default(),
             unborn: RefCell::default(),
             path_locks: PathLocks::default(),
@@ -170,6 +182,7 @@ impl Leader {
 
     pub fn cluster_info(&self) -> ClusterInfo {
         ClusterInfo {
+            level: self.log.state().level(),
             id: self.log.cluster(),
             chunk_size: self.log.chunk_bytes(),
             peer_timeout_ms: self.timers.peer_timeout.as_millis() as u64,
@@ -187,22 +200,36 @@ impl Leader {
         user: Option<&User>,
         action: Action,
     ) -> Result<Applied> {
-        self.check_leading()?;
-        self.hold.borrow().clone().map_or(Ok(()), Err)?;
+        self.submit(Command { request, user: user.cloned(), ..self.command(action) }).await
+    }
+
+    /// The master's own command, at the present time.
+    pub fn command(&self, action: Action) -> Command {
         // Whoever has a removed file open needs time to say so.
         let keep = match self.log.state().sessions().live.is_empty() {
             true => self.timers.trash,
             false => self.timers.trash.max(crate::sessions::KEEP_TIMEOUTS * self.timers.session),
         };
-        let command = Command {
-            request,
+        Command {
+            request: None,
             wall_ns: gfs_host::wall_clock().as_nanos() as u64,
             clock_ms: self.cluster_clock_ms(),
             keep_ms: u64::try_from(keep.as_millis()).unwrap_or(u64::MAX),
             action,
             era: self.era,
-            user: user.cloned(),
-        };
+            user: None,
+        }
+    }
+
+    /// Every command goes through here, so none reaches the log before the cluster's level allows it.
+    pub async fn submit(&self, command: Command) -> Result<Applied> {
+        self.check_leading()?;
+        self.hold.borrow().clone().map_or(Ok(()), Err)?;
+        gfs_schema::level::require(
+            command.action.level(),
+            self.log.state().level(),
+            "this change",
+        )?;
         let outcome = self.log.propose(command).await;
         // Long work touches more chunks in a heartbeat than one turn could take over.
         self.repairs.review(self.log.take_touched());

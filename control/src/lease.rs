@@ -6,6 +6,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures::future::join;
 use futures::{StreamExt, stream};
 use gfs_host::{Instant, now};
 use gfs_schema::bulk::{Grant, Operation};
@@ -60,6 +61,7 @@ impl Leader {
             leases.get_mut(&used.handle).filter(|it| it.version == used.version && !it.broken);
         let Some(lease) = lease else { return false };
         lease.expires = self.clock() + self.timers.lease;
+        self.write_times.borrow_mut().mark_active(used.handle);
         if let Ok(record) = self.record(used.handle) {
             self.servers.borrow_mut().note_writing(used.handle, &record.members);
         }
@@ -79,8 +81,17 @@ impl Leader {
             Target::Offset(offset) => lease_in(Some(offset), ChunkHandle::NONE).await,
             Target::End(full) => lease_in(None, full).await,
         };
+        let offset = if let Target::Offset(offset) = target { Some(offset) } else { None };
+        let (waiting, claims) = (Waiting { offset, bytes }, [Claim::Node(file)]);
         self.await_room(file).await;
-        self.making_room(&[Claim::Node(file)], FileId::NONE, leased).await
+        self.evict_for_write(file, waiting).await?;
+        let within_quota = async || self.making_room(&claims, FileId::NONE, &leased).await;
+        match self.freeing_space(failure, within_quota).await {
+            Err(busy) if busy.code == ErrorCode::Busy => {
+                Err(Box::pin(self.explain_busy(file, waiting, busy)).await)
+            }
+            outcome => outcome,
+        }
     }
 
     /// `full` is a chunk that has refused an append.
@@ -237,7 +248,9 @@ impl Leader {
 
     /// Tells the primary of a chunk that has just been opened. It is never told twice.
     pub async fn grant(&self, handle: ChunkHandle, blamed: Vec<DiskId>) -> Result<()> {
-        let ChunkRecord { version, members, .. } = self.record(handle)?;
+        let ChunkRecord { version, serial, members, .. } = self.record(handle)?;
+        // Opening the chunk has moved its file's time past all earlier writes.
+        self.write_times.borrow_mut().begin(handle, serial);
         let (granted, expires) = (Some(now()), self.clock() + self.timers.lease);
         let lease = Lease { version, granted, expires, blamed, ..Lease::default() };
         self.leases.borrow_mut().insert(handle, lease);
@@ -312,9 +325,18 @@ impl Leader {
         }
         // From here on the primary has no lease, or is about to lose it.
         self.break_lease(handle, version, suspect);
-        match released {
-            Some(state) => self.commit_release(handle, &record, &lease, state).await?,
-            None => self.change_version(handle, Aim::Close, suspect).await?,
+        let handles = [handle];
+        let dated = Box::pin(self.log_last_write(record.file, &handles));
+        if let Some(state) = released {
+            Box::pin(self.learn_last_write(handle, &record)).await;
+            // Both entries share one sync, and the time comes first.
+            join(dated, self.commit_release(handle, &record, &lease, state)).await.1?;
+        } else {
+            self.change_version(handle, Aim::Close, suspect).await?;
+            let mut answering = record.clone();
+            answering.members.retain(|member| *member != suspect);
+            Box::pin(self.learn_last_write(handle, &answering)).await;
+            dated.await;
         }
         self.leases.borrow_mut().remove(&handle);
         self.servers.borrow_mut().writing.end(handle);

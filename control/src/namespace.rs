@@ -44,8 +44,13 @@ impl Leader {
     pub async fn stat(&self, visitor: &Visitor, node: NodeRef) -> Result<NodeInfo> {
         self.log.confirm_for_read().await?;
         self.log.state().check(visitor.user()?, &node, 0)?;
+        let is_by_id = matches!(node, NodeRef::Id(_));
         let (id, node) = self.log.state().look_up(&node)?;
         let mut info = self.info_with_tail(id, &node)?;
+        if is_by_id && !self.log.state().has_path(id) {
+            info.links = 0;
+        }
+        self.update_times([&mut info]).await;
         if node.kind == NodeKind::Symlink {
             info.target = self.log.state().tiny_bytes(id).to_vec().into();
         }
@@ -61,6 +66,12 @@ impl Leader {
 
     pub async fn list(&self, visitor: &Visitor, call: ListCall) -> Result<ListReply> {
         self.log.confirm_for_read().await?;
+        let mut reply = self.list_now(visitor, call)?;
+        self.update_times(reply.entries.iter_mut().map(|it| &mut it.info)).await;
+        Ok(reply)
+    }
+
+    fn list_now(&self, visitor: &Visitor, call: ListCall) -> Result<ListReply> {
         let state = self.log.state();
         state.check(visitor.user()?, &NodeRef::Path(call.path.clone()), READ | SEARCH)?;
         let directory = state.resolve(&call.path)?;
@@ -88,11 +99,12 @@ impl Leader {
         loop {
             let reply = {
                 let state = self.log.state();
-                let (mut entries, more) =
-                    page(state.trash_after(after, self.cluster_clock_ms()), call.limit);
+                let (mut entries, more) = match call.drafts {
+                    true => page(state.drafts_after(after, self.cluster_clock_ms()), call.limit),
+                    false => page(state.trash_after(after, self.cluster_clock_ms()), call.limit),
+                };
                 after = entries.last().map_or(after, |last| last.id);
-                entries
-                    .retain(|entry| user.is_none_or(|user| state.may_undelete(user.id, entry.id)));
+                entries.retain(|entry| user.is_none_or(|user| state.may_purge(user, entry.id)));
                 ListTrashReply { entries, more }
             };
             // The caller could not go on from an empty page.
@@ -135,6 +147,7 @@ impl Leader {
             });
         }
         self.check_lockable(&call.change)?;
+        self.settle_time_before(&call.change).await;
         let claims = claims(&call.change);
         let _paths = self.lock_paths(&claims).await;
         let _file = match call.change {
@@ -142,10 +155,16 @@ impl Leader {
             _ => None,
         };
         let incoming = self.log.state().moved_by(&call.change, user.map_or(0, |it| it.id));
+        if incoming != FileId::NONE {
+            self.evict_for_arrival(call.request, &claims, incoming).await?;
+        }
         let changed = async || {
             self.propose_once(Some(call.request), user, Action::Change(call.change.clone())).await
         };
         let id = self.making_room(&claims, incoming, changed).await?.node;
+        if matches!(call.change, Change::Purge { .. }) {
+            self.reclaiming.hasten();
+        }
         if matches!(call.change, Change::SetGoal { .. }) {
             // The goal is set, so the only honest error is one that invites a retry.
             Box::pin(self.close_thin_chunks(id))

@@ -23,6 +23,7 @@ impl Leader {
         leader.propose(Action::BeginEra(leader.era)).await?;
         // An entry of the last era may have been committed since the leader was made.
         leader.first_clock_ms.set(leader.log.state().clock_ms());
+        leader.follow_format().await?;
         // A mark that is unknown may be a later leader's. Once a quorum has confirmed this one, it
         // cannot be.
         if let Some((disk, address, mark)) = leader.unknown_mark() {

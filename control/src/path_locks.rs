@@ -61,6 +61,7 @@ pub fn claims(change: &Change) -> Vec<Claim<'_>> {
     match change {
         Change::Draft { .. }
         | Change::Discard { .. }
+        | Change::Purge { .. }
         | Change::BeginSession { .. }
         | Change::EndSession { .. }
         | Change::Lock { .. } => Vec::new(),

@@ -101,7 +101,8 @@ impl Servers {
         let full: Vec<&str> = self.eligible(want).map(|(_, disk)| &*disk.address).take(8).collect();
         if !full.is_empty() {
             return ErrorCode::NoSpace.because(format!(
-                "no space left on the disks of {}; remove files with `gfs rm --purge`, or add disks",
+                "no space left on the disks of {}; see what takes it with `gfs df`, and free it \
+                 with `gfs trash purge --all` or `gfs rm --purge`, or add disks",
                 full.join(", ")
             ));
         }

@@ -152,6 +152,13 @@ impl Leader {
         if !tops.is_empty() && incoming != FileId::NONE {
             tops.push(incoming);
         }
+        // A file without a path takes room under quotas that it is not below.
+        let written =
+            claims.iter().filter_map(|it| if let Claim::Node(id) = it { Some(*id) } else { None });
+        let mut short: Vec<_> = written.flat_map(|file| state.allowances_over(file)).collect();
+        short.retain(|it| it.excess(self.log.chunk_bytes()) > 0);
+        tops.extend(short.iter().map(|it| it.directory()));
+        tops.extend(short.iter().flat_map(|it| state.nameless_writers(it.directory())));
         let open: BTreeSet<_> = tops.iter().flat_map(|&id| state.writable_under(id)).collect();
         (tops, open.into_iter().collect())
     }

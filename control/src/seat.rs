@@ -86,6 +86,7 @@ impl Seat {
             leader: self.leader_address(),
             addresses: self.log.addresses(),
             spare: self.log.is_spare(),
+            supported_level: gfs_schema::level::LEVEL_MAX,
         }
     }
 
@@ -129,6 +130,9 @@ impl Seat {
         leader.spawn(keep_house(leader.clone()));
         leader.spawn(leader.clone().expire_sessions_for_ever());
         leader.spawn(leader.clone().repair_for_ever());
+        leader.spawn(leader.clone().log_write_times_for_ever());
+        leader.spawn(leader.clone().shorten_chunks_for_ever());
+        leader.spawn(leader.clone().compare_states_for_ever());
         leader.await_resignation().await;
         Ok(())
     }
@@ -168,7 +172,7 @@ async fn keep_house(leader: Rc<Leader>) {
     let mut settled = false;
     loop {
         settled = settled || leader.log.settle_membership().await.is_ok();
-        sleep(leader.timers.heartbeat).await;
+        leader.reclaiming.pause(leader.timers.heartbeat).await;
         if leader.check_writable().await.is_ok() {
             let _ = leader.record_disks().await;
             leader.roll_all_forward().await;

@@ -33,18 +33,27 @@ impl Leader {
         self.renewals.borrow_mut().insert(call.session, self.clock());
         let timeout_ms = self.timers.session.as_millis() as u64;
         let keep_ms = u64::from(KEEP_TIMEOUTS) * timeout_ms;
+        let (position, mut removed) = (self.log.state().position(), Vec::new());
         for files in call.open.chunks(OPEN_FILES_AT_ONCE) {
+            let gone: Vec<_> =
+                files.iter().filter(|it| !self.log.state().is_live(**it)).copied().collect();
+            removed.extend(&gone);
             let now_ms = self.cluster_clock_ms();
             let endangered =
                 |file: &FileId| self.log.state().endangered(*file, now_ms + keep_ms / 2);
-            let entries: Vec<_> = files.iter().filter_map(endangered).collect();
+            let entries: Vec<_> = gone.iter().filter_map(endangered).collect();
             if !entries.is_empty() {
                 self.propose(Action::KeepTrash(KeepTrash { entries, until_ms: now_ms + keep_ms }))
                     .await?;
             }
             gfs_host::yield_now().await;
         }
-        Ok(RenewReply { timeout_ms })
+        let mut open_files = self.open_files.borrow_mut();
+        open_files.note(call.session, position, removed);
+        // A caller renews several times within the time that it is told.
+        let soon_ms = (self.timers.heartbeat * 3 / 2).as_millis() as u64;
+        let is_awaited = open_files.are_awaited(self.clock());
+        Ok(RenewReply { timeout_ms: if is_awaited { timeout_ms.min(soon_ms) } else { timeout_ms } })
     }
 
     pub async fn test_lock(&self, visitor: &Visitor, call: TestLockCall) -> Result<TestLockReply> {
@@ -88,6 +97,7 @@ impl Leader {
             (self.log.state(), self.renewals.borrow_mut(), self.clock());
         let live = &state.sessions().live;
         renewals.retain(|session, _| live.contains(session));
+        self.open_files.borrow_mut().retain(live);
         let is_silent =
             |it: &SessionId| now - *renewals.entry(*it).or_insert(now) > self.timers.session;
         live.iter().copied().filter(is_silent).collect()

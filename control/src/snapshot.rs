@@ -35,6 +35,7 @@ impl Leader {
         let destination = Claim::Path(&call.to, Mode::Shared);
         let _paths =
             self.lock_paths(&[Claim::Path(&call.from, Mode::Exclusive), destination]).await;
+        self.evict_for_arrival(call.request, &[destination], FileId::NONE).await?;
         let begun = self.begin_snapshot(user, call, destination).await?;
         tracing::debug!(event = "snapshot_begun", copy = %begun.node);
         if begun.pending

@@ -38,6 +38,7 @@ impl Leader {
             open_chunks: counts.open_chunks,
             clone_limits: state.clone_limits(),
             revoked: state.revoked().to_vec(),
+            supported_level: self.supported_level(),
             ..Status::default()
         };
         self.repairs.describe(&mut status);

@@ -23,7 +23,12 @@ impl Leader {
     }
 
     pub fn with_token(&self, visitor: &Visitor, access: Access, location: Location) -> Location {
-        let claim = Claim { holder: visitor.credential(), chunk: location.chunk, access };
+        let claim = Claim {
+            holder: visitor.credential(),
+            chunk: location.chunk,
+            access,
+            span: location.span,
+        };
         Location { token: self.signer().sign(claim), ..location }
     }
 

@@ -6,6 +6,7 @@
 
 mod error;
 mod ids;
+pub mod level;
 pub mod limits;
 mod message;
 mod payload;

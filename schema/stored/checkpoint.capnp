@@ -39,6 +39,12 @@ struct Summary {
   sessions @19 :List(UInt64) $id("SessionId");
   endedSessions @20 :List(UInt64) $id("SessionId");
   locks @21 :List(HeldLock);
+  level @22 :UInt32;
+  # The feature level. 0 means 1.
+  lastOrder @23 :Master.RequestId;
+  # The id of the latest order, with the position at which it began as `since`.
+  regrouping @24 :List(UInt64) $id("FileId");
+  # Removed directories that have yet to get back what was removed from them just before.
 }
 
 struct HeldLock {

@@ -51,7 +51,26 @@ struct Action {
     forgetSession @18 :UInt64 $id("SessionId");
     # Drops a lock session that has ended and is fenced, with its locks.
     keepTrash @19 :KeepTrash;
+    raiseLevel @20 :UInt32;
+
+    # Level 2.
+
+    dropLocks @21 :DropLocks;
+    beginOrder @22 :Master.RequestId;
+    # Comes before the entries of an operator's order. It is refused if another order has begun after
+    # `since`. An order that came without an id has the client 0, and is never refused.
+    cutShared @23 :CutSpan;
+    # Shortens a shared chunk to a span that none of its files exceeds.
+    takeDigest @24 :Void;
+    # Changes nothing. Each master computes a digest of its state at this position.
   }
+}
+
+struct DropLocks {
+  # Drops the locks that an ended lock session has on these files.
+
+  session @0 :UInt64 $id("SessionId");
+  files @1 :List(UInt64) $id("FileId");
 }
 
 struct KeepTrash {

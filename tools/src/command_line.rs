@@ -69,8 +69,8 @@ enum Command {
     Find(namespace::find::Find),
     /// Show how many bytes, files and directories a tree holds
     Du(namespace::usage::Du),
-    /// Show the cluster's space
-    Df,
+    /// Show the cluster's space, and what it is used for
+    Df(health::space::Df),
     /// Show or set a directory's limits on bytes and files
     Quota(namespace::usage::Quota),
     /// Make directories
@@ -87,6 +87,9 @@ enum Command {
     Rm(namespace::trash::Rm),
     /// Bring back what was removed or replaced
     Undelete(namespace::trash::Undelete),
+    /// List the trash, or empty it
+    #[command(subcommand)]
+    Trash(namespace::trash_entries::Trash),
     /// Set the number of copies of a file or directory
     Setrep(namespace::change::Setrep),
     /// Show a file's chunks, their replicas and the files that hold them
@@ -166,7 +169,7 @@ impl Command {
             Self::Stat(stat) => stat.run(&client()?, out),
             Self::Find(find) => find.run(&client()?, out),
             Self::Du(du) => du.run(&client()?, out),
-            Self::Df => health::space::run(&client()?, out),
+            Self::Df(df) => df.run(&client()?, out),
             Self::Quota(quota) => quota.run(&client()?, out),
             Self::Snapshot(snapshot) => snapshot.run(&client()?),
             Self::Chmod(chmod) => chmod.run(&client()?),
@@ -175,6 +178,7 @@ impl Command {
             Self::Mv(mv) => mv.run(&client()?),
             Self::Rm(rm) => rm.run(&client()?),
             Self::Undelete(undelete) => undelete.run(&client()?, out),
+            Self::Trash(trash) => trash.run(&client()?, out),
             Self::Setrep(setrep) => setrep.run(&client()?),
             Self::Locate(locate) => locate.run(&client()?, out),
             Self::Status(status) => status.run(cluster, out),

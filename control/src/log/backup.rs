@@ -12,7 +12,7 @@ use gfs_wire::{MasterLink, Security};
 use openraft::AsyncRuntime;
 
 use super::checkpoint::{self, Checkpoint};
-use super::folder::FORMAT_VERSION;
+use super::folder::FORMAT_MAX;
 use super::runtime::Runtime;
 use super::{Log, recovery, types};
 use crate::state::{Counts, State};
@@ -64,9 +64,9 @@ impl Backup {
         });
         let cut_short = || ErrorCode::Corrupt.because("it is no backup of gfs, or its end is lost");
         let (length, version) = trailer.ok_or_else(cut_short)?;
-        if version != FORMAT_VERSION {
+        if !(1..=FORMAT_MAX).contains(&version) {
             return Err(ErrorCode::Invalid.because(format_args!(
-                "it has format version {version}, and this gfs reads version {FORMAT_VERSION}"
+                "it has format version {version}, and this gfs reads up to version {FORMAT_MAX}"
             )));
         }
         let checkpoint = Checkpoint::verify(bytes.slice(..length)).await?;
@@ -89,7 +89,9 @@ impl Backup {
         if wanted > EPOCH_MAX {
             return Err(ErrorCode::Invalid.because(format_args!("an epoch is at most {EPOCH_MAX}")));
         }
-        let folder = recovery::claim(dir, self.cluster, self.state.chunk_bytes()).await?;
+        let folder =
+            recovery::claim(dir, self.cluster, self.state.chunk_bytes(), self.state.level())
+                .await?;
         let epoch = self.state.begin_epoch(wanted);
         let last = EntryId { term: 0, leader: folder.label.member, index: epoch };
         let membership = recovery::alone(&folder);
@@ -136,7 +138,7 @@ impl Log {
         let start = call.offset as usize;
         let data = whole.slice(start..whole.len().min(start + PIECE_BYTES));
         pinned.set(Some(whole).filter(|_| !data.is_empty()));
-        Ok(ReadBackupReply { data, format: FORMAT_VERSION })
+        Ok(ReadBackupReply { data, format: self.format() })
     }
 
     async fn save_everything(&self) -> Result<Bytes> {

@@ -1,5 +1,6 @@
 //! The master's folder: its lock, its label, and putting a file into it in one step.
 
+use std::cell::Cell;
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -12,8 +13,8 @@ use gfs_schema::raft::Label;
 use gfs_schema::{Error, ErrorCode, Message, Result};
 use tokio::sync::Mutex;
 
-/// Of everything in the folder.
-pub const FORMAT_VERSION: u32 = 1;
+/// The latest format of a folder. Each format holds what the feature level of its number allows.
+pub const FORMAT_MAX: u32 = gfs_schema::level::LEVEL_MAX;
 
 pub const LABEL: &str = "label";
 const LABEL_MAGIC: &[u8; 8] = b"GFSMASTR";
@@ -28,18 +29,32 @@ const LOCK_PAUSE: Duration = Duration::from_millis(20);
 pub struct Folder {
     dir: PathBuf,
     pub label: Label,
+    /// As the label states it.
+    format: Rc<Cell<u32>>,
+    relabelling: Mutex<()>,
     /// Held by whoever receives a checkpoint.
     pub incoming: Arc<Mutex<()>>,
     _lock: Lock,
 }
 
 impl Folder {
+    async fn lock(dir: &Path, label: Label, format: u32) -> Result<Self> {
+        let (format, (relabelling, incoming)) = (Rc::new(format.into()), Default::default());
+        Ok(Self {
+            dir: dir.to_owned(),
+            label,
+            format,
+            relabelling,
+            incoming,
+            _lock: lock(dir).await?,
+        })
+    }
+
     /// Claims an empty folder, making it if need be. It is a master's only once it has its label.
-    pub async fn create(dir: &Path, label: Label) -> Result<Self> {
+    pub async fn create(dir: &Path, label: Label, format: u32) -> Result<Self> {
         let failed = |error| io_error(dir, &error);
         fs::create_dir(dir).await.map_err(failed)?;
-        let folder =
-            Self { dir: dir.to_owned(), label, incoming: Arc::default(), _lock: lock(dir).await? };
+        let folder = Self::lock(dir, label, format).await?;
         if let Some(name) = folder.names().await?.iter().find(|name| *name != "lost+found") {
             let why = format!("holds `{name}`, and only an empty folder can be formatted");
             return Err(ErrorCode::Exists.because(why).about(dir.display()));
@@ -58,8 +73,23 @@ impl Folder {
         Ok(folder)
     }
 
-    pub async fn write_label(&self) -> Result<()> {
-        let mut bytes = [LABEL_MAGIC, &FORMAT_VERSION.to_le_bytes()[..]].concat();
+    /// It follows the label.
+    pub fn format(&self) -> &Rc<Cell<u32>> {
+        &self.format
+    }
+
+    /// Comes before anything of that format is stored, so that an older gfs refuses the folder.
+    pub async fn raise_format(&self, format: u32) -> Result<()> {
+        if format > self.format.get() {
+            let _turn = self.relabelling.lock().await;
+            self.write_label(format.max(self.format.get())).await?;
+            self.format.update(|known| known.max(format));
+        }
+        Ok(())
+    }
+
+    pub async fn write_label(&self, format: u32) -> Result<()> {
+        let mut bytes = [LABEL_MAGIC, &format.to_le_bytes()[..]].concat();
         bytes.extend(self.label.encode());
         bytes.extend(crc32c::crc32c(&bytes).to_le_bytes());
         let written = async {
@@ -76,7 +106,7 @@ impl Folder {
         let path = dir.join(LABEL);
         let read =
             async { fs::open(&path, OpenMode::default()).await?.read_at(0, LABEL_BYTES_MAX).await };
-        let label = match read.await {
+        let (label, format) = match read.await {
             Ok(bytes) => parse_label(&bytes).map_err(|error| error.about(path.display()))?,
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 let why = "holds no master's metadata. If the cluster has files, mount the \
@@ -87,7 +117,7 @@ impl Folder {
             }
             Err(error) => return Err(io_error(&path, &error)),
         };
-        Ok(Self { dir: dir.to_owned(), label, incoming: Arc::default(), _lock: lock(dir).await? })
+        Self::lock(dir, label, format).await
     }
 
     pub async fn names(&self) -> Result<Vec<String>> {
@@ -185,7 +215,7 @@ async fn lock(dir: &Path) -> Result<Lock> {
 }
 
 /// The version is read before the checksum, since a later format may check its label differently.
-fn parse_label(bytes: &[u8]) -> Result<Label> {
+fn parse_label(bytes: &[u8]) -> Result<(Label, u32)> {
     let Some((version, rest)) =
         bytes.strip_prefix(LABEL_MAGIC).and_then(|rest| rest.split_first_chunk())
     else {
@@ -193,9 +223,9 @@ fn parse_label(bytes: &[u8]) -> Result<Label> {
         return Err(ErrorCode::Corrupt.because(why));
     };
     let version = u32::from_le_bytes(*version);
-    if version > FORMAT_VERSION {
+    if version > FORMAT_MAX {
         return Err(ErrorCode::Invalid.because(format_args!(
-            "has format version {version}, and this gfs reads up to version {FORMAT_VERSION}. \
+            "has format version {version}, and this gfs reads up to version {FORMAT_MAX}. \
              Nothing was changed: run a newer gfs"
         )));
     }
@@ -203,7 +233,7 @@ fn parse_label(bytes: &[u8]) -> Result<Label> {
         Some((message, checksum))
             if u32::from_le_bytes(*checksum) == crc32c::crc32c(&bytes[..bytes.len() - 4]) =>
         {
-            Label::decode(message).map_err(damaged)
+            Ok((Label::decode(message).map_err(damaged)?, version))
         }
         _ => Err(damaged("it fails its checksum")),
     }

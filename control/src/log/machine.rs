@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use futures::{Stream, TryStreamExt};
 use gfs_schema::Result;
+use gfs_schema::log::Action;
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, LogIdOptionExt, RaftSnapshotBuilder, Snapshot, StoredMembership};
@@ -13,6 +14,7 @@ use tokio::sync::{Mutex, Notify};
 
 use super::background;
 use super::checkpoint::{self, Checkpoint};
+use super::digests::Digests;
 use super::folder::Folder;
 use super::types::{Coverage, Entry, EntryId, Types};
 use crate::state::{Applied, State};
@@ -40,6 +42,7 @@ pub struct Shared {
     /// Held while a new base is written. It is taken before `saving`.
     renewing: Mutex<()>,
     base_is_unfinished: Cell<bool>,
+    digests: Rc<Digests>,
 }
 
 impl Machine {
@@ -57,8 +60,13 @@ impl Machine {
             frozen_note: RefCell::default(),
             renewing: Mutex::new(()),
             base_is_unfinished: Cell::new(false),
+            digests: Rc::default(),
             saving: Mutex::new(()),
         })))
+    }
+
+    pub fn digests(&self) -> &Rc<Digests> {
+        &self.0.digests
     }
 
     pub fn last_applied(&self) -> Option<EntryId> {
@@ -172,7 +180,12 @@ impl Machine {
         coverage.last_log_id = Some(log_id);
         match payload {
             EntryPayload::Normal(proposal) => {
-                return self.0.state.borrow_mut().apply(log_id.index, &proposal.0);
+                let mut state = self.0.state.borrow_mut();
+                let reply = state.apply(log_id.index, &proposal.0);
+                if proposal.0.action == Action::TakeDigest {
+                    self.0.digests.take(log_id.index, state.image());
+                }
+                return reply;
             }
             EntryPayload::Membership(membership) => {
                 coverage.last_membership = StoredMembership::new(Some(log_id), membership);

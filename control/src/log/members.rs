@@ -125,6 +125,8 @@ impl Log {
             != (self.cluster(), self.chunk_bytes())
         {
             "it was formatted for another cluster or chunk size; see `gfs format master --join`"
+        } else if gfs_schema::level::stated(found.supported_level) < self.format() {
+            "it does not support the cluster's feature level; upgrade it"
         } else if is_wildcard(&found.address) {
             "it has a wildcard address; restart it with --advertise HOST:PORT"
         } else if found.address != address && ask(&found.address).await?.member != found.member {

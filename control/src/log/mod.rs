@@ -6,6 +6,7 @@ mod backup;
 mod checkpoint;
 mod compaction;
 mod contents;
+mod digests;
 mod file;
 mod folder;
 mod forks;
@@ -54,7 +55,7 @@ use health::Health;
 use leader_watch::LeaderWatch;
 use machine::Machine;
 use network::Network;
-pub use recovery::{format, format_as, format_spare, format_with};
+pub use recovery::{format, format_as, format_at_level, format_spare, format_with};
 pub use requests::PROPOSALS_MAX;
 use requests::Requests;
 use upkeep::Upkeep;
@@ -122,8 +123,13 @@ impl Log {
         let refused = |why: &dyn std::fmt::Display| {
             health.failure().unwrap_or_else(|| ErrorCode::Io.because(why).about(dir.display()))
         };
-        let network =
-            Network::new(label.cluster, 4 * settings.election_timeout, settings.security.clone());
+        let network = Network::new(
+            label.cluster,
+            4 * settings.election_timeout,
+            settings.security.clone(),
+            folder.format().clone(),
+            machine.digests().clone(),
+        );
         let config = raft_config(&settings);
         let raft = Raft::new(label.member, config, network.clone(), store, machine.clone());
         let raft = raft.await.map_err(|why| refused(&why))?;
@@ -252,7 +258,24 @@ impl Log {
 
     /// What an operator should know about a log that still works.
     pub fn alarm(&self) -> Option<String> {
-        self.0.health.alarm()
+        self.0.machine.digests().alarm().or_else(|| self.0.health.alarm())
+    }
+
+    /// Of the folder.
+    pub fn format(&self) -> u32 {
+        self.0.folder.format().get()
+    }
+
+    pub async fn raise_format(&self, format: u32) -> Result<()> {
+        self.0.folder.raise_format(format).await
+    }
+
+    /// For a leader: finds the digest that a majority has, of which its followers then learn.
+    pub fn compare_digests(&self) {
+        self.0
+            .machine
+            .digests()
+            .count(self.member().0, &Vec::from_iter(self.membership().voter_ids()));
     }
 
     /// Whether its folder is damaged or cannot be written. A mere warning does not count.

@@ -23,7 +23,7 @@ use openraft::type_config::alias::SnapshotOf;
 use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
 
 use super::checkpoint::Checkpoint;
-use super::folder::FORMAT_VERSION;
+use super::digests::Digests;
 use super::runtime::Runtime;
 use super::types::{Types, Vote, load_id, load_vote, store_entry, store_id, store_vote};
 
@@ -43,6 +43,8 @@ pub struct Contact {
     pub heard: Cell<Option<Instant>>,
     /// Why the last call failed, or what the other master is alarmed about.
     pub problem: RefCell<String>,
+    /// The highest feature level that it supports, or 0 if it has not answered yet.
+    pub supported_level: Cell<u32>,
 }
 
 impl Contact {
@@ -57,12 +59,21 @@ pub struct Network {
     cluster: ClusterId,
     patience: Duration,
     security: Security,
+    /// Of this master's folder, and so of what it may send.
+    format: Rc<Cell<u32>>,
+    digests: Rc<Digests>,
     contacts: Rc<RefCell<BTreeMap<u64, Rc<Contact>>>>,
 }
 
 impl Network {
-    pub fn new(cluster: ClusterId, patience: Duration, security: Security) -> Self {
-        Self { cluster, patience, security, contacts: Rc::default() }
+    pub fn new(
+        cluster: ClusterId,
+        patience: Duration,
+        security: Security,
+        format: Rc<Cell<u32>>,
+        digests: Rc<Digests>,
+    ) -> Self {
+        Self { cluster, patience, security, format, digests, contacts: Rc::default() }
     }
 
     pub fn contact(&self, member: u64) -> Option<Rc<Contact>> {
@@ -81,8 +92,9 @@ impl Network {
 
     fn set_address(&self, member: u64, address: String) {
         if self.contact(member).is_none_or(|known| known.address != address) {
-            let (link, (calls, heard, problem)) = (self.link_to(&address), Default::default());
-            let contact = Contact { address, link, calls, heard, problem };
+            let (link, (calls, heard, problem, supported_level)) =
+                (self.link_to(&address), Default::default());
+            let contact = Contact { address, link, calls, heard, problem, supported_level };
             self.contacts.borrow_mut().insert(member, Rc::new(contact));
         }
     }
@@ -95,15 +107,13 @@ impl RaftNetworkFactory<Types> for Network {
         if self.contact(member).is_none() {
             self.set_address(member, node.addr.clone());
         }
-        let to =
-            Envelope { cluster: self.cluster, member: MemberId(member), format: FORMAT_VERSION };
-        Peer { network: self.clone(), to }
+        Peer { network: self.clone(), member: MemberId(member) }
     }
 }
 
 pub struct Peer {
     network: Network,
-    to: Envelope,
+    member: MemberId,
 }
 
 fn unreachable(error: Error) -> Unreachable<Types> {
@@ -111,9 +121,17 @@ fn unreachable(error: Error) -> Unreachable<Types> {
 }
 
 impl Peer {
+    fn envelope(&self) -> Envelope {
+        Envelope {
+            cluster: self.network.cluster,
+            member: self.member,
+            format: self.network.format.get(),
+        }
+    }
+
     /// The call goes on if Raft drops it, so that a connection that has gone silent is noticed.
     async fn call<C: Call>(&self, call: C) -> Result<C::Reply> {
-        let contact = self.network.contact(self.to.member.0);
+        let contact = self.network.contact(self.member.0);
         let contact = contact.ok_or_else(|| ErrorCode::NotFound.because("it is no member"))?;
         if contact.calls.get() >= CALLS_MAX {
             return Err(ErrorCode::Busy.because("it has too many calls to answer"));
@@ -139,11 +157,12 @@ impl Peer {
         let (mut previous, mut rest) = (rpc.prev_log_id, rpc.entries.as_slice());
         loop {
             let mut call = AppendCall {
-                to: self.to,
+                to: self.envelope(),
                 vote: store_vote(rpc.vote),
                 previous: previous.map(store_id),
                 entries: Vec::new(),
                 committed: rpc.leader_commit.map(store_id),
+                agreed: self.network.digests.agreed(),
             };
             let mut bytes = 0;
             while bytes < PIECE_BYTES
@@ -154,9 +173,11 @@ impl Peer {
                 call.entries.push(encoded.into());
             }
             let reply = self.call(call).await?;
-            if let Some(contact) = self.network.contact(self.to.member.0) {
+            if let Some(contact) = self.network.contact(self.member.0) {
                 contact.problem.replace(reply.alarm);
+                contact.supported_level.set(gfs_schema::level::stated(reply.supported_level));
             }
+            self.network.digests.hear(self.member.0, reply.digest);
             match reply.higher {
                 Some(vote) => return Ok(AppendEntriesResponse::HigherVote(load_vote(vote))),
                 None if reply.conflict => return Ok(AppendEntriesResponse::Conflict),
@@ -168,15 +189,20 @@ impl Peer {
 
     async fn canvass(&self, rpc: VoteRequest<Types>, trial: bool) -> Answer<VoteResponse<Types>> {
         let (vote, last) = (store_vote(rpc.vote), rpc.last_log_id.map(store_id));
-        let call =
-            VoteCall { to: self.to, vote, last, trial, handed_over: rpc.leadership_transfer };
+        let call = VoteCall {
+            to: self.envelope(),
+            vote,
+            last,
+            trial,
+            handed_over: rpc.leadership_transfer,
+        };
         let reply = self.call(call).await.map_err(unreachable)?;
         Ok(VoteResponse::new(load_vote(reply.vote), reply.last.map(load_id), reply.granted))
     }
 
     /// Returns the other master's vote.
     async fn send_checkpoint(&self, vote: Vote, mut parts: Vec<Bytes>) -> Result<Vote> {
-        let (to, transfer, mut offset) = (self.to, gfs_host::random(), 0);
+        let (to, transfer, mut offset) = (self.envelope(), gfs_host::random(), 0);
         loop {
             parts.retain(|part| !part.is_empty());
             let rest = &mut parts[0];
@@ -225,7 +251,7 @@ impl RaftNetworkV2<Types> for Peer {
         _: RPCOption,
     ) -> Answer<TransferLeaderResponse<Types>> {
         let call = HandOverCall {
-            to: self.to,
+            to: self.envelope(),
             vote: store_vote(*rpc.from_leader()),
             successor: MemberId(*rpc.to_node_id()),
             last: rpc.last_log_id().copied().map(store_id),

@@ -15,7 +15,7 @@ use openraft::{LogIdOptionExt, Snapshot};
 
 use super::Log;
 use super::checkpoint::Incoming;
-use super::folder::FORMAT_VERSION;
+use super::folder::FORMAT_MAX;
 use super::types::{load_entry, load_id, load_vote, store_id, store_vote};
 
 /// A checkpoint that is on its way here.
@@ -53,8 +53,12 @@ impl Log {
         self.check_eras(vote, prev_log_id, &entries)?;
         let leader_commit = call.committed.map(load_id);
         let request = AppendEntriesRequest { vote, prev_log_id, entries, leader_commit };
+        self.raise_format(call.to.format).await?;
+        let digests = self.0.machine.digests();
+        digests.learn_agreed(call.agreed);
+        let (alarm, digest) = (self.alarm().unwrap_or_default(), digests.own());
         let mut reply =
-            AppendReply { alarm: self.alarm().unwrap_or_default(), ..Default::default() };
+            AppendReply { alarm, digest, supported_level: FORMAT_MAX, ..Default::default() };
         match self.0.raft.append_entries(request).await.map_err(stopped)? {
             AppendEntriesResponse::Success => {}
             AppendEntriesResponse::Conflict => reply.conflict = true,
@@ -99,6 +103,7 @@ impl Log {
             return Ok(reply(own));
         }
         self.check_sender(vote)?;
+        self.raise_format(call.to.format).await?;
         let busy = |_| ErrorCode::Busy.because("it is still storing the last checkpoint");
         let mut slot = self.0.transfer.try_lock().map_err(busy)?;
         if call.offset == 0 {
@@ -128,9 +133,9 @@ impl Log {
             let why = format_args!("the master there belongs to cluster {}", self.cluster());
             return Err(ErrorCode::WrongCluster.because(why));
         }
-        if to.format > FORMAT_VERSION {
+        if to.format > FORMAT_MAX {
             return Err(invalid(format_args!(
-                "the master there reads format {FORMAT_VERSION}, and this is format {}: upgrade it",
+                "the master there reads format {FORMAT_MAX}, and this is format {}: upgrade it",
                 to.format
             )));
         }

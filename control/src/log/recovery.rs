@@ -13,7 +13,7 @@ use gfs_schema::{ClusterId, ErrorCode, MemberId, Message, Result};
 
 use super::checkpoint::{self, Checkpoint};
 use super::file::{self, Generation, Successor};
-use super::folder::Folder;
+use super::folder::{FORMAT_MAX, Folder};
 use super::health::Health;
 use super::machine::Machine;
 use super::store::Store;
@@ -27,7 +27,17 @@ pub async fn format(dir: &Path, chunk_bytes: u64) -> Result<ClusterId> {
 
 /// As [`format`], for a cluster whose id has been drawn already.
 pub async fn format_as(dir: &Path, cluster: ClusterId, chunk_bytes: u64) -> Result<ClusterId> {
-    let folder = claim(dir, cluster, chunk_bytes).await?;
+    format_at_level(dir, cluster, chunk_bytes, FORMAT_MAX).await
+}
+
+/// As [`format_as`], for a cluster that starts at this feature level.
+pub async fn format_at_level(
+    dir: &Path,
+    cluster: ClusterId,
+    chunk_bytes: u64,
+    level: u32,
+) -> Result<ClusterId> {
+    let folder = claim(dir, cluster, chunk_bytes, level).await?;
     let id = EntryId { term: 0, leader: folder.label.member, index: 0 };
     let first = Record::Entry(Entry { id, content: Content::Membership(alone(&folder)) });
     finish(&folder, &[first]).await?;
@@ -36,7 +46,7 @@ pub async fn format_as(dir: &Path, cluster: ClusterId, chunk_bytes: u64) -> Resu
 
 /// As [`format`], for a cluster that starts with `state`.
 pub async fn format_with(dir: &Path, chunk_bytes: u64, mut state: State) -> Result<ClusterId> {
-    let folder = claim(dir, ClusterId(gfs_host::random().max(1)), chunk_bytes).await?;
+    let folder = claim(dir, ClusterId(gfs_host::random().max(1)), chunk_bytes, FORMAT_MAX).await?;
     let last = EntryId { term: 0, leader: folder.label.member, index: state.position() };
     let membership_entry = Some(EntryId { index: 0, ..last });
     let coverage = Coverage { last: Some(last), membership: alone(&folder), membership_entry };
@@ -49,12 +59,18 @@ pub async fn format_with(dir: &Path, chunk_bytes: u64, mut state: State) -> Resu
 
 /// Makes `dir`, which must be empty or absent, a master that waits to be added to `cluster`.
 pub async fn format_spare(dir: &Path, cluster: ClusterId, chunk_bytes: u64) -> Result<MemberId> {
-    let folder = claim(dir, cluster, chunk_bytes).await?;
+    // The leader's first message raises the format to the cluster's.
+    let folder = claim(dir, cluster, chunk_bytes, 1).await?;
     finish(&folder, &[]).await?;
     Ok(MemberId(folder.label.member))
 }
 
-pub async fn claim(dir: &Path, cluster: ClusterId, chunk_bytes: u64) -> Result<Rc<Folder>> {
+pub async fn claim(
+    dir: &Path,
+    cluster: ClusterId,
+    chunk_bytes: u64,
+    format: u32,
+) -> Result<Rc<Folder>> {
     if !(CHUNK_BYTES_MIN..=CHUNK_BYTES_MAX).contains(&chunk_bytes)
         || !chunk_bytes.is_multiple_of(CHUNK_BYTES_MIN)
     {
@@ -66,7 +82,8 @@ pub async fn claim(dir: &Path, cluster: ClusterId, chunk_bytes: u64) -> Result<R
     }
     let (member, salt) = (gfs_host::random().max(1), gfs_host::random());
     Ok(Rc::new(
-        Folder::create(dir, Label { cluster, chunk_size: chunk_bytes, member, salt }).await?,
+        Folder::create(dir, Label { cluster, chunk_size: chunk_bytes, member, salt }, format)
+            .await?,
     ))
 }
 
@@ -83,7 +100,7 @@ pub fn alone(folder: &Folder) -> Membership {
 pub async fn finish(folder: &Rc<Folder>, records: &[Record]) -> Result<()> {
     let records: Vec<_> = records.iter().map(Record::encode).collect();
     Successor::write(folder, Generation::default(), &records).await?.install().await?;
-    folder.write_label().await
+    folder.write_label(folder.format().get()).await
 }
 
 /// Checks everything in the folder before it changes anything.

@@ -118,6 +118,12 @@ impl Log {
         let mut changes = self.0.raft.server_metrics();
         loop {
             match self.term() {
+                Some(_) if self.0.machine.digests().has_diverged() => {
+                    if let Some(successor) = self.successor() {
+                        self.0.raft.trigger().transfer_leader(successor.0).await.ok();
+                    }
+                    sleep(self.0.settings.election_timeout).await;
+                }
                 Some(term) if self.confirm().await.is_ok() => return term,
                 None if changes.changed().await.is_ok() => {}
                 _ => sleep(self.0.settings.election_timeout / 8).await,
@@ -129,7 +135,7 @@ impl Log {
     pub async fn await_end_of(&self, term: Term) {
         let (mut changes, timeout) =
             (self.0.raft.server_metrics(), self.0.settings.election_timeout);
-        while self.term() == Some(term) {
+        while self.term() == Some(term) && !self.0.machine.digests().has_diverged() {
             if self.is_sole_voter() {
                 if changes.changed().await.is_err() {
                     return;
@@ -157,7 +163,7 @@ impl Log {
             .masters()
             .into_iter()
             .filter(|it| it.role == Role::Follower && it.reachable && it.id != self.member());
-        able.min_by_key(|it| it.lag).map(|it| it.id)
+        able.min_by_key(|it| (!it.problem.is_empty(), it.lag)).map(|it| it.id)
     }
 
     /// In order of address. Only a leader knows how the others are.
@@ -175,6 +181,7 @@ impl Log {
             if id.0 == own {
                 (status.reachable, status.problem) = (true, self.alarm().unwrap_or_default());
                 status.address.clone_from(&self.0.settings.address);
+                status.supported_level = gfs_schema::level::LEVEL_MAX;
             } else if let Some((matched, contact)) =
                 matched.as_ref().zip(self.0.network.contact(id.0))
             {
@@ -183,6 +190,7 @@ impl Log {
                 status.reachable = contact.heard.get().is_some_and(|at| at.elapsed() < silence_max);
                 status.lag = self.0.reader.last().next_index().saturating_sub(theirs);
                 status.problem = contact.problem.borrow().clone();
+                status.supported_level = contact.supported_level.get();
             } else {
                 status.problem = "only the leader knows how it is".into();
             }

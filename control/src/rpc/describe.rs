@@ -50,6 +50,8 @@ described! {
     ListCall: |call| ("list", at(&call.path));
     FindCall: |call| ("find", at(&call.glob));
     UsageCall: |call| ("usage", of(&call.node));
+    QuotaRoomCall: |call| ("quotaRoom", of(&call.node));
+    CountSpaceCall: |_| ("countSpace", Subject::default());
     LocateCall: |call| ("locate", of(&call.node)), |reply, it| {
         (it.file, it.bytes) = (reply.info.id, reply.tiny.len() as u64);
         reply.chunks.iter().take(1).for_each(|first| add_location(first, it))
@@ -91,6 +93,7 @@ fn describe_change(change: &Change) -> (&'static str, Subject) {
         Change::BeginSession { .. } => ("beginSession", Subject::default()),
         Change::EndSession { .. } => ("endSession", Subject::default()),
         Change::Lock { file, .. } => ("lock", of(&NodeRef::Id(*file))),
+        Change::Purge { .. } => ("purge", Subject::default()),
         Change::SetQuota { path, .. } => ("setQuota", at(path)),
         Change::WriteTiny { file, offset, data } => {
             let (offset, bytes) = (Some(*offset), data.len() as u64);

@@ -92,7 +92,15 @@ impl session::Server for Session {
         usage(UsageParams, UsageResults) 0 |it, leader, call: UsageCall|
             leader.usage(&it.visitor, call).await;
         find(FindParams, FindResults) 8 |it, leader, call: FindCall|
-            leader.find(&it.visitor, call).await;
+            {
+                let mut reply = leader.find(&it.visitor, call).await?;
+                leader.update_times(reply.entries.iter_mut().map(|it| &mut it.info)).await;
+                Ok(reply)
+            };
+        count_space(CountSpaceParams, CountSpaceResults) 8 |_it, leader, call: CountSpaceCall|
+            leader.count_space(call).await;
+        quota_room(QuotaRoomParams, QuotaRoomResults) 0 |it, leader, call: QuotaRoomCall|
+            leader.quota_room(&it.visitor, call.node).await;
         lease(LeaseParams, LeaseResults) 0 |it, leader, call: LeaseCall|
             Ok(LeaseReply { location: leader.lease_for(&it.visitor, call).await? });
         release(ReleaseParams, ReleaseResults) 0 |it, leader, call: ReleaseCall|
@@ -102,7 +110,7 @@ impl session::Server for Session {
         list_trash(ListTrashParams, ListTrashResults) 8 |it, leader, call: ListTrashCall|
             leader.list_trash(&it.visitor, call).await;
         administer(AdministerParams, AdministerResults) 0 |it, leader, call: AdministerCall|
-            leader.administer(&it.visitor, call.order).await.map(|()| AdministerReply {});
+            leader.administer(&it.visitor, call).await.map(|()| AdministerReply {});
         extended(ExtendedParams, ExtendedResults) 2 |it, leader, call: ExtendedCall|
             Ok(ExtendedReply { attributes: leader.extended(&it.visitor, call.node).await? });
         test_lock(TestLockParams, TestLockResults) 0 |it, leader, call: TestLockCall|

@@ -145,6 +145,15 @@ impl State {
             || self.detached(id, Reason::Trashed).remover == user
     }
 
+    /// True too for whatever a purge passes over.
+    pub fn may_purge(&self, user: &User, id: FileId) -> bool {
+        self.node(id).is_none_or(|node| match node.detached {
+            Some(Reason::Trashed) => self.may_undelete(user.id, id),
+            Some(Reason::Draft | Reason::Truncated) => node.is_controlled_by(user),
+            None | Some(Reason::Purged | Reason::Copy) => true,
+        })
+    }
+
     /// Who can reach the entries of a directory, erring towards fewer.
     pub(super) fn audience(&self, directory: FileId) -> (Audience, u32) {
         let closed =

@@ -1,6 +1,6 @@
-//! Work on every chunk of a file, which goes in slices if the file has many.
+//! Work on every chunk of a file or every name of a directory, which goes in slices if they are many.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use gfs_schema::FileId;
 
@@ -8,18 +8,20 @@ use super::{Extent, Stamp, State};
 
 /// The chunks that a command sees to by itself. `Action::Reclaim` does the rest. Tests take few,
 /// so that their small files leave a rest too.
-const FIRST_SLICE: usize = if cfg!(test) { 2 } else { 256 };
+pub(super) const FIRST_SLICE: usize = if cfg!(test) { 2 } else { 256 };
 
 /// Each file with the offset from which its chunks are left.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Chores {
     pub cuts: BTreeMap<FileId, u64>,
     pub new_goals: BTreeMap<FileId, u64>,
+    /// Removed directories that have yet to get back what was removed from them.
+    pub regrouping: BTreeSet<FileId>,
 }
 
 impl Chores {
     pub fn is_empty(&self) -> bool {
-        self.cuts.is_empty() && self.new_goals.is_empty()
+        self.cuts.is_empty() && self.new_goals.is_empty() && self.regrouping.is_empty()
     }
 }
 
@@ -45,6 +47,8 @@ impl State {
                 self.cut_slice(file, offset, steps, stamp)
             } else if let Some((&file, &offset)) = self.chores.new_goals.first_key_value() {
                 self.new_goal_slice(file, offset, steps)
+            } else if let Some(&directory) = self.chores.regrouping.first() {
+                self.regroup_slice(directory, steps, stamp)
             } else {
                 break;
             };

@@ -4,7 +4,7 @@ use gfs_schema::limits::FILE_BYTES_MAX;
 use gfs_schema::log::{AddChunk, CutSpan, ReplaceChunk, SetChunk};
 use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, Result, Serial};
 
-use super::{ChunkRecord, Extent, Node, Stamp, State};
+use super::{ChunkRecord, Extent, Node, Overlong, Stamp, State};
 
 impl State {
     pub(super) fn too_large(&self, id: FileId) -> Error {
@@ -66,7 +66,7 @@ impl State {
         let displaced = before.filter(|before| before.start == add.start);
         let mut new = old.with_chunk(Extent::of(add), 0, stamp);
         new.chunk_count -= u64::from(displaced.is_some());
-        self.check_update(file, &old, &new)?;
+        self.check_opening(file, &old, &new)?;
         if let Some(displaced) = displaced {
             self.set_aside(file, &[displaced], stamp);
         } else if let Some(before) = before {
@@ -116,7 +116,7 @@ impl State {
         let length = record.length.min(extent.span);
         let mut new = old.with_chunk(Extent::of(add), length, stamp);
         (new.chunk_count, new.truncations) = (old.chunk_count, old.truncations + 1);
-        self.check_update(file, &old, &new)?;
+        self.check_opening(file, &old, &new)?;
         self.set_aside(file, &[extent], stamp);
         self.update(file, &old, &new);
         self.insert_chunk(add, &new, order.serial, length, true);
@@ -154,11 +154,14 @@ impl State {
             }
             // Whatever has become of the quota, an open chunk has its room, and so have bytes that exist.
             match (old.open, new.open) {
-                (false, true) => self.check_update(new.file, &before, &after)?,
+                (false, true) => self.check_opening(new.file, &before, &after)?,
                 (false, false) => self.check_thawed(new.file)?,
                 (true, _) => {}
             }
             self.update(new.file, &before, &after);
+        }
+        if set.version > old.version && set.length <= new.span {
+            self.set_overlong(Overlong::Replicas, set.handle, false);
         }
         self.put_chunk(set.handle, &new);
         Ok(new.file)

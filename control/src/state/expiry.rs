@@ -3,10 +3,12 @@
 
 use bytes::Bytes;
 use gfs_schema::checkpoint::Detached;
+use gfs_schema::limits::LIST_ENTRIES_MAX;
 use gfs_schema::log::KeepTrash;
 use gfs_schema::master::TrashEntry;
 use gfs_schema::{ErrorCode, FileId, Message, Result};
 
+use super::origin::path_by_id;
 use super::packing::{Packer, Unpacker};
 use super::path::Path;
 use super::{Node, Stamp, State, keys};
@@ -32,6 +34,17 @@ pub(super) enum Reason {
     Copy = 5,
 }
 
+/// Why the state holds a node, from the best reason to the least.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    /// It has a path, or is in a snapshot that is about to get one.
+    Named,
+    Draft,
+    Trashed,
+    Cut,
+    Purged,
+}
+
 impl Reason {
     pub fn from_byte(byte: u8) -> Option<Self> {
         let all = [Self::Trashed, Self::Draft, Self::Truncated, Self::Purged, Self::Copy];
@@ -39,8 +52,12 @@ impl Reason {
     }
 
     /// The trash has a range of its own, to be listed.
+    fn tag(self) -> u8 {
+        if self == Self::Trashed { keys::TRASHED } else { keys::DETACHED }
+    }
+
     fn key(self, id: FileId) -> Vec<u8> {
-        keys::numbered(if self == Self::Trashed { keys::TRASHED } else { keys::DETACHED }, &[id.0])
+        keys::numbered(self.tag(), &[id.0])
     }
 }
 
@@ -56,11 +73,52 @@ impl State {
 
     /// The trash in order of id, with the time that remains when the cluster's clock is `now_ms`.
     pub fn trash_after(&self, after: FileId, now_ms: u64) -> impl Iterator<Item = TrashEntry> {
-        self.scan(vec![keys::TRASHED], after.0.saturating_add(1)).map(move |(id, value)| {
-            let Detached { path, wall_ns, expires_ms, .. } = decode(value);
-            let (id, remaining_ms) = (FileId(id), expires_ms.saturating_sub(now_ms));
-            TrashEntry { id, path, kind: self.known(id).kind, removed_ns: wall_ns, remaining_ms }
+        self.detached_after(Reason::Trashed, after, now_ms)
+    }
+
+    /// Likewise, the drafts.
+    pub fn drafts_after(&self, after: FileId, now_ms: u64) -> impl Iterator<Item = TrashEntry> {
+        self.detached_after(Reason::Draft, after, now_ms)
+    }
+
+    /// The nameless files that hold chunks which were truncated away or replaced by copies, up to
+    /// `then_ms` on the cluster's clock.
+    pub fn cut_files(&self, then_ms: u64) -> impl Iterator<Item = FileId> {
+        let all = self.detached_after(Reason::Truncated, FileId::NONE, then_ms);
+        all.filter(|entry| entry.remaining_ms <= TRUNCATED_KEEP_MS).map(|entry| entry.id)
+    }
+
+    fn detached_after(
+        &self,
+        reason: Reason,
+        after: FileId,
+        now_ms: u64,
+    ) -> impl Iterator<Item = TrashEntry> {
+        self.scan(vec![reason.tag()], after.0.saturating_add(1)).filter_map(move |(id, value)| {
+            let node = Some(self.known(FileId(id))).filter(|it| it.detached == Some(reason))?;
+            let Detached { path, position, wall_ns, expires_ms, .. } = decode(value);
+            Some(TrashEntry {
+                id: FileId(id),
+                path,
+                kind: node.kind,
+                removed_ns: wall_ns,
+                remaining_ms: expires_ms.saturating_sub(now_ms),
+                bytes: u64::try_from(node.weight().bytes).unwrap_or(u64::MAX),
+                owner: node.owner,
+                position,
+            })
         })
+    }
+
+    pub fn standing(&self, id: FileId) -> Standing {
+        let of_top = |(_, top): (FileId, Node)| match top.detached {
+            None | Some(Reason::Copy) => Standing::Named,
+            Some(Reason::Draft) => Standing::Draft,
+            Some(Reason::Trashed) => Standing::Trashed,
+            Some(Reason::Truncated) => Standing::Cut,
+            Some(Reason::Purged) => Standing::Purged,
+        };
+        self.tops(id).map(of_top).min().unwrap_or(Standing::Purged)
     }
 
     pub(super) fn detached(&self, id: FileId, reason: Reason) -> Detached {
@@ -103,7 +161,16 @@ impl State {
             self.table.delete(&keys::removal(&detached.path, detached.position));
             self.trash_entries -= 1;
         }
+        self.forget_origin(id, reason, &detached);
         detached
+    }
+
+    fn move_expiry(&mut self, id: FileId, reason: Reason, to: impl FnOnce(u64) -> u64) {
+        let mut detached = self.detached(id, reason);
+        self.table.delete(&keys::expiry(detached.expires_ms, id));
+        detached.expires_ms = to(detached.expires_ms);
+        self.table.put(&keys::expiry(detached.expires_ms, id), &[]);
+        self.table.put(&reason.key(id), &detached.encode());
     }
 
     pub(super) fn first_expiry(&self) -> Option<(u64, FileId)> {
@@ -116,8 +183,7 @@ impl State {
     pub(super) fn renew(&mut self, id: FileId, node: &Node) {
         if let Some(reason @ (Reason::Draft | Reason::Copy)) = node.detached {
             let expires_ms = self.clock_ms.saturating_add(keep_ms(reason));
-            let detached = self.take_detached(id, reason);
-            self.put_detached(id, reason, &Detached { expires_ms, ..detached });
+            self.move_expiry(id, reason, |_| expires_ms);
         }
     }
 
@@ -131,9 +197,7 @@ impl State {
     pub(super) fn keep_trash(&mut self, keep: &KeepTrash) {
         for &id in &keep.entries {
             if self.node(id).is_some_and(|node| node.detached == Some(Reason::Trashed)) {
-                let detached = self.take_detached(id, Reason::Trashed);
-                let expires_ms = detached.expires_ms.max(keep.until_ms);
-                self.put_detached(id, Reason::Trashed, &Detached { expires_ms, ..detached });
+                self.move_expiry(id, Reason::Trashed, |at_ms| at_ms.max(keep.until_ms));
             }
         }
     }
@@ -149,12 +213,38 @@ impl State {
         self.touch_first_chunks(id);
     }
 
+    /// Passes over those that are gone, and those that were detached again after the position `up_to`.
+    pub(super) fn purge_entries(&mut self, entries: &[FileId], up_to: u64) -> Result<()> {
+        if entries.len() > LIST_ENTRIES_MAX as usize {
+            let rule = format_args!("one change purges at most {LIST_ENTRIES_MAX} entries");
+            return Err(ErrorCode::TooLarge.because(rule));
+        }
+        for &id in entries {
+            if let Some(reason @ (Reason::Trashed | Reason::Draft | Reason::Truncated)) =
+                self.node(id).and_then(|node| node.detached)
+                && self.detached(id, reason).position <= up_to
+            {
+                self.purge(id);
+            }
+        }
+        Ok(())
+    }
+
     /// What was last removed from `path`, alone or inside a directory, of all that `user` may undelete.
     /// With it comes that directory, or `NONE`.
     pub(super) fn last_trashed(&self, path: &Path, user: u32) -> Result<(FileId, FileId)> {
         let (mut latest, mut searched) = (None::<(u64, _)>, 0);
-        for depth in (1..=path.names.len()).rev() {
-            for (position, top) in self.removals(&path.prefix(depth)) {
+        let by_name =
+            (1..=path.names.len()).rev().map(|depth| (depth, path.prefix(depth).to_vec()));
+        // What was removed from a directory whose own path was not known is found by that one's id.
+        let mut directory = Some(path.base).filter(|_| self.level >= 2);
+        let by_id = path.names.iter().zip(1..).map_while(|(name, depth)| {
+            let parent = directory?;
+            directory = self.child(parent, name);
+            Some((depth, path_by_id(parent, name)))
+        });
+        for (depth, spelling) in by_name.chain(by_id) {
+            for (position, top) in self.removals(&spelling) {
                 if latest.is_some_and(|(latest, _)| latest > position) {
                     break;
                 }

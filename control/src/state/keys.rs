@@ -14,6 +14,11 @@ pub(super) const REPLIES: u8 = b'r';
 pub(super) const TRASHED: u8 = b't';
 pub(super) const DETACHED: u8 = b'd';
 pub(super) const NODES: u8 = b'n';
+pub(super) const NAMELESS_ORDER: u8 = b'o';
+pub(super) const OVERLONG: u8 = b'k';
+pub(super) const REMOVED_FROM: u8 = b'u';
+pub(super) const NAMELESS_SUMS: u8 = b'q';
+const ORIGINS: u8 = b'h';
 const DROPPED: u8 = b'E';
 const ENTRIES: u8 = b'e';
 const REMOVALS: u8 = b'p';
@@ -23,6 +28,7 @@ const SHARERS: u8 = b's';
 const TINY_BYTES: u8 = 0x10;
 const OTHER_PARENTS: u8 = 0x11;
 const EXTENDED: u8 = 0x12;
+const RUN: u8 = 0x13;
 
 type Key = Vec<u8>;
 
@@ -68,6 +74,22 @@ pub(super) fn other_parents(file: FileId) -> Key {
 
 pub(super) fn extended(id: FileId) -> Key {
     beside(id, EXTENDED)
+}
+
+pub(super) fn run(directory: FileId) -> Key {
+    beside(directory, RUN)
+}
+
+pub(super) fn origin(id: FileId) -> Key {
+    numbered(ORIGINS, &[id.0])
+}
+
+pub(super) fn nameless_sum(directory: FileId) -> Key {
+    numbered(NAMELESS_SUMS, &[directory.0])
+}
+
+pub(super) fn removed_from(directory: FileId, position: u64) -> Key {
+    numbered(REMOVED_FROM, &[directory.0, position])
 }
 
 pub(super) fn entry(parent: FileId, name: &[u8]) -> Key {

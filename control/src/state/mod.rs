@@ -6,8 +6,10 @@
 //! of its paths and by the steps that it is given, never by the size of a tree or of a file.
 
 mod access;
+mod allowance;
 mod chores;
 mod chunks;
+mod digest;
 mod epoch;
 mod expiry;
 mod extended;
@@ -18,10 +20,13 @@ mod links;
 mod namespace;
 mod node;
 mod open;
+mod origin;
+mod overlong;
 mod packing;
 mod path;
 mod reclaim;
 mod record;
+mod regroup;
 mod replies;
 mod sessions;
 mod sharing;
@@ -48,14 +53,18 @@ use gfs_schema::{ChunkHandle, CredentialId, DiskId, ErrorCode, FileId, Result, R
 
 use crate::table::Table;
 pub use access::{READ, SEARCH, WRITE};
+pub use allowance::Allowance;
 use chores::Chores;
-pub use expiry::{COPY_KEEP_MS, DRAFT_KEEP_MS, TRUNCATED_KEEP_MS};
+pub use digest::Image;
+pub use expiry::{COPY_KEEP_MS, DRAFT_KEEP_MS, Standing, TRUNCATED_KEEP_MS};
 pub use extents::Extent;
 use history::History;
 pub use node::Node;
 use open::Open;
+pub use overlong::Overlong;
 pub use path::split_base;
 pub use record::ChunkRecord;
+pub use regroup::RUN_PAUSE_MAX_MS;
 pub use replies::REPLIES_MAX;
 use replies::Replies;
 use sessions::Sessions;
@@ -103,6 +112,7 @@ pub struct State {
     // These go into the table's summary.
     chunk_bytes: u64,
     position: u64,
+    level: u32,
     clock_ms: u64,
     next_file: FileId,
     numbers_end: u64,
@@ -120,13 +130,15 @@ pub struct State {
     chores: Chores,
     revoked: Vec<CredentialId>,
     sessions: Sessions,
+    /// With the position at which it began as `since`.
+    last_order: RequestId,
 
     touched: BTreeSet<ChunkHandle>,
     shortcuts: shortcuts::Shortcuts,
 }
 
 impl State {
-    /// An empty root directory.
+    /// An empty root directory, at level 1.
     pub fn new(chunk_bytes: u64) -> Self {
         let mut state = Self::blank(chunk_bytes);
         state.put_node(ROOT, &Node::new(NodeKind::Directory, 0));
@@ -138,6 +150,7 @@ impl State {
             table: Table::default(),
             chunk_bytes,
             position: 0,
+            level: 1,
             clock_ms: 0,
             next_file: FileId(ROOT.0 + 1),
             numbers_end: 1,
@@ -154,6 +167,7 @@ impl State {
             chores: Chores::default(),
             revoked: Vec::new(),
             sessions: Sessions::default(),
+            last_order: RequestId::default(),
             touched: BTreeSet::new(),
             shortcuts: Default::default(),
         }
@@ -221,6 +235,11 @@ impl State {
             Action::ReplaceChunk(order) => applied.node = self.replace_chunk(order, stamp)?,
             Action::MoveTiny(order) => applied.node = self.move_tiny(order, stamp)?,
             Action::CutSpan(cut) => applied.node = self.cut_span(cut)?,
+            Action::RaiseLevel(level) => self.level = self.level.max(*level),
+            Action::DropLocks(order) => self.sessions.drop_locks(order.session, &order.files),
+            Action::BeginOrder(request) => self.begin_order(*request)?,
+            Action::CutShared(cut) => self.cut_shared(cut),
+            Action::TakeDigest => {}
         }
         Ok(applied)
     }
@@ -260,6 +279,24 @@ impl State {
             self.revoked.push(id);
         }
         Ok(())
+    }
+
+    fn begin_order(&mut self, request: RequestId) -> Result<()> {
+        let last = self.last_order;
+        let is_repeat = (request.client, request.sequence) == (last.client, last.sequence);
+        if request.client != 0 && !is_repeat && request.since < last.since {
+            return Err(ErrorCode::UnknownOutcome.because(
+                "another order was given while this one was under way; see `gfs status` before \
+                 giving it again",
+            ));
+        }
+        self.last_order = RequestId { since: self.position, ..request };
+        Ok(())
+    }
+
+    /// The feature level. Below 2, every command is applied exactly as the first release does.
+    pub fn level(&self) -> u32 {
+        self.level
     }
 
     pub fn sessions(&self) -> &Sessions {

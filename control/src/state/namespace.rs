@@ -5,6 +5,7 @@ use gfs_schema::log::KeepTrash;
 use gfs_schema::master::{Attributes, Change, NodeKind, NodeRef, Quota};
 use gfs_schema::{ErrorCode, FileId, Result};
 
+use super::chores::FIRST_SLICE;
 use super::expiry::Reason;
 use super::path::Path;
 use super::tree::{Reached, Slot};
@@ -64,6 +65,9 @@ impl State {
             }
             Change::Lock { file, lock } => {
                 self.sessions.lock(*file, stamp.session, *lock).map(|()| FileId::NONE)
+            }
+            Change::Purge { entries, up_to } => {
+                self.purge_entries(entries, *up_to).map(|()| FileId::NONE)
             }
         }
     }
@@ -149,9 +153,11 @@ impl State {
     }
 
     fn draft(&mut self, path: &Path, attributes: &Attributes, stamp: Stamp) -> Result<FileId> {
-        let node = self.new_file(self.slot_for(NodeKind::File, path, true)?, attributes, stamp)?;
+        let slot = self.slot_for(NodeKind::File, path, true)?;
+        let node = self.new_file(slot, attributes, stamp)?;
         let id = self.fresh_id();
         self.detach(id, node, Reason::Draft, path.canonical(), stamp);
+        self.note_origin(id, slot.parent, FileId::NONE);
         Ok(id)
     }
 
@@ -161,7 +167,7 @@ impl State {
 
     fn publish(&mut self, id: FileId, path: &Path, replace: bool, stamp: Stamp) -> Result<FileId> {
         let Some(node) = self.as_draft(id) else {
-            let why = "its draft is gone: it was published, discarded, or left idle for a day";
+            let why = "its draft is gone: it was published, discarded, purged or left idle";
             return Err(path.error(ErrorCode::NotFound, why));
         };
         let slot = self.slot_for(NodeKind::File, path, replace)?;
@@ -248,6 +254,9 @@ impl State {
         let node = self.unlink(id, (parent, path.last()), stamp);
         if !self.fall_back(id, Node { changed_ns: stamp.wall_ns, ..node }) {
             self.detach(id, node, reason, self.absolute(path), stamp);
+            if reason == Reason::Trashed {
+                self.note_origin(id, parent, if path.is_by_id() { parent } else { FileId::NONE });
+            }
         } else if reason == Reason::Trashed {
             // If its other names are all in the trash, they must last as long as this one would have.
             let until_ms = self.clock_ms.saturating_add(stamp.keep_ms);
@@ -277,6 +286,9 @@ impl State {
             self.check_outlives_name(id, &node)?;
         }
         self.evict(id, parent, reason, path, stamp);
+        if self.origin(id).is_some_and(|origin| origin.parent == parent) {
+            self.extend_run(id, parent, FIRST_SLICE, stamp);
+        }
         Ok(id)
     }
 
@@ -302,6 +314,9 @@ impl State {
         let mut node = self.known(id);
         self.check_thawed(top)?;
         self.check_thawed(id)?;
+        if self.is_regrouping(id) {
+            return Err(path.error(ErrorCode::Busy, "its removal is still being completed"));
+        }
         let gain = node.weight().changed(Sums::directories(missing.len()), Sums::NONE);
         self.check_room(top, gain, Sums::NONE)?;
         if let Some(reason) = node.detached {
@@ -329,7 +344,15 @@ impl State {
 
     fn set_attributes(&mut self, of: &NodeRef, given: &Attributes, stamp: Stamp) -> Result<FileId> {
         let id = self.resolve_ref(of)?;
-        let now = Attributes { modified_ns: stamp.wall_ns, accessed_ns: stamp.wall_ns, ..*given };
+        let (modified_ns, accessed_ns) = (stamp.wall_ns, stamp.wall_ns);
+        let (modified_before_ns, accessed_before_ns) = (0, 0);
+        let now = Attributes {
+            modified_ns,
+            accessed_ns,
+            modified_before_ns,
+            accessed_before_ns,
+            ..*given
+        };
         let node = self.known(id).with(if given.are_now { &now } else { given })?;
         self.check_thawed(id)?;
         self.put_node(id, &Node { changed_ns: stamp.wall_ns, ..node });

@@ -37,6 +37,9 @@ pub struct Node {
     pub modified_ns: u64,
     pub accessed_ns: u64,
     pub changed_ns: u64,
+    /// How long before 1970 the times are, if they are that early. The others are then 0.
+    pub modified_before_ns: u64,
+    pub accessed_before_ns: u64,
     pub owner: u32,
     pub group: u32,
     pub mode: u16,
@@ -95,6 +98,8 @@ impl Node {
             modified_ns: self.modified_ns,
             accessed_ns: self.accessed_ns,
             changed_ns: self.changed_ns,
+            modified_before_ns: self.modified_before_ns,
+            accessed_before_ns: self.accessed_before_ns,
             owner: self.owner,
             group: self.group,
             mode: self.mode,
@@ -115,7 +120,7 @@ impl Node {
     }
 
     pub(super) fn modify(&mut self, wall_ns: u64) {
-        (self.modified_ns, self.changed_ns) = (wall_ns, wall_ns);
+        (self.modified_ns, self.modified_before_ns, self.changed_ns) = (wall_ns, 0, wall_ns);
     }
 
     pub(super) fn with(self, given: &Attributes) -> Result<Self> {
@@ -123,12 +128,24 @@ impl Node {
             let why = format_args!("a mode is at most {MODE_MAX:o}, not {:o}", given.mode);
             return Err(ErrorCode::Invalid.because(why));
         }
+        let around_1970 =
+            |after: u64, before: u64| (after.saturating_sub(before), before.saturating_sub(after));
+        let (modified_ns, modified_before_ns) = match given.has_modified {
+            true => around_1970(given.modified_ns, given.modified_before_ns),
+            false => (self.modified_ns, self.modified_before_ns),
+        };
+        let (accessed_ns, accessed_before_ns) = match given.has_accessed {
+            true => around_1970(given.accessed_ns, given.accessed_before_ns),
+            false => (self.accessed_ns, self.accessed_before_ns),
+        };
         Ok(Self {
             owner: if given.has_owner { given.owner } else { self.owner },
             group: if given.has_group { given.group } else { self.group },
             mode: if given.has_mode { given.mode } else { self.mode },
-            modified_ns: if given.has_modified { given.modified_ns } else { self.modified_ns },
-            accessed_ns: if given.has_accessed { given.accessed_ns } else { self.accessed_ns },
+            modified_ns,
+            modified_before_ns,
+            accessed_ns,
+            accessed_before_ns,
             ..self
         })
     }
@@ -179,6 +196,10 @@ impl Node {
             out.number(self.chunk_count);
             out.number(self.tail.map_or(0, |start| start + 1));
         }
+        if (self.modified_before_ns, self.accessed_before_ns) != (0, 0) {
+            out.number(self.modified_before_ns);
+            out.number(self.accessed_before_ns);
+        }
         out.0
     }
 
@@ -213,6 +234,9 @@ impl Node {
             (node.size, node.chunk_count) = (from.number(), from.number());
             (node.tail, node.other_names) = (from.number().checked_sub(1), count);
         }
+        if !from.0.is_empty() {
+            (node.modified_before_ns, node.accessed_before_ns) = (from.number(), from.number());
+        }
         node
     }
 }
@@ -238,6 +262,9 @@ impl State {
     /// The caller sees to the sums above it.
     pub(super) fn put_node(&mut self, id: FileId, node: &Node) {
         self.table.put(&keys::node(id), &node.pack());
+        if node.detached.is_some() && self.level >= 2 {
+            self.follow_charge(id, node);
+        }
     }
 
     pub(super) fn fresh_id(&mut self) -> FileId {

@@ -42,6 +42,10 @@ impl State {
         self.open.chunks.contains_key(&handle)
     }
 
+    pub fn is_being_written(&self, id: FileId) -> bool {
+        self.open.has_writable(id)
+    }
+
     /// The chunks that are open for writing in a file or a tree. No other part of it is visited.
     pub fn writable_under(&self, top: FileId) -> impl Iterator<Item = ChunkHandle> {
         let mut pending = vec![top];

@@ -52,6 +52,11 @@ impl<'a> Path<'a> {
         }
     }
 
+    /// Whether it starts at a directory's id, as every path from a mount does.
+    pub fn is_by_id(&self) -> bool {
+        self.given.starts_with(b"#")
+    }
+
     /// Empty for the root.
     pub fn last(&self) -> &'a [u8] {
         self.names.last().copied().unwrap_or_default()

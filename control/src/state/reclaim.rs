@@ -72,6 +72,9 @@ impl State {
         if node.has_extended {
             self.put_extended(id, Vec::new());
         }
+        if node.is_directory() {
+            self.end_run(id);
+        }
         self.table.delete(&keys::node(id));
     }
 }

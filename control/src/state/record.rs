@@ -4,7 +4,7 @@ use gfs_schema::limits::GOAL_MAX;
 use gfs_schema::{ChunkHandle, DiskId, FileId, Serial, Version};
 
 use super::packing::{Packer, Unpacker, flag};
-use super::{State, keys};
+use super::{Overlong, State, keys};
 
 // The first byte: the goal less one in three bits, and these. Bit 5 is free.
 const SEALED: u8 = 1 << 3;
@@ -124,6 +124,8 @@ impl State {
     pub(super) fn drop_chunk(&mut self, handle: ChunkHandle) {
         self.table.delete(&keys::chunk(handle));
         self.note_dropped(handle);
+        self.set_overlong(Overlong::Replicas, handle, false);
+        self.set_overlong(Overlong::Record, handle, false);
         self.note_open(handle, &ChunkRecord::default());
         self.chunks -= 1;
         self.touched.insert(handle);

@@ -43,6 +43,13 @@ fn unpack_reply(value: &[u8]) -> Result<Applied> {
     Ok(Applied { node, reserved, pending: false })
 }
 
+/// A stored reply, with only the code of its error.
+pub(super) fn without_wording(value: &[u8]) -> Vec<u8> {
+    let Err(error) = unpack_reply(value) else { return value.to_vec() };
+    let head = &value[..value.len() - unpack_head(value).2.0.len()];
+    [head, &(error.code as u16).to_le_bytes()].concat()
+}
+
 impl State {
     /// What a command with this id would answer without being carried out: the first reply, or
     /// `UnknownOutcome` if that may have been forgotten. `None` if the request is new.

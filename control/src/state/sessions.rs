@@ -95,6 +95,18 @@ impl Sessions {
         }
     }
 
+    pub(super) fn drop_locks(&mut self, session: SessionId, files: &[FileId]) {
+        for file in files.iter().filter(|_| self.ended.contains(&session)) {
+            let Some(locks) = self.locks.get_mut(file) else { continue };
+            let dropped = locks.extract_if(.., |(holder, _)| *holder == session).count();
+            if locks.is_empty() {
+                self.locks.remove(file);
+            }
+            self.count -= dropped;
+            self.counts.entry(session).and_modify(|count| *count -= dropped);
+        }
+    }
+
     pub fn conflict(&self, file: FileId, session: SessionId, wanted: &Lock) -> Option<Lock> {
         let clashes = |held: &Lock| match wanted.mode {
             LockMode::None => false,

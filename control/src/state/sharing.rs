@@ -3,7 +3,7 @@
 
 use gfs_schema::{ChunkHandle, FileId};
 
-use super::{ChunkRecord, State, keys};
+use super::{ChunkRecord, Standing, State, keys};
 
 /// A chunk with more files than this passes for live, so that asking stays cheap.
 const LIVENESS_SHARERS_MAX: usize = 64;
@@ -20,6 +20,18 @@ impl State {
     pub fn is_chunk_live(&self, handle: ChunkHandle) -> bool {
         let mut sharers = self.sharers(handle).enumerate();
         sharers.any(|(passed, file)| passed == LIVENESS_SHARERS_MAX || self.is_live(file))
+    }
+
+    /// The best standing among the files that have the chunk.
+    pub fn chunk_standing(&self, handle: ChunkHandle) -> Standing {
+        let mut best = Standing::Purged;
+        for file in self.sharers(handle) {
+            best = best.min(self.standing(file));
+            if best == Standing::Named {
+                break;
+            }
+        }
+        best
     }
 
     /// Gives one more file a chunk that is not open for writing.
@@ -40,7 +52,10 @@ impl State {
         self.leave(handle, &mut record, file);
         match record.goal() {
             0 => self.drop_chunk(handle),
-            _ => self.put_chunk(handle, &record),
+            _ => {
+                self.put_chunk(handle, &record);
+                self.review_sharers(handle, &record);
+            }
         }
     }
 

@@ -55,7 +55,10 @@ impl State {
         let mut descent = Vec::new();
         let copy = self.copy_node(source, FileId::NONE, &mut descent);
         self.copy_slice(&mut descent, begin.steps as usize);
-        let (top, pending) = (self.known(copy), !descent.is_empty());
+        let (mut top, pending) = (self.known(copy), !descent.is_empty());
+        if self.level >= 2 {
+            (top.created_ns, top.changed_ns) = (stamp.wall_ns, stamp.wall_ns);
+        }
         if pending {
             let (to, position) = (to.canonical(), self.position);
             self.detach(copy, top, Reason::Copy, to.clone(), stamp);

@@ -22,6 +22,8 @@ impl State {
             table,
             sessions: Sessions::from_summary(&summary),
             position: summary.position,
+            level: gfs_schema::level::stated(summary.level),
+            last_order: summary.last_order,
             clock_ms: summary.clock_ms,
             next_file: summary.next_file,
             numbers_end: summary.numbers_end,
@@ -34,7 +36,11 @@ impl State {
             clone_limits: summary.clone_limits,
             revoked: summary.revoked,
             snapshots: summary.snapshots.into_iter().map(|it| (it.copy, it)).collect(),
-            chores: Chores { cuts: by_file(summary.cuts), new_goals: by_file(summary.new_goals) },
+            chores: Chores {
+                cuts: by_file(summary.cuts),
+                new_goals: by_file(summary.new_goals),
+                regrouping: summary.regrouping.into_iter().collect(),
+            },
             ..Self::blank(summary.chunk_size)
         };
         state.node(ROOT).ok_or_else(|| lacks("the root"))?;
@@ -86,6 +92,9 @@ impl State {
             snapshots: self.snapshots.values().cloned().collect(),
             cuts: listed(&self.chores.cuts),
             new_goals: listed(&self.chores.new_goals),
+            level: self.level,
+            last_order: self.last_order,
+            regrouping: self.chores.regrouping.iter().copied().collect(),
         }
     }
 }

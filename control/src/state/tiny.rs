@@ -85,7 +85,7 @@ impl State {
         }
         let mut new = old.with_chunk(Extent::of(add), length, stamp);
         new.truncations += 1;
-        self.check_update(file, &old, &new)?;
+        self.check_opening(file, &old, &new)?;
         self.set_tiny_bytes(file, &[]);
         self.update(file, &old, &new);
         self.insert_chunk(add, &new, *serial, length, length < old.size);

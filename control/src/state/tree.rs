@@ -105,6 +105,10 @@ impl State {
         [above, names].concat().into()
     }
 
+    pub fn has_path(&self, id: FileId) -> bool {
+        self.tops(id).any(|(top, _)| top == ROOT)
+    }
+
     /// Whether a node has a path, or is a draft or a snapshot that is about to get one.
     pub fn is_live(&self, id: FileId) -> bool {
         self.tops(id)
@@ -246,6 +250,12 @@ impl State {
 
     /// Stores a node under a name that is free.
     pub(super) fn link(&mut self, id: FileId, node: Node, at: (FileId, &[u8]), stamp: Stamp) {
+        self.end_run(at.0);
+        self.attach(id, node, at, stamp);
+    }
+
+    /// As [`Self::link`], but the directory's run of removals goes on.
+    pub(super) fn attach(&mut self, id: FileId, node: Node, at: (FileId, &[u8]), stamp: Stamp) {
         let (parent, name) = at;
         self.put_entry(parent, name, id);
         self.put_node(id, &Node { parent, detached: None, ..node });

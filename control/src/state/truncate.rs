@@ -6,7 +6,7 @@ use gfs_schema::master::NodeKind;
 use gfs_schema::{ErrorCode, FileId, Result};
 
 use super::expiry::Reason;
-use super::{ChunkRecord, Extent, Node, Stamp, State, keys};
+use super::{ChunkRecord, Extent, Node, Overlong, Stamp, State, keys};
 
 impl State {
     /// The file is cut in this one step. Setting the dropped chunks aside may take more.
@@ -48,6 +48,10 @@ impl State {
             self.put_extent(file, Extent { span, ..extent });
         }
         let record = self.known_chunk(extent.handle);
+        if span < record.length.min(extent.span) {
+            let kind = if record.shared { Overlong::Record } else { Overlong::Replicas };
+            self.set_overlong(kind, extent.handle, true);
+        }
         if !record.shared {
             let length = record.length.min(span);
             self.put_chunk(extent.handle, &ChunkRecord { span, length, sealed: true, ..record });
@@ -64,6 +68,7 @@ impl State {
         node.follow(*last, record.length.min(last.span), record.open);
         let nameless = self.fresh_id();
         self.detach(nameless, node, Reason::Truncated, Bytes::new(), stamp);
+        self.note_origin(nameless, file, FileId::NONE);
         for extent in extents {
             self.table.delete(&keys::extent(file, extent.start));
             self.put_extent(nameless, *extent);

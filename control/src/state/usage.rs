@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use gfs_schema::master::Usage;
+use gfs_schema::master::{Quota, Usage};
 use gfs_schema::{Error, ErrorCode, FileId, Result};
 
 use super::packing::{Packer, Unpacker};
@@ -45,7 +45,7 @@ impl Sums {
         self.files + self.directories
     }
 
-    fn claimed(self) -> u128 {
+    pub fn claimed(self) -> u128 {
         self.bytes + self.reserved
     }
 
@@ -81,6 +81,19 @@ impl State {
         Usage { bytes: narrow(bytes), reserved_bytes: narrow(reserved), files, directories }
     }
 
+    /// For bytes and for files, the limit at or above a node that has the least room, and that room.
+    pub fn tightest_quota(&self, id: FileId) -> (Quota, Quota) {
+        let tightest = |measure: fn(&Node) -> (u64, u128)| {
+            let limits = self.lineage(id).map(|(_, node)| measure(&node)).filter(|it| it.0 > 0);
+            let free =
+                |(limit, used): (u64, u128)| (u128::from(limit).saturating_sub(used) as u64, limit);
+            limits.map(free).min().unwrap_or_default()
+        };
+        let bytes = tightest(|node| (node.quota.bytes, node.below.bytes));
+        let files = tightest(|node| (node.quota.files, node.below.nodes().into()));
+        (Quota { bytes: bytes.1, files: files.1 }, Quota { bytes: bytes.0, files: files.0 })
+    }
+
     /// The span, from `needed` to `span_max`, with which a chunk at `start` may be opened.
     pub fn span_allowed(
         &self,
@@ -108,6 +121,7 @@ impl State {
             crowded = crowded.or((least > room).then_some(id));
             most = most.min(least.max(room / ROOM_DIVISOR));
         }
+        most = self.growth_allowed((file, &node), least, most, ROOM_DIVISOR)?;
         match crowded {
             Some(id) => Err(self.crowded(id)),
             None => Ok((size + most).saturating_sub(start).min(span_max.into()) as u64),
@@ -156,7 +170,7 @@ impl State {
         crowded.map_or(Ok(()), |id| Err(self.crowded(id)))
     }
 
-    fn over_quota(&self, directory: FileId, limit: u64, unit: &str) -> Error {
+    pub(super) fn over_quota(&self, directory: FileId, limit: u64, unit: &str) -> Error {
         let why = format!("its quota of {limit} {unit} would be exceeded");
         self.error_about(directory, ErrorCode::QuotaExceeded, &why)
     }
@@ -179,6 +193,7 @@ impl State {
     /// Whether a file may change from `old` to `new`.
     pub(super) fn check_update(&self, file: FileId, old: &Node, new: &Node) -> Result<()> {
         self.check_thawed(file)?;
+        self.check_nameless_size(file, old, new)?;
         self.check_room_in(self.above(file, old).into_iter(), new.weight(), old.weight())
     }
 

@@ -151,8 +151,13 @@ impl State {
                 &Path::parse(path)?,
                 &Path::parse(if to.is_empty() { path } else { to })?,
             ),
-            Change::SetGoal { path, .. } => {
-                self.check_owner(user, &Path::parse(path)?, "set the copies of what another owns")
+            Change::SetGoal { path, goal } => {
+                let path = Path::parse(path)?;
+                self.check_owner(user, &path, "set the copies of what another owns")?;
+                match self.find(&path) {
+                    Ok(id) if user.id != 0 => self.check_goal(id, *goal),
+                    _ => Ok(()),
+                }
             }
             Change::SetQuota { path, .. } => {
                 demand(user.id == 0, user, &Path::parse(path)?, "set quotas")
@@ -192,6 +197,14 @@ impl State {
                 .check_id(user, *file, READ)
                 .or_else(|_| self.check_id(user, *file, WRITE))
                 .map(drop),
+            Change::Purge { entries, .. } => {
+                match entries.iter().find(|id| !self.may_purge(user, **id)) {
+                    Some(id) => {
+                        Err(denial(user, format_args!("purge entry {id}, which is another's")))
+                    }
+                    None => Ok(()),
+                }
+            }
             Change::WriteTiny { data, .. } if data.is_empty() => Ok(()),
             Change::WriteTiny { file, .. } => self.check_id(user, *file, WRITE).map(drop),
         }

@@ -35,9 +35,8 @@ fn need(operation: &Operation) -> Need {
         Apply(_) | Confirm(_) | Describe | Fetch(_) => {
             Need::Credential(&[Role::Chunkserver, Role::Master])
         }
-        Create(_) | Fence(_) | Adopt(_) | Grant(_) | Seal(_) | Release(_) | Verify | AddDisk(_) => {
-            Need::Credential(&[Role::Master])
-        }
+        Create(_) | Fence(_) | Adopt(_) | Grant(_) | Seal(_) | Release(_) | Verify | AddDisk(_)
+        | LastWrite => Need::Credential(&[Role::Master]),
         Requests => Need::Credential(&[Role::Admin]),
     }
 }
@@ -58,6 +57,12 @@ impl Process {
         };
         let claim = self.check_holder(&request.token, peer)?;
         claim.check(request.handle, access)?;
+        if let Operation::Read(read) = &request.operation
+            && read.length > 0
+            && read.offset.saturating_add(read.length) > claim.span
+        {
+            return Err(ErrorCode::LayoutChanged.because("the read lies beyond the token's span"));
+        }
         match stated {
             Stated::Chunk(chunk) if chunk != claim.chunk => {}
             Stated::Version(version) if version != claim.chunk.version => {}

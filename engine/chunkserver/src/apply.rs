@@ -1,6 +1,6 @@
 //! Applies a batch to one replica, the primary's own included.
 
-use gfs_schema::bulk::Batch;
+use gfs_schema::bulk::{Batch, Written};
 use gfs_schema::common::Range;
 use gfs_schema::replica::{LastBatch, ReplicaState, Trust};
 use gfs_schema::{ErrorCode, Payload, PushId, Result};
@@ -47,7 +47,15 @@ impl Shard {
         batch.writes.iter().for_each(|write| self.pushes.evict(key, write.push));
         // The master goes by the serial once the chunk is closed.
         disk.volume.mark_changed(key.handle);
+        if outcome.is_ok() && batch.primary.disk != key.disk {
+            self.commits.note_written(key, batch);
+        }
         outcome
+    }
+
+    pub fn last_write(&self, key: Key) -> Result<Written> {
+        let replica = self.disk(key)?.volume.replica(key.handle).ok_or_else(|| key.absent())?;
+        Ok(Written { length: replica.state.length, ..self.commits.written(key) })
     }
 }
 

@@ -235,6 +235,7 @@ async fn perform(
             shard.commits.confirm(key, point).await.map(|()| Answer::Done)?
         }
         Operation::Recall(recall) => Answer::Placed(shard.recall(key, recall)?),
+        Operation::LastWrite => Answer::Written(shard.last_write(key)?),
         Operation::Describe => Answer::Description(shard.describe(key)?),
         Operation::Create(create) => {
             Box::pin(shard.create(key, create, data)).await.map(|()| Answer::Done)?

@@ -1,4 +1,4 @@
-//! What this shard knows about whether its replicas' last batches are committed.
+//! What this shard knows about whether its replicas' last batches are committed, and when they came.
 //!
 //! It lives in memory alone. Forgetting is safe: a reader is then told `unsure`.
 
@@ -6,10 +6,11 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use futures::channel::oneshot;
-use gfs_schema::bulk::Point;
+use gfs_host::{Instant, now};
+use gfs_schema::bulk::{Batch, Point, Written};
 use gfs_schema::common::Replica;
 use gfs_schema::replica::ReplicaState;
-use gfs_schema::{Error, ErrorCode, Result, Version};
+use gfs_schema::{Error, ErrorCode, Result, Serial, Version};
 
 use crate::shard::Key;
 
@@ -23,6 +24,8 @@ struct Known {
     committed: Point,
     /// The primary that sent the last batch.
     primary: Option<Replica>,
+    /// The last batch with data, with its time of day in nanoseconds and on the steady clock.
+    written: Option<(Serial, u64, Instant)>,
 }
 
 #[derive(Default)]
@@ -76,6 +79,25 @@ impl Commits {
                 known.primary = Some(primary.clone());
             }
         });
+    }
+
+    /// A primary says so once the batch is committed, so whoever learns the time can read the data.
+    pub fn note_written(&self, key: Key, batch: &Batch) {
+        if !batch.writes.is_empty() {
+            let written = (batch.point.serial, gfs_host::wall_clock().as_nanos() as u64, now());
+            self.update(key, |known| known.written = Some(written));
+        }
+    }
+
+    /// Without its `length`.
+    pub fn written(&self, key: Key) -> Written {
+        let written = self.known.borrow().get(&key).and_then(|known| known.written);
+        written.map_or_else(Written::default, |(serial, wall_ns, at)| Written {
+            serial,
+            wall_ns,
+            age_ns: at.elapsed().as_nanos() as u64,
+            length: 0,
+        })
     }
 
     pub fn committed(&self, key: Key, point: Point) {

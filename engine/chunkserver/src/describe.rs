@@ -56,6 +56,7 @@ impl Shard {
             Operation::Seal(_) => "seal",
             Operation::Release(_) => "surrender",
             Operation::Verify => "verify",
+            Operation::LastWrite => "lastWrite",
             Operation::AddDisk(_) => "addDisk",
             Operation::Requests => "requests",
         };

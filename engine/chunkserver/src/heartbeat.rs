@@ -139,6 +139,7 @@ impl Heartbeat {
             backend: facts.backend.into(),
             fallback: facts.fallback.unwrap_or_default(),
             shards: self.shards.len() as u32,
+            supported_level: gfs_schema::level::LEVEL_MAX,
         };
         let (address, rack) =
             (self.masters.address.clone(), self.masters.process.config.rack.clone());
@@ -214,8 +215,10 @@ impl Heartbeat {
         let backlog = volumes.iter().flatten().any(|volume| {
             !volume.drained && self.progress.get(&volume.disk).is_none_or(|it| it.refusal.is_none())
         });
+        // More garbage often follows, and writers may be waiting for the space.
+        let pause = if reply.garbage.is_empty() { self.interval } else { self.interval / 4 };
         self.obey(reply);
-        Ok(Ok(if backlog { Duration::ZERO } else { self.interval }))
+        Ok(Ok(if backlog { Duration::ZERO } else { pause }))
     }
 
     /// How many changes to take from each volume. A disk that is new to this ticket starts over.

@@ -322,6 +322,7 @@ impl Shard {
         match try_join(try_join_all(secondaries), own).await {
             Ok(_) => {
                 self.commits.committed(key, round.batch.point);
+                self.commits.note_written(key, &round.batch);
                 Ok(())
             }
             Err(error) if error.code == ErrorCode::NoSpace => Err(error),

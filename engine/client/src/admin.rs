@@ -1,9 +1,7 @@
 //! The calls behind the commands that watch and run a cluster. Other programs use those commands' JSON,
 //! or the schema.
 
-use gfs_schema::master::{
-    AdministerCall, Location, NodeRef, Order, PageLinkCall, Status, StatusCall,
-};
+use gfs_schema::master::{Location, NodeRef, Order, PageLinkCall, Status, StatusCall};
 
 use crate::client::{checked, named};
 use crate::{Client, FileCheck, Result, check, read};
@@ -43,6 +41,16 @@ impl Client {
 
     /// Gives the master an operator's order.
     pub async fn administer(&self, order: Order) -> Result<()> {
-        self.ask(AdministerCall { order }).await.map(drop)
+        let given = self.remote.command(|session| async move {
+            session.master.administer(order, session.deadline()).await
+        });
+        given.await
+    }
+
+    pub(crate) async fn require_level(&self, needed: u32, what: &'static str) -> Result<()> {
+        let checked = self.remote.query(move |session| async move {
+            Ok(session.master.require_level(needed, what, session.deadline()).await?)
+        });
+        checked.await
     }
 }

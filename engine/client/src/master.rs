@@ -6,11 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use gfs_host::{Backoff, Instant, now, timeout_at};
 use gfs_schema::master::{
-    AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, Location, NodeInfo, NodeRef,
+    AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, Location, NodeInfo, NodeRef, Order,
     ReleaseCall, RenewCall, RequestId, SnapshotCall, StatCall, StatusCall, TestLockCall,
     TruncateCall,
 };
-use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry};
+use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry, level};
 use gfs_wire::{Login, MasterLink, Security};
 
 use crate::Config;
@@ -26,6 +26,8 @@ pub struct Master {
     sequence: Cell<u64>,
     /// The furthest position that the master has given.
     position: Cell<u64>,
+    /// The highest feature level that the master has stated.
+    level: Cell<u32>,
 }
 
 struct Failed {
@@ -77,6 +79,7 @@ impl Master {
             client: gfs_host::random().max(1),
             sequence: Cell::new(0),
             position: Cell::new(0),
+            level: Cell::new(0),
         }
     }
 
@@ -93,6 +96,7 @@ impl Master {
                 Ok(cluster) => {
                     self.cluster.set(cluster.id);
                     self.position.set(cluster.position);
+                    self.level.set(cluster.level);
                     return Ok(cluster);
                 }
                 Err(error) => error,
@@ -112,8 +116,7 @@ impl Master {
 
     /// For calls that can be repeated freely.
     pub async fn call<C: Call>(&self, call: &C, deadline: Instant) -> Result<C::Reply> {
-        let changes =
-            [TestLockCall::METHOD, RenewCall::METHOD, ReleaseCall::METHOD, AdministerCall::METHOD];
+        let changes = [TestLockCall::METHOD, RenewCall::METHOD, ReleaseCall::METHOD];
         let link = if changes.contains(&C::METHOD) { &self.link } else { &self.reads };
         self.persist(link, call, deadline, is_final).await.map_err(|failed| failed.error)
     }
@@ -138,7 +141,33 @@ impl Master {
         }
     }
 
+    /// Refuses `what` below the level `needed`, where an older master could misread its calls.
+    pub async fn require_level(&self, needed: u32, what: &str, deadline: Instant) -> Result<()> {
+        if needed > level::stated(self.level.get()) {
+            self.catch_up(deadline).await?;
+        }
+        level::require(needed, self.level.get(), what)
+    }
+
+    /// Learns the leader's position and level.
+    async fn catch_up(&self, deadline: Instant) -> Result<()> {
+        let reply = self.persist(&self.link, &StatusCall {}, deadline, is_final).await;
+        let cluster = reply.map_err(|failed| failed.error)?.status.cluster;
+        self.level.update(|known| known.max(cluster.level));
+        self.notice(cluster.position);
+        Ok(())
+    }
+
+    /// The order counts as given now, so that the master refuses it once a later one has begun.
+    pub async fn administer(&self, order: Order, deadline: Instant) -> crate::Result<()> {
+        self.catch_up(deadline).await?;
+        let call = |request| AdministerCall { order: order.clone(), request: Some(request) };
+        let outcome = self.once_as(self.next_sequence(), call, deadline, is_final).await;
+        Ok(outcome.map(drop).map_err(|failed| failed.error)?)
+    }
+
     pub async fn change(&self, change: Change, deadline: Instant) -> crate::Result<NodeInfo> {
+        self.require_level(change.level(), "this change", deadline).await?;
         let call = |request| ChangeCall { request, change: change.clone() };
         let reply = self.once(call, deadline).await?;
         self.notice(reply.position);
@@ -226,10 +255,7 @@ impl Master {
         }
         // The master cannot rule out an earlier attempt, since our position is so old. We can.
         tracing::debug!(event = "request_position_renewed");
-        let status = self.call(&StatusCall {}, deadline).await;
-        self.notice(
-            status.map_err(|error| Failed { error, in_doubt: false })?.status.cluster.position,
-        );
+        self.catch_up(deadline).await.map_err(|error| Failed { error, in_doubt: false })?;
         self.persist(&self.link, &call(self.request(sequence)), deadline, &ends).await
     }
 

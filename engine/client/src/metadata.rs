@@ -75,7 +75,7 @@ pub struct Metadata {
     pub mode: u16,
     /// When it was made.
     pub created: SystemTime,
-    /// For a file this moves when a chunk is opened for writing, not at every write.
+    /// For a file, the time of its last write.
     pub modified: SystemTime,
     /// Only [`crate::Client::set_attributes`] moves this: reading does not.
     pub accessed: SystemTime,
@@ -104,8 +104,8 @@ impl Metadata {
             group: info.group,
             mode: info.mode,
             created: time(info.created_ns),
-            modified: time(info.modified_ns),
-            accessed: time(info.accessed_ns),
+            modified: time(info.modified_ns) - Duration::from_nanos(info.modified_before_ns),
+            accessed: time(info.accessed_ns) - Duration::from_nanos(info.accessed_before_ns),
             changed: time(info.changed_ns),
             links: info.links,
             device: info.device,

@@ -1,6 +1,6 @@
 //! The choices that calls offer.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use gfs_schema::master;
 
@@ -92,9 +92,10 @@ impl Attributes {
         Self(master::Attributes { has_mode: true, mode, ..self.0 })
     }
 
-    /// Sets the time of the last change. Times are kept within the years 1970 to 2554.
+    /// Sets the time of the last change. Times are kept within the years 1386 to 2554.
     pub fn modified(self, time: SystemTime) -> Self {
-        Self(master::Attributes { has_modified: true, modified_ns: nanoseconds(time), ..self.0 })
+        let (modified_ns, modified_before_ns) = around_1970(time);
+        Self(master::Attributes { has_modified: true, modified_ns, modified_before_ns, ..self.0 })
     }
 
     /// Has the times that are set be the master's present one. Any writer may do that.
@@ -104,11 +105,16 @@ impl Attributes {
 
     /// Sets the time of the last access.
     pub fn accessed(self, time: SystemTime) -> Self {
-        Self(master::Attributes { has_accessed: true, accessed_ns: nanoseconds(time), ..self.0 })
+        let (accessed_ns, accessed_before_ns) = around_1970(time);
+        Self(master::Attributes { has_accessed: true, accessed_ns, accessed_before_ns, ..self.0 })
     }
 }
 
-fn nanoseconds(time: SystemTime) -> u64 {
-    let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-    u64::try_from(since.as_nanos()).unwrap_or(u64::MAX)
+/// The nanoseconds after 1970 and those before. One of the two is 0.
+fn around_1970(time: SystemTime) -> (u64, u64) {
+    let nanoseconds = |span: Duration| u64::try_from(span.as_nanos()).unwrap_or(u64::MAX);
+    match time.duration_since(SystemTime::UNIX_EPOCH) {
+        Ok(after) => (nanoseconds(after), 0),
+        Err(before) => (0, nanoseconds(before.duration())),
+    }
 }

@@ -1,7 +1,10 @@
 //! How much room there is, how much is used, and the limits on that.
 
 use gfs_schema::cluster::DiskState;
-use gfs_schema::master::{self, Change, NodeRef, Status, UsageCall};
+use gfs_schema::master::{
+    self, Change, CountSpaceCall, NodeRef, QuotaRoomCall, SpaceByKind, Status, UsageCall,
+};
+use gfs_schema::{ChunkHandle, FileId};
 
 use crate::client::{checked, named};
 use crate::{Client, Result};
@@ -100,5 +103,36 @@ impl Client {
     /// The room on the cluster's disks.
     pub async fn space(&self) -> Result<Space> {
         Ok(Space::of(&self.status().await?))
+    }
+
+    /// For bytes and for files, the limit at or above a node that has the least room, and that room.
+    /// It needs feature level 2.
+    #[doc(hidden)]
+    pub async fn quota_room(&self, node: FileId) -> Result<(Quota, Quota)> {
+        self.require_level(2, "finding a file's quota").await?;
+        let reply = self.ask(QuotaRoomCall { node: NodeRef::Id(node) }).await?;
+        Ok([reply.limit, reply.free].map(|it| Quota { bytes: it.bytes, files: it.files }).into())
+    }
+
+    /// What the replicas are kept for. Its time grows with the number of chunks.
+    #[doc(hidden)]
+    pub async fn space_by_kind(&self) -> Result<SpaceByKind> {
+        self.require_level(2, "counting space by kind").await?;
+        let (mut sum, mut after) = (SpaceByKind::default(), ChunkHandle::NONE);
+        loop {
+            let reply = self.ask(CountSpaceCall { after }).await?;
+            let SpaceByKind { files, drafts, trash, cut, purged } = reply.bytes;
+            sum = SpaceByKind {
+                files: sum.files + files,
+                drafts: sum.drafts + drafts,
+                trash: sum.trash + trash,
+                cut: sum.cut + cut,
+                purged: sum.purged + purged,
+            };
+            after = reply.next;
+            if after == ChunkHandle::NONE {
+                return Ok(sum);
+            }
+        }
     }
 }

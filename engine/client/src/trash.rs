@@ -23,6 +23,12 @@ pub struct TrashEntry {
     pub removed: SystemTime,
     /// For how much longer it is kept.
     pub remaining: Duration,
+    /// The sum of the sizes of its files.
+    pub bytes: u64,
+    /// A user id.
+    pub owner: u32,
+    /// Tells this removal from a later one of the same file.
+    position: u64,
 }
 
 impl TrashEntry {
@@ -33,6 +39,9 @@ impl TrashEntry {
             kind: NodeKind::new(entry.kind),
             removed: SystemTime::UNIX_EPOCH + Duration::from_nanos(entry.removed_ns),
             remaining: Duration::from_millis(entry.remaining_ms),
+            bytes: entry.bytes,
+            owner: entry.owner,
+            position: entry.position,
         }
     }
 }
@@ -65,7 +74,30 @@ impl Client {
 
     /// The trash entries whose ids are above `after`, which is [`FileId::NONE`] at first.
     pub async fn trash_page(&self, after: FileId, limit: u32) -> Result<Page<TrashEntry>> {
-        let reply = self.ask(ListTrashCall { after, limit }).await?;
+        self.nameless_page(ListTrashCall { after, limit, drafts: false }).await
+    }
+
+    /// As [`Self::trash_page`], for the drafts that have been neither published nor discarded. Each has
+    /// the path that it was made for, and counts as removed when it was made.
+    pub async fn drafts_page(&self, after: FileId, limit: u32) -> Result<Page<TrashEntry>> {
+        self.require_level(2, "listing drafts").await?;
+        self.nameless_page(ListTrashCall { after, limit, drafts: true }).await
+    }
+
+    /// Deletes entries of the trash, or drafts, for good. One that was brought back or published since
+    /// it was listed is left alone.
+    pub async fn purge_trash(&self, entries: &[TrashEntry]) -> Result<()> {
+        self.require_level(2, "purging the trash").await?;
+        for batch in entries.chunks(limits::LIST_ENTRIES_MAX as usize) {
+            let up_to = batch.iter().map(|entry| entry.position).max().unwrap_or_default();
+            let entries = batch.iter().map(|entry| entry.id).collect();
+            self.change(b"the trash", Change::Purge { entries, up_to }).await?;
+        }
+        Ok(())
+    }
+
+    async fn nameless_page(&self, call: ListTrashCall) -> Result<Page<TrashEntry>> {
+        let reply = self.ask(call).await?;
         Ok(Page {
             entries: reply.entries.into_iter().map(TrashEntry::new).collect(),
             more: reply.more,

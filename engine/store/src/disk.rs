@@ -168,7 +168,10 @@ impl Disk {
             return Ok(());
         }
         tracing::debug!(event = "disk_full", path = %self.path().display(), bytes);
-        let problem = format!("no space for {bytes} more bytes; delete files or add a disk");
+        let problem = format!(
+            "no space for {bytes} more bytes; see `gfs df`, and free some with `gfs trash purge --all` or \
+             `gfs rm --purge`, or add a disk"
+        );
         Err(ErrorCode::NoSpace.because(problem).about(self.path().display()))
     }
 

@@ -15,7 +15,8 @@ use gfs_schema::common::Chunk;
 use gfs_schema::{ChunkHandle, CredentialId, Error, ErrorCode, Result, Serial, Version};
 use ring::hmac;
 
-/// Six numbers and two bytes, which a later release may add to, and then their HMAC-SHA256.
+/// Six numbers and two bytes, then the span unless the first release signed it, and then their
+/// HMAC-SHA256. A later release may add more.
 const CLAIM_BYTES: usize = 6 * 8 + 2;
 const SIGNATURE_BYTES: usize = 32;
 const TOKEN_BYTES: usize = CLAIM_BYTES + SIGNATURE_BYTES;
@@ -44,6 +45,8 @@ pub struct Claim {
     pub holder: CredentialId,
     pub chunk: Chunk,
     pub access: Access,
+    /// Reads must end within it. A file that shares a chunk may have only its first bytes.
+    pub span: u64,
 }
 
 impl Claim {
@@ -90,15 +93,16 @@ impl Signer {
         TokenKey { id: self.id, secret: self.secret.clone(), clock_ms: clock_ms(), lifetime_ms }
     }
 
-    pub fn sign(&self, Claim { holder, chunk, access }: Claim) -> Bytes {
+    pub fn sign(&self, Claim { holder, chunk, access, span }: Claim) -> Bytes {
         let expires_ms = clock_ms() + self.lifetime.as_millis() as u64;
-        let mut token = Vec::with_capacity(TOKEN_BYTES);
+        let mut token = Vec::with_capacity(TOKEN_BYTES + size_of::<u64>());
         for number in
             [self.id, expires_ms, holder.0, chunk.handle.0, chunk.version.0, chunk.serial.0]
         {
             token.put_u64_le(number);
         }
         token.extend([u8::from(chunk.closed), access as u8]);
+        token.put_u64_le(span);
         token.extend_from_slice(hmac::sign(&self.key, &token).as_ref());
         token.into()
     }
@@ -156,6 +160,7 @@ impl Keyring {
             *kinds.get(usize::from(rest[1])).ok_or_else(|| denied("the token is too new"))?;
         let (handle, version, serial) = (ChunkHandle(handle), Version(version), Serial(serial));
         let chunk = Chunk { handle, version, closed: rest[0] == 1, serial };
-        Ok(Claim { holder: CredentialId(holder), chunk, access })
+        let span = (&rest[2..]).try_get_u64_le().unwrap_or(u64::MAX);
+        Ok(Claim { holder: CredentialId(holder), chunk, access, span })
     }
 }

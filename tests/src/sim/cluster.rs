@@ -20,6 +20,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 #[derive(Clone, Debug)]
 pub struct Layout {
     pub masters: usize,
+    /// The feature level that the cluster starts at.
+    pub level: u32,
     pub servers: usize,
     pub disks_per_server: usize,
     /// Servers take the racks in turn. 0 gives them no label.
@@ -57,6 +59,7 @@ impl Default for Layout {
         };
         Self {
             masters: 1,
+            level: gfs_schema::level::LEVEL_MAX,
             servers: 3,
             disks_per_server: 1,
             racks: 0,
@@ -90,9 +93,11 @@ impl<'a> Cluster<'a> {
     /// Formats and starts everything, and waits until the master knows every server.
     pub async fn start(world: &'a World, layout: Layout) -> Self {
         let master = master_node(world, &layout, 0);
-        let chunk_bytes = layout.chunk_bytes;
-        let format =
-            async move { gfs_control::format(Path::new(MASTER_FOLDER), chunk_bytes).await };
+        let (chunk_bytes, level) = (layout.chunk_bytes, layout.level);
+        let format = async move {
+            let id = ClusterId(gfs_host::random().max(1));
+            gfs_control::format_at_level(Path::new(MASTER_FOLDER), id, chunk_bytes, level).await
+        };
         let id = run_once(&master, format).await.expect("a new disk can be formatted");
         master.start();
         let masters = RefCell::new(vec![master.clone()]);

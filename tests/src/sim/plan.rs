@@ -33,7 +33,11 @@ impl Plan {
         let masters = pick(&[1, 3, 3, 3, 3, 3, 3, 3, 3, 5]);
         let faults = if one_in(32) { Vec::new() } else { Fault::draw_kinds(masters) };
         let trash_expires = one_in(2);
-        let layout = Layout { masters, ..draw_layout(trash_expires, !faults.is_empty()) };
+        let layout = Layout {
+            masters,
+            level: pick(&[1, 2, 2]),
+            ..draw_layout(trash_expires, !faults.is_empty())
+        };
         let network = NetworkOptions {
             latency: Duration::from_micros(50)..=millis(1..=20),
             window_bytes: (layout.chunk_bytes as usize) << between(0..=3) >> 2,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use gfs_client::Client;
 use gfs_schema::cluster::{
-    DiskInfo, DiskReport, DiskState, HeartbeatCall, RegisterCall, ReplicaReport,
+    DiskInfo, DiskReport, DiskState, HeartbeatCall, HostInfo, RegisterCall, ReplicaReport,
 };
 use gfs_schema::{ChunkHandle, ClusterId, DiskId, ErrorCode, Result};
 use gfs_tests::sim::{Cluster, Layout};
@@ -31,7 +31,9 @@ impl Reporter {
             .unwrap()
             .id;
         let master = MasterLink::server(masters, patience, Security::default());
-        let call = RegisterCall { address: address.into(), ..RegisterCall::default() };
+        let host =
+            HostInfo { supported_level: gfs_schema::level::LEVEL_MAX, ..HostInfo::default() };
+        let call = RegisterCall { address: address.into(), host, ..RegisterCall::default() };
         let ticket = master.call(&call).await.unwrap().ticket;
         Self { master, cluster: id, ticket, sequence: Cell::new(0) }
     }

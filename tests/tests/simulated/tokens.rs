@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use gfs_control::Timers;
-use gfs_tests::sim::{Layout, events, pattern};
+use gfs_tests::sim::{Inspector, Layout, events, pattern};
 
 use crate::rig::*;
 
@@ -48,5 +48,19 @@ fn a_reader_needs_no_master_until_its_token_expires_whatever_the_wall_clocks_say
         );
         idle(301).await;
         assert!(reader.read_bytes_at(1, 9).await.unwrap_err().to_string().contains("expired"));
+    });
+}
+
+#[test]
+fn a_token_opens_only_the_part_of_a_shared_chunk_that_its_file_has() {
+    play(0, &Layout::default(), async |_, client| {
+        let bytes = put(client, "/whole", CHUNK).await;
+        client.snapshot("/whole", "/cut").await.unwrap();
+        client.open("/cut").await.unwrap().set_len(10).await.unwrap();
+        let (mut location, inspector) = (first_chunk(client, "/cut").await, Inspector::default());
+        assert_eq!(inspector.read(&location, &location.replicas[0]).await.unwrap(), bytes[..10]);
+        location.length += 1;
+        let refusal = inspector.read(&location, &location.replicas[0]).await.unwrap_err();
+        assert_eq!(refusal.code, gfs_schema::ErrorCode::LayoutChanged);
     });
 }

@@ -27,6 +27,8 @@ pub enum Admin {
     Backups(super::backup::Backups),
     #[command(flatten)]
     Credentials(crate::credentials::command::Credentials),
+    /// Raise the cluster's feature level once all its servers are upgraded. This cannot be undone
+    FinalizeUpgrade(super::upgrade::FinalizeUpgrade),
 }
 
 #[derive(clap::Subcommand)]
@@ -82,6 +84,7 @@ impl Admin {
             Self::Masters(order) => order.run(&flags.connect()?, out),
             Self::Backups(order) => order.run(flags, out),
             Self::Credentials(order) => order.run(flags, out),
+            Self::FinalizeUpgrade(order) => order.run(&flags.connect()?, out),
         }
     }
 }

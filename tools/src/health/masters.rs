@@ -92,7 +92,7 @@ pub fn role_name(role: Role) -> &'static str {
 
 pub fn show(masters: &[MasterStatus], out: &mut Output) -> Result<()> {
     let mut rows = vec![["MASTER", "ID", "ROLE", "LAG", "STATE"].map(String::from)];
-    for MasterStatus { id, address, role, reachable, lag, problem } in masters {
+    for MasterStatus { id, address, role, reachable, lag, problem, .. } in masters {
         let state = super::status::remarked(if *reachable { "up" } else { "not heard" }, problem);
         let lag = if *reachable { lag.to_string() } else { "-".into() };
         rows.push([address.clone(), id.to_string(), role_name(*role).into(), lag, state]);
@@ -107,6 +107,7 @@ pub fn to_json(masters: &[MasterStatus]) -> Value {
             "addr": master.address,
             "role": role_name(master.role),
             "reachable": master.reachable,
+            "supported_level": (master.supported_level > 0).then_some(master.supported_level),
             "lag_entries": master.reachable.then_some(master.lag),
             "problem": (!master.problem.is_empty()).then_some(&master.problem),
         })

@@ -7,6 +7,7 @@ pub mod locate;
 pub mod masters;
 pub mod space;
 pub mod status;
+mod upgrade;
 
 use gfs_client::cluster::{DiskStatus, ServerStatus, Status};
 

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use gfs_client::blocking::Client;
 use gfs_client::cluster::{CloneLimits, DiskId, DiskState, DiskStatus, ServerStatus, Status};
+use gfs_schema::level::stated;
 use serde_json::{Value, json};
 
 use super::disks;
@@ -104,6 +105,7 @@ fn show_summary(status: &Status, out: &mut Output) -> Result<()> {
             ),
         ),
     ];
+    rows.extend(super::upgrade::advice(status).map(|text| ("level", text)));
     let waiting = status
         .waiting
         .iter()
@@ -181,6 +183,8 @@ fn to_json(status: &Status) -> Value {
     json!({
         "cluster": status.cluster.id.to_string(),
         "chunk_size": status.cluster.chunk_size,
+        "level": stated(status.cluster.level),
+        "supported_level": stated(status.supported_level),
         "healthy": is_healthy(status),
         "writable": status.writable,
         "alarms": status.alarms,
@@ -213,6 +217,7 @@ fn server_json(server: &ServerStatus) -> Value {
         "backend": server.host.backend,
         "fallback": unless_empty(&server.host.fallback),
         "shards": server.host.shards,
+        "supported_level": stated(server.host.supported_level),
         "connections": server.load.connections,
         "request_memory_bytes": server.load.request_bytes,
         "disks": server.disks.iter().map(disk_json).collect::<Vec<_>>(),

@@ -5,6 +5,7 @@ pub mod change;
 pub mod find;
 pub mod list;
 pub mod trash;
+pub mod trash_entries;
 pub mod usage;
 
 use gfs_client::NodeKind;

@@ -2,16 +2,12 @@
 
 use anyhow::{Result, anyhow};
 use gfs_client::blocking::Client;
-use gfs_client::{ErrorKind, FileId, RemoveOptions, TrashEntry};
-use gfs_schema::limits::LIST_ENTRIES_MAX;
-use serde_json::json;
+use gfs_client::{ErrorKind, RemoveOptions};
 
-use super::kind_name;
-use crate::escape::Escaped;
+use super::trash_entries::Selection;
 use crate::failure::each;
-use crate::output::{Output, with_name};
+use crate::output::Output;
 use crate::path::GfsPath;
-use crate::units::{show_duration, show_time};
 
 #[derive(clap::Args)]
 pub struct Rm {
@@ -48,7 +44,7 @@ pub struct Undelete {
 
 impl Undelete {
     pub fn run(self, client: &Client, out: &mut Output) -> Result<()> {
-        let Some(path) = self.path else { return list(client, out) };
+        let Some(path) = self.path else { return Selection::default().list(client, out) };
         let outcome = match self.to {
             Some(to) => client.undelete_to(&path, to),
             None => client.undelete(&path),
@@ -61,27 +57,4 @@ impl Undelete {
             _ => error.into(),
         })
     }
-}
-
-fn list(client: &Client, out: &mut Output) -> Result<()> {
-    let mut after = FileId::NONE;
-    loop {
-        let page = client.trash_page(after, LIST_ENTRIES_MAX)?;
-        page.entries.iter().try_for_each(|entry| show(entry, out))?;
-        match page.entries.last() {
-            Some(last) if page.more => after = last.id,
-            _ => return if out.wants_json() { out.end_list() } else { Ok(()) },
-        }
-    }
-}
-
-fn show(entry: &TrashEntry, out: &mut Output) -> Result<()> {
-    let (removed, remaining_ms) = (show_time(entry.removed), entry.remaining.as_millis() as u64);
-    let kind = kind_name(entry.kind);
-    if out.wants_json() {
-        let object = json!({ "id": entry.id.0, "kind": kind, "removed": removed, "remaining_ms": remaining_ms });
-        return out.list_item(&with_name(object, "path", &entry.path));
-    }
-    let (left, path) = (show_duration(remaining_ms), Escaped(&entry.path));
-    out.line(format_args!("{kind:9} {removed} {left:>18} left  {path}"))
 }

@@ -24,7 +24,7 @@ impl StoreBuilder<Types, Store, Machine> for Members {
     async fn build(&self) -> Result<((), Store, Machine), StorageError<Types>> {
         let dir = PathBuf::from(format!("/disk/{}", gfs_host::random()));
         let label = Label { cluster: ClusterId(1), chunk_size: 4096, ..Label::default() };
-        let folder = Rc::new(Folder::create(&dir, label).await.unwrap());
+        let folder = Rc::new(Folder::create(&dir, label, 1).await.unwrap());
         let empty = Successor::write(&folder, Generation::default(), &[]).await.unwrap();
         empty.install().await.unwrap();
         let (store, machine) = recover(folder, Rc::default()).await.unwrap();

@@ -6,7 +6,7 @@ use gfs_schema::{ChunkHandle, FileId};
 
 use crate::state::expiry::Reason;
 use crate::state::usage::Sums;
-use crate::state::{Extent, Node, ROOT, State, keys};
+use crate::state::{Extent, Node, Overlong, ROOT, State, keys};
 
 pub fn nodes(state: &State) -> BTreeMap<FileId, Node> {
     let ids = state.scan(vec![keys::NODES], 0).map(|(id, _)| FileId(id));
@@ -38,6 +38,7 @@ pub fn audit(state: &State) {
         assert_eq!(*found, recorded);
     }
     recount.chunks(state);
+    recount.origins(state, &all);
     let trash = state.trash_after(FileId::NONE, 0).count();
     assert_eq!(state.counts().trash_entries, trash as u64);
     let apart = |key: &[u8]| key == keys::SUMMARY || key[0] == keys::REPLIES;
@@ -46,6 +47,24 @@ pub fn audit(state: &State) {
 }
 
 impl Recount {
+    fn origins(&mut self, state: &State, all: &BTreeMap<FileId, Node>) {
+        let mut sums = BTreeMap::<FileId, Sums>::new();
+        for (id, node) in all {
+            self.keys += usize::from(state.table.get(&keys::run(*id)).is_some());
+            let Some(origin) = state.origin(*id) else { continue };
+            let reason = node.detached.unwrap();
+            let leading = origin.keys(*id, reason, &state.detached(*id, reason));
+            assert!(leading.iter().all(|key| state.table.get(key).is_some()));
+            self.keys += 1 + leading.len();
+            for quota in origin.quotas {
+                let sum = sums.entry(quota).or_default();
+                *sum = sum.changed(state.charge_of(node), Sums::NONE);
+            }
+        }
+        assert!(sums.iter().all(|(quota, sum)| state.nameless_under(*quota) == *sum));
+        self.keys += sums.values().filter(|sum| **sum != Sums::NONE).count();
+    }
+
     /// The weight of a tree, and the chunks in it that are open for writing.
     fn tree(&mut self, state: &State, id: FileId, whole: bool) -> (Sums, BTreeSet<ChunkHandle>) {
         let node = state.known(id);
@@ -128,6 +147,11 @@ impl Recount {
             if state.chores.is_empty() {
                 assert_eq!(Some(chunk.goal()), holders.iter().map(|(_, goal)| *goal).max());
             }
+            let listed =
+                [Overlong::Record, Overlong::Replicas].map(|it| state.is_overlong(it, *handle));
+            let is_too_long = chunk.shared && state.span_needed(*handle, chunk) < chunk.length;
+            assert!(listed[0] || !is_too_long || state.level() < 2, "chunk {handle} is not listed");
+            self.keys += listed.into_iter().filter(|it| *it).count();
             let live = holders.iter().any(|(file, _)| state.is_live(*file));
             assert_eq!(state.is_chunk_live(*handle), live || holders.len() > 64);
             self.keys += 1 + if chunk.shared { holders.len() } else { 0 };

@@ -11,7 +11,7 @@ use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Retry, Serial};
 use super::audit::{audit, nodes};
 use super::random::{any_change, any_path};
 use super::{CHUNK_BYTES, Driver, begin, bytes, step};
-use crate::state::{Applied, ChunkRecord, DRAFT_KEEP_MS, Node, ROOT, State};
+use crate::state::{Applied, ChunkRecord, DRAFT_KEEP_MS, Node, Overlong, ROOT, State, keys};
 
 /// Each node of a tree by its path from the top, with its bytes.
 type Picture = BTreeMap<Vec<u8>, (Node, Vec<u8>)>;
@@ -23,6 +23,8 @@ struct World {
     replicas: BTreeMap<ChunkHandle, Vec<u8>>,
     /// The sources of unfinished snapshots, as they were at the start.
     sources: BTreeMap<FileId, (FileId, Picture)>,
+    /// The time at which each snapshot began.
+    begun: BTreeMap<FileId, u64>,
 }
 
 /// All that a command must leave alone, or report.
@@ -35,6 +37,33 @@ struct Facts {
 impl World {
     fn pick<T>(&mut self, among: impl Iterator<Item = T>) -> Option<T> {
         self.dice.choice(among.collect::<Vec<_>>())
+    }
+
+    /// At level 1 the actions must stay those that the first release was given.
+    fn any_action_of_its_level(&mut self, facts: &Facts) -> Action {
+        if self.driver.state.level() < 2 || self.dice.u8(..6) > 0 {
+            return self.any_action(facts);
+        }
+        let (dice, state) = (&mut self.dice, &self.driver.state);
+        let id = *dice.choice(facts.nodes.keys()).unwrap();
+        let shared = state.overlong(Overlong::Record, ChunkHandle::NONE).next();
+        Action::Change(match (dice.u8(..8), shared) {
+            (0, Some(handle)) => {
+                let span = state.span_needed(handle, &facts.chunks[&handle]);
+                return Action::CutShared(CutSpan { handle, span });
+            }
+            (1, _) => Change::Purge { entries: vec![id], up_to: u64::MAX },
+            (2, _) => {
+                let quota = Quota { bytes: dice.u64(..1500), files: 0 };
+                Change::SetQuota { path: format!("#{id}").into(), quota }
+            }
+            _ => {
+                let parent = facts.nodes[&id].parent;
+                let name = state.children(parent, b"").find(|it| it.1 == id).unwrap_or_default().0;
+                let path = [format!("#{parent}/").as_bytes(), &name].concat().into();
+                Change::Remove { path, recursive: false, purge: false }
+            }
+        })
     }
 
     fn any_action(&mut self, facts: &Facts) -> Action {
@@ -190,8 +219,15 @@ impl World {
             (Err(_), _) => assert_eq!(self.driver.state.table.writes(), writes),
             (Ok(applied), Action::BeginSnapshot(_) | Action::ContinueSnapshot(_)) => {
                 self.sources.extend(source.map(|source| (applied.node, source)));
+                self.begun.entry(applied.node).or_insert(self.driver.state.position());
                 if !applied.pending {
-                    assert_eq!(self.picture(applied.node), self.sources[&applied.node].1);
+                    let mut expected = self.sources[&applied.node].1.clone();
+                    let (top, _) = expected.get_mut(&[][..]).unwrap();
+                    if self.driver.state.level() >= 2 {
+                        (top.created_ns, top.changed_ns) =
+                            (self.begun[&applied.node], self.begun[&applied.node]);
+                    }
+                    assert_eq!(self.picture(applied.node), expected);
                 }
             }
             (Ok(_), _) => self.play(action, before),
@@ -264,14 +300,33 @@ impl Drop for Step<'_> {
 
 #[test]
 fn random_commands_change_all_or_nothing_and_never_another_file() {
+    // All kinds but those about disks, sessions, orders and levels.
+    play_seeds(Driver::new, 14);
+}
+
+/// Until the level is raised, an older master applies the same log, and must reach the same state.
+#[test]
+fn at_level_1_random_commands_leave_the_very_table_of_the_first_release() {
+    // This is what the same commands gave at commit 8d8347c.
+    assert_eq!(play_seeds(Driver::at_level_1, 13), 394_851_608);
+}
+
+/// Returns a checksum of the tables that the seeds end with.
+fn play_seeds(driver: fn() -> Driver, kinds: usize) -> u32 {
     let (mut done, mut refusals, mut chores) = (BTreeSet::new(), Vec::new(), 0);
-    let mut links = 0;
+    let (mut links, mut checksum) = (0, 0);
     for seed in 0..40 {
-        let (dice, driver) = (Rng::with_seed(seed), Driver::new());
-        let mut world = World { dice, driver, replicas: BTreeMap::new(), sources: BTreeMap::new() };
+        let (dice, driver) = (Rng::with_seed(seed), driver());
+        let mut world = World {
+            dice,
+            driver,
+            replicas: BTreeMap::new(),
+            sources: BTreeMap::new(),
+            begun: BTreeMap::new(),
+        };
         let mut before = world.facts();
         for step in 0..500 {
-            let action = world.any_action(&before);
+            let action = world.any_action_of_its_level(&before);
             let _step = Step(seed, step, &action);
             let outcome = world.send(&action, &before);
             match &outcome {
@@ -291,12 +346,17 @@ fn random_commands_change_all_or_nothing_and_never_another_file() {
             }
             before = after;
         }
+        let stored =
+            world.driver.state.table.from(&[]).filter(|(key, _)| key[..] != *keys::SUMMARY);
+        checksum = stored.fold(checksum, |sum, (key, value)| {
+            crc32c::crc32c_append(sum, &[&key[..], value].concat())
+        });
         world.driver.remove_everything();
     }
-    // All kinds but `Reserve`, `SetDisk` and `LimitClones`.
-    assert_eq!(done.len(), 13, "{done:?}");
+    assert_eq!(done.len(), kinds, "{done:?}");
     let expected = [ErrorCode::Busy, ErrorCode::QuotaExceeded, ErrorCode::LayoutChanged];
     assert!(expected.iter().all(|code| refusals.contains(code)) && chores > 0 && links > 100);
+    checksum
 }
 
 impl Driver {

@@ -4,6 +4,7 @@ mod audit;
 mod chunks;
 mod commands;
 mod costs;
+mod levels;
 mod model;
 mod namespace;
 mod quotas;
@@ -31,6 +32,12 @@ struct Driver {
 
 impl Driver {
     fn new() -> Self {
+        let mut driver = Self::at_level_1();
+        driver.act(Action::RaiseLevel(gfs_schema::level::LEVEL_MAX)).unwrap();
+        driver
+    }
+
+    fn at_level_1() -> Self {
         let mut driver = Self { state: State::new(CHUNK_BYTES), clock_ms: 0 };
         driver.act(Action::BeginEra(7)).unwrap();
         driver

@@ -22,6 +22,7 @@ pub fn unexpected(answer: &Answer) -> Error {
         Answer::Placed(_) => "placed",
         Answer::State(_) => "state",
         Answer::Description(_) => "description",
+        Answer::Written(_) => "written",
     };
     ErrorCode::Unavailable.because(format!("a chunkserver answered `{kind}` out of turn"))
 }

@@ -202,7 +202,7 @@ impl Group {
             member.start()?;
             member.server.as_mut().expect("it was started").wait_until_listening()?;
             let order = Order::AddMaster { address: member.port.address(), voter: true };
-            caller.call(&AdministerCall { order }).await?;
+            caller.call(&AdministerCall { order, request: None }).await?;
         }
         Ok(Self { members, _folder: folder })
     }

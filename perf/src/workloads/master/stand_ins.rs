@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use futures::channel::oneshot;
 use gfs_host::sleep;
-use gfs_schema::cluster::{DiskInfo, DiskReport, DiskState, HeartbeatCall, RegisterCall};
+use gfs_schema::cluster::{DiskInfo, DiskReport, DiskState, HeartbeatCall, HostInfo, RegisterCall};
 use gfs_schema::{ClusterId, DiskId};
 use gfs_tools::dev::Port;
 use gfs_wire::MasterLink;
@@ -101,7 +101,10 @@ impl Reporter {
 
     async fn register_and_report(&self) -> gfs_schema::Result<()> {
         let generation = self.shared.generation.load(Relaxed);
-        let register = RegisterCall { address: self.address.clone(), ..RegisterCall::default() };
+        let host =
+            HostInfo { supported_level: gfs_schema::level::LEVEL_MAX, ..HostInfo::default() };
+        let register =
+            RegisterCall { address: self.address.clone(), host, ..RegisterCall::default() };
         let registered = self.link.call(&register).await?;
         let mut batches = self.shared.held[self.disk].chunks(REPLICAS_MAX);
         let (ticket, mut sequence, mut was_complete) = (registered.ticket, 0, false);

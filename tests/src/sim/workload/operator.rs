@@ -1,7 +1,8 @@
-//! An operator who changes goals, drains disks, limits copying and looks at replicas.
+//! An operator who changes goals, drains disks, limits copying, finalizes an upgrade and looks at replicas.
 
 use gfs_client::cluster::{CloneLimits, Condition, Location, Order};
 use gfs_client::{Client, ErrorKind};
+use gfs_schema::level::LEVEL_MAX;
 use gfs_schema::{DiskId, ErrorCode};
 
 use super::Stage;
@@ -24,9 +25,18 @@ pub(super) async fn give_orders(stage: &Stage, client: &Client) {
                 tracing::info!(event = "order_clone_limits", ?limits);
                 client.administer(Order::LimitClones(limits)).await
             }
+            6 => raise_level(client).await,
             _ => Ok(()),
         };
         stage.excuse(outcome);
+    }
+}
+
+async fn raise_level(client: &Client) -> gfs_client::Result<()> {
+    match client.administer(Order::RaiseLevel(LEVEL_MAX)).await {
+        // A server is down.
+        Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
+        outcome => outcome,
     }
 }
 

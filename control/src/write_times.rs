@@ -1,0 +1,96 @@
+//! What a leader has learned of when its open chunks were last written. No I/O.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use gfs_schema::bulk::Written;
+use gfs_schema::{ChunkHandle, Serial};
+
+use crate::state::Node;
+
+#[derive(Clone, Copy)]
+struct LastWrite {
+    serial: Serial,
+    wall_ns: u64,
+    /// The log has this time, or one that was set afterwards.
+    is_logged: bool,
+}
+
+#[derive(Default)]
+pub struct WriteTimes {
+    chunks: BTreeMap<ChunkHandle, LastWrite>,
+    /// Those that may have a write whose time is not in the log.
+    active: BTreeSet<ChunkHandle>,
+}
+
+/// The time of a write on the master's clock, from a reply to a call that it sent and had answered at
+/// these times of day. The chunkserver's clock counts only as far as the write's age bears it out.
+pub fn on_own_clock(written: &Written, sent_ns: u64, answered_ns: u64) -> u64 {
+    let [earliest, latest] = [sent_ns, answered_ns].map(|it| it.saturating_sub(written.age_ns));
+    written.wall_ns.max(earliest).min(latest)
+}
+
+/// Whether a write at `wall_ns` is the last change to a file. A time that the file has taken from
+/// something later stays, and one that was set to lie in the future does not.
+pub fn is_latest(wall_ns: u64, file: &Node, now_ns: u64) -> bool {
+    !(wall_ns..=file.changed_ns.min(now_ns)).contains(&file.modified_ns)
+}
+
+impl WriteTimes {
+    /// For a chunk that has no write yet under its lease.
+    pub fn begin(&mut self, handle: ChunkHandle, serial: Serial) {
+        self.chunks.insert(handle, LastWrite { serial, wall_ns: 0, is_logged: true });
+    }
+
+    /// Of a chunk that it knows nothing about, such as one from an earlier leader, it takes a write
+    /// for new only if it came after `changed_ns`, the last change to the file.
+    pub fn note(&mut self, handle: ChunkHandle, serial: Serial, wall_ns: u64, changed_ns: u64) {
+        let is_logged = match self.chunks.get(&handle) {
+            Some(known) if known.serial >= serial => return,
+            Some(_) => false,
+            None => wall_ns <= changed_ns,
+        };
+        self.chunks.insert(handle, LastWrite { serial, wall_ns, is_logged });
+        self.active.insert(handle);
+    }
+
+    pub fn unlogged(&self, handle: ChunkHandle) -> Option<u64> {
+        self.chunks.get(&handle).filter(|it| !it.is_logged).map(|it| it.wall_ns)
+    }
+
+    /// As [`Self::unlogged`], for a caller that is about to log it.
+    pub fn take_unlogged(&mut self, handle: ChunkHandle) -> Option<u64> {
+        let wall_ns = self.unlogged(handle)?;
+        self.chunks.get_mut(&handle)?.is_logged = true;
+        Some(wall_ns)
+    }
+
+    pub fn forget(&mut self, handle: ChunkHandle) {
+        self.chunks.remove(&handle);
+    }
+
+    pub fn mark_active(&mut self, handle: ChunkHandle) {
+        self.active.insert(handle);
+    }
+
+    /// Also forgets the chunks that are no longer in use.
+    pub fn take_active(
+        &mut self,
+        is_in_use: impl Fn(ChunkHandle) -> bool,
+    ) -> BTreeSet<ChunkHandle> {
+        self.chunks.retain(|handle, _| is_in_use(*handle));
+        std::mem::take(&mut self.active)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wrong_clock_on_a_chunkserver_costs_at_most_a_round_trip() {
+        let time = |wall_ns| {
+            on_own_clock(&Written { wall_ns, age_ns: 100, ..Written::default() }, 1000, 1010)
+        };
+        assert_eq!([time(905), time(0), time(u64::MAX)], [905, 900, 910]);
+    }
+}
