@@ -95,7 +95,7 @@ impl Leader {
         Box::pin(self.learn_last_writes(open.concat())).await;
         for (info, open) in written.into_iter().zip(open) {
             let Some(mut node) = self.log.state().node(info.id) else { continue };
-            let last = open.iter().filter_map(|it| self.write_times.borrow().unlogged(*it)).max();
+            let last = open.iter().filter_map(|it| self.write_times.borrow().unapplied(*it)).max();
             if let Some(last) = last.filter(|last| is_latest(*last, &node, wall_ns())) {
                 (node.modified_ns, node.modified_before_ns) = (last, 0);
                 node.changed_ns = node.changed_ns.max(last);
@@ -108,14 +108,21 @@ impl Leader {
 
     /// Logs what has been learned of these chunks of a file. The entry is queued at the first poll.
     pub async fn log_last_write(&self, file: FileId, handles: &[ChunkHandle]) {
-        let last =
-            handles.iter().filter_map(|it| self.write_times.borrow_mut().take_unlogged(*it)).max();
-        let node = self.log.state().file(file).ok();
-        let Some((last, node)) =
-            last.zip(node).filter(|(last, it)| is_latest(*last, it, wall_ns()))
-        else {
-            return;
+        let begin = |&handle: &ChunkHandle| {
+            Some((handle, self.write_times.borrow_mut().begin_logging(handle)?))
         };
+        let writes: Vec<_> = handles.iter().filter_map(begin).collect();
+        if let Some(last) = writes.iter().map(|(_, wall_ns)| *wall_ns).max() {
+            self.log_time(file, last).await;
+        }
+        for (handle, wall_ns) in writes {
+            self.write_times.borrow_mut().end_logging(handle, wall_ns);
+        }
+    }
+
+    async fn log_time(&self, file: FileId, last: u64) {
+        let node = self.log.state().file(file).ok();
+        let Some(node) = node.filter(|it| is_latest(last, it, wall_ns())) else { return };
         let attributes =
             Attributes { has_modified: true, modified_ns: last, ..Attributes::default() };
         let action = Action::Change(Change::SetAttributes { node: NodeRef::Id(file), attributes });

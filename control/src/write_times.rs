@@ -11,8 +11,15 @@ use crate::state::Node;
 struct LastWrite {
     serial: Serial,
     wall_ns: u64,
-    /// The log has this time, or one that was set afterwards.
-    is_logged: bool,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Learned,
+    Proposed,
+    /// The state has this time, or one that was set afterwards.
+    Applied,
 }
 
 #[derive(Default)]
@@ -38,30 +45,39 @@ pub fn is_latest(wall_ns: u64, file: &Node, now_ns: u64) -> bool {
 impl WriteTimes {
     /// For a chunk that has no write yet under its lease.
     pub fn begin(&mut self, handle: ChunkHandle, serial: Serial) {
-        self.chunks.insert(handle, LastWrite { serial, wall_ns: 0, is_logged: true });
+        self.chunks.insert(handle, LastWrite { serial, wall_ns: 0, stage: Stage::Applied });
     }
 
     /// Of a chunk that it knows nothing about, such as one from an earlier leader, it takes a write
     /// for new only if it came after `changed_ns`, the last change to the file.
     pub fn note(&mut self, handle: ChunkHandle, serial: Serial, wall_ns: u64, changed_ns: u64) {
-        let is_logged = match self.chunks.get(&handle) {
+        let stage = match self.chunks.get(&handle) {
             Some(known) if known.serial >= serial => return,
-            Some(_) => false,
-            None => wall_ns <= changed_ns,
+            None if wall_ns <= changed_ns => Stage::Applied,
+            _ => Stage::Learned,
         };
-        self.chunks.insert(handle, LastWrite { serial, wall_ns, is_logged });
+        self.chunks.insert(handle, LastWrite { serial, wall_ns, stage });
         self.active.insert(handle);
     }
 
-    pub fn unlogged(&self, handle: ChunkHandle) -> Option<u64> {
-        self.chunks.get(&handle).filter(|it| !it.is_logged).map(|it| it.wall_ns)
+    /// The time of a write that the state does not show yet.
+    pub fn unapplied(&self, handle: ChunkHandle) -> Option<u64> {
+        self.chunks.get(&handle).filter(|it| it.stage != Stage::Applied).map(|it| it.wall_ns)
     }
 
-    /// As [`Self::unlogged`], for a caller that is about to log it.
-    pub fn take_unlogged(&mut self, handle: ChunkHandle) -> Option<u64> {
-        let wall_ns = self.unlogged(handle)?;
-        self.chunks.get_mut(&handle)?.is_logged = true;
-        Some(wall_ns)
+    /// The time of a write that nobody has proposed yet, for a caller that is about to.
+    pub fn begin_logging(&mut self, handle: ChunkHandle) -> Option<u64> {
+        let last = self.chunks.get_mut(&handle).filter(|it| it.stage == Stage::Learned)?;
+        last.stage = Stage::Proposed;
+        Some(last.wall_ns)
+    }
+
+    pub fn end_logging(&mut self, handle: ChunkHandle, wall_ns: u64) {
+        if let Some(last) = self.chunks.get_mut(&handle)
+            && (last.stage, last.wall_ns) == (Stage::Proposed, wall_ns)
+        {
+            last.stage = Stage::Applied;
+        }
     }
 
     pub fn forget(&mut self, handle: ChunkHandle) {

@@ -48,7 +48,9 @@ def test_df_shows_the_tightest_quota(cluster, home, one):
         assert (it.f_files, it.f_ffree) == (10, 8)
 
 
-@pytest.mark.parametrize("rewrite", ["head -c 256K /dev/zero >f", "head -c 256K /dev/zero >g; mv g f"])
+@pytest.mark.parametrize(
+    "rewrite", ["head -c 256K /dev/zero >f", "head -c 256K /dev/zero >g; mv g f"]
+)
 def test_rewriting_under_a_quota_takes_twice_the_quota_and_spares_open_files(
     cluster, home, one, rewrite
 ):
@@ -106,5 +108,7 @@ def test_the_time_follows_an_appender_that_stays_and_one_that_is_killed(cluster,
             ended, seen = time.time_ns(), os.stat(one / "log").st_mtime_ns
             assert began <= seen <= ended
         appender.kill()
-    eventually("it closes", lambda: not cluster.report("locate", f"{home}/log")["chunks"][0]["open"])
+    eventually(
+        "it closes", lambda: not cluster.report("locate", f"{home}/log")["chunks"][0]["open"]
+    )
     assert os.stat(one / "log").st_mtime_ns == seen
