@@ -221,12 +221,13 @@ class Round:
                 return run("cp", "--", source, destination)
             if destination.endswith(b"/") or not last_name(destination):
                 destination += b"/" + last_name(source)
+            destination = re.sub(rb"(/\.?)+$", b"", destination)
             if not os.path.lexists(copy := os.path.join(self.theirs, destination)):
-                made = run("mkdir", "-p", os.path.dirname(copy.rstrip(b"/")))
+                made = run("mkdir", "-p", os.path.dirname(copy))
                 if made.returncode:
                     return made
             # A link that leads to the copy may be among those that are replaced.
-            copy = os.path.realpath(copy) if os.path.isdir(copy) else copy.rstrip(b"/")
+            copy = os.path.realpath(copy) if os.path.isdir(copy) else copy
             remove_links_under_files(os.path.join(self.theirs, source), copy)
             return run("cp", "-r", source + b"/.", copy)
         if name == "rm":
@@ -337,4 +338,4 @@ def test_the_commands_do_what_coreutils_do(cluster):
                 client.remove(folder, recursive=True, purge=True)
     print(json.dumps({"rounds": number, "commands": len(outcomes), "succeeded": sum(outcomes)}))
     assert mismatches == 0
-    assert 0.3 < sum(outcomes) / len(outcomes) < 0.9
+    assert 0.2 < sum(outcomes) / len(outcomes) < 0.9

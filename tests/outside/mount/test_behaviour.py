@@ -127,7 +127,7 @@ def test_the_longest_atomic_append_is_one_record(tmp_path):
         assert offsets == [0, 4000 << 10]
 
 
-def test_a_directory_shows_the_time_of_its_newest_file_and_the_commands_skip_links(
+def test_a_directory_shows_the_time_of_its_newest_file_and_the_commands_copy_links(
     cluster, home, one, tmp_path
 ):
     for name in ["a", "b", "c"]:
@@ -136,7 +136,7 @@ def test_a_directory_shows_the_time_of_its_newest_file_and_the_commands_skip_lin
     (one / "link").symlink_to("a")
     assert [it["kind"] for it in cluster.report("ls", f"{home}/link")] == ["symlink"]
     copied = cluster.report("get", "-r", home, tmp_path / "copy")
-    assert (copied["files"], copied["skipped"], copied["failed"]) == (3, 1, 0)
+    assert (copied["files"], copied["skipped"], copied["failed"]) == (4, 0, 0)
 
 
 def test_signals_do_not_fail_calls(one):
