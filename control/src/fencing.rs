@@ -7,7 +7,7 @@
 
 use std::collections::BTreeSet;
 
-use gfs_schema::log::Action;
+use gfs_schema::log::{Action, DropLocks};
 use gfs_schema::master::{Change, LockMode};
 use gfs_schema::{ChunkHandle, ErrorCode, FileId, Result, SessionId, Version};
 
@@ -79,10 +79,22 @@ impl Leader {
         let stuck: BTreeSet<FileId> =
             leases.iter().filter_map(still_open).map(|record| record.file).collect();
         if let (Err(why), Some(&file)) = (closed, stuck.first()) {
+            self.drop_locks(session, locked.difference(&stuck).copied().collect()).await?;
             return Err(self.log.state().error_about(file, why.code, &why.message));
         }
         tracing::debug!(event = "session_fenced");
         self.propose(Action::ForgetSession(session)).await.map(drop)
+    }
+
+    /// Lets locks go while the session can still write to some chunk, which is withheld from now on.
+    async fn drop_locks(&self, session: SessionId, files: Vec<FileId>) -> Result<()> {
+        let is_empty = files.is_empty();
+        let action = Action::DropLocks(DropLocks { session, files });
+        if is_empty || action.level() > self.log.state().level() {
+            return Ok(());
+        }
+        self.lease_holders.borrow_mut().mark_unfenced(session);
+        self.propose(action).await.map(drop)
     }
 
     fn files_locked_by(&self, session: SessionId) -> BTreeSet<FileId> {

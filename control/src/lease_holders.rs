@@ -52,6 +52,10 @@ impl LeaseHolders {
         self.unfenced.contains(&session)
     }
 
+    pub fn mark_unfenced(&mut self, session: SessionId) {
+        self.unfenced.insert(session);
+    }
+
     pub fn has_fenced_restore(&self) -> bool {
         self.has_fenced_restore
     }

@@ -171,3 +171,42 @@ fn the_end_of_a_session_closes_no_chunk_without_need() {
         });
     }
 }
+
+#[test]
+fn a_chunk_out_of_the_masters_reach_keeps_only_the_locks_on_its_file_and_is_shown_to_nobody() {
+    scenario(Layout { servers: 4, ..layout() }, async |cluster, admin| {
+        let (old, _) = in_session(cluster, admin).await;
+        put(admin, "/free", 1).await;
+        let mut files = Vec::new();
+        for path in ["/kept", "/journal"] {
+            put_with_goal(admin, path, 0, 1).await;
+            files.push(old.open(path).await.unwrap());
+            files.last().unwrap().append(b"first").await.unwrap();
+        }
+        let id = async |path| admin.stat(path).await.unwrap().id;
+        let (free, kept) = (id("/free").await, id("/kept").await);
+        for file in [free, kept] {
+            old.lock(file, WHOLE).await.unwrap();
+        }
+        // The holder still reaches these servers, and can write to them.
+        for path in ["/kept", "/journal"] {
+            let (server, _) = cluster.find(first_chunk(admin, path).await.replicas[0].disk);
+            cluster.masters().iter().for_each(|it| it.machine.partition_from(&server.machine));
+        }
+
+        take_over(cluster, admin, free).await;
+        for _ in 0..2 {
+            assert_eq!(first_chunk(admin, "/journal").await.replicas, []);
+            assert!(admin.test_lock(kept, WHOLE).await.unwrap().is_some());
+            let leader = cluster.leader().await;
+            leader.kill();
+            cluster.leader().await;
+            leader.start();
+        }
+
+        cluster.masters().iter().for_each(|master| master.machine.rejoin());
+        take_over(cluster, admin, kept).await;
+        assert_holds(admin, "/journal", b"first").await;
+        assert_eq!(append_until_refused(&files[1]).await, ErrorKind::SessionEnded);
+    });
+}
