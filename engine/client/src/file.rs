@@ -255,6 +255,13 @@ impl File {
         self.0.intake.flush().await
     }
 
+    /// Waits until the file's quotas have room reserved for all that is queued. Within a chunk that is
+    /// being written, that takes no time.
+    #[doc(hidden)]
+    pub async fn await_room(&self) -> Result<()> {
+        self.0.intake.await_room().await
+    }
+
     /// The same as [`Self::flush`]: nothing is ever acknowledged before it is durable.
     pub async fn sync(&self) -> Result<()> {
         self.flush().await

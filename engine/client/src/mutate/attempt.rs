@@ -276,10 +276,14 @@ impl Attempt<'_> {
         }
         let (bytes, ticket) = (mutation.data.len(), mutation.ticket);
         self.window_bytes -= bytes;
-        if let Kind::Write(offset) = mutation.kind {
-            self.filled_chunk = offset + bytes == self.lease.end();
+        let landed = self.lease.location.start.saturating_add(placed.offset);
+        match mutation.kind {
+            Kind::Write(offset) => self.filled_chunk = offset + bytes == self.lease.end(),
+            Kind::Append(_) => {
+                self.pipeline.intake.update_room(|room| room.note_appended(landed, bytes));
+            }
         }
-        mutation.succeed(self.lease.location.start.saturating_add(placed.offset));
+        mutation.succeed(landed);
         self.pipeline.intake.succeed(ticket);
         self.pipeline.progress();
     }

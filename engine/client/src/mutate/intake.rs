@@ -1,15 +1,18 @@
 //! The queue between an open file's handles and its pipeline. Neighbours in it are joined.
 
 use std::collections::VecDeque;
+use std::pin::pin;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use futures::channel::oneshot;
+use futures::future::{Either, select};
 
 use super::WRITE_BYTES_MAX;
 use super::data::{Data, Gather};
 use super::mutation::{Kind, Mutation, Receipt, Record, Waiter};
+use super::room::Room;
 use crate::budget::Charge;
 use crate::remote::stopped;
 use crate::{Error, ErrorKind, Result};
@@ -47,6 +50,9 @@ struct State {
     /// The ticket of the last call that changes the file.
     last_mutation: u64,
     flushes: Vec<(u64, oneshot::Sender<Result<()>>)>,
+    room: Room,
+    /// Those who wait until the room suffices.
+    room_waiters: Vec<oneshot::Sender<()>>,
     /// A failure that bars all further mutations.
     poison: Option<Error>,
     ended: bool,
@@ -116,6 +122,7 @@ impl Intake {
         let mut state = self.state();
         let ticket = state.issue()?;
         state.last_mutation = ticket;
+        state.room.note_queued(&kind, data.len());
         if let Some(Item::Mutation(last)) = state.queue.back_mut()
             && self.can_join(last, &kind, data.len())
         {
@@ -179,6 +186,35 @@ impl Intake {
         };
         let Some(settled) = settled else { return Ok(()) };
         settled.await.unwrap_or_else(|_| Err(stopped()))
+    }
+
+    /// Waits until all that is queued now has room reserved for it, or else has ended.
+    pub async fn await_room(&self) -> Result<()> {
+        let reserved = {
+            let mut state = self.state();
+            if state.room.suffices() {
+                return state.poison.clone().map_or(Ok(()), Err);
+            }
+            let (waiter, reserved) = oneshot::channel();
+            state.room_waiters.retain(|waiter| !waiter.is_canceled());
+            state.room_waiters.push(waiter);
+            reserved
+        };
+        match select(pin!(self.flush()), reserved).await {
+            Either::Left((flushed, _)) => flushed,
+            Either::Right((reserved, _)) => reserved.map_err(|_| stopped()),
+        }
+    }
+
+    /// Tells what the pipeline has learnt of the file's room.
+    pub fn update_room(&self, update: impl FnOnce(&mut Room)) {
+        let mut state = self.state();
+        update(&mut state.room);
+        if state.room.suffices() {
+            for waiter in state.room_waiters.drain(..) {
+                let _ = waiter.send(());
+            }
+        }
     }
 
     /// Waits for the mutations that are queued now to end in any way, and returns their count.
@@ -302,7 +338,7 @@ impl Intake {
         if unattended {
             state.poison.get_or_insert_with(|| first.clone());
         }
-        state.settled = state.issued;
+        (state.settled, state.room) = (state.issued, Room::default());
         for (_, waiter) in state.flushes.drain(..) {
             let _ = waiter.send(Err(first.clone()));
         }

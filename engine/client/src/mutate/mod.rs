@@ -12,6 +12,7 @@ mod leases;
 mod mutation;
 mod pipeline;
 mod push;
+mod room;
 mod tiny;
 
 pub use data::Data;

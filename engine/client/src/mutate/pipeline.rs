@@ -15,6 +15,7 @@ use super::intake::{Intake, Item};
 use super::leases::{Lease, Leases};
 use super::mutation::{Kind, Mutation};
 use super::push::PushWindow;
+use super::room::Room;
 use super::tiny::{self, Tiny};
 use super::{attempt, doubts};
 use crate::master::pause;
@@ -108,6 +109,7 @@ pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake
             Item::Mutation(mutation) => pipeline.mutate(mutation).await,
             Item::Truncate { size, waiter, ticket } => {
                 pipeline.leases.distrust();
+                intake.update_room(Room::note_truncation);
                 let truncated = async {
                     tiny::settle_doubts(&session, file).await?;
                     session.master.truncate(file, size, session.deadline()).await
@@ -138,7 +140,10 @@ impl Pipeline {
 
     async fn mutate(&mut self, mut mutation: Mutation) {
         match self.tiny.write(&self.session, &self.intake, &mut mutation).await {
-            Ok(true) => self.intake.succeed(mutation.ticket),
+            Ok(true) => {
+                self.intake.update_room(|room| room.note_lease(0..self.tiny.bytes_max, 0));
+                self.intake.succeed(mutation.ticket);
+            }
             Ok(false) => {
                 self.backlog.push_back(mutation);
                 match self.clear_backlog().await {
@@ -159,6 +164,10 @@ impl Pipeline {
             let mut lease = lease.map_err(|error| error.after(self.setbacks.last.as_ref()))?;
             self.may_have_landed &= self.unanswered_at().is_some();
             self.follow_layout(&lease);
+            if !lease.location.chunk.closed {
+                let span = lease.location.start..lease.end();
+                self.intake.update_room(|room| room.note_lease(span, lease.location.length));
+            }
             match attempt::run(self, &mut lease).await {
                 Ok(true) => self.leases.release(lease).await,
                 Ok(false) => self.leases.keep(lease).await,
