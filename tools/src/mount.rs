@@ -23,6 +23,9 @@ pub struct Mount {
     /// As for mount(8): allow_other, cache, ro, dev, suid, noexec, sync or root=PATH
     #[arg(short, long, value_name = "OPTION,…", value_delimiter = ',')]
     options: Vec<String>,
+    /// Leave the caller's session once the mount serves, as mount.gfs needs
+    #[arg(long, hide = true)]
+    setsid: bool,
 }
 
 impl Mount {
@@ -42,9 +45,18 @@ impl Mount {
         options.source = cluster
             .file()
             .map_or("gfs".into(), |file| file.display().to_string().replace(',', "_"));
-        let mut mount = gfs_mount::Mount::start(config, &self.mountpoint, options)?;
-        let (mut signals, mut unmount) =
-            (Signals::new([SIGINT, SIGTERM, SIGHUP])?, mount.unmounter());
+        let mount = gfs_mount::Mount::connect(config, &self.mountpoint, options)?;
+        // From here on a signal must unmount, or it would leave a dead mount behind.
+        let hangup = (!gfs_mount::ignores_hangups()).then_some(SIGHUP);
+        let mut signals = Signals::new([SIGINT, SIGTERM].into_iter().chain(hangup))?;
+        let mut mount = mount.start()?;
+        let mut unmount = mount.unmounter();
+        // Not earlier: an automounter lets only its own process group reach the bare mount point.
+        if self.setsid
+            && let Err(error) = rustix::process::setsid()
+        {
+            tracing::warn!(event = "session_not_left", %error);
+        }
         std::thread::spawn(move || {
             for _ in signals.forever() {
                 if let Err(error) = unmount() {

@@ -7,6 +7,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import pytest
+
 from support import GFS
 
 
@@ -28,10 +30,10 @@ class Mount:
 
 
 @contextlib.contextmanager
-def mounted(cluster, *flags):
+def mounted(cluster, *flags, log=None):
     with open_folder() as folder:
         command = [GFS, "mount", folder, "-o", "allow_other,dev,suid", *flags]
-        process = subprocess.Popen(command, env=cluster.env, stdout=subprocess.PIPE)
+        process = subprocess.Popen(command, env=cluster.env, stdout=subprocess.PIPE, stderr=log)
         try:
             assert process.stdout.readline().startswith(b"mounted at")
             yield Mount(folder, process)
@@ -42,6 +44,35 @@ def mounted(cluster, *flags):
                 process.send_signal(signal.SIGKILL)
                 subprocess.run(["umount", "--lazy", "--quiet", folder])
             process.communicate()
+
+
+@contextlib.contextmanager
+def paused(mount):
+    mount.process.send_signal(signal.SIGSTOP)
+    try:
+        os.waitpid(mount.process.pid, os.WUNTRACED)
+        yield
+    finally:
+        mount.process.send_signal(signal.SIGCONT)
+
+
+@contextlib.contextmanager
+def stopped(cluster, addresses):
+    """Those servers answer nothing meanwhile."""
+    for address in addresses:
+        cluster.signal(address, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for address in addresses:
+            cluster.signal(address, signal.SIGCONT)
+    cluster.run("status", "--wait")
+
+
+def refusal(call, *arguments):
+    with pytest.raises(OSError) as caught:
+        call(*arguments)
+    return caught.value.errno
 
 
 def shell(script, folder, user=None):

@@ -5,17 +5,9 @@ import os
 import shutil
 import subprocess
 
-import pytest
-
 from cluster import Cluster
-from mount.mounting import mounted, open_folder, shell
+from mount.mounting import mounted, open_folder, refusal, shell
 from support import GFS, ROOT
-
-
-def refusal(call, *arguments):
-    with pytest.raises(OSError) as caught:
-        call(*arguments)
-    return caught.value.errno
 
 
 def test_whoever_opens_a_file_sees_what_was_closed_before(one, other):
@@ -141,9 +133,9 @@ def test_a_directory_shows_the_time_of_its_newest_file_and_the_commands_copy_lin
 
 def test_signals_do_not_fail_calls(one):
     (one / "file").write_text("text")
-    # Python would try again by itself. A call that hangs for a second may fail.
+    # Python would try again by itself.
     script = """
-        use Time::HiRes qw(ualarm time); $SIG{ALRM} = sub { $rings++ }; ualarm(20_000, 20_000);
-        while ($rings < 50) { $began = time; stat "file" or time - $began > 0.9 or die $! }
+        use Time::HiRes qw(ualarm); $SIG{ALRM} = sub { $rings++ }; ualarm(20_000, 20_000);
+        while ($rings < 50) { stat "file" or die $! }
         ualarm(0)"""
     subprocess.run(["perl", "-e", script], cwd=one.path, check=True)

@@ -104,8 +104,8 @@ def test_writes_fail_while_the_cluster_is_down_and_the_mount_carries_on_after(cl
         try:
             patient.stdin.write(data)
             patient.stdin.close()
-            os.write(doomed, data)
             for call, *arguments in [
+                (os.write, doomed, data),
                 (os.fsync, doomed),
                 (os.close, doomed),
                 (os.write, synced, b"line\n"),

@@ -4,13 +4,13 @@ import errno
 import fcntl
 import mmap
 import os
-import signal
 import struct
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from mount.mounting import paused
 from support import eventually
 
 
@@ -113,16 +113,12 @@ def test_a_paused_holder_loses_its_lock_and_cannot_harm_the_next(one, other, siz
         os.fsync(late)
 
     with ThreadPoolExecutor() as pool, (other / "file").open("rb+", buffering=0) as file:
-        one.process.send_signal(signal.SIGSTOP)
-        try:
-            eventually("it has stopped", lambda: os.waitpid(one.process.pid, os.WUNTRACED))
+        with paused(one):
             writing = pool.submit(write_late)
             fcntl.flock(file, fcntl.LOCK_EX)
             assert file.read() == b"a" * size
             os.pwrite(file.fileno(), b"b" * size, 0)
             os.fsync(file.fileno())
-        finally:
-            one.process.send_signal(signal.SIGCONT)
         assert writing.exception().errno == errno.EIO
         with pytest.raises(OSError):
             (one / "file").write_bytes(b"reopened")

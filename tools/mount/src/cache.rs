@@ -1,125 +1,140 @@
-//! Keeps the size and the pages that the kernel caches of an open file in step with other machines.
-//!
-//! A larger size cannot be left to a reply. The kernel would take it up before it drops the last
-//! page, whose padding is meanwhile read or written back as data. And it ignores a reply that crossed
-//! an invalidation. So the mount drops that page, and then raises the size itself.
+//! Fetches attributes for replies, and sends the notifications that keep the kernel's cache in step
+//! with other machines. `kernel_view` decides which.
 
-use std::collections::VecDeque;
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 
-use fuser::asynchronous::Result;
-use gfs_client::{Client, ErrorKind, FileId, Metadata};
+use fuser::Generation;
+use fuser::asynchronous::{AttrResponse, EntryResponse, RequestContext, Result};
+use gfs_client::{Client, FileId, Metadata};
 
-use crate::convert::errno_by_id;
-use crate::shared::{Shared, locked};
+use crate::convert::{errno, errno_by_id, file_attr};
+use crate::inodes::Place;
+use crate::kernel_view::{Moment, Need, Version};
+use crate::names::Entry;
+use crate::shared::Shared;
+use crate::sqlite::Part;
 
-const RECENT_MAX: usize = 1024;
+/// For attributes.
+pub const CACHE_TIME: Duration = Duration::from_secs(1);
 
-/// The sizes in the latest replies. Each `open` follows one.
-#[derive(Default)]
-pub struct RecentSizes(Mutex<VecDeque<(FileId, u64)>>);
-
-impl RecentSizes {
-    pub fn note(&self, found: &Metadata) {
-        if found.is_file() {
-            let mut recent = locked(&self.0);
-            recent.truncate(RECENT_MAX - 1);
-            recent.push_front((found.id, found.size));
-        }
-    }
-
-    pub fn of(&self, id: FileId) -> Option<u64> {
-        locked(&self.0).iter().find(|it| it.0 == id).map(|it| it.1)
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Stamp(u64);
-
-/// The size by which the kernel seeks in a file and reads its pages.
-pub struct KernelSize {
-    /// With the number of times that it was extended or set.
-    size: Mutex<(u64, Stamp)>,
-    raising: tokio::sync::Mutex<()>,
-    /// A reply is enough until the file has padding or invalidations.
-    needs_raising: AtomicBool,
-}
-
-impl KernelSize {
-    /// If it is not known, the first reply sets it.
-    pub fn new(size: Option<u64>) -> Self {
-        Self {
-            size: (size.unwrap_or(u64::MAX), Stamp(0)).into(),
-            raising: Default::default(),
-            needs_raising: false.into(),
-        }
-    }
-
-    pub fn get(&self) -> u64 {
-        locked(&self.size).0
-    }
-
-    pub fn stamp(&self) -> Stamp {
-        locked(&self.size).1
-    }
-
-    /// Comes before a page is filled, a lock is taken, or a read passes this size.
-    pub fn demand_raising(&self) {
-        self.needs_raising.store(true, SeqCst);
-    }
-
-    /// For what the kernel is about to do by itself.
-    pub fn note_extended(&self, end: u64) {
-        let (size, stamp) = &mut *locked(&self.size);
-        (*size, *stamp) = (end.max(*size), Stamp(stamp.0 + 1));
-    }
-
-    /// This mount has given the file that size.
-    pub fn set(&self, end: u64) {
-        let (size, stamp) = &mut *locked(&self.size);
-        (*size, *stamp) = (end, Stamp(stamp.0 + 1));
-    }
-
-    /// The file ends at `end`, by an answer that was asked for at `asked` and so may miss later writes.
-    pub fn note_end(&self, end: u64, asked: Stamp) {
-        let (size, stamp) = &mut *locked(&self.size);
-        if *stamp == asked {
-            *size = end.min(*size);
-        }
-    }
-
-    /// Comes before any reply from which a program could learn of `size`.
-    pub async fn raise(
+impl Shared {
+    /// Each name of a path is looked up at each use, since another machine may have given it to
+    /// another node. The request `came` then.
+    pub fn entry_reply(
         &self,
-        shared: &Shared,
-        client: &Client,
-        id: FileId,
-        size: u64,
-    ) -> Result<()> {
-        let _turn = self.raising.lock().await;
-        let (ino, before) = (shared.ino(id), self.get());
-        if size <= before {
+        (parent, name): Entry<'_>,
+        found: &Metadata,
+        came: Moment,
+    ) -> EntryResponse {
+        let place = Place { directory: self.id(parent), sqlite_part: Part::named(name) };
+        self.inodes.note_entry(found, place, came);
+        let attributes = file_attr(self.ino(found.id), found);
+        EntryResponse::new(CACHE_TIME, Duration::ZERO, attributes, Generation(0))
+    }
+
+    pub fn attribute_reply(&self, found: &Metadata, came: Moment) -> AttrResponse {
+        self.inodes.get(found.id).inspect(|it| it.view().note_reply(Version::of(found), came));
+        AttrResponse::new(CACHE_TIME, file_attr(self.ino(found.id), found))
+    }
+
+    /// The size is left to the reply. The kernel writes no page back during a truncation, so dropping
+    /// one could wait for ever.
+    pub async fn truncation_reply(&self, client: &Client, id: FileId) -> Result<AttrResponse> {
+        let (found, asked) = self.fetch(client, id).await?;
+        if let Some(inode) = self.inodes.get(id) {
+            inode.view().observe(Version::of(&found), asked);
+            inode.view().note_truncation(Version::of(&found));
+        }
+        Ok(AttrResponse::new(CACHE_TIME, file_attr(self.ino(id), &found)))
+    }
+
+    pub async fn stat(&self, client: &Client, id: FileId, need: Need) -> Result<Metadata> {
+        let (found, asked) = self.fetch(client, id).await?;
+        self.take_up(found, asked, need).await
+    }
+
+    pub async fn look_up(
+        &self,
+        context: &RequestContext,
+        entry: Entry<'_>,
+    ) -> Result<EntryResponse> {
+        let (path, came, asked) = (self.path(entry)?, self.inodes.now(), Instant::now());
+        let found = self.stat_path(&self.client(context).await?, &path).await?;
+        // If the kernel drops this reply, it asks for the attributes at once.
+        let is_dropped =
+            self.inodes.get(found.id).is_some_and(|it| it.view().was_invalidated_since(came));
+        self.directories.keep(&found, asked, context.uid().filter(|_| is_dropped));
+        Ok(self.entry_reply(entry, &found, came))
+    }
+
+    /// As [`Self::stat`]. Whose writes to wait for is known only from the answer.
+    async fn stat_path(&self, client: &Client, path: &[u8]) -> Result<Metadata> {
+        let (closings, asked) = (self.handles.closings(), self.inodes.now());
+        let found = client.stat(path).await.map_err(errno)?;
+        let opened = self.handles.opened(found.id).inspect(|it| it.notice(&found));
+        let may_be_old =
+            opened.is_some_and(|it| it.was_written()) || self.handles.closings() != closings;
+        if found.is_file() && may_be_old {
+            self.stat(client, found.id, Need::Attributes).await
+        } else {
+            self.take_up(found, asked, Need::Attributes).await
+        }
+    }
+
+    /// The kernel cuts its cache to whatever size it is told, so that must include this mount's writes.
+    async fn fetch(&self, client: &Client, id: FileId) -> Result<(Metadata, Moment)> {
+        let asked = self.inodes.now();
+        if let Some(opened) = self.handles.opened(id) {
+            opened.settle().await;
+        }
+        let found = client.stat_id(id).await.map_err(errno_by_id)?;
+        self.handles.opened(id).inspect(|it| it.notice(&found));
+        Ok((found, asked))
+    }
+
+    async fn take_up(&self, found: Metadata, asked: Moment, need: Need) -> Result<Metadata> {
+        let Some(inode) = self.inodes.get(found.id) else { return Ok(found) };
+        let has_pages = inode.view().has_pages();
+        let moves_the_end = found.size != inode.view().size_floor();
+        if has_pages && self.has_lost_lock_on(found.id, moves_the_end).await? {
+            // A holder would read the next holder's size from its pages with no request. This makes
+            // the kernel hand the reply to whoever asked, and not keep it.
+            self.kernel()?.invalidate(self.ino(found.id))?;
+            return Ok(found);
+        }
+        inode.view().observe(Version::of(&found), asked);
+        self.update_kernel(found.id, need).await.map(|()| found)
+    }
+
+    /// Brings the kernel up to the latest that the cluster has said of a file.
+    pub async fn update_kernel(&self, id: FileId, need: Need) -> Result<()> {
+        let Some(inode) = self.inodes.get(id) else { return Ok(()) };
+        let (turn, ino) = (inode.turn_to_notify().await, self.ino(id));
+        let Some(update) = inode.view().update(need, self.inodes.now()) else { return Ok(()) };
+        let kernel = self.kernel()?;
+        kernel.invalidate(ino).inspect_err(|_| inode.view().doubt())?;
+        if !update.raises_size {
             return Ok(());
         }
-        if !self.needs_raising.load(SeqCst) {
-            self.note_extended(size);
+        // These run to their end even if the caller is killed.
+        let raising = kernel.may_wait(move |kernel| {
+            let _turn = turn;
+            let dropped = update.drop_pages_from.map_or(Ok(()), |it| kernel.drop_pages(ino, it));
+            let raised = dropped.and_then(|()| {
+                let size = inode.view().raise();
+                size.map_or(Ok(()), |size| kernel.raise_size(ino, size))
+            });
+            raised.inspect_err(|_| inode.view().doubt())
+        });
+        raising.await
+    }
+
+    /// Those that were changed through a mapping are written first.
+    pub async fn drop_pages(&self, id: FileId) -> Result<()> {
+        if !self.inodes.get(id).is_some_and(|it| it.view().has_pages()) {
             return Ok(());
         }
-        // The file may have been cut since, which an open one's view would not show.
-        match client.open_id(id).size().await {
-            Ok(latest) if latest < size => return Ok(()),
-            Err(error) if error.kind() != ErrorKind::PermissionDenied => {
-                return Err(errno_by_id(error));
-            }
-            _ => {}
-        }
-        shared.kernel()?.drop_pages(ino, before).await?;
-        // Otherwise this mount has cut the file meanwhile, or written past its end.
-        if !(before..size).contains(&self.get()) {
-            return Ok(());
-        }
-        self.note_extended(size);
-        shared.kernel()?.raise_size(ino, size).await
+        let ino = self.ino(id);
+        self.kernel()?.may_wait(move |kernel| kernel.drop_pages(ino, 0)).await
     }
 }

@@ -9,6 +9,7 @@ use gfs_client::limits::GROUPS_MAX;
 use gfs_client::{Client, Config, ErrorKind, SessionId};
 
 use crate::convert::errno;
+use crate::process::Status;
 use crate::shared::locked;
 
 /// Each has a thread and its connections. One that is dropped here lasts while its files are open.
@@ -26,13 +27,8 @@ impl Caller {
     /// The kernel tells only the main group.
     pub fn of(context: &RequestContext) -> Self {
         let (id, group) = (context.uid().unwrap_or(NOBODY), context.gid().unwrap_or(NOBODY));
-        let status = (id != 0).then(|| std::fs::read(format!("/proc/{}/status", context.pid())));
-        let status = String::from_utf8_lossy(&status.and_then(|it| it.ok()).unwrap_or_default())
-            .into_owned();
-        let listed =
-            status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-        let others =
-            listed.split_whitespace().filter_map(|it| it.parse().ok()).filter(|it| *it != group);
+        let listed = if id == 0 { Vec::new() } else { Status::of(context.pid()).groups() };
+        let others = listed.into_iter().filter(|it| *it != group);
         Self { id, groups: [group].into_iter().chain(others).take(GROUPS_MAX).collect() }
     }
 }

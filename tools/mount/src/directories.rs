@@ -9,17 +9,17 @@ use std::time::{Duration, Instant};
 
 use gfs_client::{FileId, Metadata};
 
+use crate::cache::CACHE_TIME;
 use crate::shared::locked;
 
-/// For attributes, and for the names of directories.
-pub const CACHE_TIME: Duration = Duration::from_secs(1);
 const KEPT_MAX: usize = 1024;
 
 struct Kept {
     found: Metadata,
     asked: Instant,
-    /// Who has just made a file in it. Others may be asking because the mode refuses them, and need the latest.
-    maker: Option<u32>,
+    /// Who has just made a file in it or looked it up. Others may be asking because the mode refuses them,
+    /// and need the latest.
+    user: Option<u32>,
 }
 
 #[derive(Default)]
@@ -41,8 +41,8 @@ impl Change<'_> {
         std::mem::forget(self);
         let Some(kept) = state.kept.get_mut(&directory) else { return };
         // Otherwise the file may have been there before.
-        kept.maker = maker.filter(|_| file.created > kept.found.changed);
-        if kept.maker.is_some() {
+        kept.user = maker.filter(|_| file.created > kept.found.changed);
+        if kept.user.is_some() {
             (kept.found.modified, kept.found.changed) = (file.created, file.created);
         }
     }
@@ -59,20 +59,21 @@ impl Directories {
         Change(self)
     }
 
-    pub fn keep(&self, found: &Metadata, asked: Instant) {
+    pub fn keep(&self, found: &Metadata, asked: Instant, user: Option<u32>) {
         let mut state = locked(&self.0);
-        if found.is_dir() && state.changed < Some(asked) {
+        let is_latest = state.kept.get(&found.id).is_none_or(|it| it.asked < asked);
+        if found.is_dir() && is_latest && state.changed < Some(asked) {
             if state.kept.len() >= KEPT_MAX {
                 state.kept.clear();
             }
-            state.kept.insert(found.id, Kept { found: found.clone(), asked, maker: None });
+            state.kept.insert(found.id, Kept { found: found.clone(), asked, user });
         }
     }
 
     /// With the time that it has left.
     pub fn get(&self, id: FileId, asker: Option<u32>) -> Option<(Metadata, Duration)> {
         let state = locked(&self.0);
-        let kept = state.kept.get(&id).filter(|it| asker.is_some() && it.maker == asker)?;
+        let kept = state.kept.get(&id).filter(|it| asker.is_some() && it.user == asker)?;
         Some((kept.found.clone(), CACHE_TIME.checked_sub(kept.asked.elapsed())?))
     }
 }

@@ -1,4 +1,4 @@
-//! The kernel's requests.
+//! The kernel's requests. Each is passed on to the module for its kind.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -6,27 +6,22 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 use fuser::asynchronous::*;
 use fuser::{
-    Errno, FileHandle, FileType, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, LockType, Mode, OpenAccMode, OpenFlags, Owner, RenameFlags, WriteFlags, XattrFlags,
+    Errno, FileHandle, FileType, FopenFlags, Forget, INodeNo, InitFlags, KernelConfig, LockOwner,
+    LockType, Mode, OpenFlags, Owner, RenameFlags, WriteFlags, XattrFlags,
 };
-use gfs_client::{
-    Attributes, Bytes, ErrorKind, Extended, ExtendedChange, LockMode, Metadata, NewNode, SessionId,
-};
-use rustix::fs::OFlags;
+use gfs_client::{Bytes, ExtendedChange, LockMode, NewNode};
 
-use crate::clients::Caller;
-use crate::convert::{attributes, errno, errno_but, errno_by_id, file_attr, node_kind};
-use crate::directories::CACHE_TIME;
-use crate::interrupt::unless_it_hangs;
+use crate::convert::{errno, node_kind};
+use crate::handle::Handle;
+use crate::interrupt::{killed_unannounced, unless_killed};
+use crate::kernel_view::Need;
 use crate::listing::Listing;
-use crate::locks;
-use crate::open::{Handle, Opened};
+use crate::names::New;
 use crate::shared::{Shared, locked};
-use crate::space;
+use crate::{kernel_check, locks, space};
 
 const WRITE_BYTES_MAX: u32 = 1 << 20;
 /// Reads ahead and pages on their way out, over all files. One that hangs takes only a few.
@@ -34,96 +29,14 @@ const BACKGROUND_MAX: u16 = 1024;
 
 pub struct Filesystem(pub Arc<Shared>);
 
-fn has(flags: OpenFlags, flag: OFlags) -> bool {
-    OFlags::from_bits_retain(flags.0 as u32).contains(flag)
-}
-
-/// The others would need rules of their own, and the kernel asks for one at every write.
-fn is_stored(attribute: &OsStr) -> bool {
-    attribute.as_bytes().starts_with(b"user.")
-}
-
 impl Filesystem {
-    /// Appends bypass the page cache, since only the primary knows where they land. So do readers,
-    /// which then never meet the padding of a last page.
-    fn opened(&self, handle: &Handle, flags: OpenFlags) -> OpenResponse {
-        let is_direct = match handle.is_writable {
-            true => has(flags, OFlags::APPEND),
-            false => !self.0.caches_reads.load(Relaxed),
-        };
-        let mode = if is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() };
-        OpenResponse::new(FileHandle(handle.number), mode)
+    fn handle_if(&self, number: Option<FileHandle>) -> Result<Option<Arc<Handle>>> {
+        number.map(|it| self.0.handles.get(it)).transpose()
     }
+}
 
-    /// A file's name is looked up each time, so that whoever opens it gets the latest file with its
-    /// latest size.
-    fn entry(&self, found: &Metadata) -> EntryResponse {
-        let name_time = if found.is_dir() { CACHE_TIME } else { Duration::ZERO };
-        EntryResponse::new(
-            CACHE_TIME,
-            name_time,
-            file_attr(self.0.ino(found.id), found),
-            Generation(0),
-        )
-    }
-
-    async fn make(
-        &self,
-        context: &RequestContext,
-        (parent, name): (INodeNo, &OsStr),
-        new: NewNode<'_>,
-        mode: Mode,
-    ) -> Result<Metadata> {
-        let (client, mode) = (self.0.client(context).await?, Attributes::new().mode(mode.bits()));
-        let change = self.0.directories.change();
-        let made = client.make(self.0.path(parent, name)?, new, mode).await.map_err(errno)?;
-        if made.is_file() {
-            change.was_new_file(self.0.id(parent), &made, context.uid());
-            self.0.recent_sizes.note(&made);
-        }
-        Ok(made)
-    }
-
-    fn new_handle(
-        &self,
-        context: &RequestContext,
-        ino: INodeNo,
-        flags: OpenFlags,
-    ) -> Result<Arc<Handle>> {
-        self.0.open(self.0.id(ino), Caller::of(context), flags.acc_mode() != OpenAccMode::O_RDONLY)
-    }
-
-    async fn resize(&self, caller: &Caller, ino: INodeNo, size: u64) -> Result<()> {
-        let id = self.0.id(ino);
-        self.0
-            .opened(id)
-            .unwrap_or_else(|| Opened::new(id, None))
-            .truncate(&self.0, caller, size)
-            .await
-    }
-
-    async fn extended(&self, context: &RequestContext, ino: INodeNo) -> Result<Vec<Extended>> {
-        self.0.client(context).await?.extended(self.0.id(ino)).await.map_err(errno_by_id)
-    }
-
-    async fn set_extended(
-        &self,
-        context: &RequestContext,
-        ino: INodeNo,
-        name: &OsStr,
-        how: ExtendedChange<'_>,
-    ) -> Result<()> {
-        if !is_stored(name) {
-            return Err(Errno::EOPNOTSUPP);
-        }
-        let _change = self.0.directories.change();
-        let outcome =
-            self.0.client(context).await?.set_extended(self.0.id(ino), name.as_bytes(), how).await;
-        outcome.map_err(errno_but([
-            (ErrorKind::NotFound, Errno::ENODATA),
-            (ErrorKind::TooLarge, Errno::ENOSPC),
-        ]))
-    }
+fn opened(handle: &Handle) -> OpenResponse {
+    OpenResponse::new(FileHandle(handle.number()), handle.mode())
 }
 
 impl AsyncFilesystem for Filesystem {
@@ -136,8 +49,8 @@ impl AsyncFilesystem for Filesystem {
             .map_err(|missing| io::Error::other(format!("the kernel lacks {missing:?}")))?;
         let _ = config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS);
         if config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_err() {
-            // Otherwise readers could not share a mapping.
-            self.0.caches_reads.store(true, Relaxed);
+            // Otherwise no mapping could be shared.
+            self.0.uses_page_cache.store(true, Relaxed);
         }
         let _ = config.set_max_write(WRITE_BYTES_MAX);
         let _ = config.set_max_background(BACKGROUND_MAX);
@@ -150,23 +63,32 @@ impl AsyncFilesystem for Filesystem {
         parent: INodeNo,
         name: &OsStr,
     ) -> Result<EntryResponse> {
-        let (path, client) = (self.0.path(parent, name)?, self.0.client(context).await?);
-        Ok(self.entry(&unless_it_hangs(context, self.0.look_up(&client, &path)).await?))
+        if self.0.checker.has_sent(context) {
+            return kernel_check::look_up(&self.0, name);
+        }
+        unless_killed(context, self.0.look_up(context, (parent, name))).await
+    }
+
+    async fn forget(&self, forgets: &[Forget]) {
+        for forget in forgets {
+            self.0.inodes.forget(self.0.id(forget.ino()), forget.nlookup());
+        }
     }
 
     async fn getattr(
         &self,
         context: &RequestContext,
         ino: INodeNo,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
     ) -> Result<AttrResponse> {
-        let (id, asked) = (self.0.id(ino), Instant::now());
-        if let Some((kept, time_left)) = self.0.directories.get(id, context.uid()) {
-            return Ok(AttrResponse::new(time_left, file_attr(ino, &kept)));
+        if self.0.checker.has_sent(context) {
+            return kernel_check::attributes(&self.0, ino).await;
         }
-        let found = self.0.stat(&self.0.client(context).await?, id).await?;
-        self.0.directories.keep(&found, asked);
-        Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)))
+        unless_killed(
+            context,
+            self.0.get_attributes(context, self.0.id(ino), self.handle_if(handle)?),
+        )
+        .await
     }
 
     async fn setattr(
@@ -177,41 +99,14 @@ impl AsyncFilesystem for Filesystem {
         handle: Option<FileHandle>,
         _: bool,
     ) -> Result<AttrResponse> {
-        let (caller, id, given) = (Caller::of(context), self.0.id(ino), attributes(&changes));
-        let _change = self.0.directories.change();
-        match (changes.size, handle) {
-            (Some(size), Some(handle)) => {
-                let handle = self.0.handle(handle)?;
-                handle.file.truncate(&self.0, &handle.caller, size).await?;
-            }
-            (Some(size), None) => self.resize(&caller, ino, size).await?,
-            (None, _) => {}
-        }
-        let client = self.0.clients.get(&caller, SessionId::NONE).await?;
-        if changes.size.is_none() || given != Attributes::new() {
-            // Otherwise an earlier write would move the time afterwards.
-            if let Some(opened) = self.0.opened(id) {
-                opened.settle().await;
-            }
-            let refusals = errno_but([
-                (ErrorKind::NotFound, Errno::ESTALE),
-                (ErrorKind::PermissionDenied, Errno::EPERM),
-            ]);
-            let found = client.set_attributes_of(id, given).await.map_err(refusals)?;
-            if !found.is_file() {
-                return Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)));
-            }
-        }
-        let found = match changes.size {
-            Some(_) => self.0.stat_truncated(&client, id).await?,
-            None => self.0.stat(&client, id).await?,
-        };
-        Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)))
+        self.0.set_attributes(context, self.0.id(ino), changes, self.handle_if(handle)?).await
     }
 
     async fn readlink(&self, context: &RequestContext, ino: INodeNo) -> Result<PathBuf> {
-        let found = self.0.stat(&self.0.client(context).await?, self.0.id(ino)).await?;
-        Ok(OsStr::from_bytes(&found.target).into())
+        let found = async {
+            self.0.stat(&self.0.client(context).await?, self.0.id(ino), Need::Padding).await
+        };
+        Ok(OsStr::from_bytes(&unless_killed(context, found).await?.target).into())
     }
 
     async fn mknod(
@@ -225,11 +120,8 @@ impl AsyncFilesystem for Filesystem {
         device: u32,
         _: Owner,
     ) -> Result<EntryResponse> {
-        Ok(self.entry(
-            &self
-                .make(context, (parent, name), NewNode::Special(node_kind(kind), device), mode)
-                .await?,
-        ))
+        let new = New::Plain(NewNode::Special(node_kind(kind), device));
+        self.0.make(context, (parent, name), new, mode).await
     }
 
     async fn mkdir(
@@ -241,7 +133,7 @@ impl AsyncFilesystem for Filesystem {
         _: Mode,
         _: Owner,
     ) -> Result<EntryResponse> {
-        Ok(self.entry(&self.make(context, (parent, name), NewNode::Directory, mode).await?))
+        self.0.make(context, (parent, name), New::Plain(NewNode::Directory), mode).await
     }
 
     async fn symlink(
@@ -252,9 +144,8 @@ impl AsyncFilesystem for Filesystem {
         target: &Path,
         _: Owner,
     ) -> Result<EntryResponse> {
-        let (link, mode) =
-            (NewNode::Symlink(target.as_os_str().as_bytes()), Mode::from_bits_truncate(0o777));
-        Ok(self.entry(&self.make(context, (parent, name), link, mode).await?))
+        let link = New::Symlink(target.as_os_str().as_bytes().to_vec());
+        self.0.make(context, (parent, name), link, Mode::from_bits_truncate(0o777)).await
     }
 
     async fn create(
@@ -268,39 +159,22 @@ impl AsyncFilesystem for Filesystem {
         _: bool,
         _: Owner,
     ) -> Result<(EntryResponse, OpenResponse)> {
-        let new = if has(flags, OFlags::EXCL) { NewNode::File } else { NewNode::FileIfAbsent };
-        let mut found = self.make(context, (parent, name), new, mode).await?;
-        let ino = self.0.ino(found.id);
-        // Another machine may have made it since the kernel looked. The kernel checks no mode now, but
-        // does if it is sent to look again.
-        if new == NewNode::FileIfAbsent
-            && context.uid().is_some_and(|it| it != 0 && it != found.owner)
-        {
-            return Err(Errno::ESTALE);
-        }
-        if !found.tiny || found.size > 0 {
-            if has(flags, OFlags::TRUNC) {
-                self.resize(&Caller::of(context), ino, 0).await?;
-            }
-            found = self.0.stat(&self.0.client(context).await?, found.id).await?;
-        }
-        let handle = self.new_handle(context, ino, flags)?;
-        handle.file.note_made(&found);
-        Ok((self.entry(&found), self.opened(&handle, flags)))
+        let (entry, handle) = self.0.create(context, (parent, name), mode, flags).await?;
+        Ok((entry, opened(&handle)))
     }
 
     async fn unlink(&self, context: &RequestContext, parent: INodeNo, name: &OsStr) -> Result<()> {
-        let _change = self.0.directories.change();
-        self.0.client(context).await?.remove(self.0.path(parent, name)?).await.map_err(errno)
+        self.0.remove(context, (parent, name)).await
     }
 
     async fn rmdir(&self, context: &RequestContext, parent: INodeNo, name: &OsStr) -> Result<()> {
-        // The kernel may remember a directory that another machine has replaced.
-        let found = self.0.client(context).await?.stat(self.0.path(parent, name)?).await;
-        if !found.map_err(errno)?.is_dir() {
+        // Another machine may have put a file in its place since the kernel looked.
+        let path = self.0.path((parent, name))?;
+        let found = async { self.0.client(context).await?.stat(path).await.map_err(errno) };
+        if !unless_killed(context, found).await?.is_dir() {
             return Err(Errno::ENOTDIR);
         }
-        self.unlink(context, parent, name).await
+        self.0.remove(context, (parent, name)).await
     }
 
     async fn rename(
@@ -313,13 +187,7 @@ impl AsyncFilesystem for Filesystem {
         flags: RenameFlags,
         _: Option<Owner>,
     ) -> Result<()> {
-        let (from, to) = (self.0.path(parent, name)?, self.0.path(new_parent, new_name)?);
-        let (client, _change) = (self.0.client(context).await?, self.0.directories.change());
-        match flags {
-            RenameFlags::RENAME_NOREPLACE => client.rename_new(from, to).await.map_err(errno),
-            _ if flags.is_empty() => client.rename(from, to).await.map_err(errno),
-            _ => Err(Errno::EINVAL),
-        }
+        self.0.rename(context, ((parent, name), (new_parent, new_name)), flags).await
     }
 
     async fn link(
@@ -329,16 +197,10 @@ impl AsyncFilesystem for Filesystem {
         parent: INodeNo,
         name: &OsStr,
     ) -> Result<EntryResponse> {
-        let (client, id) = (self.0.client(context).await?, self.0.id(ino));
-        let _change = self.0.directories.change();
-        client
-            .link(id, self.0.path(parent, name)?)
-            .await
-            .map_err(errno_but([(ErrorKind::TooLarge, Errno::EMLINK)]))?;
-        Ok(self.entry(&self.0.stat(&client, id).await?))
+        self.0.link(context, self.0.id(ino), (parent, name)).await
     }
 
-    /// The kernel then drops the file's pages.
+    /// A look-up has just fetched the size. The kernel then drops the file's pages.
     async fn open(
         &self,
         context: &RequestContext,
@@ -346,7 +208,10 @@ impl AsyncFilesystem for Filesystem {
         flags: OpenFlags,
         _: bool,
     ) -> Result<OpenResponse> {
-        Ok(self.opened(&*self.new_handle(context, ino, flags)?, flags))
+        let id = self.0.id(ino);
+        let inode = self.0.inodes.get(id).ok_or(Errno::ESTALE)?;
+        unless_killed(context, self.0.update_kernel(id, Need::Size)).await?;
+        Ok(opened(&*self.0.open(context, (id, inode), flags)?))
     }
 
     async fn read(
@@ -360,15 +225,14 @@ impl AsyncFilesystem for Filesystem {
         owner: Option<LockOwner>,
     ) -> Result<ReadResponse> {
         // Reads that fill the page cache have no owner.
-        let (handle, is_direct) = (self.0.handle(handle)?, owner.is_some());
-        unless_it_hangs(context, handle.read(&self.0, offset, size as usize, is_direct))
-            .await
-            .map(ReadResponse::new)
+        let (handle, fills_pages) = (self.0.handles.get(handle)?, owner.is_none());
+        let read = handle.read(&self.0, context.pid(), (offset, size as usize), fills_pages);
+        unless_killed(context, read).await.map(ReadResponse::new)
     }
 
     async fn write(
         &self,
-        _: &RequestContext,
+        context: &RequestContext,
         _: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -377,48 +241,47 @@ impl AsyncFilesystem for Filesystem {
         flags: OpenFlags,
         _: Option<LockOwner>,
     ) -> Result<u32> {
-        let (handle, length) = (self.0.handle(handle)?, data.len() as u32);
-        if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-            handle.drop_set_ids(&self.0).await?;
-        }
-        let note_end =
-            || handle.file.kernel_size.note_extended(offset.saturating_add(length.into()));
-        note_end();
-        // A mapped page goes out through any handle.
-        let appends = has(flags, OFlags::APPEND) && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        handle.write(&self.0, (!appends).then_some(offset), Bytes::from_owner(data)).await?;
-        // A `stat` that began meanwhile has not waited for this write.
-        note_end();
-        // The kernel sends no `fsync` for writes that bypass its cache. `O_SYNC` has this bit too.
-        if flags.0 & libc::O_DSYNC != 0 {
-            handle.sync().await?;
-        }
-        Ok(length)
+        let (handle, length) = (self.0.handles.get(handle)?, data.len() as u32);
+        let (data, thread) = (Bytes::from_owner(data), context.pid());
+        let write = async {
+            if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                return handle.write_back(&self.0, offset, data).await;
+            }
+            if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                handle.drop_set_ids(&self.0, thread).await?;
+            }
+            handle.write(&self.0, thread, (offset, flags), data).await
+        };
+        unless_killed(context, write).await.map(|()| length)
     }
 
     async fn fsync(
         &self,
-        _: &RequestContext,
+        context: &RequestContext,
         _: INodeNo,
         handle: FileHandle,
         _: bool,
     ) -> Result<()> {
-        self.0.handle(handle)?.sync().await
+        unless_killed(context, self.0.handles.get(handle)?.sync()).await
     }
 
     async fn flush(
         &self,
-        _: &RequestContext,
+        context: &RequestContext,
         _: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
     ) -> Result<()> {
-        let (handle, mut written) = (self.0.handle(handle)?, Ok(()));
-        if handle.is_writable {
-            handle.file.settle().await;
-            written = handle.sync().await;
-        }
-        written.and(handle.unlock(&self.0, locks::whole(owner, LockType::Unlock, false)).await)
+        let (handle, shared) = (self.0.handles.get(handle)?, self.0.clone());
+        let is_fenced =
+            handle.is_writable() && handle.file().writer().is_some_and(|it| it.is_fenced());
+        let (writer, own) = (handle.clone(), shared.clone());
+        let flush = async move { writer.flush(&own).await };
+        let written = self.0.abandoned.finish(killed_unannounced(context), is_fenced, flush).await;
+        let unlock = async move {
+            handle.unlock(&shared, locks::whole(owner, LockType::Unlock, false)).await
+        };
+        written.and(self.0.abandoned.finish(killed_unannounced(context), false, unlock).await)
     }
 
     async fn release(
@@ -429,19 +292,13 @@ impl AsyncFilesystem for Filesystem {
         _: Option<LockOwner>,
         _: bool,
     ) -> Result<()> {
-        let handle = self.0.handle(handle)?;
-        // First, so that it has its turn before a later handle with the same owner.
-        handle.unlock_own(&self.0).await;
-        if handle.is_writable {
-            handle.file.settle().await;
-        }
-        self.0.close(&handle);
+        self.0.handles.get(handle)?.release(&self.0).await;
         Ok(())
     }
 
     async fn getlk(
         &self,
-        _: &RequestContext,
+        context: &RequestContext,
         _: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
@@ -449,11 +306,8 @@ impl AsyncFilesystem for Filesystem {
         end: u64,
         kind: LockType,
     ) -> Result<Option<LockResponse>> {
-        let conflict = self
-            .0
-            .handle(handle)?
-            .test_lock(&self.0, locks::range(owner, kind, start, end))
-            .await?;
+        let (handle, lock) = (self.0.handles.get(handle)?, locks::range(owner, kind, start, end));
+        let conflict = unless_killed(context, handle.test_lock(&self.0, lock)).await?;
         let kind_of =
             |mode| if mode == LockMode::Shared { LockType::Read } else { LockType::Write };
         Ok(conflict.map(|it| {
@@ -473,10 +327,8 @@ impl AsyncFilesystem for Filesystem {
         _: u32,
         non_blocking: bool,
     ) -> Result<()> {
-        self.0
-            .handle(handle)?
-            .lock(&self.0, context, locks::range(owner, kind, start, end), !non_blocking)
-            .await
+        let lock = locks::range(owner, kind, start, end);
+        self.0.handles.get(handle)?.lock(&self.0, context, lock, !non_blocking).await
     }
 
     async fn flock(
@@ -489,10 +341,8 @@ impl AsyncFilesystem for Filesystem {
         _: u32,
         non_blocking: bool,
     ) -> Result<()> {
-        self.0
-            .handle(handle)?
-            .lock(&self.0, context, locks::whole(owner, kind, true), !non_blocking)
-            .await
+        let lock = locks::whole(owner, kind, true);
+        self.0.handles.get(handle)?.lock(&self.0, context, lock, !non_blocking).await
     }
 
     async fn opendir(
@@ -501,8 +351,8 @@ impl AsyncFilesystem for Filesystem {
         ino: INodeNo,
         _: OpenFlags,
     ) -> Result<OpenResponse> {
-        let (listing, number) =
-            (Listing::new(self.0.client(context).await?, self.0.id(ino)), self.0.new_number());
+        let client = unless_killed(context, self.0.client(context)).await?;
+        let (listing, number) = (Listing::new(client, self.0.id(ino)), self.0.handles.new_number());
         locked(&self.0.listings).insert(number, Arc::new(listing));
         Ok(OpenResponse::new(FileHandle(number), FopenFlags::empty()))
     }
@@ -516,7 +366,7 @@ impl AsyncFilesystem for Filesystem {
         list: DirEntListBuilder,
     ) -> Result<DirEntList> {
         let listing = locked(&self.0.listings).get(&handle.0).cloned().ok_or(Errno::EBADF)?;
-        unless_it_hangs(context, listing.read(&self.0, offset, list)).await
+        unless_killed(context, listing.read(&self.0, offset, list)).await
     }
 
     async fn releasedir(&self, _: INodeNo, handle: FileHandle, _: OpenFlags) -> Result<()> {
@@ -530,7 +380,10 @@ impl AsyncFilesystem for Filesystem {
     }
 
     async fn statfs(&self, context: &RequestContext, ino: INodeNo) -> Result<StatfsResponse> {
-        space::around(&self.0.client(context).await?, &self.0.root, self.0.id(ino)).await
+        let space = async {
+            space::around(&self.0.client(context).await?, &self.0.root, self.0.id(ino)).await
+        };
+        unless_killed(context, space).await
     }
 
     async fn getxattr(
@@ -539,20 +392,11 @@ impl AsyncFilesystem for Filesystem {
         ino: INodeNo,
         name: &OsStr,
     ) -> Result<Vec<u8>> {
-        let all = if is_stored(name) { self.extended(context, ino).await? } else { Vec::new() };
-        all.into_iter()
-            .find(|it| it.name == name.as_bytes())
-            .map(|it| it.value.into())
-            .ok_or(Errno::ENODATA)
+        self.0.extended(context, self.0.id(ino), name).await
     }
 
     async fn listxattr(&self, context: &RequestContext, ino: INodeNo) -> Result<Vec<OsString>> {
-        let all = self.extended(context, ino).await?;
-        Ok(all
-            .iter()
-            .map(|it| OsStr::from_bytes(&it.name).to_owned())
-            .filter(|it| is_stored(it))
-            .collect())
+        self.0.extended_names(context, self.0.id(ino)).await
     }
 
     async fn setxattr(
@@ -563,12 +407,12 @@ impl AsyncFilesystem for Filesystem {
         value: &[u8],
         flags: XattrFlags,
     ) -> Result<()> {
-        let how = match flags {
-            XattrFlags::XATTR_CREATE => ExtendedChange::Create(value),
-            XattrFlags::XATTR_REPLACE => ExtendedChange::Replace(value),
-            _ => ExtendedChange::Set(value),
+        let how: fn(&[u8]) -> ExtendedChange<'_> = match flags {
+            XattrFlags::XATTR_CREATE => |value| ExtendedChange::Create(value),
+            XattrFlags::XATTR_REPLACE => |value| ExtendedChange::Replace(value),
+            _ => |value| ExtendedChange::Set(value),
         };
-        self.set_extended(context, ino, name, how).await
+        self.0.set_extended(context, self.0.id(ino), (name, value), how).await
     }
 
     async fn removexattr(
@@ -577,6 +421,6 @@ impl AsyncFilesystem for Filesystem {
         ino: INodeNo,
         name: &OsStr,
     ) -> Result<()> {
-        self.set_extended(context, ino, name, ExtendedChange::Remove).await
+        self.0.set_extended(context, self.0.id(ino), (name, &[]), |_| ExtendedChange::Remove).await
     }
 }

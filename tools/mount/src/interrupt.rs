@@ -1,27 +1,83 @@
-//! Giving up a request whose caller has had a signal.
+//! Giving up a request whose caller is being killed.
+//!
+//! As on a local disk, no other signal ends a call: the kernel restarts none of them, and programs do not
+//! expect `stat` or `open` to fail because a timer rang or a child ended.
 
 use std::future::pending;
 use std::pin::pin;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use fuser::Errno;
 use fuser::asynchronous::{RequestContext, Result};
-use futures::future::{Either, select};
+use futures::FutureExt;
+use futures::future::{BoxFuture, Either, Shared, join_all, select};
+use tokio::time::sleep;
 
-/// The kernel restarts none of these calls, and programs do not expect `stat` or `open` to fail because a
-/// timer rang or a child ended. So only a call that hangs is given up.
-const GRACE: Duration = Duration::from_secs(1);
+use crate::process::Status;
+use crate::shared::locked;
 
-pub async fn unless_it_hangs<T>(
+/// The kernel tells only of a caller's first signal, and not which it was.
+const LOOK_PAUSE: Duration = Duration::from_millis(50);
+
+/// Ends once the caller has a fatal signal.
+pub async fn killed(context: &RequestContext) {
+    // This ends only by the first signal.
+    let _ = context.interruptible(pending::<()>()).await;
+    if !Status::of(context.pid()).is_killed() {
+        killed_unannounced(context).await;
+    }
+}
+
+/// As [`killed`], for a `flush`, of whose signals fuser does not tell.
+pub async fn killed_unannounced(context: &RequestContext) {
+    loop {
+        sleep(LOOK_PAUSE).await;
+        if Status::of(context.pid()).is_killed() {
+            return;
+        }
+    }
+}
+
+/// For `work` that may be dropped at any point.
+pub async fn unless_killed<T>(
     context: &RequestContext,
     work: impl Future<Output = Result<T>>,
 ) -> Result<T> {
-    let interrupted = async {
-        let _ = context.interruptible(pending::<()>()).await;
-        tokio::time::sleep(GRACE).await;
-    };
-    match select(pin!(work), pin!(interrupted)).await {
+    match select(pin!(work), pin!(killed(context))).await {
         Either::Left((outcome, _)) => outcome,
         Either::Right(_) => Err(Errno::EINTR),
+    }
+}
+
+/// The changes that holders of locks had under way when they were killed. They could land after the
+/// next holder's, so no lock is released before they have ended.
+#[derive(Default)]
+pub struct Abandoned(Mutex<Vec<Shared<BoxFuture<'static, ()>>>>);
+
+impl Abandoned {
+    /// Runs `work` to its end, but waits for it only until its caller is `killed`.
+    pub async fn finish<T: Send + 'static>(
+        &self,
+        killed: impl Future<Output = ()>,
+        delays_unlocking: bool,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        let rest = match select(Box::pin(work), pin!(killed)).await {
+            Either::Left((outcome, _)) => return outcome,
+            Either::Right(((), rest)) => rest.map(drop).boxed().shared(),
+        };
+        tokio::spawn(rest.clone());
+        if delays_unlocking {
+            let mut all = locked(&self.0);
+            all.retain(|it| it.peek().is_none());
+            all.push(rest);
+        }
+        Err(Errno::EINTR)
+    }
+
+    pub async fn have_ended(&self) {
+        let all = locked(&self.0).clone();
+        join_all(all).await;
     }
 }

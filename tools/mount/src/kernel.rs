@@ -8,6 +8,8 @@ use std::sync::Arc;
 use fuser::asynchronous::Result;
 use fuser::{Errno, Filesystem, INodeNo, Notifier, Session};
 
+use crate::shared::io_error;
+
 const DEVICE: &str = "/dev/fuse";
 const FUSE_NOTIFY_STORE: i32 = 4;
 
@@ -24,14 +26,10 @@ struct Store {
     padding: u32,
 }
 
+#[derive(Clone)]
 pub struct Kernel {
     notifier: Notifier,
     device: Arc<OwnedFd>,
-}
-
-/// The kernel may first wait for the mount to read or write a page, so this thread must stay free.
-async fn notify(send: impl FnOnce() -> io::Result<()> + Send + 'static) -> Result<()> {
-    tokio::task::spawn_blocking(send).await.ok().and_then(|it| it.ok()).ok_or(Errno::EIO)
 }
 
 impl Kernel {
@@ -50,10 +48,30 @@ impl Kernel {
         Ok(Self { notifier: session.notifier(), device })
     }
 
-    /// Those that were changed through a mapping are written first.
-    pub async fn drop_pages(&self, ino: INodeNo, from: u64) -> Result<()> {
-        let notifier = self.notifier.clone();
-        notify(move || notifier.inval_inode(ino, from as i64, 0)).await
+    /// For notifications about pages. The kernel may first wait for the mount to read or write one, so
+    /// they are sent from another thread.
+    pub async fn may_wait(
+        &self,
+        send: impl FnOnce(&Self) -> io::Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let kernel = self.clone();
+        let sent = tokio::task::spawn_blocking(move || send(&kernel)).await;
+        sent.unwrap_or_else(|error| Err(error.into())).map_err(refused)
+    }
+
+    /// Makes the kernel ask for the attributes again, and drop those of the replies that it awaits.
+    pub fn invalidate(&self, ino: INodeNo) -> Result<()> {
+        self.notifier.inval_inode(ino, -1, 0).map_err(refused)
+    }
+
+    /// Those that were changed through a mapping are written first. It also invalidates the attributes.
+    pub fn drop_pages(&self, ino: INodeNo, from: u64) -> io::Result<()> {
+        self.notifier.inval_inode(ino, from as i64, 0)
+    }
+
+    /// Copies bytes that were written past the page cache into it.
+    pub fn store(&self, ino: INodeNo, offset: u64, data: &[u8]) -> io::Result<()> {
+        self.notifier.store(ino, offset, data)
     }
 
     /// Makes the file at least `size` long, which is not 0, and changes none of its cached bytes.
@@ -61,33 +79,32 @@ impl Kernel {
     /// FUSE has no message for that. A store at the end raises the size, but its byte could land on a
     /// write that the mount has not yet seen, and an empty one raises nothing. So this stores a byte
     /// that cannot be read: `fuse_notify_store` sets the size first, and then fails to copy it.
-    pub async fn raise_size(&self, ino: INodeNo, size: u64) -> Result<()> {
-        let device = self.device.clone();
-        notify(move || {
-            let mut store = Store {
-                message_bytes: size_of::<Store>() as u32 + 1,
-                code: FUSE_NOTIFY_STORE,
-                ino: ino.0,
-                offset: size - 1,
-                data_bytes: 1,
-                ..Store::default()
-            };
-            let parts = [
-                libc::iovec { iov_base: (&raw mut store).cast(), iov_len: size_of::<Store>() },
-                libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 1 },
-            ];
-            // SAFETY: the kernel only reads the parts, and checks each address as it does.
-            if unsafe { libc::writev(device.as_raw_fd(), parts.as_ptr(), 2) } >= 0 {
-                return Err(io::Error::other("the kernel has read from the null address"));
-            }
-            match io::Error::last_os_error() {
-                // The latter if it has forgotten the file.
-                error if matches!(error.raw_os_error(), Some(libc::EFAULT | libc::ENOENT)) => {
-                    Ok(())
-                }
-                error => Err(error),
-            }
-        })
-        .await
+    /// `kernel_check` makes sure of that order.
+    pub fn raise_size(&self, ino: INodeNo, size: u64) -> io::Result<()> {
+        let mut store = Store {
+            message_bytes: size_of::<Store>() as u32 + 1,
+            code: FUSE_NOTIFY_STORE,
+            ino: ino.0,
+            offset: size - 1,
+            data_bytes: 1,
+            ..Store::default()
+        };
+        let parts = [
+            libc::iovec { iov_base: (&raw mut store).cast(), iov_len: size_of::<Store>() },
+            libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 1 },
+        ];
+        // SAFETY: the kernel only reads the parts, and checks each address as it does.
+        if unsafe { libc::writev(self.device.as_raw_fd(), parts.as_ptr(), 2) } >= 0 {
+            return Err(io::Error::other("the kernel has read from the null address"));
+        }
+        match io::Error::last_os_error() {
+            // The latter if it has forgotten the file.
+            error if matches!(error.raw_os_error(), Some(libc::EFAULT | libc::ENOENT)) => Ok(()),
+            error => Err(error),
+        }
     }
+}
+
+fn refused(error: io::Error) -> Errno {
+    io_error(format_args!("the kernel has refused a notification: {error}"))
 }

@@ -1,26 +1,38 @@
 //! `gfs mount`: FUSE over the public client. docs/mount.md is the manual. The Rust here is internal
 //! to gfs: no stability is promised.
 //!
-//! An inode's number is its file id, so nothing is counted or kept for those that the kernel knows. The kernel's write-back
-//! cache stays off, since it would choose the offsets of appends itself.
+//! A [`Mount`] connects, and then serves the kernel's requests on one thread. `filesystem` takes them,
+//! `cache` keeps the kernel in step with other machines, and `fencing` stops those who have lost a lock.
+//! An inode's number is its file id. The kernel's write-back cache stays off, since it would choose the
+//! offsets of appends itself.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
+mod attributes;
 mod cache;
 mod clients;
 mod convert;
 mod directories;
+mod fencing;
 mod filesystem;
+mod handle;
+mod handles;
+mod holders;
+mod inodes;
 mod interrupt;
 mod kernel;
+mod kernel_check;
+mod kernel_view;
 mod listing;
 mod locks;
+mod names;
 mod open;
+mod process;
 mod session;
 mod shared;
 mod space;
+mod sqlite;
 
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -28,10 +40,13 @@ use std::thread::JoinHandle;
 use fuser::asynchronous::AsyncAdapter;
 use fuser::{MountOption, SessionACL, SessionUnmounter};
 use gfs_client::Config;
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use tokio::runtime::Runtime;
 
 use filesystem::Filesystem;
 use kernel::Kernel;
+use kernel_check::Check;
+use process::Status;
 use shared::Shared;
 
 const READ_AHEAD_KIB: u32 = 1024;
@@ -44,7 +59,7 @@ pub struct Options {
     pub source: String,
     flags: Vec<MountOption>,
     is_shared: bool,
-    caches_reads: bool,
+    uses_page_cache: bool,
 }
 
 impl Options {
@@ -61,7 +76,7 @@ impl Options {
                 return Ok(());
             }
             "cache" => {
-                self.caches_reads = true;
+                self.uses_page_cache = true;
                 return Ok(());
             }
             // These hold anyway, or are meant for `mount` and systemd.
@@ -80,21 +95,48 @@ impl Options {
     }
 }
 
+/// A mount that has reached its cluster.
 pub struct Mount {
+    point: PathBuf,
+    options: Options,
+    shared: Arc<Shared>,
+    runtime: Runtime,
+}
+
+/// A mount that the kernel sends requests to.
+pub struct Serving {
     kernel: JoinHandle<io::Result<()>>,
     unmounter: Option<SessionUnmounter>,
     shared: Arc<Shared>,
     runtime: Runtime,
 }
 
+fn about(point: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("{}: {error}", point.display()))
+}
+
+fn usable_point(point: &Path) -> io::Result<PathBuf> {
+    // The kernel answers `stat` from its cache for a while, but never this.
+    if rustix::fs::statfs(point).is_err_and(|it| it == rustix::io::Errno::NOTCONN) {
+        return Err(io::Error::other(format!(
+            "a mount whose process has ended is still there: remove it with `fusermount3 -uz {}`",
+            point.display()
+        )));
+    }
+    if !point.metadata()?.is_dir() {
+        return Err(io::ErrorKind::NotADirectory.into());
+    }
+    point.canonicalize()
+}
+
+/// Whether this process was started as `nohup` does it.
+pub fn ignores_hangups() -> bool {
+    Status::of(std::process::id()).ignores(libc::SIGHUP)
+}
+
 impl Mount {
-    pub fn start(config: Config, point: &Path, options: Options) -> io::Result<Self> {
-        let about_point = |error: io::Error| {
-            io::Error::new(error.kind(), format!("{}: {error}", point.display()))
-        };
-        if !point.metadata().map_err(about_point)?.is_dir() {
-            return Err(about_point(io::ErrorKind::NotADirectory.into()));
-        }
+    pub fn connect(config: Config, point: &Path, options: Options) -> io::Result<Self> {
+        let point = usable_point(point).map_err(about(point))?;
         Kernel::check_access()?;
         // One thread keeps the kernel's reads in order, which the client's read-ahead goes by. No
         // request blocks it.
@@ -105,7 +147,13 @@ impl Mount {
             .build()?;
         let shared = Arc::new(runtime.block_on(Shared::connect(config, &options))?);
         runtime.spawn(session::keep_alive(shared.clone()));
+        Ok(Self { point, options, shared, runtime })
+    }
 
+    /// No thread but that of the check may send a request to its own mount. If the process were killed
+    /// meanwhile, that thread would keep the device open, and wait for its reply for ever.
+    pub fn start(self) -> io::Result<Serving> {
+        let Self { point, options, shared, runtime } = self;
         let mut settings = fuser::Config::default();
         settings.acl = if options.is_shared { SessionACL::All } else { SessionACL::Owner };
         settings.mount_options = options.flags;
@@ -114,16 +162,24 @@ impl Mount {
             MountOption::Subtype("gfs".into()),
             MountOption::DefaultPermissions,
         ]);
+        let check = Check::prepare(shared.clone(), point.clone())?;
         let adapter =
             AsyncAdapter::with_runtime(Filesystem(shared.clone()), runtime.handle().clone());
-        let mut session = fuser::Session::new(adapter, point, &settings).map_err(about_point)?;
-        let _ = shared.kernel.set(Kernel::of(&session)?);
-        let unmounter = Some(session.unmount_callable());
+        let mut session = fuser::Session::new(adapter, &point, &settings).map_err(about(&point))?;
+        let (kernel, device) = (Kernel::of(&session)?, device_of(&point)?);
+        shared.kernel.get_or_init(|| kernel);
+        widen_read_ahead(shared.device.get_or_init(|| device));
+        let mut unmounter = session.unmount_callable();
         let kernel = std::thread::Builder::new().name("gfs-fuse".into()).spawn(|| session.run())?;
-        widen_read_ahead(point);
-        Ok(Self { kernel, unmounter, shared, runtime })
+        if let Err(error) = check.run() {
+            unmounter.unmount()?;
+            return Err(about(&point)(error));
+        }
+        Ok(Serving { kernel, unmounter: Some(unmounter), shared, runtime })
     }
+}
 
+impl Serving {
     /// Gives, once, what another thread can unmount it with.
     pub fn unmounter(&mut self) -> impl FnMut() -> io::Result<()> + Send + use<> {
         let mut unmounter = self.unmounter.take();
@@ -139,12 +195,16 @@ impl Mount {
     }
 }
 
-/// Only root may. Others keep the kernel's 128 KiB.
-fn widen_read_ahead(point: &Path) {
-    if let Ok(found) = point.metadata() {
-        let device =
-            format!("{}:{}", rustix::fs::major(found.dev()), rustix::fs::minor(found.dev()));
-        let setting = PathBuf::from_iter(["/sys/class/bdi", &device, "read_ahead_kb"]);
-        let _ = std::fs::write(setting, READ_AHEAD_KIB.to_string());
+/// As `major:minor`. The kernel answers this without a request.
+fn device_of(point: &Path) -> io::Result<String> {
+    let found = statx(CWD, point, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+    Ok(format!("{}:{}", found.stx_dev_major, found.stx_dev_minor))
+}
+
+fn widen_read_ahead(device: &str) {
+    let setting = PathBuf::from_iter(["/sys/class/bdi", device, "read_ahead_kb"]);
+    if let Err(error) = std::fs::write(setting, READ_AHEAD_KIB.to_string()) {
+        // Only root may. Others keep the kernel's 128 KiB.
+        tracing::debug!(event = "read_ahead_not_widened", %error);
     }
 }

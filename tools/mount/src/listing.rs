@@ -1,7 +1,9 @@
-//! An open directory. It holds one page of entries at a time.
+//! An open directory. It holds one page of entries at a time, and the names that it has listed.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 
 use fuser::FileType;
 use fuser::asynchronous::{DirEntList, DirEntListBuilder, Result};
@@ -11,57 +13,110 @@ use tokio::sync::Mutex;
 use crate::convert::{errno, file_type};
 use crate::shared::Shared;
 
-const DOTS: [&str; 2] = [".", ".."];
+/// The offsets after `.` and `..`, which come first.
+const DOTS: u64 = 2;
 const PAGE_ENTRIES: u32 = 1000;
 
+type Name = Arc<[u8]>;
+
+/// An offset stands for the name after which the listing goes on. So it keeps its place for `seekdir`,
+/// whatever is added or removed.
 #[derive(Default)]
+struct Offsets {
+    names: Vec<Name>,
+    by_name: BTreeMap<Name, u64>,
+}
+
+impl Offsets {
+    fn after(&mut self, name: &[u8]) -> u64 {
+        if let Some(offset) = self.by_name.get(name) {
+            return *offset;
+        }
+        let name = Name::from(name);
+        self.names.push(name.clone());
+        *self.by_name.entry(name).or_insert(DOTS + self.names.len() as u64)
+    }
+
+    /// The empty name sorts before all others.
+    fn name(&self, offset: u64) -> Option<Name> {
+        match offset.checked_sub(DOTS + 1) {
+            Some(index) => self.names.get(usize::try_from(index).ok()?).cloned(),
+            None => Some(Name::default()),
+        }
+    }
+}
+
+/// The entries whose names sort after `after`.
 struct Page {
-    /// How many entries come before these.
-    first: u64,
+    after: Name,
     entries: Vec<DirEntry>,
     is_last: bool,
+}
+
+impl Page {
+    fn continues(&self, name: &[u8]) -> bool {
+        *self.after <= *name
+            && (self.is_last || self.entries.last().is_some_and(|it| *it.name > *name))
+    }
 }
 
 pub struct Listing {
     client: Client,
     id: FileId,
-    page: Mutex<Page>,
+    state: Mutex<(Offsets, Option<Page>)>,
 }
 
 impl Listing {
     pub fn new(client: Client, id: FileId) -> Self {
-        Self { client, id, page: Mutex::default() }
+        Self { client, id, state: Mutex::default() }
     }
 
-    /// An offset counts entries, so going back starts the listing again.
+    /// That of the user who opened it, if it lists this directory.
+    pub fn client_for(&self, id: FileId) -> Option<Client> {
+        (self.id == id).then(|| self.client.clone())
+    }
+
+    async fn page_after(&self, after: Name) -> Result<Page> {
+        let page = self.client.list_page(path_in(self.id, b""), &after, PAGE_ENTRIES).await;
+        page.map(|it| Page { after, entries: it.entries, is_last: !it.more }).map_err(errno)
+    }
+
+    /// An offset that was never given out counts entries, as those of a first pass do.
+    async fn name_at(&self, offsets: &mut Offsets, offset: u64) -> Result<Option<Name>> {
+        while offsets.name(offset).is_none() {
+            let last = offsets.by_name.last_key_value().map(|it| it.0.clone());
+            let page = self.page_after(last.unwrap_or_default()).await?;
+            for entry in &page.entries {
+                offsets.after(&entry.name);
+            }
+            if page.is_last {
+                break;
+            }
+        }
+        Ok(offsets.name(offset))
+    }
+
+    /// Going back fetches the entries again.
     pub async fn read(
         &self,
         shared: &Shared,
         offset: u64,
         mut list: DirEntListBuilder,
     ) -> Result<DirEntList> {
-        let (mut page, wanted) = (self.page.lock().await, offset.saturating_sub(DOTS.len() as u64));
-        if offset == 0 || wanted < page.first {
-            *page = Page::default();
-        }
-        while !page.is_last && wanted >= page.first + page.entries.len() as u64 {
-            let after = page.entries.last().map(|it| it.name.clone()).unwrap_or_default();
-            let next = self
-                .client
-                .list_page(path_in(self.id, b""), after, PAGE_ENTRIES)
-                .await
-                .map_err(errno)?;
-            let first = page.first + page.entries.len() as u64;
-            *page = Page { first, entries: next.entries, is_last: !next.more };
-        }
-        let dots = DOTS
-            .iter()
-            .skip(offset as usize)
-            .map(|it| (OsStr::new(it), self.id, FileType::Directory));
-        let entries = page.entries.iter().skip((wanted - page.first) as usize);
-        let entries = entries
-            .map(|it| (OsStr::from_bytes(&it.name), it.metadata.id, file_type(it.metadata.kind)));
-        for ((name, id, kind), next) in dots.chain(entries).zip(offset + 1..) {
+        let (offsets, kept) = &mut *self.state.lock().await;
+        let Some(after) = self.name_at(offsets, offset).await? else { return Ok(list.build()) };
+        let page = match kept.take().filter(|it| offset > 0 && it.continues(&after)) {
+            Some(page) => kept.insert(Page { after, ..page }),
+            None => kept.insert(self.page_after(after).await?),
+        };
+        let parent = shared.inodes.place(self.id).map_or(self.id, |it| it.directory);
+        let dots = [(1, ".", self.id), (DOTS, "..", parent)].into_iter().filter(|it| it.0 > offset);
+        let dots = dots.map(|(next, name, id)| (next, OsStr::new(name), id, FileType::Directory));
+        let first = page.entries.partition_point(|it| *it.name <= *page.after);
+        let entries = page.entries[first..].iter().map(|DirEntry { name, metadata, .. }| {
+            (offsets.after(name), OsStr::from_bytes(name), metadata.id, file_type(metadata.kind))
+        });
+        for (next, name, id, kind) in dots.chain(entries) {
             if list.add(next, name, shared.ino(id), kind).is_err() {
                 break;
             }

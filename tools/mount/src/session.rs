@@ -42,6 +42,19 @@ impl Session {
         Ok(())
     }
 
+    /// Whether the session lasted at some instant during this call. One that has ended is replaced.
+    pub async fn is_live(&self, id: SessionId) -> Result<bool> {
+        if id != self.id() {
+            return Ok(false);
+        }
+        match self.client.renew_session(id, Vec::new()).await {
+            Err(error) if error.kind() == ErrorKind::SessionEnded => {
+                self.replace(id).await.map(|()| false)
+            }
+            outcome => outcome.map(|_| true),
+        }
+    }
+
     pub async fn end(&self) {
         let _ = timeout(END_PATIENCE, self.client.end_session(self.id())).await;
     }
@@ -51,7 +64,7 @@ pub async fn keep_alive(shared: Arc<Shared>) {
     let session = &shared.session;
     loop {
         let id = session.id();
-        match session.client.renew_session(id, shared.open_files()).await {
+        match session.client.renew_session(id, shared.handles.files()).await {
             Ok(lasts) => sleep(lasts / RENEWALS_PER_TIMEOUT).await,
             Err(error)
                 if error.kind() == ErrorKind::SessionEnded && session.replace(id).await.is_ok() => {

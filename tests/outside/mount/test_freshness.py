@@ -1,0 +1,150 @@
+"""A mount shows what another has closed or unlocked, however its kernel orders the replies."""
+
+import contextlib
+import ctypes
+import fcntl
+import mmap
+import os
+import struct
+import subprocess
+import sys
+
+import pytest
+
+from mount.mounting import shell
+from mount.program import Program
+
+# These get little of the processors, so the kernel applies their replies late.
+STAT = "os.nice(19); os.stat(path)"
+READ_LOCKED = """
+    fcntl.flock(file, fcntl.LOCK_SH)
+    os.pread(file, 9000, 0)
+    fcntl.flock(file, fcntl.LOCK_UN)"""
+
+
+@contextlib.contextmanager
+def polled(path, step, count=2):
+    """Other processes repeat `step` meanwhile."""
+    script = f"""import fcntl, os, sys
+path = sys.argv[1]; file = os.open(path, os.O_RDONLY); print(flush=True)
+while True:
+    {step.strip()}"""
+    command = [sys.executable, "-c", script, path]
+    pollers = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(count)]
+    try:
+        assert [it.stdout.readline() for it in pollers] == [b"\n"] * count
+        yield
+        assert [it.poll() for it in pollers] == [None] * count
+    finally:
+        for poller in pollers:
+            poller.kill()
+            poller.communicate()
+
+
+def test_writers_that_take_turns_at_the_end_overwrite_nothing_while_it_is_polled(one, other):
+    (one / "file").touch()
+    lines = [b"%06d\n" % number for number in range(400)]
+    with polled(other / "file", STAT):
+        for number, line in enumerate(lines):
+            with ([one, other][number % 2] / "file").open("rb+", buffering=0) as file:
+                file.seek(0, os.SEEK_END)
+                file.write(line)
+            assert (other / "file").stat().st_size == (number + 1) * len(line)
+    assert (one / "file").read_bytes() == b"".join(lines)
+
+
+@pytest.mark.parametrize("maps", [False, True])
+def test_a_holder_has_the_size_of_a_shortened_file_while_others_lock_it(one, other, maps):
+    (one / "file").write_bytes(b"a" * 9000)
+    with (
+        polled(other / "file", READ_LOCKED),
+        (other / "file").open("rb") as reader,
+        mmap.mmap(reader.fileno(), 1, access=mmap.ACCESS_READ) as page,
+    ):
+        for size in range(8990, 8950, -1):
+            os.truncate(one / "file", size)
+            fcntl.flock(reader, fcntl.LOCK_SH)
+            assert os.lseek(reader.fileno(), 0, os.SEEK_END) == size
+            assert not maps or page[:] == b"a"
+            fcntl.flock(reader, fcntl.LOCK_UN)
+
+
+@pytest.mark.parametrize("riddance", ["rm -r out", "mv out $RANDOM$RANDOM"])
+def test_a_directory_that_was_made_again_is_the_new_one(one, other, riddance):
+    (one / "out").mkdir()
+    for number in range(5):
+        shell(f"{riddance}; mkdir -p out/deep; echo {number} >out/deep/file", one.path)
+        assert (other / "out/deep/file").read_text() == f"{number}\n"
+
+
+def test_a_read_never_meets_the_padding_of_a_cached_page(one, other):
+    (one / "file").write_bytes(b"a" * 100)
+    with (other / "file").open("rb+", buffering=0) as file:
+        assert file.read() == b"a" * 100
+        with (one / "file").open("ab") as log:
+            log.write(b"b" * 100)
+        # This raises the kernel's size past the padding, without a word from the mount.
+        os.pwrite(file.fileno(), b"c", 200)
+        assert os.pread(file.fileno(), 300, 0) == b"a" * 100 + b"b" * 100 + b"c"
+
+
+def test_a_mapping_and_a_writer_on_one_mount_lose_nothing_of_each_other(one):
+    (one / "file").write_bytes(bytes(4096))
+    with (
+        (one / "file").open("rb+") as file,
+        mmap.mmap(file.fileno(), 4096) as page,
+        Program(one.path) as mapper,
+    ):
+        mapper.run("page = mmap.mmap(os.open('file', os.O_RDWR), 4096)")
+        mapper.begin("any(page.__setitem__(0, 109) or page[99] for _ in iter(int, 1))")
+        try:
+            for offset in range(1, 99):
+                os.pwrite(file.fileno(), b"w", offset)
+                assert page[offset] == ord("w")
+        finally:
+            page[99] = ord("w")
+        assert mapper.result()
+    assert (one / "file").read_bytes()[:100] == b"m" + b"w" * 99
+
+
+def test_seekdir_returns_to_its_entry_after_others_were_removed(one, other):
+    for number in range(1100):
+        os.mkfifo(one / f"{number:04}")
+    script = """
+        opendir my $folder, "."; my %before;
+        while (1) { my $at = telldir $folder; $before{readdir $folder // last} = $at }
+        unlink map { "$ARGV[0]/000$_" } 0 .. 9;
+        for ("0500", ".", "1050", "0020") { seekdir $folder, $before{$_}; print scalar readdir $folder, " " }"""
+    found = subprocess.check_output(["perl", "-e", script, other.path], cwd=one.path)
+    assert found.split() == [b"0500", b".", b"1050", b"0020"]
+
+
+def test_a_listing_has_the_inode_number_of_its_parent(one):
+    (one / "above/below").mkdir(parents=True)
+    folder, entries = os.open(one / "above/below", os.O_RDONLY), ctypes.create_string_buffer(48)
+    ctypes.CDLL(None).getdents64(folder, entries, len(entries))
+    os.close(folder)
+    assert struct.unpack("24xQ11x2s3x", entries) == ((one / "above").stat().st_ino, b"..")
+
+
+CONNECT = "db = sqlite3.connect('db', isolation_level=None, timeout=120)"
+
+
+def test_only_one_mount_at_a_time_uses_a_database_in_wal_mode(one, other):
+    count = "db.execute('select count(*) from t').fetchone()[0]"
+    insert = "db.execute('insert into t values (randomblob(3000))').rowcount"
+    with Program(one.path) as first, Program(one.path) as second, Program(other.path) as remote:
+        first.run(f"{CONNECT}; db.executescript('pragma journal_mode = wal;create table t(k)')")
+        second.run(f"{CONNECT}; db.execute('pragma synchronous = off')")
+        assert [it(insert) for it in [first, second] * 5] == [1] * 10
+        assert remote(f"{CONNECT}; {insert}") == "locking protocol"
+        remote.begin(insert)
+        assert second(insert) == 1
+        # A connection that is killed leaves its log behind.
+        first.run("db.close()")
+        second.process.kill()
+        assert remote.result() == 1
+        assert remote(count) == 12
+        remote.run("db.close()")
+        assert first(f"{CONNECT}; {count}") == 12
+        assert first("db.execute('pragma integrity_check').fetchall()") == [("ok",)]

@@ -1,0 +1,136 @@
+//! Keeps a process that has lost a lock from going on as if it held it.
+//!
+//! All that a holder changes travels under the lock's session, which the master refuses once it has
+//! ended. Other processes use no session, and carry on. A process relies on a lock if it or an ancestor
+//! has taken it, or has inherited a descriptor of the locked file.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fuser::Errno;
+use fuser::asynchronous::{RequestContext, Result};
+use gfs_client::{Client, FileId, SessionId};
+
+use crate::clients::Caller;
+use crate::convert::errno;
+use crate::holders::Taker;
+use crate::interrupt::{killed, unless_killed};
+use crate::process::{Relative, Status, descriptors};
+use crate::shared::{Shared, io_error, locked};
+
+/// A process's ancestors and inherited descriptors only ever become fewer. But its id is used again.
+const KEPT_TIME: Duration = Duration::from_secs(1);
+
+/// The files that a process has more descriptors of than it has opened itself.
+enum Inherited {
+    These(BTreeSet<FileId>),
+    /// This mount may not see them.
+    Unknown,
+}
+
+/// What has lately been read from `/proc`.
+#[derive(Default)]
+pub struct Processes {
+    since: Option<Instant>,
+    /// By thread.
+    lineages: BTreeMap<u32, Arc<[Relative]>>,
+    inherited: BTreeMap<u32, Inherited>,
+}
+
+pub fn lock_was_lost() -> Errno {
+    io_error("a lock was lost with its session: unlock or close its file, and open that again")
+}
+
+impl Shared {
+    fn inherited_by(&self, process: u32) -> Inherited {
+        let counts = match descriptors(process, self.device.get().map_or("", String::as_str)) {
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => return Inherited::Unknown,
+            // Otherwise it has ended.
+            counts => counts.unwrap_or_default(),
+        };
+        let mut files = BTreeSet::new();
+        for (ino, count) in counts {
+            let Some(id) = ino.map(FileId) else { return Inherited::Unknown };
+            if count > self.handles.of(id).iter().filter(|it| it.opener() == process).count() {
+                files.insert(id);
+            }
+        }
+        Inherited::These(files)
+    }
+
+    /// Whether the thread relies on a lock of `file` that `taker` has taken.
+    pub fn relies_on(&self, thread: u32, file: FileId, taker: &Taker) -> bool {
+        if taker.processes.contains(&thread) {
+            return true;
+        }
+        let mut known = locked(&self.processes);
+        if known.since.is_none_or(|it| it.elapsed() > KEPT_TIME) {
+            *known = Processes { since: Some(Instant::now()), ..Processes::default() };
+        }
+        let lineage = known
+            .lineages
+            .entry(thread)
+            .or_insert_with(|| Status::of(thread).lineage().into())
+            .clone();
+        if lineage.iter().any(|it| taker.processes.contains(&it.process)) {
+            return true;
+        }
+        // The daemons further up can have very many descriptors.
+        lineage.iter().take_while(|it| it.shares_session).any(|it| {
+            match known.inherited.entry(it.process).or_insert_with(|| self.inherited_by(it.process))
+            {
+                Inherited::These(files) => files.contains(&file),
+                Inherited::Unknown => it.process == lineage[0].process,
+            }
+        })
+    }
+
+    /// The session under which `thread` reads or changes `file`, or a name. It fails if that has ended.
+    /// A locked file is fenced for all its users, since they share its pages and its queue of writes.
+    pub fn session_for(&self, thread: u32, file: Option<FileId>) -> Result<SessionId> {
+        let (holders, current) = (locked(&self.holders), self.session.id());
+        let mut session = file.and_then(|it| holders.session_of(it)).unwrap_or(SessionId::NONE);
+        for (locked_file, taker) in holders.all() {
+            let matters = session == SessionId::NONE || taker.session != current;
+            if matters && self.relies_on(thread, locked_file, &taker) {
+                session = taker.session;
+            }
+        }
+        if session == SessionId::NONE || session == current {
+            Ok(session)
+        } else {
+            Err(lock_was_lost())
+        }
+    }
+
+    /// Asks the master, since only it can tell, and no clock.
+    async fn has_ended(&self, session: SessionId) -> Result<bool> {
+        Ok(session != SessionId::NONE && !self.session.is_live(session).await.map_err(errno)?)
+    }
+
+    /// Comes after a read. If the session still lasts, no other holder can have written those bytes.
+    pub async fn confirm(&self, session: SessionId) -> Result<()> {
+        if self.has_ended(session).await? { Err(lock_was_lost()) } else { Ok(()) }
+    }
+
+    /// Unless it `must_be_sure`, it goes by what this mount has heard so far.
+    pub async fn has_lost_lock_on(&self, file: FileId, must_be_sure: bool) -> Result<bool> {
+        let Some(session) = locked(&self.holders).session_of(file) else { return Ok(false) };
+        if must_be_sure { self.has_ended(session).await } else { Ok(session != self.session.id()) }
+    }
+
+    /// Makes a change to a name, or to `file`, as the caller and under its session.
+    pub async fn change<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+        self: &Arc<Self>,
+        context: &RequestContext,
+        file: Option<FileId>,
+        work: impl FnOnce(Arc<Self>, Client) -> F,
+    ) -> Result<T> {
+        let (caller, session) = (Caller::of(context), self.session_for(context.pid(), file)?);
+        let client = unless_killed(context, self.clients.get(&caller, session)).await?;
+        let work = work(self.clone(), client);
+        self.abandoned.finish(killed(context), session != SessionId::NONE, work).await
+    }
+}

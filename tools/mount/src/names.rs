@@ -1,0 +1,142 @@
+//! Making, removing, moving and linking names.
+
+use std::ffi::OsStr;
+use std::sync::Arc;
+
+use fuser::asynchronous::{EntryResponse, RequestContext, Result};
+use fuser::{Errno, INodeNo, Mode, OpenFlags, RenameFlags};
+use gfs_client::{Attributes, Client, ErrorKind, FileId, Metadata, NewNode};
+
+use crate::convert::{errno, errno_but};
+use crate::handle::Handle;
+use crate::interrupt::unless_killed;
+use crate::kernel_view::Need;
+use crate::shared::Shared;
+
+/// A directory, and a name in it.
+pub type Entry<'a> = (INodeNo, &'a OsStr);
+
+/// A [`NewNode`] that owns its target, since making it may outlast the request.
+pub enum New {
+    Plain(NewNode<'static>),
+    Symlink(Vec<u8>),
+}
+
+impl Shared {
+    async fn make_node(
+        self: &Arc<Self>,
+        context: &RequestContext,
+        entry: Entry<'_>,
+        new: New,
+        mode: Mode,
+    ) -> Result<Metadata> {
+        let (path, directory, maker) = (self.path(entry)?, self.id(entry.0), context.uid());
+        let make = move |shared: Arc<Self>, client: Client| async move {
+            let new = match &new {
+                New::Plain(new) => *new,
+                New::Symlink(target) => NewNode::Symlink(target),
+            };
+            let change = shared.directories.change();
+            let made = client.make(path, new, Attributes::new().mode(mode.bits())).await;
+            let made = made.map_err(errno)?;
+            if made.is_file() {
+                change.was_new_file(directory, &made, maker);
+            }
+            Ok(made)
+        };
+        self.change(context, None, make).await
+    }
+
+    pub async fn make(
+        self: &Arc<Self>,
+        context: &RequestContext,
+        entry: Entry<'_>,
+        new: New,
+        mode: Mode,
+    ) -> Result<EntryResponse> {
+        let came = self.inodes.now();
+        Ok(self.entry_reply(entry, &self.make_node(context, entry, new, mode).await?, came))
+    }
+
+    pub async fn create(
+        self: &Arc<Self>,
+        context: &RequestContext,
+        entry: Entry<'_>,
+        mode: Mode,
+        flags: OpenFlags,
+    ) -> Result<(EntryResponse, Arc<Handle>)> {
+        let new = if flags.0 & libc::O_EXCL != 0 { NewNode::File } else { NewNode::FileIfAbsent };
+        let mut found = self.make_node(context, entry, New::Plain(new), mode).await?;
+        // Another machine may have made it since the kernel looked. The kernel checks no mode now, but
+        // does if it is sent to look again.
+        if new == NewNode::FileIfAbsent
+            && context.uid().is_some_and(|it| it != 0 && it != found.owner)
+        {
+            return Err(Errno::ESTALE);
+        }
+        if !found.tiny || found.size > 0 {
+            if flags.0 & libc::O_TRUNC != 0 {
+                self.resize(context, found.id, None, 0).await?;
+            }
+            found = self.stat_as_caller(context, found.id).await?;
+        }
+        // The kernel applies this reply whatever has crossed it.
+        let (reply, id) = (self.entry_reply(entry, &found, self.inodes.now()), found.id);
+        let inode = self.inodes.get(id).ok_or(Errno::ESTALE)?;
+        let handle =
+            self.open(context, (id, inode), flags).inspect_err(|_| self.inodes.forget(id, 1))?;
+        Ok((reply, handle))
+    }
+
+    async fn stat_as_caller(&self, context: &RequestContext, id: FileId) -> Result<Metadata> {
+        let stat = async { self.stat(&self.client(context).await?, id, Need::Padding).await };
+        unless_killed(context, stat).await
+    }
+
+    pub async fn remove(
+        self: &Arc<Self>,
+        context: &RequestContext,
+        entry: Entry<'_>,
+    ) -> Result<()> {
+        let path = self.path(entry)?;
+        let remove = |shared: Arc<Self>, client: Client| async move {
+            let _change = shared.directories.change();
+            client.remove(path).await.map_err(errno)
+        };
+        self.change(context, None, remove).await
+    }
+
+    pub async fn rename(
+        self: &Arc<Self>,
+        context: &RequestContext,
+        (from, to): (Entry<'_>, Entry<'_>),
+        flags: RenameFlags,
+    ) -> Result<()> {
+        let (from, to) = (self.path(from)?, self.path(to)?);
+        let rename = move |shared: Arc<Self>, client: Client| async move {
+            let _change = shared.directories.change();
+            match flags {
+                RenameFlags::RENAME_NOREPLACE => client.rename_new(from, to).await.map_err(errno),
+                _ if flags.is_empty() => client.rename(from, to).await.map_err(errno),
+                _ => Err(Errno::EINVAL),
+            }
+        };
+        self.change(context, None, rename).await
+    }
+
+    pub async fn link(
+        self: &Arc<Self>,
+        context: &RequestContext,
+        id: FileId,
+        entry: Entry<'_>,
+    ) -> Result<EntryResponse> {
+        let path = self.path(entry)?;
+        let link = move |shared: Arc<Self>, client: Client| async move {
+            let _change = shared.directories.change();
+            client.link(id, path).await.map_err(errno_but([(ErrorKind::TooLarge, Errno::EMLINK)]))
+        };
+        self.change(context, None, link).await?;
+        let found = self.stat_as_caller(context, id).await?;
+        Ok(self.entry_reply(entry, &found, self.inodes.now()))
+    }
+}
