@@ -21,12 +21,12 @@ def test_a_shell_hears_of_a_full_quota(cluster, home, one, script):
     assert "Disk quota exceeded" in complaint(script, one.path)
 
 
-@pytest.mark.parametrize("redirection", [">", ">>"])
-def test_a_stream_fails_at_the_line_that_passes_the_quota(cluster, home, one, redirection):
-    cluster.run("quota", home, "--bytes", "100000")
-    script = f"for n in $(seq 1001); do printf '%099d\\n' $n; done {redirection}log"
+@pytest.mark.parametrize(("redirection", "lines"), [(">", 20), (">", 700), (">>", 700)])
+def test_a_stream_fails_at_the_line_that_passes_the_quota(cluster, home, one, redirection, lines):
+    cluster.run("quota", home, "--bytes", 100 * lines)
+    script = f"for n in $(seq {lines + 1}); do printf '%099d\\n' $n; done {redirection}log"
     assert "Disk quota exceeded" in complaint(script, one.path)
-    assert (one / "log").read_text().split() == [f"{n:099}" for n in range(1, 1001)]
+    assert (one / "log").read_text().split() == [f"{n:099}" for n in range(1, lines + 1)]
 
 
 def test_a_shell_hears_of_an_outage_and_the_log_gives_the_cause(cluster, home, tmp_path):

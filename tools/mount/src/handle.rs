@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use fuser::asynchronous::{RequestContext, Result};
 use fuser::{FopenFlags, OpenAccMode, OpenFlags};
 use gfs_client::{Attributes, Bytes, FileId};
+use tokio::sync::OnceCell;
 
 use crate::cache::CACHE_TIME;
 use crate::clients::Caller;
@@ -36,6 +37,8 @@ pub struct Handle {
     written: Mutex<Option<Arc<Way>>>,
     /// When its latest write returned, unless a descriptor of it was closed since.
     streamed: Mutex<Option<Instant>>,
+    /// Whether a tiny file could pass its quota, as of the first write that needed to know.
+    has_tight_quota: OnceCell<bool>,
     has_locked: AtomicBool,
 }
 
@@ -63,6 +66,7 @@ impl Shared {
             is_cached,
             written: Mutex::default(),
             streamed: Mutex::default(),
+            has_tight_quota: OnceCell::new(),
             has_locked: false.into(),
         })
     }
@@ -156,7 +160,6 @@ impl Handle {
                 // No write may land after a gap that a failed one has left.
                 earlier.file().flush().await?;
             }
-            self.file.note_undated();
             let Some(offset) = offset else {
                 for record in data.chunks(way.client().record_bytes_max()) {
                     drop(way.file().start_append(record).await?);
@@ -197,7 +200,8 @@ impl Handle {
             shared.kernel()?.may_wait(move |kernel| kernel.store(ino, offset, &data)).await?;
         }
         // The kernel sends no `fsync` for writes that bypass its cache. `O_SYNC` has this bit too.
-        if is_stream && flags.0 & libc::O_DSYNC == 0 {
+        let may_queue = is_stream && flags.0 & libc::O_DSYNC == 0;
+        if may_queue && (appends || !self.may_pass_quota_unreserved(&way, end).await) {
             way.file().await_room().await.map_err(errno_by_id)?;
         } else {
             way.flush().await?;
@@ -205,6 +209,17 @@ impl Handle {
         self.inode.view().note_write(end);
         *locked(&self.streamed) = Some(Instant::now());
         Ok(())
+    }
+
+    /// The bytes of a tiny file have no lease that reserves room for them.
+    async fn may_pass_quota_unreserved(&self, way: &Way, end: u64) -> bool {
+        let tiny_bytes = way.client().tiny_bytes_max() as u64;
+        let is_tight = || async {
+            // Without an answer each write waits, and reports whatever is wrong.
+            let room = way.client().quota_room(self.file.id()).await;
+            room.map_or(true, |(limit, free)| limit.bytes > 0 && free.bytes < tiny_bytes)
+        };
+        end <= tiny_bytes && *self.has_tight_quota.get_or_init(is_tight).await
     }
 
     /// The kernel does this itself, except for writes that bypass its cache.
@@ -241,7 +256,6 @@ impl Handle {
         if !self.is_writable {
             return Ok(());
         }
-        self.file.settle().await;
         self.sync().await.and_then(|()| self.file.check_locks(shared))
     }
 

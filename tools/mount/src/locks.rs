@@ -248,7 +248,6 @@ impl Handle {
         if let Some(newest) = shared.handles.opened(id) {
             newest.settle().await;
         }
-        self.file().settle().await;
         self.file().flush().await.and(written_back)
     }
 }

@@ -4,11 +4,11 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use fuser::asynchronous::Result;
 use futures::FutureExt;
-use gfs_client::{Attributes, Client, File, FileId, Metadata, SessionId};
+use gfs_client::{Client, File, FileId, Metadata, SessionId};
 
 use crate::clients::Caller;
 use crate::convert::errno_by_id;
@@ -78,9 +78,6 @@ pub struct Opened {
     noticed: Mutex<Option<Version>>,
     /// One of its locks was lost. Its handles fail for good.
     is_lost: AtomicBool,
-    /// Counts the writes that do not move its time by themselves, and those that it has been moved past.
-    writes: AtomicU64,
-    dated: AtomicU64,
 }
 
 impl Opened {
@@ -93,8 +90,6 @@ impl Opened {
             epoch: AtomicU64::new(1),
             noticed: Mutex::default(),
             is_lost: false.into(),
-            writes: 0.into(),
-            dated: 0.into(),
         })
     }
 
@@ -155,25 +150,11 @@ impl Opened {
         }
     }
 
-    async fn wait_for_writes(&self) {
+    /// Waits until the queued writes have ended in any way.
+    pub async fn settle(&self) {
         if let Some(way) = self.writer() {
             // A failure stays with that way, whose handles are told at their next write, sync or close.
             let _ = way.file.flush().await;
-        }
-    }
-
-    pub fn note_undated(&self) {
-        self.writes.fetch_add(1, SeqCst);
-    }
-
-    /// Waits for the writes, and moves the file's time past them.
-    pub async fn settle(&self) {
-        let writes = self.writes.load(SeqCst);
-        self.wait_for_writes().await;
-        if let Some(way) = self.writer().filter(|_| writes > self.dated.load(SeqCst)) {
-            let now = Attributes::new().modified(SystemTime::now()).times_now();
-            let _ = way.client.set_attributes_of(self.id, now).await;
-            self.dated.fetch_max(writes, SeqCst);
         }
     }
 
@@ -188,7 +169,7 @@ impl Opened {
         {
             return Ok(way);
         }
-        self.wait_for_writes().await;
+        self.settle().await;
         let key = (caller.clone(), session);
         if let Some(way) = ways.get(&key) {
             return Ok(way.clone());
