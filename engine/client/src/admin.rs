@@ -3,29 +3,28 @@
 
 use gfs_schema::master::{Location, NodeRef, Order, PageLinkCall, Status, StatusCall};
 
-use crate::client::{checked, named};
+use crate::resolve::LastLink;
 use crate::{Client, FileCheck, Result, check, read};
 
 #[doc(hidden)]
 impl Client {
     /// A file's chunks in order, with their replicas. A tiny file has none.
     pub async fn locate(&self, path: impl AsRef<[u8]>) -> Result<Vec<Location>> {
-        let path = checked(path)?;
-        let node = NodeRef::Path(path.clone());
-        let all =
-            self.remote.query(|session| async move { read::locate_all(&session, node).await });
-        Ok(all.await.map_err(|error| named(error, &path))?.1)
+        let locate = |sent| {
+            self.remote.query(|session| async move {
+                read::locate_all(&session, NodeRef::Path(sent)).await
+            })
+        };
+        Ok(self.at_path(path.as_ref(), LastLink::Follow, locate).await?.1)
     }
 
     /// Compares each chunk of one file with its goal. If `deep`, also reads and compares every
     /// replica.
     pub async fn check(&self, path: impl AsRef<[u8]>, deep: bool) -> Result<FileCheck> {
-        let path = checked(path)?;
-        let subject = path.clone();
-        let check = self
-            .remote
-            .query(move |session| async move { check::file(&session, path, deep).await });
-        check.await.map_err(|error| named(error, &subject))
+        let check = |sent| {
+            self.remote.query(move |session| async move { check::file(&session, sent, deep).await })
+        };
+        self.at_path(path.as_ref(), LastLink::Follow, check).await
     }
 
     /// The state of the cluster, as its master sees it.

@@ -85,7 +85,7 @@ pub struct Metadata {
     pub links: u32,
     /// The number of a device.
     pub device: u32,
-    /// Of a symbolic link. Only [`crate::Client::stat`] gives it.
+    /// Of a symbolic link. Only [`crate::Client::stat_link`] and [`crate::Client::stat_id`] give it.
     pub target: Bytes,
 }
 

@@ -6,7 +6,7 @@ use gfs_schema::master::{
 };
 use gfs_schema::{ChunkHandle, FileId};
 
-use crate::client::{checked, named};
+use crate::resolve::LastLink;
 use crate::{Client, Result};
 
 /// Of a file, or of all that is below a directory. The trash and drafts do not count.
@@ -86,9 +86,8 @@ impl Space {
 impl Client {
     /// What a file or tree holds, and its own quota. It takes the same time for any size.
     pub async fn usage(&self, path: impl AsRef<[u8]>) -> Result<(Usage, Quota)> {
-        let path = checked(path)?;
-        let reply = self.ask(UsageCall { node: NodeRef::Path(path.clone()) }).await;
-        let reply = reply.map_err(|error| named(error, &path))?;
+        let ask = |sent| self.ask(UsageCall { node: NodeRef::Path(sent) });
+        let reply = self.at_path(path.as_ref(), LastLink::Keep, ask).await?;
         let master::Usage { bytes, reserved_bytes, files, directories } = reply.usage;
         let quota = Quota { bytes: reply.quota.bytes, files: reply.quota.files };
         Ok((Usage { bytes, reserved_bytes, files, directories }, quota))

@@ -1,7 +1,6 @@
 //! `gfs df`.
 
 use anyhow::Result;
-use futures::executor::block_on;
 use gfs_client::Space;
 use gfs_client::blocking::Client;
 use gfs_schema::master::SpaceByKind;
@@ -25,7 +24,7 @@ impl Df {
         let status = client.status()?;
         let (space, (usage, _)) = (Space::of(&status), client.usage("/")?);
         let kinds = match !self.totals && status.cluster.level >= 2 {
-            true => Some(kinds(block_on(client.as_async().space_by_kind())?, space.used_bytes)),
+            true => Some(kinds(client.space_by_kind()?, space.used_bytes)),
             false => None,
         };
         if out.wants_json() {

@@ -3,7 +3,6 @@
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
-use futures::executor::block_on;
 use gfs_client::blocking::Client;
 use gfs_client::{FileId, TrashEntry};
 use gfs_schema::limits::LIST_ENTRIES_MAX;
@@ -14,7 +13,7 @@ use crate::escape::Escaped;
 use crate::failure::each;
 use crate::output::{Output, count, with_name};
 use crate::path::GfsPath;
-use crate::units::{parse_duration, show_duration, show_size, show_time};
+use crate::units::{parse_duration, show_duration, show_exact_time, show_size, show_time};
 
 #[derive(clap::Subcommand)]
 pub enum Trash {
@@ -57,7 +56,7 @@ impl Trash {
 }
 
 fn is_at_or_below(entry: &TrashEntry, top: &GfsPath) -> bool {
-    let rest = entry.path.strip_prefix(top.as_ref());
+    let rest = entry.path.strip_prefix(top.tidy());
     top.is_root() || rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(b"/"))
 }
 
@@ -73,7 +72,7 @@ impl Selection {
             purged += entries.len() as u64;
             bytes = entries.iter().fold(bytes, |sum, entry| sum.saturating_add(entry.bytes));
             match is_trial {
-                false => Ok(block_on(client.as_async().purge_trash(entries))?),
+                false => Ok(client.purge_trash(entries)?),
                 true if out.wants_json() => Ok(()),
                 true => entries.iter().try_for_each(|entry| show(entry, out)),
             }
@@ -105,7 +104,7 @@ impl Selection {
             (FileId::NONE, Vec::from_iter(&self.paths), SystemTime::now());
         loop {
             let mut page = match self.drafts {
-                true => block_on(client.as_async().drafts_page(after, LIST_ENTRIES_MAX))?,
+                true => client.drafts_page(after, LIST_ENTRIES_MAX)?,
                 false => client.trash_page(after, LIST_ENTRIES_MAX)?,
             };
             let next = page.entries.last().map(|last| last.id).filter(|_| page.more);
@@ -131,7 +130,7 @@ fn show(entry: &TrashEntry, out: &mut Output) -> Result<()> {
             "kind": kind,
             "bytes": entry.bytes,
             "owner": owner,
-            "removed": removed,
+            "removed": show_exact_time(entry.removed),
             "remaining_ms": remaining_ms,
         });
         return out.list_item(&with_name(object, "path", &entry.path));

@@ -72,7 +72,7 @@ fn entries(names: &[&[u8]], listing: &ListReply) -> Markup {
                 td { (info.goal) }
                 td { (info.owner) ":" (info.group) }
                 td { (format!("{:04o}", info.mode)) }
-                td { (show_time(UNIX_EPOCH + Duration::from_nanos(info.modified_ns))) }
+                td { (show_time(UNIX_EPOCH + Duration::from_nanos(info.modified_ns) - Duration::from_nanos(info.modified_before_ns))) }
             }
         }
     };

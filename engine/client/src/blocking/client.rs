@@ -99,6 +99,8 @@ impl Client {
         fn undelete_to(path: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> ();
         fn trash() -> Vec<TrashEntry>;
         fn trash_page(after: FileId, limit: u32) -> Page<TrashEntry>;
+        fn drafts_page(after: FileId, limit: u32) -> Page<TrashEntry>;
+        fn purge_trash(entries: &[TrashEntry]) -> ();
         fn set_goal(path: impl AsRef<[u8]>, goal: u8) -> ();
         fn set_attributes(path: impl AsRef<[u8]>, attributes: Attributes) -> ();
         fn snapshot(from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> ();
@@ -122,6 +124,7 @@ impl Client {
         #[doc(hidden)] fn locate(path: impl AsRef<[u8]>) -> Vec<Location>;
         #[doc(hidden)] fn check(path: impl AsRef<[u8]>, deep: bool) -> FileCheck;
         #[doc(hidden)] fn status() -> Status;
+        #[doc(hidden)] fn space_by_kind() -> gfs_schema::master::SpaceByKind;
         #[doc(hidden)] fn page_link() -> String;
         #[doc(hidden)] fn administer(order: Order) -> ();
     }
