@@ -25,17 +25,23 @@ pub(super) async fn give_orders(stage: &Stage, client: &Client) {
                 tracing::info!(event = "order_clone_limits", ?limits);
                 client.administer(Order::LimitClones(limits)).await
             }
-            6 => raise_level(client).await,
+            6 => order_unless_unsafe(stage, client, Order::RaiseLevel(LEVEL_MAX)).await,
             _ => Ok(()),
         };
         stage.excuse(outcome);
     }
 }
 
-async fn raise_level(client: &Client) -> gfs_client::Result<()> {
-    match client.administer(Order::RaiseLevel(LEVEL_MAX)).await {
-        // A server is down.
-        Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
+/// While servers are down or full, the master rightly refuses to drain another or to raise the level.
+async fn order_unless_unsafe(
+    stage: &Stage,
+    client: &Client,
+    order: Order,
+) -> gfs_client::Result<()> {
+    match client.administer(order).await {
+        Err(error) if error.kind() == ErrorKind::InvalidInput && !stage.plan.faults.is_empty() => {
+            Ok(())
+        }
         outcome => outcome,
     }
 }
@@ -51,7 +57,7 @@ async fn toggle_drain(stage: &Stage, client: &Client) -> gfs_client::Result<()> 
         _ => return Ok(()),
     };
     tracing::info!(event = "order_drain", %disk, draining);
-    match client.administer(Order::Drain { disks: vec![disk], draining }).await {
+    match order_unless_unsafe(stage, client, Order::Drain { disks: vec![disk], draining }).await {
         // A master that has restarted since may not have logged the disk.
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         outcome => outcome,
