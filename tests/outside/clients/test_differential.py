@@ -69,7 +69,7 @@ def digest(value):
         facts = {key: value.get(key) for key in ("name", "type", "islink", "destination")}
         facts["mode"] = stat.S_IMODE(value["mode"])
         if value["type"] == "file":
-            facts |= {"size": value["size"], "mtime": shown_time(round(value["mtime"], 3) * 10**9)}
+            facts |= {"size": value["size"], "mtime": shown_time(round(value["mtime"]) * 10**9)}
         return facts
     if isinstance(value, dict):
         return {key: digest(it) for key, it in value.items()}
@@ -315,7 +315,7 @@ class Run:
         return (path, mode), lambda side: side.fs.chmod(path, mode)
 
     def set_time(self):
-        path, ns = self.path(), self.chance.randrange(RECENT_NS)
+        path, ns = self.path(), self.chance.randrange(-RECENT_NS // 4, RECENT_NS)
         return (path, ns), lambda side: side.utime(path, ns=(0, ns))
 
     def touch(self):

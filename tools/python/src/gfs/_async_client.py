@@ -27,6 +27,7 @@ from gfs._umask import umask
 T = TypeVar("T")
 
 _PAGE_ENTRIES = 1000
+_TIME_NS_MAX = (1 << 63) - 1
 
 
 async def connect(config: Config | None = None) -> "AsyncClient":
@@ -307,7 +308,13 @@ class AsyncClient:
         """Sets the times of access and modification, by default to the master's present time."""
         attributes: Struct = {"hasAccessed": True, "hasModified": True, "areNow": ns is None}
         for kind, time in zip(("accessed", "modified"), ns or (), strict=False):
-            attributes[f"{kind}Ns"] = _bounded("time", time, FILE_BYTES_MAX)
+            field = f"{kind}BeforeNs" if time < 0 else f"{kind}Ns"
+            attributes[field] = _bounded("distance from 1970", abs(time), _TIME_NS_MAX)
+        if ns and min(ns) < 0:
+            with about(os.fsencode(path)):
+                status = (await self._cluster.master.ask("status", {}))["status"]
+                if status["cluster"]["level"] < 2:
+                    raise Refusal("invalid", "a time before 1970 needs feature level 2", "never")
         await self._set_attributes(path, attributes)
 
     async def _set_attributes(self, path: Path, attributes: Struct) -> None:

@@ -48,8 +48,8 @@ def metadata_of(info: Struct, exact_size: int | None = None) -> Metadata:
         group=info["group"],
         mode=info["mode"],
         created_ns=info["createdNs"],
-        modified_ns=info["modifiedNs"],
-        accessed_ns=info["accessedNs"],
+        modified_ns=info["modifiedNs"] - info["modifiedBeforeNs"],
+        accessed_ns=info["accessedNs"] - info["accessedBeforeNs"],
         changed_ns=info["changedNs"],
     )
 
