@@ -1,7 +1,7 @@
 //! One opening of a file: its reads and its writes.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use fuser::asynchronous::{RequestContext, Result};
@@ -39,7 +39,8 @@ pub struct Handle {
     streamed: Mutex<Option<Instant>>,
     /// Whether a tiny file could pass its quota, as of the first write that needed to know.
     has_tight_quota: OnceCell<bool>,
-    has_locked: AtomicBool,
+    /// The owners whose calls for a lock through it are under way, once for each call.
+    lockers: Mutex<Vec<u64>>,
 }
 
 impl Shared {
@@ -67,7 +68,7 @@ impl Shared {
             written: Mutex::default(),
             streamed: Mutex::default(),
             has_tight_quota: OnceCell::new(),
-            has_locked: false.into(),
+            lockers: Mutex::default(),
         })
     }
 }
@@ -97,13 +98,8 @@ impl Handle {
         if self.is_cached { FopenFlags::empty() } else { FopenFlags::FOPEN_DIRECT_IO }
     }
 
-    /// Whether a lock was ever asked for through it.
-    pub fn has_locked(&self) -> bool {
-        self.has_locked.load(SeqCst)
-    }
-
-    pub fn note_locking(&self) {
-        self.has_locked.store(true, SeqCst);
+    pub fn lockers(&self) -> MutexGuard<'_, Vec<u64>> {
+        locked(&self.lockers)
     }
 
     /// A short read that fills pages sets the kernel's size, so it must not come from an old view. A

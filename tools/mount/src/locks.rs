@@ -104,7 +104,15 @@ impl Handle {
         if lock.mode == LockMode::None {
             return self.unlock(&shared, lock).await;
         }
-        self.note_locking();
+        self.lockers().push(lock.owner);
+        let outcome = self.take_lock(&shared, thread, lock).await;
+        let mut lockers = self.lockers();
+        let own = lockers.iter().position(|it| *it == lock.owner).expect("it was added");
+        lockers.swap_remove(own);
+        outcome
+    }
+
+    async fn take_lock(&self, shared: &Shared, thread: u32, lock: Lock) -> Result<()> {
         // In `exec 9>file; flock 9`, a child takes the lock for the shell that has opened the file.
         let process = Status::of(thread).process();
         let processes = [process, if lock.flock { self.opener() } else { process }];
@@ -112,9 +120,9 @@ impl Handle {
         let _turn = turn.map_err(|_| io_error("an earlier change of this file's locks hangs"))?;
         loop {
             let taker = Taker { session: shared.session.id(), handle: self.number(), processes };
-            self.file().check_locks(&shared)?;
+            self.file().check_locks(shared)?;
             let client = shared.clients.get(self.caller(), taker.session).await?;
-            let outcome = self.try_lock(&shared, &client, lock, taker).await;
+            let outcome = self.try_lock(shared, &client, lock, taker).await;
             let unclaimed = shared.drop_unused_claim(&client, self.file().id()).await;
             if outcome? {
                 return unclaimed;
@@ -171,7 +179,7 @@ impl Handle {
     pub async fn unlock(self: &Arc<Self>, shared: &Arc<Shared>, lock: Lock) -> Result<()> {
         let is_held = locked(&shared.holders).taker(owner(self.file().id(), &lock)).is_some();
         // A killed process may have left a call for a lock behind, which has the turn.
-        if !is_held && !self.has_locked() {
+        if !is_held && !self.lockers().contains(&lock.owner) {
             return Ok(());
         }
         let (handle, own) = (self.clone(), shared.clone());
@@ -225,7 +233,9 @@ impl Handle {
     /// Drops the locks that belong to this handle itself: those of `flock` and of `F_OFD_SETLK`.
     /// The kernel may have given its owner to a later handle by now.
     pub async fn unlock_own(&self, shared: &Shared) {
-        if !self.has_locked() {
+        let holds_any =
+            !locked(&shared.holders).through(self.file().id(), self.number()).is_empty();
+        if !holds_any && self.lockers().is_empty() {
             return;
         }
         let _turn = self.file().turn_to_lock().await;
