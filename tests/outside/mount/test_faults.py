@@ -92,7 +92,9 @@ def test_a_file_that_is_replaced_is_always_the_old_or_the_new(one, other):
 def test_writes_fail_while_the_cluster_is_down_and_the_mount_carries_on_after(cluster, home, one):
     (one / "old").write_bytes(data := os.urandom(100_000))
     # In a process of its own, since each child of this one would wait for the file as it closes it.
-    patient = subprocess.Popen(["dd", f"of={one / 'patient'}", "conv=fsync"], stdin=subprocess.PIPE)
+    # It reads all its input first, since its first write waits for the cluster.
+    command = ["dd", f"of={one / 'patient'}", "conv=fsync", "bs=1M", "iflag=fullblock"]
+    patient = subprocess.Popen(command, stdin=subprocess.PIPE)
     eventually("it is open", (one / "patient").exists)
     with mounted(cluster, "--root", home, "--deadline", "3s") as hasty, patient:
         doomed = os.open(hasty / "doomed", os.O_WRONLY | os.O_CREAT)
@@ -155,9 +157,13 @@ def test_a_lock_that_fails_is_not_held(cluster, home, one):
 
 def test_a_file_that_hangs_holds_up_no_other(cluster, home, one):
     cluster.run("put", "-", f"{home}/slow", input=(data := os.urandom(50_000)))
-    holders = [
-        it["addr"] for it in cluster.report("locate", f"{home}/slow")["chunks"][0]["replicas"]
-    ]
+
+    def chunk():
+        return cluster.report("locate", f"{home}/slow")["chunks"][0]
+
+    # Otherwise opening it would need its replicas too.
+    eventually("its chunk is closed", lambda: not chunk()["open"])
+    holders = [it["addr"] for it in chunk()["replicas"]]
     with ThreadPoolExecutor() as pool:
         started = threading.Semaphore(0)
 
@@ -170,7 +176,7 @@ def test_a_file_that_hangs_holds_up_no_other(cluster, home, one):
             cluster.signal(address, signal.SIGSTOP)
         try:
             reading = pool.submit(read)
-            started.acquire()
+            assert started.acquire(timeout=120)
             for number in range(50):
                 (one / str(number)).write_text("tiny")
                 assert (one / str(number)).read_text() == "tiny"
