@@ -135,10 +135,11 @@ interface Session {
   testLock @15 (file :UInt64 $id("FileId"), lock :Lock) -> (error :Error, conflict :Lock $optional);
   # One lock that is in the way of this one, without its `owner`.
 
-  renew @16 (session :UInt64 $id("SessionId"), open :List(UInt64) $id("FileId"))
+  renew @16 (session :UInt64 $id("SessionId"), open :List(UInt64) $id("FileId"), sameFiles :Bool)
       -> (error :Error, timeoutMs :UInt64);
   # Keeps a lock session alive for `timeoutMs`, and keeps these files, at most 65,536, from leaving
-  # the trash.
+  # the trash. They must be all that the caller has open, unless `sameFiles` says that this call only
+  # checks on the session and names none.
 
   countSpace @17 (after :UInt64 $id("ChunkHandle"))
       -> (error :Error, bytes :SpaceByKind, next :UInt64 $id("ChunkHandle"));

@@ -140,7 +140,7 @@ impl Leader {
         }
         let mut open = self.open_files.borrow_mut();
         let known_through = open.known_through(&state.sessions().live);
-        let in_use = open.removed().chain([spared]);
+        let in_use = open.removed().filter(|file| !state.is_live(*file)).chain([spared]);
         let kept: BTreeSet<FileId> = in_use.flat_map(|file| state.ancestry(file)).collect();
         let expendable = state.expendable(directory, self.cluster_clock_ms());
         for entry in expendable.filter(|it| !kept.contains(&it.id) && it.bytes > 0) {

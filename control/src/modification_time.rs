@@ -13,7 +13,7 @@ use gfs_host::timeout;
 use gfs_schema::bulk::{Answer, Operation, Written};
 use gfs_schema::log::{Action, Command};
 use gfs_schema::master::{Attributes, Change, NodeInfo, NodeKind, NodeRef};
-use gfs_schema::{ChunkHandle, DiskId, FileId, Payload, Serial};
+use gfs_schema::{ChunkHandle, DiskId, FileId, Payload, Result, Serial};
 
 use crate::leader::Leader;
 use crate::state::ChunkRecord;
@@ -112,34 +112,45 @@ impl Leader {
             Some((handle, self.write_times.borrow_mut().begin_logging(handle)?))
         };
         let writes: Vec<_> = handles.iter().filter_map(begin).collect();
-        if let Some(last) = writes.iter().map(|(_, wall_ns)| *wall_ns).max() {
-            self.log_time(file, last).await;
+        let Some(last) = writes.iter().map(|(_, wall_ns)| *wall_ns).max() else { return };
+        let logged = self.log_time(file, last).await;
+        if let Err(error) = &logged {
+            tracing::warn!(event = "write_time_not_logged", %file, %error, "it is tried again");
         }
         for (handle, wall_ns) in writes {
-            self.write_times.borrow_mut().end_logging(handle, wall_ns);
+            self.write_times.borrow_mut().end_logging(handle, wall_ns, logged.is_ok());
         }
     }
 
-    async fn log_time(&self, file: FileId, last: u64) {
+    async fn log_time(&self, file: FileId, last: u64) -> Result<()> {
         let node = self.log.state().file(file).ok();
-        let Some(node) = node.filter(|it| is_latest(last, it, wall_ns())) else { return };
+        let Some(node) = node.filter(|it| is_latest(last, it, wall_ns())) else { return Ok(()) };
         let attributes =
             Attributes { has_modified: true, modified_ns: last, ..Attributes::default() };
         let action = Action::Change(Change::SetAttributes { node: NodeRef::Id(file), attributes });
         // The entry's own time becomes the time of the change, which must not move without a write.
         let command = Command { wall_ns: node.changed_ns.max(last), ..self.command(action) };
-        if let Err(error) = self.submit(command).await {
-            tracing::warn!(event = "write_time_not_logged", %file, %error);
-        }
+        self.submit(command).await.map(drop)
     }
 
-    /// Keeps the time of an earlier write from replacing one that is about to be set.
+    /// Logs a file's last write before a change that moves its times. Otherwise that write could
+    /// replace a time that is being set, or pass for one that the log has had already.
     pub async fn settle_time_before(&self, change: &Change) {
-        let Change::SetAttributes { node, .. } = change else { return };
-        let found = self.log.state().look_up(node).ok().filter(|(_, it)| it.kind == NodeKind::File);
-        let Some((file, _)) = found.filter(|(id, _)| self.log.state().is_being_written(*id)) else {
-            return;
+        let file = {
+            let state = self.log.state();
+            let found = match change {
+                Change::SetAttributes { node, .. } | Change::SetExtended { node, .. } => {
+                    state.resolve_ref(node)
+                }
+                Change::Rename { from: path, .. } | Change::Remove { path, .. } => {
+                    state.resolve(path)
+                }
+                Change::Link { file, .. } => Ok(*file),
+                _ => return,
+            };
+            found.ok().filter(|id| state.is_being_written(*id) && state.file(*id).is_ok())
         };
+        let Some(file) = file else { return };
         let open = self.open_chunks_of(file);
         let silent = Box::pin(self.learn_last_writes(open.clone())).await;
         Box::pin(self.log_last_write(file, &open)).await;

@@ -5,17 +5,26 @@ use std::time::Duration;
 
 use gfs_schema::{FileId, SessionId};
 
+struct Renewal {
+    /// The log position at which it was answered.
+    answered_at: u64,
+    /// That of the renewal before. The mount made its list after that, however long the call then took.
+    listed_after: u64,
+    /// Its open files that have a name in the trash.
+    files: Vec<FileId>,
+}
+
 #[derive(Default)]
 pub struct OpenFiles {
-    /// The log position at each session's last renewal, and its open files that had no path then.
-    renewals: BTreeMap<SessionId, (u64, Vec<FileId>)>,
+    renewals: BTreeMap<SessionId, Renewal>,
     /// Until this time on the master's clock, someone waits for renewals.
     awaited_until: Duration,
 }
 
 impl OpenFiles {
-    pub fn note(&mut self, session: SessionId, position: u64, removed: Vec<FileId>) {
-        self.renewals.insert(session, (position, removed));
+    pub fn note(&mut self, session: SessionId, answered_at: u64, files: Vec<FileId>) {
+        let listed_after = self.renewals.get(&session).map_or(0, |last| last.answered_at);
+        self.renewals.insert(session, Renewal { answered_at, listed_after, files });
     }
 
     pub fn retain(&mut self, live: &BTreeSet<SessionId>) {
@@ -24,12 +33,13 @@ impl OpenFiles {
 
     /// Of whatever was removed up to this position, it is known whether a session has it open.
     pub fn known_through(&self, live: &BTreeSet<SessionId>) -> u64 {
-        let positions = live.iter().map(|it| self.renewals.get(it).map_or(0, |renewal| renewal.0));
+        let positions =
+            live.iter().map(|it| self.renewals.get(it).map_or(0, |renewal| renewal.listed_after));
         positions.min().unwrap_or(u64::MAX)
     }
 
     pub fn removed(&self) -> impl Iterator<Item = FileId> {
-        self.renewals.values().flat_map(|(_, files)| files).copied()
+        self.renewals.values().flat_map(|renewal| &renewal.files).copied()
     }
 
     pub fn await_until(&mut self, time: Duration) {

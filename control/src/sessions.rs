@@ -33,15 +33,15 @@ impl Leader {
         self.renewals.borrow_mut().insert(call.session, self.clock());
         let timeout_ms = self.timers.session.as_millis() as u64;
         let keep_ms = u64::from(KEEP_TIMEOUTS) * timeout_ms;
-        let (position, mut removed) = (self.log.state().position(), Vec::new());
+        let mut at_risk = Vec::new();
         for files in call.open.chunks(OPEN_FILES_AT_ONCE) {
-            let gone: Vec<_> =
-                files.iter().filter(|it| !self.log.state().is_live(**it)).copied().collect();
-            removed.extend(&gone);
+            let risky: Vec<_> =
+                files.iter().filter(|it| self.log.state().is_at_risk(**it)).copied().collect();
+            at_risk.extend(&risky);
             let now_ms = self.cluster_clock_ms();
             let endangered =
                 |file: &FileId| self.log.state().endangered(*file, now_ms + keep_ms / 2);
-            let entries: Vec<_> = gone.iter().filter_map(endangered).collect();
+            let entries: Vec<_> = risky.iter().filter_map(endangered).collect();
             if !entries.is_empty() {
                 self.propose(Action::KeepTrash(KeepTrash { entries, until_ms: now_ms + keep_ms }))
                     .await?;
@@ -49,7 +49,9 @@ impl Leader {
             gfs_host::yield_now().await;
         }
         let mut open_files = self.open_files.borrow_mut();
-        open_files.note(call.session, position, removed);
+        if !call.same_files {
+            open_files.note(call.session, self.log.state().position(), at_risk);
+        }
         // A caller renews several times within the time that it is told.
         let soon_ms = (self.timers.heartbeat * 3 / 2).as_millis() as u64;
         let is_awaited = open_files.are_awaited(self.clock());

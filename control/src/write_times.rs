@@ -72,11 +72,12 @@ impl WriteTimes {
         Some(last.wall_ns)
     }
 
-    pub fn end_logging(&mut self, handle: ChunkHandle, wall_ns: u64) {
+    pub fn end_logging(&mut self, handle: ChunkHandle, wall_ns: u64, is_applied: bool) {
         if let Some(last) = self.chunks.get_mut(&handle)
             && (last.stage, last.wall_ns) == (Stage::Proposed, wall_ns)
         {
-            last.stage = Stage::Applied;
+            last.stage = if is_applied { Stage::Applied } else { Stage::Learned };
+            self.active.extend((!is_applied).then_some(handle));
         }
     }
 

@@ -187,6 +187,11 @@ impl State {
         }
     }
 
+    /// Whether a file is in the trash, or could get there by losing a name while it has another there.
+    pub fn is_at_risk(&self, file: FileId) -> bool {
+        self.tops(file).any(|(_, top)| top.detached == Some(Reason::Trashed))
+    }
+
     /// The entry of the trash that holds a file with no path, if that ends before `soon_ms`.
     pub fn endangered(&self, file: FileId, soon_ms: u64) -> Option<FileId> {
         let mut trashed = self.tops(file).filter(|(_, top)| top.detached == Some(Reason::Trashed));

@@ -44,7 +44,10 @@ impl State {
     pub fn quotas_over(&self, id: FileId) -> BTreeSet<FileId> {
         let mut quotas = BTreeSet::new();
         let Some(node) = self.node(id).filter(|_| self.level >= 2) else { return quotas };
-        let above = self.parents(id, &node).flat_map(|parent| self.lineage(parent));
+        // As long as a file has a path, its names in the trash do not limit it.
+        let is_linked = node.other_names > 0 && self.has_path(id);
+        let parents = self.parents(id, &node).filter(|it| !is_linked || self.is_under_root(*it));
+        let above = parents.flat_map(|parent| self.lineage(parent));
         for (id, node) in std::iter::once((id, node)).chain(above) {
             quotas.extend((node.quota.bytes > 0).then_some(id));
             let origin = node.detached.and_then(|_| self.origin(id));

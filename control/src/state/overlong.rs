@@ -69,11 +69,17 @@ impl State {
 
     pub(super) fn cut_shared(&mut self, cut: &CutSpan) {
         let CutSpan { handle, span } = *cut;
-        let Some(record) = self.chunk(handle).filter(|it| it.shared) else { return };
-        self.set_overlong(Overlong::Record, handle, false);
+        let Some(mut record) = self.chunk(handle).filter(|it| it.shared) else { return };
         if (1..record.length).contains(&span) {
-            self.put_chunk(handle, &ChunkRecord { span, length: span, ..record });
+            (record.span, record.length) = (span, span);
+            self.put_chunk(handle, &record);
             self.set_overlong(Overlong::Replicas, handle, true);
         }
+        // A file may have been cut since the leader looked.
+        self.set_overlong(
+            Overlong::Record,
+            handle,
+            self.span_needed(handle, &record) < record.length,
+        );
     }
 }

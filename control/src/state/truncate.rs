@@ -6,7 +6,7 @@ use gfs_schema::master::NodeKind;
 use gfs_schema::{ErrorCode, FileId, Result};
 
 use super::expiry::Reason;
-use super::{ChunkRecord, Extent, Node, Overlong, Stamp, State, keys};
+use super::{ChunkRecord, Extent, Node, Overlong, Stamp, Standing, State, keys};
 
 impl State {
     /// The file is cut in this one step. Setting the dropped chunks aside may take more.
@@ -74,6 +74,10 @@ impl State {
             self.put_extent(nameless, *extent);
             let record = self.hand_over(extent.handle, file, nameless, node.goal);
             self.put_chunk(extent.handle, &ChunkRecord { sealed: true, ..record });
+        }
+        // The rest of a long truncation goes with its file, or it would count against no quota.
+        if self.level >= 2 && self.standing(file) == Standing::Purged {
+            self.purge(nameless);
         }
     }
 }

@@ -97,7 +97,14 @@ impl Client {
     /// Returns how long the session now lasts. The `open` files stay usable even if they are in the
     /// trash, for as long as each renewal names them.
     pub async fn renew_session(&self, session: SessionId, open: Vec<FileId>) -> Result<Duration> {
-        Ok(Duration::from_millis(self.ask(RenewCall { session, open }).await?.timeout_ms))
+        let renewal = RenewCall { session, open, same_files: false };
+        Ok(Duration::from_millis(self.ask(renewal).await?.timeout_ms))
+    }
+
+    /// Succeeds if the session lasted at some instant during the call. Unlike a renewal, it says
+    /// nothing about which files are open.
+    pub async fn check_session(&self, session: SessionId) -> Result<()> {
+        self.ask(RenewCall { session, open: Vec::new(), same_files: true }).await.map(drop)
     }
 
     /// Its locks go soon afterwards.

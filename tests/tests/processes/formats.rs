@@ -125,7 +125,7 @@ fn check_the_older_part(cluster: &Cluster) {
         cluster.assert_holds(path, b"tiny");
     }
     assert_eq!(client.stat("/tree/link").unwrap().links, 2);
-    assert_eq!(client.stat("/tree/symlink").unwrap().target, "large");
+    assert_eq!(client.stat_link("/tree/symlink").unwrap().target, "large");
     assert_eq!(client.stat(b"/tree/\xff name").unwrap().size, 0);
     let (usage, quota) = client.usage("/tree").unwrap();
     assert_eq!(

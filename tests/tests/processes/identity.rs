@@ -105,14 +105,14 @@ fn relabel_as_version_99(dir: &Path) {
 fn a_newer_format_is_refused_with_both_versions_and_left_as_it_is() {
     let mut cluster = setup().chunkservers(1).start();
     cluster.put_random("/file", SMALL);
-    for (server, word) in [(1, "format"), (0, "version")] {
+    for (server, word, own) in [(1, "format", 1), (0, "version", 2)] {
         cluster.kill(server);
         let dir = cluster.servers()[server].dir.clone();
         relabel_as_version_99(&dir);
         let before = read_tree(&dir);
         let refusal = cluster.restart(server).unwrap_err().to_string();
         assert!(
-            [99, 1].iter().all(|version| refusal.contains(&format!("{word} {version}"))),
+            [99, own].iter().all(|version| refusal.contains(&format!("{word} {version}"))),
             "{refusal}"
         );
         assert!(read_tree(&dir) == before, "the folder was changed");

@@ -125,6 +125,7 @@ fn a_removed_file_that_a_mount_has_open_never_gives_way_and_cannot_pass_the_quot
             let mut open = Vec::new();
             while !is_done.get() {
                 let lasts = client.renew_session(session, open).await.unwrap();
+                client.check_session(session).await.unwrap();
                 gfs_host::sleep(lasts / 6).await;
                 open = vec![file.id()];
             }

@@ -59,7 +59,7 @@ fn each_synced_write_moves_the_time_and_closing_does_not() {
 
 #[test]
 fn the_time_of_a_write_that_nobody_saw_outlasts_a_close_a_dead_primary_and_a_new_leader() {
-    for fault in 0..4 {
+    for fault in 0..5 {
         play(fault, &long_leases(), async |cluster, client| {
             let file = client.create("/f").await.unwrap();
             file.append(b"first").await.unwrap();
@@ -72,6 +72,11 @@ fn the_time_of_a_write_that_nobody_saw_outlasts_a_close_a_dead_primary_and_a_new
                 0 => {}
                 1 => primary.kill(),
                 2 => cluster.master.restart(),
+                3 => {
+                    cluster.master.restart();
+                    client.rename("/f", "/rotated").await.unwrap();
+                    client.rename("/rotated", "/f").await.unwrap();
+                }
                 _ => {
                     idle(2).await;
                     cluster.nodes().iter().for_each(|node| node.restart());

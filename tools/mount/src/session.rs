@@ -47,11 +47,11 @@ impl Session {
         if id != self.id() {
             return Ok(false);
         }
-        match self.client.renew_session(id, Vec::new()).await {
+        match self.client.check_session(id).await {
             Err(error) if error.kind() == ErrorKind::SessionEnded => {
                 self.replace(id).await.map(|()| false)
             }
-            outcome => outcome.map(|_| true),
+            outcome => outcome.map(|()| true),
         }
     }
 

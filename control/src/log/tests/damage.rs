@@ -21,9 +21,9 @@ fn a_missing_or_empty_folder_is_refused_with_the_way_to_recover() {
 #[test]
 fn a_newer_format_is_refused_with_both_versions() {
     let rig = Rig::new(1);
-    rig.machine.flip_bits(rig.file("label"), 8, 0b110);
+    rig.machine.flip_bits(rig.file("label"), 8, 0b101);
     let message = rig.refusal().message;
-    assert!(message.contains("version 7") && message.contains("version 1"), "{message}");
+    assert!(message.contains("version 7") && message.contains("version 2"), "{message}");
 }
 
 #[test]

@@ -267,9 +267,14 @@ fn check_contents(done: Option<&Action>, before: &Facts, after: &Facts) {
     }
 }
 
-fn check_quotas(before: &Facts, after: &Facts) {
+fn check_quotas(state: &State, action: &Action, before: &Facts, after: &Facts) {
+    let may_regroup = state.level() >= 2
+        && matches!(action, Action::Reclaim(_) | Action::Change(Change::Remove { .. }));
     for (id, new) in &after.nodes {
-        let Some(old) = before.nodes.get(id) else { continue };
+        // A removed directory gets back all that it held, even if its quota was set below that.
+        let Some(old) = before.nodes.get(id).filter(|_| !may_regroup || state.has_path(*id)) else {
+            continue;
+        };
         let claimed = |node: &Node| (node.below.bytes + node.below.reserved) as u64;
         assert!(new.quota.bytes == 0 || claimed(new) <= claimed(old).max(new.quota.bytes));
         assert!(
@@ -335,7 +340,7 @@ fn play_seeds(driver: fn() -> Driver, kinds: usize) -> u32 {
             }
             let after = world.facts();
             check_contents(outcome.is_ok().then_some(&action), &before, &after);
-            check_quotas(&before, &after);
+            check_quotas(&world.driver.state, &action, &before, &after);
             check_touched(&mut world.driver.state, &action, &before, &after);
             audit(&world.driver.state);
             links +=

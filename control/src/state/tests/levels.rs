@@ -1,12 +1,12 @@
 //! What feature level 2 adds to the state.
 
 use gfs_schema::FileId;
-use gfs_schema::log::Action;
+use gfs_schema::log::{Action, CutSpan};
 use gfs_schema::master::{Attributes, Change, NodeRef, RequestId};
 
 use super::audit::audit;
 use super::{Driver, ErrorCode, bytes, refusal};
-use crate::state::RUN_PAUSE_MAX_MS;
+use crate::state::{Overlong, RUN_PAUSE_MAX_MS};
 
 impl Driver {
     /// As a mount does for `rm -r`: from the bottom up, and each name by its directory's id.
@@ -124,4 +124,28 @@ fn a_purge_passes_over_what_was_removed_again_after_it_was_listed() {
     driver.change(Change::Purge { entries, up_to }).unwrap();
     assert_eq!(refusal(driver.undelete("/once")), ErrorCode::NotFound);
     driver.undelete("/again").unwrap();
+}
+
+#[test]
+fn a_shared_chunk_stays_listed_if_it_was_cut_again_while_the_leader_looked() {
+    let mut driver = Driver::new();
+    let file = driver.create("/f");
+    let handle = driver.add_closed(file, 0, 100);
+    let copy = driver.snapshot("/f", "/copy").unwrap();
+    driver.truncate(file, 1).unwrap();
+    let span = driver.state.span_needed(handle, &driver.state.known_chunk(handle));
+    driver.truncate(copy, 1).unwrap();
+    driver.act(Action::CutShared(CutSpan { handle, span })).unwrap();
+    assert!(driver.state.is_overlong(Overlong::Record, handle));
+}
+
+#[test]
+fn the_rest_of_a_long_truncation_goes_when_its_file_is_purged() {
+    let mut driver = Driver::new();
+    let file = driver.create("/f");
+    (0..10).for_each(|number| _ = driver.add_closed(file, number * 100, 100));
+    driver.truncate(file, 0).unwrap();
+    driver.remove("/f", true);
+    driver.reclaim_at(0, u32::MAX);
+    assert_eq!(driver.state.counts().chunks, crate::state::chores::FIRST_SLICE as u64);
 }

@@ -125,7 +125,7 @@ fn sums_survive_files_that_overflow_64_bits_together() {
 }
 
 #[test]
-fn the_quota_of_a_removed_directory_limits_no_file() {
+fn the_quota_of_a_removed_directory_limits_only_the_files_that_have_no_other_name() {
     let mut driver = Driver::new();
     driver.mkdir("/q");
     let (file, lone) = (driver.create("/q/f"), driver.create("/q/lone"));
@@ -134,5 +134,7 @@ fn the_quota_of_a_removed_directory_limits_no_file() {
     assert_eq!(refusal(driver.write_tiny(file, 0, "12")), QuotaExceeded);
     driver.remove("/q", false);
     driver.write_tiny(file, 0, "12").unwrap();
-    driver.write_tiny(lone, 0, "12").unwrap();
+    driver.truncate(file, 0).unwrap();
+    driver.add(file, 0).unwrap();
+    assert_eq!(refusal(driver.write_tiny(lone, 0, "12")), QuotaExceeded);
 }

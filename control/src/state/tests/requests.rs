@@ -57,7 +57,7 @@ fn a_command_of_an_earlier_leader_is_refused() {
     let era = driver.state.mark().era;
     driver.act(Action::BeginEra(8)).unwrap();
     let late = Command { era, clock_ms: 99, action: Action::Reserve(1), ..Command::default() };
-    assert_eq!(refusal(driver.state.apply(3, &late)), NotLeader);
+    assert_eq!(refusal(driver.state.apply(driver.state.position() + 1, &late)), NotLeader);
     assert_eq!((driver.state.numbers_end(), driver.state.clock_ms()), (1, 0));
 }
 

@@ -118,6 +118,7 @@ impl Client {
         fn begin_session() -> SessionId;
         fn renew_session(session: SessionId, open: Vec<FileId>) -> Duration;
         fn end_session(session: SessionId) -> ();
+        fn check_session(session: SessionId) -> ();
         fn lock(file: FileId, lock: Lock) -> ();
         fn test_lock(file: FileId, lock: Lock) -> Option<Lock>;
         #[doc(hidden)] fn look_up(path: impl AsRef<[u8]>, follow: bool) -> Metadata;
