@@ -30,11 +30,21 @@ def listens(address):
 
 
 class Cluster:
-    def __init__(self, folder, *flags, chunk=CHUNK):
+    def __init__(self, folder, *flags, chunk=CHUNK, program=GFS):
         self.folder = folder
         self.config_path = folder / "client.toml"
         self.env = {**os.environ, "GFS_CONFIG": str(self.config_path)}
-        command = [GFS, "dev", "--dir", folder, "--port", "0", "--chunk-size", str(chunk), *flags]
+        command = [
+            program,
+            "dev",
+            "--dir",
+            folder,
+            "--port",
+            "0",
+            "--chunk-size",
+            str(chunk),
+            *flags,
+        ]
         self.processes = [subprocess.Popen(command, stdout=subprocess.PIPE)]
         assert self.processes[0].stdout.readline().startswith(b"ready")
         self.config = gfs.Config.from_file(self.config_path)
@@ -69,12 +79,19 @@ class Cluster:
     def signal(self, address, number=signal.SIGKILL):
         os.kill(self.servers[address]["pid"], number)
 
+    def stop(self, address):
+        self.signal(address)
+        eventually("it has ended", partial(has_ended, self.servers[address]["pid"]))
+
+    def log_of(self, address):
+        return Path(self.servers[address]["dir"] + ".log")
+
     def restart(self, *addresses):
         """Of servers that were killed."""
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         for server in map(self.servers.get, addresses):
             eventually("it has ended", partial(has_ended, server["pid"]))
-            self.processes.append(subprocess.Popen(server["command"], **quiet))
+            with self.log_of(server["addr"]).open("a") as log:
+                self.processes.append(subprocess.Popen(server["command"], stdout=log, stderr=log))
             server["pid"] = self.processes[-1].pid
         for address in addresses:
             eventually("it listens", partial(listens, address))

@@ -34,7 +34,7 @@ impl Digests {
 
     fn note_own(&self, digest: Digest) {
         if digest.position > self.own().position {
-            tracing::debug!(event = "digest_taken", digest.position);
+            tracing::debug!(event = "digest_taken", digest.position, digest.value);
             self.own.set(digest);
             self.judge();
         }

@@ -79,7 +79,7 @@ def test_each_http_path_is_open_only_to_whom_it_should_be(lab):
 
 
 def test_prometheus_scrapes_every_server_and_knows_every_metric_of_the_rules(lab, prometheus):
-    assert "SUCCESS: 12 rules" in lab.run(commands("monitoring.md"))
+    assert "SUCCESS: 15 rules" in lab.run(commands("monitoring.md"))
     eventually("all are scraped", lambda: len(prometheus("gfs_server_healthy == 1")) == 8)
     assert len(prometheus("gfs_cluster_chunkserver_up == 1")) == 5
     assert prometheus('sum(gfs_request_bytes_total{op="write"}) >= 588895')

@@ -30,9 +30,9 @@ class Mount:
 
 
 @contextlib.contextmanager
-def mounted(cluster, *flags, log=None):
+def mounted(cluster, *flags, program=GFS, log=None):
     with open_folder() as folder:
-        command = [GFS, "mount", folder, "-o", "allow_other,dev,suid", *flags]
+        command = [program, "mount", folder, "-o", "allow_other,dev,suid", *flags]
         process = subprocess.Popen(command, env=cluster.env, stdout=subprocess.PIPE, stderr=log)
         try:
             assert process.stdout.readline().startswith(b"mounted at")
