@@ -6,8 +6,9 @@ import sqlite3
 
 import pytest
 
-from mount.mounting import paused
+from mount.mounting import mounted, paused, stopped
 from mount.program import Program
+from support import eventually
 
 # Each is a wrapper for the program, and what that then runs.
 HOLDERS = {
@@ -60,6 +61,7 @@ def test_a_holder_changes_nothing_more_and_others_carry_on(one, other, holding):
         assert (holder.result(), bystander.result()) == ("EIO", None)
         assert {it: holder(it) for it in CHANGES} == dict.fromkeys(CHANGES, "EIO")
         assert holder("subprocess.run(['rm', 'old'], capture_output=True).returncode") == 1
+        assert [holder(f"os.{it}('folder')") for it in ["listdir", "listxattr"]] == ["EIO"] * 2
         bystander.run("os.write(log, b'3'); os.rename('log', 'moved'); os.close(log)")
     assert sorted(os.listdir(other.path)) == ["data", "folder", "lock", "moved", "old"]
     assert (other / "old").stat().st_ctime_ns == before.st_ctime_ns
@@ -135,3 +137,45 @@ def test_sqlite_leaves_the_journal_of_the_next_holder_alone(one, other):
     ]
     assert check.execute("pragma integrity_check").fetchall() == [("ok",)]
     check.close()
+
+
+@pytest.mark.parametrize("ending", ["fcntl.lockf(lock, fcntl.LOCK_UN)", "os.fsync(early)"])
+def test_queued_writes_to_another_file_land_before_an_unlock_or_an_fsync(one, other, ending):
+    (other / "lock").touch()
+    with Program(one.path) as holder:
+        for number in range(5):
+            holder.run(
+                f"early = os.open('{number}', os.O_RDWR | os.O_CREAT); os.write(early, b'a')"
+            )
+            holder.run(f"{HOLDERS['fcntl'][1]}; data = os.open('{number}', os.O_RDWR)")
+            holder.run(f"[os.write(data, bytes(200_000)) for _ in range(20)]; {ending}")
+            assert (other / str(number)).stat().st_size == 20 * 200_000
+            holder.run("lock.close()")
+
+
+def test_a_lock_that_is_granted_after_its_call_has_failed_is_given_back(cluster, home, other):
+    (other / "lock").touch()
+    with (
+        mounted(cluster, "--root", home, "--deadline", "1s") as impatient,
+        Program(impatient.path) as caller,
+    ):
+        caller.run(f"{HOLDERS['flock'][1]}; fcntl.flock(lock, fcntl.LOCK_UN)")
+        with stopped(cluster, cluster.config.masters):
+            assert caller("fcntl.flock(lock, fcntl.LOCK_EX)") == "EIO"
+        with Program(other.path) as rival:
+            rival.run("lock = open('lock')")
+            attempt = "fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)"
+            eventually("the lock is free", lambda: rival(attempt) is None, patience=30)
+
+
+def test_a_locked_file_takes_writes_again_once_it_is_opened_again(cluster, home, one):
+    (one / "data").touch()
+    cluster.run("quota", home, "--bytes", "10000")
+    with Program(one.path, "flock", "--shared", "data") as reader, Program(one.path) as writer:
+        reader.run("pass")
+        assert (
+            writer("data = os.open('data', os.O_WRONLY); os.write(data, bytes(20_000))") == "EDQUOT"
+        )
+        cluster.run("quota", home, "--bytes", "0")
+        assert writer("os.write(os.open('data', os.O_WRONLY), b'again')") == 5
+        assert writer("os.write(data, b'after a gap')") == "EDQUOT"

@@ -126,7 +126,7 @@ impl Shared {
 
     async fn all_extended(&self, context: &RequestContext, id: FileId) -> Result<Vec<Extended>> {
         let all = async { self.client(context).await?.extended(id).await.map_err(errno_by_id) };
-        unless_killed(context, all).await
+        self.read_fenced(context, all).await
     }
 
     pub async fn extended(

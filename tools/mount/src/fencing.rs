@@ -115,6 +115,20 @@ impl Shared {
         if self.has_ended(session).await? { Err(lock_was_lost()) } else { Ok(()) }
     }
 
+    /// Gives what `read` finds, unless the caller has lost a lock by the time that it ends.
+    pub async fn read_fenced<T>(
+        &self,
+        context: &RequestContext,
+        read: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let session = self.session_for(context.pid(), None)?;
+        let confirmed = async {
+            let found = read.await?;
+            self.confirm(session).await.map(|()| found)
+        };
+        unless_killed(context, confirmed).await
+    }
+
     /// Unless it `must_be_sure`, it goes by what this mount has heard so far.
     pub async fn has_lost_lock_on(&self, file: FileId, must_be_sure: bool) -> Result<bool> {
         let Some(session) = locked(&self.holders).session_of(file) else { return Ok(false) };

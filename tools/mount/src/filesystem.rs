@@ -366,7 +366,7 @@ impl AsyncFilesystem for Filesystem {
         list: DirEntListBuilder,
     ) -> Result<DirEntList> {
         let listing = locked(&self.0.listings).get(&handle.0).cloned().ok_or(Errno::EBADF)?;
-        unless_killed(context, listing.read(&self.0, offset, list)).await
+        self.0.read_fenced(context, listing.read(&self.0, offset, list)).await
     }
 
     async fn releasedir(&self, _: INodeNo, handle: FileHandle, _: OpenFlags) -> Result<()> {

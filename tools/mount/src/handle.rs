@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use fuser::asynchronous::{RequestContext, Result};
 use fuser::{FopenFlags, OpenAccMode, OpenFlags};
-use gfs_client::{Attributes, Bytes, FileId};
+use gfs_client::{Attributes, Bytes, ErrorKind, FileId};
 use tokio::sync::OnceCell;
 
 use crate::cache::CACHE_TIME;
@@ -240,8 +240,11 @@ impl Handle {
     pub async fn sync(&self) -> Result<()> {
         let (own, latest) = (locked(&self.written).clone(), self.file.writer());
         let is_bystander = own.as_ref().is_some_and(|it| !it.is_fenced());
-        for way in own.into_iter().chain(latest.filter(|it| !(is_bystander && it.is_fenced()))) {
-            way.flush().await?;
+        for way in own.into_iter().chain(latest) {
+            match way.file().flush().await {
+                Err(error) if is_bystander && error.cause_kind() == ErrorKind::SessionEnded => {}
+                flushed => flushed.map_err(errno_by_id)?,
+            }
         }
         Ok(())
     }

@@ -34,7 +34,7 @@ impl Handles {
     }
 
     /// Adds the handle that `make` gives. After a failure the earlier handles keep their error, and the
-    /// new one starts afresh, unless the file `is_locked`.
+    /// new one starts afresh. If the file `is_locked`, it still shares their locks.
     pub fn open(
         &self,
         id: FileId,
@@ -50,6 +50,7 @@ impl Handles {
             others.last().map(|it| it.file().clone()).filter(|it| is_locked || !it.has_failed());
         let opened = joined.unwrap_or_else(|| Opened::new(id));
         opened.outdate();
+        opened.retire_failed_writer();
         let handle = Arc::new(make(self.new_number(), opened));
         others.push(handle.clone());
         table.by_number.insert(handle.number(), handle.clone());

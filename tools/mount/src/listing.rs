@@ -16,6 +16,8 @@ use crate::shared::Shared;
 /// The offsets after `.` and `..`, which come first.
 const DOTS: u64 = 2;
 const PAGE_ENTRIES: u32 = 1000;
+/// Going back to the start forgets the offsets if they are more than this, as `rewinddir` may.
+const OFFSETS_KEPT_MAX: usize = 16_384;
 
 type Name = Arc<[u8]>;
 
@@ -104,6 +106,9 @@ impl Listing {
         mut list: DirEntListBuilder,
     ) -> Result<DirEntList> {
         let (offsets, kept) = &mut *self.state.lock().await;
+        if offset == 0 && offsets.names.len() > OFFSETS_KEPT_MAX {
+            *offsets = Offsets::default();
+        }
         let Some(after) = self.name_at(offsets, offset).await? else { return Ok(list.build()) };
         let page = match kept.take().filter(|it| offset > 0 && it.continues(&after)) {
             Some(page) => kept.insert(Page { after, ..page }),

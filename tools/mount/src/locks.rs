@@ -112,12 +112,39 @@ impl Handle {
         outcome
     }
 
-    async fn take_lock(&self, shared: &Shared, thread: u32, lock: Lock) -> Result<()> {
+    async fn take_lock(
+        self: &Arc<Self>,
+        shared: &Arc<Shared>,
+        thread: u32,
+        lock: Lock,
+    ) -> Result<()> {
         // In `exec 9>file; flock 9`, a child takes the lock for the shell that has opened the file.
         let process = Status::of(thread).process();
         let processes = [process, if lock.flock { self.opener() } else { process }];
         let turn = timeout(shared.clients.deadline(), self.file().turn_to_lock()).await;
-        let _turn = turn.map_err(|_| io_error("an earlier change of this file's locks hangs"))?;
+        let turn = turn.map_err(|_| io_error("an earlier change of this file's locks hangs"))?;
+        let is_held = || locked(&shared.holders).taker(owner(self.file().id(), &lock)).is_some();
+        let was_held = is_held();
+        let outcome = self.take_in_some_session(shared, lock, processes).await;
+        if outcome.is_err() && !was_held && is_held() {
+            // The master may have granted it, and its caller is told that it has no lock.
+            let (handle, shared) = (self.clone(), shared.clone());
+            tokio::spawn(async move {
+                let _turn = turn;
+                // Nobody is left to tell of a failure, and its cause has been logged.
+                let _ = handle.unlock_for_ever(&shared, lock.mode(LockMode::None)).await;
+            });
+        }
+        outcome
+    }
+
+    /// The caller has the turn.
+    async fn take_in_some_session(
+        &self,
+        shared: &Shared,
+        lock: Lock,
+        processes: [u32; 2],
+    ) -> Result<()> {
         loop {
             let taker = Taker { session: shared.session.id(), handle: self.number(), processes };
             self.file().check_locks(shared)?;
@@ -258,6 +285,12 @@ impl Handle {
         if let Some(newest) = shared.handles.opened(id) {
             newest.settle().await;
         }
-        self.file().flush().await.and(written_back)
+        // The lock may guard other files too, whose queued writes must not land on the next holder's.
+        for other in shared.handles.all() {
+            if other.file().writer().is_some_and(|way| way.is_fenced()) {
+                other.file().settle().await;
+            }
+        }
+        self.sync().await.and(written_back)
     }
 }

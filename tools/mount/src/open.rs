@@ -25,6 +25,8 @@ pub struct Way {
     /// The [`Opened::epoch`] at which it last caught up with others.
     epoch: AtomicU64,
     caught_up: Mutex<Instant>,
+    /// It has failed, and the file was opened again since. Only its earlier handles still use it.
+    is_retired: AtomicBool,
 }
 
 impl Way {
@@ -38,6 +40,10 @@ impl Way {
 
     pub fn is_fenced(&self) -> bool {
         self.session != SessionId::NONE
+    }
+
+    fn has_failed(&self) -> bool {
+        matches!(self.file.flush().now_or_never(), Some(Err(_)))
     }
 
     pub fn is_behind(&self, epoch: u64) -> bool {
@@ -67,7 +73,7 @@ type Ways = BTreeMap<(Caller, SessionId), Arc<Way>>;
 pub struct Opened {
     id: FileId,
     /// Held while a lock is changed, so that the table of holders follows the master.
-    locking: tokio::sync::Mutex<()>,
+    locking: Arc<tokio::sync::Mutex<()>>,
     /// Held while a mutation is queued.
     ways: tokio::sync::Mutex<Ways>,
     /// Only this one can have writes under way.
@@ -112,8 +118,8 @@ impl Opened {
         }
     }
 
-    pub async fn turn_to_lock(&self) -> tokio::sync::MutexGuard<'_, ()> {
-        self.locking.lock().await
+    pub async fn turn_to_lock(&self) -> tokio::sync::OwnedMutexGuard<()> {
+        self.locking.clone().lock_owned().await
     }
 
     pub fn note_lost(&self) {
@@ -139,14 +145,13 @@ impl Opened {
 
     /// Whether a write has failed, or a lock was lost.
     pub fn has_failed(&self) -> bool {
-        let has_failed = |way: Arc<Way>| matches!(way.file.flush().now_or_never(), Some(Err(_)));
-        self.is_lost.load(SeqCst) || self.writer().is_some_and(has_failed)
+        self.is_lost.load(SeqCst) || self.writer().is_some_and(|way| way.has_failed())
     }
 
-    pub async fn flush(&self) -> Result<()> {
-        match self.writer() {
-            Some(way) => way.flush().await,
-            None => Ok(()),
+    /// Lets a new handle write, though it must share this with handles whose writes have failed.
+    pub fn retire_failed_writer(&self) {
+        if let Some(way) = locked(&self.writer).take_if(|way| way.has_failed()) {
+            way.is_retired.store(true, SeqCst);
         }
     }
 
@@ -171,12 +176,20 @@ impl Opened {
         }
         self.settle().await;
         let key = (caller.clone(), session);
-        if let Some(way) = ways.get(&key) {
+        if let Some(way) = ways.get(&key).filter(|way| !way.is_retired.load(SeqCst)) {
             return Ok(way.clone());
         }
         let (client, caller) = (shared.clients.get(caller, session).await?, caller.clone());
         let (file, caught_up) = (client.open_id(self.id), Instant::now().into());
-        let way = Arc::new(Way { caller, session, file, client, epoch: 0.into(), caught_up });
+        let way = Arc::new(Way {
+            caller,
+            session,
+            file,
+            client,
+            epoch: 0.into(),
+            caught_up,
+            is_retired: false.into(),
+        });
         ways.retain(|(_, other), _| [SessionId::NONE, shared.session.id()].contains(other));
         ways.insert(key, way.clone());
         Ok(way)
