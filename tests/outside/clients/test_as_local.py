@@ -130,6 +130,69 @@ def test_copies_of_what_is_private_are_private(fs, home, tmp_path):
 
 
 @pytest.mark.usefixtures("umask")
+def test_a_private_directory_stays_private_in_a_move_and_a_shallow_copy(fs, home, tmp_path):
+    fs.mkdir(f"{home}/keys", mode=0o700)
+    fs.pipe(f"{home}/keys/key", b"secret")
+    fs.mv(f"{home}/keys/", f"{home}/moved/")
+    fs.copy(f"{home}/moved", f"{home}/copy", recursive=True, maxdepth=1)
+    fs.get(f"{home}/copy", f"{tmp_path}/got", recursive=True, maxdepth=1)
+    fs.put(f"{tmp_path}/got", f"{home}/put", recursive=True, maxdepth=1)
+    assert [fs.info(f"{home}/{it}")["mode"] for it in ("moved", "copy", "put")] == [0o700] * 3
+    assert fs.cat(f"{home}/put/key") == b"secret"
+
+
+@pytest.mark.parametrize("end", ["sub/..", "."])
+def test_a_source_that_ends_in_dots_stays_inside_the_target(fs, home, tmp_path, end):
+    fs.pipe({f"{home}/in/a": b"new", f"{home}/in/sub/b": b""})
+    (out := tmp_path / "out").mkdir()
+    fs.get(f"{home}/in/{end}", str(out), recursive=True)
+    assert (os.listdir(tmp_path), sorted(os.listdir(out))) == (["out"], ["a", "sub"])
+
+
+def test_two_files_never_get_one_name(fs, home):
+    fs.pipe(files := {f"{home}/{it}/part": it.encode() for it in "ab"})
+    for call, source in [(fs.mv, f"{home}/*/part"), (fs.mv, [*files]), (fs.copy, [*files])]:
+        with pytest.raises(FileExistsError, match="would get this name"):
+            call(source, f"{home}/out/")
+        assert fs.cat(fs.find(home)) == files
+
+
+@pytest.mark.parametrize("door", ["fs.open", "fsspec.open", "draft"])
+def test_a_generator_that_is_closed_says_that_its_file_is_discarded(fs, home, url, door):
+    def sink():
+        doors = {
+            "fs.open": lambda: fs.open(f"{home}/a", "wb"),
+            "fsspec.open": lambda: fsspec.open(f"{url}/a", "wb"),
+            "draft": lambda: fs.client.draft(f"{home}/a"),
+        }
+        with doors[door]() as file:
+            while True:
+                file.write((yield))
+
+    fs.pipe(f"{home}/a", b"old")
+    next(writer := sink())
+    writer.send(b"half")
+    with pytest.raises(OSError, match="generator"):
+        writer.close()
+    assert fs.cat(f"{home}/a") == b"old"
+
+
+def test_a_download_replaces_local_bytes_only_when_it_is_whole(fs, home, tmp_path):
+    class Failing(fsspec.Callback):
+        def relative_update(self, _):
+            raise TimeoutError
+
+    fs.pipe(f"{home}/a", b"new")
+    (local := tmp_path / "a").write_bytes(b"the only copy")
+    (tmp_path / "twin").hardlink_to(local)
+    with pytest.raises(TimeoutError):
+        fs.get_file(f"{home}/a", local, callback=Failing())
+    assert local.read_bytes() == b"the only copy"
+    fs.get_file(f"{home}/a", local)
+    assert {it.name: it.read_bytes() for it in tmp_path.iterdir()} == {"a": b"new", "twin": b"new"}
+
+
+@pytest.mark.usefixtures("umask")
 def test_what_is_new_obeys_the_umask_and_what_is_replaced_keeps_its_mode(fs, client, home):
     client.put(f"{home}/old", b"")
     os.umask(0o077)

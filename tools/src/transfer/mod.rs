@@ -12,6 +12,7 @@ mod progress;
 pub mod put;
 mod put_tree;
 pub mod tail;
+mod unchanged;
 pub mod write;
 
 use std::io::Read;

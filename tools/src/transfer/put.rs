@@ -11,6 +11,7 @@ use gfs_client::blocking::Client;
 use gfs_client::{Attributes, Metadata};
 
 use super::interrupt::{self, Cleanup};
+use super::unchanged::Unchanged;
 use super::{Progress, put_tree, upload};
 use crate::escape::Escaped;
 use crate::failure::{AtLocal, Usage};
@@ -85,7 +86,7 @@ impl Copy<'_> {
     pub fn store_file(self, file: fs::File, local: &Path) -> Result<()> {
         let before = file.metadata().at(local)?;
         let mode = before.mode() & umask::COPIED_OF_FILE;
-        let source = Unchanged { file, before, read_bytes: 0 };
+        let source = Unchanged::new(file, before);
         self.store(source, &Escaped::local(local).to_string(), mode)
     }
 
@@ -121,29 +122,5 @@ impl Copy<'_> {
         })?;
         progress.add_file();
         Ok(())
-    }
-}
-
-/// A local file that gives an error in place of its end, if it was cut or rewritten while it was read.
-/// It may grow, as a log does.
-struct Unchanged {
-    file: fs::File,
-    before: fs::Metadata,
-    read_bytes: u64,
-}
-
-impl Read for Unchanged {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.file.read(buffer)?;
-        self.read_bytes += count as u64;
-        // Pipes, devices and the files of /proc have a size of 0.
-        if count == 0 && !buffer.is_empty() && self.before.len() > 0 {
-            let now = self.file.metadata()?;
-            let has_grown = now.len() > self.before.len() && self.read_bytes >= self.before.len();
-            if !has_grown && now.modified()? != self.before.modified()? {
-                return Err(io::Error::other("it was changed while it was being read. Try again"));
-            }
-        }
-        Ok(count)
     }
 }

@@ -16,7 +16,7 @@ from gfs._mutating import Mutator
 from gfs._reading import Reader, View, exact_metadata
 from gfs._scan import Scan
 from gfs._schema import FILE_BYTES_MAX, Struct
-from gfs._unwinding import is_failure
+from gfs._unwinding import is_failure, report_discard
 
 # Records that wait together travel as one, up to this size.
 _BATCH_BYTES = 1 << 20
@@ -228,6 +228,9 @@ class AsyncDraft(AsyncFile):
 
     async def __aexit__(self, _kind: object, error: object, *_: object) -> None:
         if is_failure(error):
+            was_decided = self._is_decided
             await self.discard()
+            if not was_decided:
+                report_discard(error, self._path)
         elif not self._is_decided:
             await self.publish()

@@ -10,6 +10,7 @@ import posixpath
 import secrets
 import shutil
 import stat
+import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
@@ -37,7 +38,12 @@ def _local_file(path: str, mode: int) -> Iterator[BinaryIO]:
     """A new file has its mode from the start, and does not stay if it is not completed."""
     os.makedirs(os.path.dirname(path), exist_ok=True)
     is_new = not os.path.lexists(path)
-    with open(path, "wb", opener=lambda name, flags: os.open(name, flags, mode & 0o777)) as file:
+    # Opening it without cutting it shows that the caller may write it.
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT, mode & 0o777), "wb") as file:
+        if not is_new and stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+            with _overwriting(file, os.path.dirname(os.path.realpath(path))) as spool:
+                yield spool
+            return
         try:
             yield file
             file.flush()
@@ -45,6 +51,17 @@ def _local_file(path: str, mode: int) -> Iterator[BinaryIO]:
             if is_new:
                 os.remove(path)
             raise
+
+
+@contextlib.contextmanager
+def _overwriting(file: BinaryIO, directory: str) -> Iterator[BinaryIO]:
+    """The old bytes stay until all the new ones are on this machine. The file keeps its owner, its mode
+    and its other names."""
+    with tempfile.TemporaryFile(dir=directory if os.access(directory, os.W_OK) else None) as spool:
+        yield spool
+        spool.seek(0)
+        shutil.copyfileobj(spool, file, _COPY_BYTES)
+        file.truncate()
 
 
 def download(client: Client, source: str, target: str | BinaryIO, callback: Any) -> None:

@@ -13,7 +13,7 @@ from gfs._metadata import Data, Metadata
 from gfs._read_ahead import READ_BYTES_MAX, ReadAhead
 from gfs._schema import FILE_BYTES_MAX
 from gfs._thread import IoThread
-from gfs._unwinding import is_failure
+from gfs._unwinding import is_failure, report_discard
 from gfs._write_behind import WriteBehind
 
 if TYPE_CHECKING:
@@ -301,7 +301,10 @@ class Draft(File):
 
     def __exit__(self, _kind: object, error: object, *_: object) -> None:
         if is_failure(error):
+            was_decided = self._is_decided
             self.discard()
+            if not was_decided:
+                report_discard(error, self.name)
         elif not self._is_decided:
             self.publish()
 

@@ -12,7 +12,7 @@ from gfs._errors import about
 from gfs._file import Draft, File
 from gfs._scan import changed_under_reader
 from gfs._thread import IoThread
-from gfs._unwinding import Failures, is_failure
+from gfs._unwinding import Failures, is_failure, report_discard
 
 
 class Reader(AbstractBufferedFile):  # type: ignore[misc]
@@ -67,10 +67,10 @@ class Writer(Draft):
 
     def __exit__(self, _kind: object, error: object, *_: object) -> None:
         if not self.closed and not self._thread.is_inherited:
-            self._end(has_failed=is_failure(error))
+            self._end(error)
 
     def _close(self) -> None:
-        self._end(has_failed=self._failures.has_new())
+        self._end(self._failures.new())
 
     def _close_for_owner(self) -> None:
         if self.autocommit:
@@ -78,11 +78,12 @@ class Writer(Draft):
         else:
             self.discard()
 
-    def _end(self, has_failed: bool) -> None:
+    def _end(self, error: object) -> None:
         if self._is_decided:
             self._finish()
-        elif has_failed:
+        elif is_failure(error):
             self.discard()
+            report_discard(error, self.name)
         elif self.autocommit:
             self.commit()
         else:

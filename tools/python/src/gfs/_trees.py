@@ -7,7 +7,8 @@ directory out of a copy, and recurse once for each level.
 import errno
 import glob
 import os
-from collections.abc import Callable, Iterator
+import posixpath
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from fsspec import AbstractFileSystem
@@ -162,13 +163,39 @@ def pair_up(
         isinstance(source, str),
     )
     if is_single and (maxdepth is not None or not recursive):
-        sources = [it for it in sources if not origin.isdir(it)]
+        files = {it for it in sources if not origin.isdir(it)}
+        # A directory that holds something is copied too, so that it keeps its mode.
+        holders = _directories_above(files) if recursive else set()
+        sources = [it for it in sources if it in files or it in holders]
     if isinstance(target, list) or not sources:
         return sources, other_paths(sources, target) if sources else []
     if not is_single or _is_pattern(origin, origin._strip_protocol(source)):
         keeps_name = len(sources) == 1
     else:
         is_directory = os.fspath(target).endswith("/") or destination.isdir(target)
-        keeps_name = is_directory and not source.endswith("/")
+        has_name = not origin._strip_protocol(source).endswith(("/.", "/.."))
+        keeps_name = is_directory and has_name and not source.endswith("/")
     place = destination._strip_protocol(target)
-    return sources, other_paths(sources, place, exists=keeps_name, flatten=not is_single)
+    targets = other_paths(sources, place, exists=keeps_name, flatten=not is_single)
+    refuse_collisions(zip(sources, targets, strict=True), may_merge=origin.isdir)
+    return sources, targets
+
+
+def _directories_above(paths: Iterable[str]) -> set[str]:
+    found: set[str] = set()
+    for path in paths:
+        while (path := posixpath.dirname(path)) not in found:
+            found.add(path)
+    return found
+
+
+def refuse_collisions(
+    pairs: Iterable[tuple[str, str]], may_merge: Callable[[str], bool] = lambda _: False
+) -> None:
+    """Raises if two sources have one target, since the second would replace the first."""
+    taken: dict[str, str] = {}
+    for source, target in pairs:
+        first = taken.setdefault(target, source)
+        if first != source and not (may_merge(first) and may_merge(source)):
+            reason = f"both {first!r} and {source!r} would get this name"
+            raise FileExistsError(errno.EEXIST, reason, target)

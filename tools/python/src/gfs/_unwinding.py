@@ -6,6 +6,8 @@ so the file must find out for itself. That an exception is being handled is not 
 """
 
 import dis
+import errno
+import os
 import sys
 import threading
 from types import FrameType
@@ -17,6 +19,14 @@ _NEVER_GO_ON = ("JUMP_FORWARD", "JUMP_BACKWARD", "RAISE_VARARGS", "RETURN_")
 def is_failure(error: object) -> bool:
     """`sys.exit(0)` is none."""
     return error is not None and not (isinstance(error, SystemExit) and not error.code)
+
+
+def report_discard(failure: object, name: str | bytes) -> None:
+    """A generator is closed in the same way whether its caller has finished or failed, and swallows the
+    `GeneratorExit`. Without another error nobody would hear that the file is gone."""
+    if isinstance(failure, GeneratorExit):
+        reason = "discarded, since the generator that wrote it was closed before its end"
+        raise OSError(errno.ECANCELED, reason, os.fsdecode(name))
 
 
 def _passing() -> BaseException | None:
@@ -42,8 +52,9 @@ class Failures:
     def __init__(self) -> None:
         self._earlier = (None, sys.exception(), _fatal())
 
-    def has_new(self) -> bool:
-        return any(all(it is not old for old in self._earlier) for it in (_passing(), _fatal()))
+    def new(self) -> object:
+        found = (it for it in (_passing(), _fatal()) if all(it is not old for old in self._earlier))
+        return next(found, None)
 
 
 def _ends_in(frame: FrameType) -> bool:

@@ -293,9 +293,9 @@ class GfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         target = self._strip_protocol(path2)
         if isinstance(path1, list) or not self.lexists(path1):
             sources = self.expand_path(path1)
-        elif str(path1).endswith("/"):
+        elif str(path1).endswith("/") and not self._can_rename_whole(path1, target):
             sources = self.ls(path1, detail=False)
-        elif str(path2).endswith("/") or self.isdir(target):
+        elif (str(path2).endswith("/") and not str(path1).endswith("/")) or self.isdir(target):
             sources = [self._strip_protocol(path1)]
         else:
             return [(self._strip_protocol(path1), target)]
@@ -304,9 +304,17 @@ class GfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         tops -= {
             it for it in tops if any(str(above) in tops for above in PurePosixPath(it).parents)
         }
-        return [
+        moves = [
             (it, posixpath.join(target, posixpath.basename(it))) for it in sorted(tops - {target})
         ]
+        _trees.refuse_collisions(moves)
+        return moves
+
+    def _can_rename_whole(self, directory: Any, target: str) -> bool:
+        """Moving what is in a directory to a new one would lose the directory's owner and mode."""
+        source = self._strip_protocol(directory)
+        is_inside = PurePosixPath(target).is_relative_to(source)
+        return self.isdir(source) and not is_inside and not self.lexists(target)
 
     def copy(
         self,
