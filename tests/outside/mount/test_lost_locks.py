@@ -122,6 +122,8 @@ def test_sqlite_leaves_the_journal_of_the_next_holder_alone(one, other):
     database.execute("commit")
     with Program(one.path) as late:
         late.run("db = sqlite3.connect('db', isolation_level=None); db.execute('begin immediate')")
+        # With these pages in its cache, the insert gets as far as the journal without a read.
+        late.run("db.execute('select * from accounts').fetchall()")
         with paused(one):
             # The update outgrows this cache, and so reaches the file.
             database.executescript("pragma cache_size = 5; begin immediate")
