@@ -56,6 +56,13 @@ def with_file(path, flags, mode, use):
         os.close(file)
 
 
+def write(file, data):
+    count = os.write(file, data)
+    if fcntl.fcntl(file, fcntl.F_GETFL) & os.O_APPEND:
+        os.lseek(file, 0, os.SEEK_END)
+    return count
+
+
 def write_mapped(file, offset, data):
     if (size := os.fstat(file).st_size) == 0 or not data:
         return None
@@ -120,7 +127,7 @@ class Drawer:
         offset, count, data = self.dice.choice(SIZES), self.dice.choice(SIZES), self.data()
         mode, moment = self.dice.choice(MODES), self.dice.choice(TIMES_NS)
         steps = {
-            "write": lambda file: os.write(file, data),
+            "write": lambda file: write(file, data),
             "pwrite": lambda file: os.pwrite(file, data, offset),
             "write at end": lambda file: (os.lseek(file, 0, os.SEEK_END), os.write(file, data)),
             "read": lambda file: os.read(file, count),

@@ -11,6 +11,7 @@ mounts for attributes, and now and then a mount is paused. These differences are
    only to whoever opens the file afterwards.
 6. A directory is listed by way of its `.`, which takes the right to search it. The master asks for that
    right too, since its listings have each entry's attributes.
+7. The offset that an append leaves is not compared. FUSE has no way to tell the kernel where it landed.
 
 `--mount-seconds` runs one seed after another for that long, from `--mount-seed` on.
 """

@@ -148,3 +148,15 @@ def test_only_one_mount_at_a_time_uses_a_database_in_wal_mode(one, other):
         remote.run("db.close()")
         assert first(f"{CONNECT}; {count}") == 12
         assert first("db.execute('pragma integrity_check').fetchall()") == [("ok",)]
+
+
+def test_a_new_owner_may_change_the_mode_at_once(one, other):
+    (one / "file").touch()
+    assert (other / "file").stat().st_uid == 0
+    os.chown(one / "file", 1000, 1000)
+    os.seteuid(1000)
+    try:
+        os.chmod(other / "file", 0o600)
+    finally:
+        os.seteuid(0)
+    assert (one / "file").stat().st_mode & 0o777 == 0o600

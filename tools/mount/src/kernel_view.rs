@@ -60,6 +60,8 @@ pub struct KernelView {
     /// The kernel's size is at least this, whichever of the replies it applies.
     size_floor: u64,
     told: Told,
+    /// In the last reply that no invalidation has overtaken.
+    owners: [u32; 2],
     invalidated: Moment,
     /// The cluster's answer to the latest question, and when that was asked.
     latest: (Version, Moment),
@@ -71,6 +73,7 @@ impl KernelView {
         Self {
             size_floor: version.size,
             told: Told::Nothing,
+            owners: version.owners,
             invalidated: Moment::default(),
             latest: (version, asked),
             has_pages: false,
@@ -112,6 +115,9 @@ impl KernelView {
     /// A reply goes out, to a request that `came` then.
     pub fn note_reply(&mut self, version: Version, came: Moment) {
         self.size_floor = self.size_floor.min(version.size);
+        if came > self.invalidated {
+            self.owners = version.owners;
+        }
         if came > self.invalidated && self.told != Told::One(version) {
             self.told = if self.told == Told::Nothing { Told::One(version) } else { Told::Several };
         }
@@ -137,7 +143,10 @@ impl KernelView {
         let raises_size =
             self.latest_size() > self.size_floor && (self.has_pages || need == Need::Size);
         let is_old = ![Told::Nothing, Told::One(self.latest.0)].contains(&self.told);
-        if !(raises_size || (is_old && need >= Need::Attributes)) {
+        // The kernel judges a `chmod` by the owner that it has, valid or not. So a look-up that brings
+        // a new owner must not be dropped.
+        let brings_owners = need == Need::Attributes && self.latest.0.owners != self.owners;
+        if !(raises_size || (is_old && need >= Need::Attributes && !brings_owners)) {
             return None;
         }
         (self.told, self.invalidated) = (Told::Nothing, now);
