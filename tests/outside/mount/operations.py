@@ -185,8 +185,11 @@ class Drawer:
         target = b"/".join(dice.choices(NAMES, k=dice.randint(1, 2)))
 
         def set_times(top):
+            # The path may lead through the very link that it names, which moves that link's time.
+            folder, name = os.path.split(top + old)
+            direct = os.path.join(os.path.realpath(folder), name)
             os.utime(top + old, ns=times, follow_symlinks=False)
-            return os.lstat(top + old).st_atime_ns
+            return os.lstat(direct).st_atime_ns
 
         operations = {
             "mkdir": (4, lambda top: os.mkdir(top + new, mode)),
