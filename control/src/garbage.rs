@@ -27,7 +27,7 @@ const NEARLY_FULL_CHUNKS: u64 = 32;
 /// The files of cut chunks that one log entry purges.
 const PURGES_MAX: usize = 256;
 
-/// When reclaiming is next to run, and when it last had work.
+/// When reclaiming is next to run, and when it last reclaimed something or ordered a deletion.
 #[derive(Default)]
 pub struct Reclaiming {
     due: Notify,
@@ -54,11 +54,15 @@ impl Leader {
         work: impl AsyncFn() -> Result<T>,
     ) -> Result<T> {
         if failure.is_some_and(|it| self.may_lack_space(it)) {
-            Box::pin(self.remove_garbage()).await?;
+            Box::pin(self.remove_garbage(self.timers.report_lag())).await?;
         }
         match work().await {
             Err(full) if full.code == ErrorCode::NoSpace => {
-                match Box::pin(self.remove_garbage()).await? {
+                match Box::pin(
+                    self.remove_garbage(self.timers.dead_after + self.timers.report_lag()),
+                )
+                .await?
+                {
                     true => work().await,
                     false => Err(full),
                 }
@@ -76,12 +80,14 @@ impl Leader {
             && self.servers.borrow().disks.get(&failure.culprit).is_some_and(is_nearly_full)
     }
 
-    /// Purges the cut chunks, and gives deletions the time to show. False if there were none.
-    async fn remove_garbage(&self) -> Result<bool> {
+    /// Purges the cut chunks, and waits up to `patience` for the disks to report all deletions. False if
+    /// there were none. A deletion is ordered again in each heartbeat until it is reported.
+    async fn remove_garbage(&self, patience: Duration) -> Result<bool> {
         self.purge_cut_chunks(0).await?;
         let (began, lag) = (self.clock(), self.timers.report_lag());
         // A new leader deletes nothing at first.
-        let deadline = began + self.timers.dead_after.saturating_sub(self.time_in_office()) + lag;
+        let deadline =
+            began + self.timers.dead_after.saturating_sub(self.time_in_office()) + patience;
         let is_under_way = || {
             self.log.state().next_expiry_ms().is_some_and(|at| at <= self.cluster_clock_ms())
                 || self.reclaiming.last_work.get().is_some_and(|at| self.clock() < at + lag)
@@ -147,6 +153,9 @@ impl Leader {
             })
             .collect();
         self.repairs.count_deletions(orders.len());
+        if !orders.is_empty() {
+            self.reclaiming.last_work.set(Some(self.clock()));
+        }
         orders
     }
 }

@@ -239,6 +239,26 @@ fn cut_chunks_never_keep_a_writer_from_full_disks_and_the_trash_stays() {
 }
 
 #[test]
+fn a_writer_on_full_disks_waits_until_a_new_leader_s_deletions_are_reported() {
+    let mut layout = Layout { disk_bytes: 10 << 20, ..Layout::default() };
+    layout.timers.dead_after = Duration::from_secs(10);
+    scenario(layout, async |cluster, client| {
+        limit(client).await;
+        // The orders to delete, and the reports that they were carried out, are slow to arrive.
+        cluster.master.machine.set_network_delay(Duration::from_millis(10));
+        let slow = Duration::from_millis(10);
+        cluster.drives().iter().for_each(|drive| drive.disk.set_latency(slow..=slow));
+        for version in 0..40 {
+            if version % 5 == 0 {
+                cluster.master.restart();
+            }
+            client.put("/q/f", &pattern(version, QUOTA / 2)).await.unwrap();
+        }
+        assert!(events::count("waited_for_deletions") > 0);
+    });
+}
+
+#[test]
 fn every_used_byte_is_counted_under_one_kind() {
     scenario(Layout::default(), async |_, client| {
         for (path, bytes) in [("/kept", 5000), ("/removed", 6000), ("/cut", 7000)] {
