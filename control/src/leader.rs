@@ -9,6 +9,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
+use gfs_host::locks::Locks;
 use gfs_schema::bulk::{Answer, Operation};
 use gfs_schema::common::{Replica, User};
 use gfs_schema::limits::replicas_min;
@@ -24,7 +25,6 @@ use crate::garbage::Reclaiming;
 use crate::lease::Lease;
 use crate::lease_holders::LeaseHolders;
 use crate::locations::Locations;
-use crate::locks::Locks;
 use crate::log::Log;
 use crate::open_files::OpenFiles;
 use crate::path_locks::PathLocks;

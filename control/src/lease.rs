@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures::future::join;
 use futures::{StreamExt, stream};
+use gfs_host::locks::Mode;
 use gfs_host::{Instant, now};
 use gfs_schema::bulk::{Grant, Operation};
 use gfs_schema::cluster::LeaseUse;
@@ -18,7 +19,6 @@ use gfs_schema::replica::ReplicaState;
 use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, Result, Version};
 
 use crate::leader::Leader;
-use crate::locks::Mode;
 use crate::path_locks::Claim;
 use crate::quota::Waiting;
 use crate::servers::Standing;

@@ -18,7 +18,6 @@ mod lease;
 mod lease_holders;
 mod locate;
 mod locations;
-mod locks;
 pub mod log;
 mod master;
 mod modification_time;

@@ -1,6 +1,7 @@
 //! Namespace requests. A change is one log entry, and a look-up waits for the log to confirm that
 //! this master still leads.
 
+use gfs_host::locks::Mode;
 use gfs_schema::common::User;
 use gfs_schema::limits::LIST_ENTRIES_MAX;
 use gfs_schema::log::{Action, Truncate};
@@ -12,7 +13,6 @@ use gfs_schema::{ChunkHandle, Error, ErrorCode, FileId, Result};
 use gfs_wire::token::Access;
 
 use crate::leader::Leader;
-use crate::locks::Mode;
 use crate::path_locks::{Claim, claims};
 use crate::state::{Node, READ, SEARCH, WRITE};
 use crate::visitor::Visitor;

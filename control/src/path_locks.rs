@@ -12,11 +12,11 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use futures::FutureExt;
+use gfs_host::locks::{Held, Locks, Mode};
 use gfs_schema::FileId;
 use gfs_schema::master::{Change, NodeRef};
 
 use crate::leader::Leader;
-use crate::locks::{Held, Locks, Mode};
 use crate::state::{State, split_base};
 
 /// What an operation concerns.

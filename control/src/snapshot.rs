@@ -1,13 +1,13 @@
 //! Snapshots (§3.4): close the open chunks, copy the metadata in slices, publish the copy by one
 //! log entry. The chunks are shared until `copy_on_write` parts them.
 
+use gfs_host::locks::Mode;
 use gfs_schema::common::User;
 use gfs_schema::log::{Action, BeginSnapshot, ContinueSnapshot};
 use gfs_schema::master::{RequestId, SnapshotCall, SnapshotReply};
 use gfs_schema::{ErrorCode, FileId, Result};
 
 use crate::leader::Leader;
-use crate::locks::Mode;
 use crate::path_locks::Claim;
 use crate::state::Applied;
 use crate::visitor::Visitor;

@@ -59,8 +59,7 @@ fn encode(handle: ChunkHandle, copies: &[Kept]) -> SmallVec<[u8; 64]> {
         varint::put(&mut bytes, (copy.report as u64) << 2 | flags);
         if differs {
             // Handles and versions come from one counter, so they are seldom far apart.
-            let ahead = copy.version.0.wrapping_sub(handle.0) as i64;
-            varint::put(&mut bytes, (ahead << 1 ^ ahead >> 63) as u64);
+            varint::put_near(&mut bytes, handle.0, copy.version.0);
             varint::put(&mut bytes, copy.serial.0);
         }
     }
@@ -72,8 +71,7 @@ fn decode(handle: ChunkHandle, mut bytes: &[u8]) -> impl Iterator<Item = Kept> {
     std::iter::from_fn(move || {
         let head = varint::take(&mut bytes)?;
         if head & 1 != 0 {
-            let ahead = varint::take(&mut bytes)?;
-            version = Version(handle.0.wrapping_add(ahead >> 1 ^ (ahead & 1).wrapping_neg()));
+            version = Version(varint::take_near(&mut bytes, handle.0)?);
             serial = Serial(varint::take(&mut bytes)?);
         }
         Some(Kept { report: (head >> 2) as usize, version, serial, damaged: head & 2 != 0 })

@@ -3,7 +3,8 @@
 //! The table is checksummed and only this module's callers write it, so a value that does not
 //! unpack is our own fault.
 
-/// Seven bits a byte, the lowest first.
+use crate::table::varint;
+
 pub(super) struct Packer(pub Vec<u8>);
 
 impl Packer {
@@ -16,12 +17,7 @@ impl Packer {
     }
 
     pub fn number(&mut self, number: impl Into<u128>) {
-        let mut rest = number.into();
-        while rest >= 0x80 {
-            self.0.push(rest as u8 | 0x80);
-            rest >>= 7;
-        }
-        self.0.push(rest as u8);
+        varint::put(&mut self.0, number);
     }
 
     /// For a number that is seldom small.
@@ -31,8 +27,7 @@ impl Packer {
 
     /// For a number that is near `base`, on either side.
     pub fn near(&mut self, base: u64, number: u64) {
-        let distance = number.wrapping_sub(base) as i64;
-        self.number(((distance << 1) ^ (distance >> 63)) as u64);
+        varint::put_near(&mut self.0, base, number);
     }
 }
 
@@ -44,15 +39,7 @@ impl Unpacker<'_> {
     }
 
     pub fn wide(&mut self) -> u128 {
-        let (mut number, mut shift) = (0, 0);
-        loop {
-            let byte = self.byte();
-            number |= u128::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return number;
-            }
-            shift += 7;
-        }
+        varint::take_wide(&mut self.0).expect("a stored value is whole")
     }
 
     pub fn number(&mut self) -> u64 {
@@ -66,8 +53,7 @@ impl Unpacker<'_> {
     }
 
     pub fn near(&mut self, base: u64) -> u64 {
-        let folded = self.number();
-        base.wrapping_add((folded >> 1) ^ (folded & 1).wrapping_neg())
+        varint::take_near(&mut self.0, base).expect("a stored value is whole")
     }
 }
 

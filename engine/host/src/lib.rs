@@ -6,6 +6,7 @@
 
 mod buffer;
 pub mod fs;
+pub mod locks;
 mod memory;
 pub mod net;
 pub mod real;

@@ -13,7 +13,6 @@ pub mod groups;
 mod journal;
 mod label;
 mod layout;
-mod locks;
 mod options;
 mod overlay;
 mod replica;

@@ -97,7 +97,7 @@ impl Core {
     pub(super) fn account(&self) {
         let table = &mut self.state.borrow_mut().table;
         let budget_bytes = self.disk.options().outcome_bytes / self.disk.shards() as u64;
-        table.forget_outcomes(budget_bytes, |handle| self.chunk_locks.is_in_use(handle));
+        table.forget_outcomes(budget_bytes, |handle| self.chunk_locks.is_taken(handle));
         self.disk.share(self.shard).used_bytes.store(table.used_bytes(), Ordering::Relaxed);
     }
 }

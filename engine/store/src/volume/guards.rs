@@ -3,17 +3,17 @@
 use std::ops::Range;
 use std::rc::Rc;
 
+use gfs_host::locks::{Locks, Mode, OwnedHeld};
 use gfs_schema::{ChunkHandle, Payload, Result};
 
 use super::{Core, Draft};
-use crate::locks::{Held, Locks};
 use crate::{Change, Replica};
 
 /// Keeps a replica from changing, except that it may be found damaged.
 pub struct Shared {
     core: Rc<Core>,
     handle: ChunkHandle,
-    _held: Held,
+    _held: OwnedHeld<ChunkHandle>,
 }
 
 /// The sole right to change a replica.
@@ -24,12 +24,16 @@ pub struct Shared {
 pub struct Exclusive {
     lock: Rc<Shared>,
     /// Orders this guard's own calls, since one that was dropped may still be running.
-    turns: Locks,
+    calls: Rc<Locks<()>>,
 }
 
 impl Shared {
     pub(super) async fn acquire(core: &Rc<Core>, handle: ChunkHandle) -> Self {
-        Self { core: core.clone(), handle, _held: core.chunk_locks.shared(handle).await }
+        Self {
+            core: core.clone(),
+            handle,
+            _held: core.chunk_locks.take_owned(handle, Mode::Shared).await,
+        }
     }
 
     pub fn handle(&self) -> ChunkHandle {
@@ -49,9 +53,9 @@ impl Shared {
 
 impl Exclusive {
     pub(super) async fn acquire(core: &Rc<Core>, handle: ChunkHandle) -> Self {
-        let held = core.chunk_locks.exclusive(handle).await;
+        let held = core.chunk_locks.take_owned(handle, Mode::Exclusive).await;
         let lock = Rc::new(Shared { core: core.clone(), handle, _held: held });
-        Self { lock, turns: Locks::default() }
+        Self { lock, calls: Rc::default() }
     }
 
     pub fn handle(&self) -> ChunkHandle {
@@ -64,7 +68,7 @@ impl Exclusive {
 
     /// As [`Shared::read`].
     pub async fn read(&self, range: Range<u64>) -> Result<Payload> {
-        let _turn = self.turns.shared(self.handle()).await;
+        let _turn = self.calls.take((), Mode::Shared).await;
         self.lock.read(range).await
     }
 
@@ -88,7 +92,7 @@ impl Exclusive {
         &self,
         work: impl AsyncFnOnce(&Rc<Core>, ChunkHandle) -> Result<()> + 'static,
     ) -> Result<()> {
-        let turn = self.turns.exclusive(self.handle()).await;
+        let turn = self.calls.take_owned((), Mode::Exclusive).await;
         let lock = self.lock.clone();
         let task = |core: Rc<Core>| async move {
             let _turn = turn;

@@ -20,6 +20,7 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use futures::channel::{mpsc, oneshot};
 use gfs_host::fs::File;
+use gfs_host::locks::Locks;
 use gfs_schema::common::Mark;
 use gfs_schema::disk::Action;
 use gfs_schema::{ChunkHandle, Error, ErrorCode, Result};
@@ -31,7 +32,6 @@ pub use guards::{Exclusive, Shared};
 use crate::descriptors::Descriptors;
 use crate::device::Device;
 use crate::layout::ShardFiles;
-use crate::locks::Locks;
 use crate::state::State;
 use crate::table::Replicas;
 use crate::{Disk, Replica};
@@ -65,9 +65,9 @@ struct Core {
     descriptors: RefCell<Descriptors>,
     journal_files: RefCell<Vec<Rc<dyn File>>>,
     /// The callers' locks.
-    chunk_locks: Locks,
+    chunk_locks: Rc<Locks<ChunkHandle>>,
     /// Held to change a chunk file. Never held across a commit, which may wait for a flush.
-    file_locks: Locks,
+    file_locks: Locks<ChunkHandle>,
     removals: Semaphore,
     discarded_drafts: mpsc::UnboundedSender<PathBuf>,
     failure: RefCell<Option<Error>>,
@@ -94,7 +94,7 @@ impl Volume {
             commits: RefCell::default(),
             descriptors: RefCell::new(Descriptors::new(disk.options().open_files.min(allowed))),
             journal_files: RefCell::default(),
-            chunk_locks: Locks::default(),
+            chunk_locks: Rc::default(),
             file_locks: Locks::default(),
             removals: Semaphore::new(REMOVALS_AT_ONCE),
             failure: RefCell::default(),
