@@ -7,6 +7,7 @@
 mod buffer;
 pub mod fs;
 pub mod locks;
+mod logged;
 mod memory;
 pub mod net;
 pub mod real;
@@ -22,9 +23,13 @@ pub use buffer::{
     ALIGNMENT, Buffer, buffer_bytes_in_use, free_unwanted_buffers, is_aligned, limit_idle_buffers,
 };
 pub use futures::future::LocalBoxFuture;
+pub use logged::Logged;
 pub use memory::prefetch;
-pub use task::{Task, spawn, spawn_thread, yield_now};
-pub use time::{Backoff, Instant, TimedOut, now, sleep, sleep_until, timeout, timeout_at};
+pub use task::{Task, reply, spawn, spawn_thread, yield_now};
+pub use time::{
+    Backoff, Instant, TimedOut, now, sleep, sleep_until, timeout, timeout_at, wait_at_most,
+    wait_until,
+};
 
 /// Builds the first task of a new thread, on that thread.
 pub type ThreadMain = Box<dyn FnOnce() -> LocalBoxFuture<'static, ()> + Send>;

@@ -4,6 +4,7 @@ use std::io;
 use std::task::Poll;
 
 use futures::FutureExt;
+use futures::channel::oneshot;
 use futures::future::{AbortHandle, abortable, poll_fn};
 
 /// Runs `work` to its end on this thread.
@@ -18,6 +19,14 @@ pub fn spawn_thread<F: Future<Output = ()> + 'static>(
     main: impl FnOnce() -> F + Send + 'static,
 ) -> io::Result<()> {
     crate::current().spawn_thread(name, core, Box::new(|| Box::pin(main())))
+}
+
+/// Hands `outcome` to the task that asked for it. That task may have been cancelled or have timed
+/// out, which is no fault of the sender's.
+pub fn reply<T>(caller: oneshot::Sender<T>, outcome: T) {
+    if caller.send(outcome).is_err() {
+        tracing::trace!("the caller no longer waits for its reply");
+    }
 }
 
 /// A task that is cancelled when this handle is dropped.

@@ -95,6 +95,17 @@ pub async fn timeout<F: Future>(limit: Duration, work: F) -> Result<F::Output, T
     timeout_at(now() + limit, work).await
 }
 
+/// Waits for `event` or for `deadline`, for a caller that goes on in the same way after either.
+pub async fn wait_until(deadline: Instant, event: impl Future<Output = ()>) {
+    match timeout_at(deadline, event).await {
+        Ok(()) | Err(TimedOut) => {}
+    }
+}
+
+pub async fn wait_at_most(limit: Duration, event: impl Future<Output = ()>) {
+    wait_until(now() + limit, event).await;
+}
+
 /// Pauses between retries that double up to a cap, with jitter so that peers drift apart.
 #[derive(Clone, Debug)]
 pub struct Backoff {
