@@ -1,8 +1,12 @@
 //! The seam between gfs and the machine: clocks, randomness, tasks, sockets and files.
 //!
 //! Every thread that runs gfs code has a current [`Host`], and the free functions of this crate
-//! forward to it. [`real`] provides the hosts that ship; the simulator provides its own, so the
-//! same code runs in both. Internal to gfs: no stability is promised.
+//! forward to it. A host gives the time as an [`Instant`], runs each [`Task`], and opens
+//! [`fs::File`]s and [`net::Stream`]s, which both read into an aligned [`Buffer`]. [`real`] provides
+//! the hosts that ship, and the simulator provides its own, so the same code runs in both.
+//!
+//! [`locks::Locks`], [`Backoff`] and [`Logged`] are for the tasks on any host. Internal to gfs: no
+//! stability is promised.
 
 mod buffer;
 pub mod fs;

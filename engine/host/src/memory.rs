@@ -3,10 +3,11 @@
 
 use std::alloc::{self, Layout};
 use std::ptr::{NonNull, null_mut};
+use std::sync::Once;
 
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous, munmap};
 
-use crate::ALIGNMENT;
+use crate::{ALIGNMENT, Logged};
 
 /// From this size memory comes straight from the kernel, and goes back to it. The allocator would
 /// keep freed aligned blocks, and soon hold more than any budget allows.
@@ -27,6 +28,14 @@ unsafe impl Sync for Memory {}
 
 fn layout(size: usize) -> Layout {
     Layout::from_size_align(size, ALIGNMENT).expect("buffer sizes are bounded")
+}
+
+/// A kernel without huge pages refuses the advice for every buffer, so only the first is logged.
+fn note_refused_advice(advised: rustix::io::Result<()>) {
+    static LOGGED: Once = Once::new();
+    if advised.is_err() {
+        LOGGED.call_once(|| advised.or_debug("the kernel refuses advice about huge pages"));
+    }
 }
 
 impl Memory {
@@ -58,7 +67,8 @@ impl Memory {
         // Linux aligns such a mapping to a huge page from 6.7 on.
         let mut rest = Self::allocate(size.max(HUGE_PAGE_BYTES));
         // SAFETY: the range is this mapping, and the advice changes none of its bytes.
-        let _ = unsafe { madvise(rest.start().cast(), rest.size, Advice::LinuxHugepage) };
+        let advised = unsafe { madvise(rest.start().cast(), rest.size, Advice::LinuxHugepage) };
+        note_refused_advice(advised);
         while rest.size > size {
             rest.size -= size;
             // SAFETY: the piece lies within the mapping, and `rest` has given it up. Both are still
@@ -83,10 +93,11 @@ impl Drop for Memory {
             if self.size < HUGE_PAGE_BYTES {
                 // This splits a huge page. The kernel would keep all of it while any part is mapped.
                 // SAFETY: this range is mapped, and the advice changes none of its bytes.
-                let _ = unsafe { madvise(self.start().cast(), self.size, Advice::LinuxCold) };
+                let advised = unsafe { madvise(self.start().cast(), self.size, Advice::LinuxCold) };
+                note_refused_advice(advised);
             }
             // SAFETY: this range is mapped, and nothing refers to it any more.
-            let _ = unsafe { munmap(self.start().cast(), self.size) };
+            unsafe { munmap(self.start().cast(), self.size) }.or_warn("cannot free a buffer");
         } else {
             // SAFETY: `start` came from `alloc` with this layout.
             unsafe { alloc::dealloc(self.start(), layout(self.size)) }
@@ -96,6 +107,7 @@ impl Drop for Memory {
 
 /// Has the processor start to fetch all of `items`, so that their cache misses overlap.
 #[inline]
+#[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
 pub fn prefetch<T>(items: &[T]) {
     #[cfg(target_arch = "x86_64")]
     for offset in (0..size_of_val(items)).step_by(64) {
@@ -103,7 +115,6 @@ pub fn prefetch<T>(items: &[T]) {
         // SAFETY: it is only a hint, and every such processor has it.
         unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().cast::<i8>().wrapping_add(offset)) };
     }
-    let _ = items;
 }
 
 #[cfg(test)]

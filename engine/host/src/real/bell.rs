@@ -8,6 +8,7 @@ use std::task::{Context, Poll};
 use futures::StreamExt;
 use futures::stream::{self, LocalBoxStream};
 use rustix::event::{EventfdFlags, eventfd};
+use rustix::io::Errno;
 
 use super::runtime::Watched;
 
@@ -34,8 +35,11 @@ impl Bell {
     /// Forgets earlier rings, and has the next one wake `context`.
     pub fn listen(&mut self, context: &mut Context<'_>) {
         while let Poll::Ready(Some(_)) = self.rings.poll_next_unpin(context) {
-            // The only possible failure is a counter that is already zero.
-            let _ = rustix::io::read(&*self.counter, &mut [0; 8]);
+            match rustix::io::read(&*self.counter, &mut [0; 8]) {
+                // The second means that the counter was zero already.
+                Ok(_) | Err(Errno::AGAIN) => {}
+                Err(error) => tracing::debug!(%error, "cannot reset the thread's eventfd"),
+            }
         }
     }
 

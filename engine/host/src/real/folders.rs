@@ -13,8 +13,8 @@ use super::file::RealFile;
 use super::probe;
 use super::ring::Ring;
 use super::workers::DISKS;
-use crate::ALIGNMENT;
 use crate::fs::{File, FileSystem, Lock, OpenMode, Pending, Space};
+use crate::{ALIGNMENT, Logged};
 
 pub struct Folders {
     ring: Option<Rc<Ring>>,
@@ -51,7 +51,7 @@ fn open(path: &Path, mode: OpenMode) -> io::Result<fs::File> {
 }
 
 /// Some file systems take the flag and then buffer anyway, or need larger sectors than ours.
-/// Those that do not say get the benefit of the doubt.
+/// One that does not state its alignment is assumed to honour the flag.
 fn honours_direct(file: &fs::File) -> bool {
     match statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
         Ok(status) if status.stx_mask & StatxFlags::DIOALIGN.bits() != 0 => {
@@ -73,7 +73,7 @@ struct FolderLock(fs::File);
 impl Drop for FolderLock {
     fn drop(&mut self) {
         // Closing is not enough while a child between fork and exec shares the descriptor.
-        let _ = flock(&self.0, FlockOperation::Unlock);
+        flock(&self.0, FlockOperation::Unlock).or_warn("cannot unlock a folder");
     }
 }
 

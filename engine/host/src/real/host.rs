@@ -15,7 +15,7 @@ use super::probe::{self, Backend};
 use super::{process, tcp};
 use crate::{Facts, Host, Instant, LocalBoxFuture, ThreadMain, fs, net};
 
-/// The same as a main thread's, so that code behaves alike on either.
+/// This is the size of a main thread's stack, so that code behaves alike on either.
 const STACK_BYTES: usize = 8 << 20;
 /// monoio's timers reach about two years, so longer sleeps are taken in steps.
 const SLEEP_STEP_MAX: Duration = Duration::from_secs(24 * 3600);
@@ -44,15 +44,16 @@ pub fn run<F: Future>(backend: Backend, main: F) -> F::Output {
 }
 
 pub fn spawn_thread(name: &str, core: Option<usize>, main: ThreadMain) -> io::Result<()> {
-    let (report, started) = mpsc::sync_channel(1);
+    let (sender, started) = mpsc::sync_channel(1);
+    let report = move |outcome| sender.send(outcome).expect("the starting thread waits for this");
     let body = move || {
         process::pin_thread(core);
         match probe::start() {
             Ok(backend) => {
-                let _ = report.send(Ok(()));
+                report(Ok(()));
                 run(backend, async { main().await });
             }
-            Err(error) => drop(report.send(Err(error))),
+            Err(error) => report(Err(error)),
         }
     };
     let thread = std::thread::Builder::new().name(name.to_owned()).stack_size(STACK_BYTES);

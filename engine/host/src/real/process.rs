@@ -1,4 +1,4 @@
-//! What the threads of the process share: its limits, its cores and its fate.
+//! What the threads of the process share: its limits, its cores, and the abort after a panic.
 
 use std::io::Write;
 use std::num::NonZero;
@@ -7,6 +7,8 @@ use std::sync::LazyLock;
 
 use rustix::process::{Resource, Rlimit, getpid, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::Logged;
 
 pub struct Limits {
     /// Fewer than `allowed` where a control group rations CPU time.
@@ -34,7 +36,7 @@ pub fn limits() -> &'static Limits {
 /// Returns the limit that holds afterwards, whether or not it could be raised.
 fn raise(resource: Resource) -> u64 {
     let maximum = getrlimit(resource).maximum;
-    let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
+    setrlimit(resource, Rlimit { current: maximum, maximum }).or_debug("cannot raise a soft limit");
     getrlimit(resource).current.unwrap_or(u64::MAX)
 }
 
@@ -59,7 +61,8 @@ pub fn abort_on_panic<T>(work: impl FnOnce() -> T) -> T {
         let message = panic.downcast_ref::<String>().map(String::as_str);
         let message = message.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
         // Written directly, since output that a test harness has captured is lost in an abort.
-        let _ = writeln!(std::io::stderr(), "gfs: aborting because a task panicked: {message}");
+        writeln!(std::io::stderr(), "gfs: aborting because a task panicked: {message}")
+            .or_debug("cannot write to standard error");
         std::process::abort()
     })
 }

@@ -14,6 +14,7 @@ use futures::channel::oneshot;
 use io_uring::{IoUring, opcode, squeue, types};
 
 use super::transfer::{Action, Outcome, Transfer};
+use crate::Logged;
 
 const SUBMISSION_ENTRIES: u32 = 128;
 /// The kernel holds back completions beyond these until there is room.
@@ -46,7 +47,7 @@ impl Ring {
     pub fn new(bell: BorrowedFd<'_>) -> io::Result<Self> {
         let uring =
             IoUring::builder().setup_cqsize(COMPLETION_ENTRIES).build(SUBMISSION_ENTRIES)?;
-        // This stands for every operation and feature that we and monoio use.
+        // A kernel with this feature has every other one that we and monoio use.
         if !uring.params().is_feature_native_workers() {
             return Err(io::Error::other("it needs Linux 5.12 or later"));
         }
@@ -54,7 +55,8 @@ impl Ring {
         // A sandbox may allow the making of a ring and yet forbid its use.
         uring.submit()?;
         // Before Linux 5.15 the default has to do.
-        let _ = uring.submitter().register_iowq_max_workers(&mut [KERNEL_THREADS_MAX, 0]);
+        let raised = uring.submitter().register_iowq_max_workers(&mut [KERNEL_THREADS_MAX, 0]);
+        raised.or_debug("cannot raise the number of the ring's kernel threads");
         let (slots, free_slots, unsubmitted) = Default::default();
         Ok(Self(RefCell::new(State { uring, slots, free_slots, unsubmitted })))
     }
@@ -139,10 +141,9 @@ impl Drop for State {
         let limit = types::Timespec::from(DRAIN_MAX);
         while !self.is_idle() && Instant::now() < end {
             self.submit();
-            let _ = self
-                .uring
-                .submitter()
-                .submit_with_args(1, &types::SubmitArgs::new().timespec(&limit));
+            let arguments = types::SubmitArgs::new().timespec(&limit);
+            let waited = self.uring.submitter().submit_with_args(1, &arguments);
+            waited.or_debug("a wait for the last disk operations ended early");
             self.reap();
         }
         // A disk that hangs may still use this memory, so it can never be freed.
@@ -185,6 +186,6 @@ impl InFlight {
             }
         }
         // If the caller gave up, this is where the transfer's memory is freed.
-        let _ = self.reply.send((self.transfer, moved));
+        crate::reply(self.reply, (self.transfer, moved));
     }
 }

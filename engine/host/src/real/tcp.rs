@@ -24,7 +24,7 @@ use crate::{Buffer, LocalBoxFuture};
 const FLAGS: SocketFlags = SocketFlags::NONBLOCK.union(SocketFlags::CLOEXEC);
 const BACKLOG: i32 = 4096;
 /// Calls that a socket may make without waiting before the other tasks get a turn.
-const STREAK_MAX: u32 = 16;
+const CALLS_WITHOUT_WAIT_MAX: u32 = 16;
 /// Keep-alive probes free the connections of a machine that vanished, after about two minutes.
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(30);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
@@ -97,7 +97,7 @@ fn new_socket(address: SocketAddr) -> io::Result<OwnedFd> {
 /// behind the data that it is receiving, and would then send at a fraction of its link's speed.
 pub fn avoid_bbr(socket: impl AsFd) {
     if sockopt::tcp_congestion(&socket).is_ok_and(|name| name.starts_with("bbr")) {
-        // Only the last is always allowed.
+        // An unprivileged process may be refused CUBIC, but never Reno.
         ["cubic", "reno"].iter().any(|name| sockopt::set_tcp_congestion(&socket, name).is_ok());
     }
 }
@@ -124,17 +124,17 @@ async fn connect(address: SocketAddr) -> io::Result<Box<dyn Stream>> {
 
 /// Keeps a socket that is always ready from holding its thread.
 #[derive(Default)]
-struct Streak(Cell<u32>);
+struct CallsWithoutWait(Cell<u32>);
 
-impl Streak {
-    async fn extend(&self) {
-        if self.0.replace(self.0.get() + 1) >= STREAK_MAX {
-            self.end();
+impl CallsWithoutWait {
+    async fn count(&self) {
+        if self.0.replace(self.0.get() + 1) >= CALLS_WITHOUT_WAIT_MAX {
+            self.reset();
             crate::yield_now().await;
         }
     }
 
-    fn end(&self) {
+    fn reset(&self) {
         self.0.set(0);
     }
 }
@@ -145,7 +145,7 @@ struct RealListener {
     /// An epoll set of the socket alone. A ring keeps what it watches open for a moment after its
     /// process is killed, so watching the socket itself would deny the port to a quick restart.
     arrivals: Watched,
-    streak: Streak,
+    calls: CallsWithoutWait,
 }
 
 impl RealListener {
@@ -159,7 +159,7 @@ impl RealListener {
             address: local_address(&socket)?,
             socket: socket.into(),
             arrivals: Watched::new(arrivals)?,
-            streak: Streak::default(),
+            calls: CallsWithoutWait::default(),
         })
     }
 }
@@ -172,11 +172,11 @@ impl Listener for RealListener {
     fn accept(&self) -> LocalBoxFuture<'_, io::Result<Box<dyn Stream>>> {
         Box::pin(async move {
             loop {
-                self.streak.extend().await;
+                self.calls.count().await;
                 match net::accept_with(&self.socket, FLAGS) {
                     Ok(socket) => return attach(socket),
                     Err(Errno::AGAIN) => {
-                        self.streak.end();
+                        self.calls.reset();
                         self.arrivals.readable().await?;
                     }
                     Err(Errno::INTR | Errno::CONNABORTED | Errno::PROTO) => {}
@@ -195,7 +195,7 @@ struct RealStream {
     address: SocketAddr,
     /// The last receive emptied the socket, so trying again before waiting would waste a call.
     drained: Cell<bool>,
-    streak: Streak,
+    calls: CallsWithoutWait,
 }
 
 fn attach(socket: OwnedFd) -> io::Result<Box<dyn Stream>> {
@@ -208,7 +208,7 @@ impl RealStream {
             address: local_address(&socket)?,
             socket: Watched::new(socket)?,
             drained: Cell::new(false),
-            streak: Streak::default(),
+            calls: CallsWithoutWait::default(),
         })
     }
 }
@@ -218,10 +218,10 @@ impl Stream for RealStream {
         Box::pin(async move {
             loop {
                 if self.drained.get() {
-                    self.streak.end();
+                    self.calls.reset();
                     self.socket.readable().await?;
                 } else {
-                    self.streak.extend().await;
+                    self.calls.count().await;
                 }
                 let received = fill(&mut buffer, limit, |room| {
                     Ok(net::recv(&self.socket, room, RecvFlags::empty())?.0.0)
@@ -240,12 +240,12 @@ impl Stream for RealStream {
         let mut rest = Remainder::new(parts);
         Box::pin(async move {
             while !rest.is_empty() {
-                self.streak.extend().await;
+                self.calls.count().await;
                 let (slices, flags) = (rest.next_slices(), SendFlags::NOSIGNAL);
                 match net::sendmsg(&self.socket, &slices, &mut Default::default(), flags) {
                     Ok(count) => rest.advance(count),
                     Err(Errno::AGAIN | Errno::INTR) => {
-                        self.streak.end();
+                        self.calls.reset();
                         self.socket.writable().await?;
                     }
                     Err(error) => return Err(error.into()),
@@ -256,8 +256,11 @@ impl Stream for RealStream {
     }
 
     fn shutdown(&self) {
-        // It fails only if the connection has ended already.
-        let _ = net::shutdown(&self.socket, net::Shutdown::Both);
+        match net::shutdown(&self.socket, net::Shutdown::Both) {
+            // The second means that the connection has ended already.
+            Ok(()) | Err(Errno::NOTCONN) => {}
+            Err(error) => tracing::debug!(%error, "cannot shut down a socket"),
+        }
     }
 
     fn local_address(&self) -> String {

@@ -12,9 +12,9 @@ use super::process;
 
 const IDLE_MAX: Duration = Duration::from_secs(10);
 
-/// Enough that a disk which hangs leaves threads for the others.
+/// There are enough of these that a disk which hangs leaves threads for the others.
 pub static DISKS: Workers = Workers::new("gfs-disk", 256, IDLE_MAX);
-/// Apart from the disks', so that a dead name server cannot hold up a write.
+/// Name look-ups have their own threads, so that a dead name server cannot hold up a write.
 pub static NAMES: Workers = Workers::new("gfs-resolve", 16, IDLE_MAX);
 
 pub struct Workers {
@@ -25,7 +25,7 @@ pub struct Workers {
 }
 
 struct State {
-    /// One for each caller, so as bounded as they are.
+    /// Each job has a caller, so the limits on callers bound this queue.
     jobs: VecDeque<Box<dyn FnOnce() + Send>>,
     threads: usize,
     /// The latest is woken first. If they took turns, a trickle of jobs would keep them all alive.
@@ -46,7 +46,7 @@ impl Workers {
         let (reply, outcome) = oneshot::channel();
         self.queue(Box::new(move || {
             if !reply.is_canceled() {
-                let _ = reply.send(call());
+                crate::reply(reply, call());
             }
         }))?;
         outcome.await.expect("a queued job is run")
@@ -65,11 +65,10 @@ impl Workers {
             match thread.spawn(|| process::abort_on_panic(|| self.work())) {
                 Ok(_) => state.threads += 1,
                 Err(error) if state.threads == 0 => {
-                    // Of this kind, so that no disk is blamed.
+                    // The error has this kind so that callers do not blame the disk.
                     return Err(io::Error::new(io::ErrorKind::OutOfMemory, error));
                 }
-                // The threads that there are will get to it.
-                Err(_) => {}
+                Err(error) => tracing::debug!(%error, "the job waits for an existing thread"),
             }
         }
         state.jobs.push_back(job);
