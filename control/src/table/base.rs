@@ -29,8 +29,8 @@ pub fn block_checksum(salt: u32, offset: usize, block: &[u8]) -> [u8; CHECKSUM_B
     crc32c::crc32c_append(salt ^ offset as u32, block).to_le_bytes()
 }
 
-/// Mapped bytes can change under us, as when the kernel reads a page again from a failing disk. So
-/// the index is copied out once it is checked, and a block is checked each time that it is used.
+/// Mapped bytes can change under us, as when another program writes to the file. So the index is
+/// copied out once it is checked, and a block is checked each time that it is used.
 #[derive(Default)]
 pub struct Base {
     bytes: Bytes,

@@ -64,9 +64,10 @@ pub trait File {
     fn set_length(&self, length: u64) -> Pending<()>;
     /// Reserves space for the first `length` bytes, growing the file with zeros if it is shorter.
     fn allocate(&self, length: u64) -> Pending<()>;
-    /// The whole file, which must never be written again, mapped into memory. All of it is read
-    /// first, so an unreadable part is an error here. The bytes outlive the file and its name, and
-    /// dropping them never blocks. The last to be dropped may empty a file that has no name.
+    /// The whole file, which must never be written again, held in memory. All of it is read first
+    /// and stays there, so an unreadable part is an error here, and using the bytes never waits for
+    /// the disk. They outlive the file and its name, and dropping them never blocks.
+    /// The last to be dropped may empty a file that has no name.
     fn map(&self) -> Pending<Bytes>;
     /// Drops the file's synced pages from the page cache, so that reads show what the disk has. After
     /// a failed sync the cache may hold bytes that never reached it.

@@ -3,7 +3,9 @@
 use std::process::Command;
 
 use rustix::process::{Resource, Rlimit, setrlimit};
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::thread::{
+    CapabilitySet, CpuSet, capabilities, sched_getaffinity, sched_setaffinity, set_capabilities,
+};
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +15,7 @@ const VARIABLE: &str = "GFS_TEST_CONFINEMENT";
 pub enum Confinement {
     /// As under Docker's default profile.
     NoIoUring,
+    /// It also takes away CAP_IPC_LOCK, with which root would be exempt.
     LockedMemoryBytes(u64),
     Descriptors(u64),
     /// Only the last of the allowed cores.
@@ -31,7 +34,13 @@ impl Confinement {
         };
         match serde_json::from_str(&json).unwrap() {
             Self::NoIoUring => forbid_io_uring(),
-            Self::LockedMemoryBytes(bytes) => limit(Resource::Memlock, bytes),
+            Self::LockedMemoryBytes(bytes) => {
+                limit(Resource::Memlock, bytes);
+                let mut sets = capabilities(None).unwrap();
+                sets.effective.remove(CapabilitySet::IPC_LOCK);
+                sets.permitted.remove(CapabilitySet::IPC_LOCK);
+                set_capabilities(None, sets).unwrap();
+            }
             Self::Descriptors(count) => limit(Resource::Nofile, count),
             Self::OneCore => {
                 let (allowed, mut one) = (sched_getaffinity(None).unwrap(), CpuSet::new());

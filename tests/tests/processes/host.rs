@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use futures::FutureExt;
 use gfs_client::cluster::DiskState;
-use gfs_tests::cluster::{Cluster, Confinement, assert_same, random_bytes, until};
+use gfs_tests::cluster::{Cluster, Confinement, MASTER, assert_same, random_bytes, until};
 
 use crate::{KIB, MIB, setup};
 
@@ -54,6 +54,33 @@ fn without_io_uring_servers_fall_back_and_say_so_once() {
 #[test]
 fn with_64_kib_of_locked_memory_servers_fall_back_and_say_so_once() {
     falls_back(Confinement::LockedMemoryBytes(64 << 10));
+}
+
+/// Emptying the file stands for a page that was evicted and cannot be read again. A master that had it
+/// mapped would die of SIGBUS.
+#[test]
+fn a_master_that_cannot_lock_its_checkpoint_never_goes_back_to_the_disk_for_it() {
+    let mut cluster = setup().start();
+    let checkpoint = cluster.servers()[MASTER].dir.join("checkpoint");
+    let serves_without_the_file = |cluster: &mut Cluster, path: &str| {
+        let whole = std::fs::read(&checkpoint).unwrap();
+        assert!(whole.windows(path.len() - 1).any(|it| it == &path.as_bytes()[1..]));
+        std::fs::write(&checkpoint, "").unwrap();
+        assert!(cluster.client().stat(path).unwrap().is_dir());
+        assert_eq!(cluster.ended(MASTER), None);
+        std::fs::write(&checkpoint, whole).unwrap();
+    };
+    let save = |cluster: &Cluster, path: &str| {
+        cluster.gfs("mkdir").arg(path).ok();
+        // A backup makes a checkpoint in one file.
+        cluster.gfs("admin backup").arg(&path[1..]).ok();
+    };
+    save(&cluster, "/found-at-the-start");
+    cluster.restart_confined(MASTER, Confinement::LockedMemoryBytes(0));
+    serves_without_the_file(&mut cluster, "/found-at-the-start");
+    save(&cluster, "/written-while-running");
+    serves_without_the_file(&mut cluster, "/written-while-running");
+    assert!(cluster.log(MASTER).contains("mapping_copied"));
 }
 
 #[test]

@@ -123,9 +123,8 @@ impl Run<'_> {
         let (mut bytes, mut checkpoint_bytes, mut peak_bytes) = (0, 0, 0);
         for member in members {
             let (pid, mapped_bytes) = (member.pid(), member.checkpoint_bytes()?);
-            // The checkpoint counts in full, even if the kernel has evicted some of it.
-            let whole =
-                memory_bytes(pid, "VmRSS")?.max(memory_bytes(pid, "RssAnon")? + mapped_bytes);
+            // This includes all of the checkpoint, which is either locked or copied.
+            let whole = memory_bytes(pid, "VmRSS")?;
             (bytes, checkpoint_bytes) = (bytes, checkpoint_bytes).max((whole, mapped_bytes));
             peak_bytes = peak_bytes.max(peak_resident_bytes(pid)?);
         }
