@@ -9,7 +9,7 @@ pub enum Kind {
     Void,
     Scalar(&'static str),
     Id(String),
-    /// With the variant that an unknown value is read as, if it is not refused.
+    /// The second part is the variant that an unknown value is read as, if it is not refused.
     Enum(String, Option<String>),
     Text,
     Data,

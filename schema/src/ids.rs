@@ -52,7 +52,7 @@ ids! {
     CredentialId: "{:016x}", 16;
     /// A file or directory. Never reused.
     FileId: "{}", 10;
-    /// Never reused.
+    /// A handle is never reused.
     ChunkHandle: "{:016x}", 16;
     /// Grows, in steps of any size, whenever a chunk's lease or members change.
     Version: "{}", 10;

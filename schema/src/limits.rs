@@ -8,9 +8,9 @@ pub const CHUNK_BYTES_MAX: u64 = 256 << 20;
 pub const CHUNK_BYTES_DEFAULT: u64 = 64 << 20;
 pub const FILE_BYTES_MAX: u64 = i64::MAX as u64;
 
-/// One write or append.
+/// The largest write or append.
 pub const MUTATION_BYTES_MAX: u64 = 16 << 20;
-/// One read request.
+/// The most that one request can read.
 pub const READ_BYTES_MAX: u64 = 4 << 20;
 /// Data is pushed, forwarded and buffered in pieces of at most this size.
 pub const PUSH_PIECE_BYTES: u64 = 256 << 10;
@@ -32,7 +32,7 @@ pub const VOTERS_MAX: usize = 7;
 pub const GROUPS_MAX: usize = 256;
 pub const REVOCATIONS_MAX: usize = 65_536;
 
-/// One name in a directory.
+/// The longest name in a directory.
 pub const NAME_BYTES_MAX: usize = 255;
 /// A path, with its slashes.
 pub const PATH_BYTES_MAX: usize = 4096;

@@ -141,7 +141,7 @@ fn explain_usage(error: &clap::Error) -> ExitCode {
         let _ = error.print();
         return ExitCode::SUCCESS;
     }
-    // The text quotes the arguments.
+    // The text quotes the user's arguments, so its control characters are escaped.
     let text: String = error.to_string().lines().map(|line| harmless(line) + "\n").collect();
     let _ = io::stderr().write_all(text.as_bytes());
     ExitCode::from(Usage::STATUS)

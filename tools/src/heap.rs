@@ -26,7 +26,7 @@ pub fn keep_trimmed() -> io::Result<()> {
         }
     });
     let keep_returning = move || {
-        // It does nothing on a thread that has never allocated.
+        // Collecting does nothing on a thread that has never allocated, so this one does so once.
         drop(std::hint::black_box(Box::new(0)));
         loop {
             std::thread::sleep(TRIM_INTERVAL);

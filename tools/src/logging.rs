@@ -38,13 +38,13 @@ pub struct Event {
     pub text: String,
 }
 
-/// The latest first.
+/// The recent events, with the latest first.
 pub fn recent_events() -> Vec<Event> {
     EVENTS.lock().unwrap_or_else(PoisonError::into_inner).iter().cloned().collect()
 }
 
 pub fn parse_filter(text: &str) -> Result<Targets, String> {
-    // openraft says at length what the master says briefly.
+    // openraft's own log is off, because the master reports the same events more briefly.
     format!("openraft=off,{text}")
         .parse()
         .map_err(|why| format!("{why}: try `debug` or `gfs_client=debug`"))

@@ -32,7 +32,7 @@ impl GfsPath {
         Ok(Self { bytes, slash })
     }
 
-    /// One that the master gave.
+    /// A path that the master gave.
     pub fn from_cluster(bytes: &[u8]) -> Self {
         Self { bytes: bytes.into(), slash: false }
     }
@@ -41,7 +41,7 @@ impl GfsPath {
         self.bytes == b"/"
     }
 
-    /// Without a final slash, as reports show it.
+    /// The path without a final slash, as reports show it.
     pub fn tidy(&self) -> &[u8] {
         self.bytes.strip_suffix(b"/").filter(|_| !self.is_root()).unwrap_or(&self.bytes)
     }

@@ -71,20 +71,20 @@ fn supply(arg: &Arg, given: &ArgMatches, file: &File) -> Result<Vec<OsString>> {
             Some(list) if is_list => list.split(',').map(Into::into).collect(),
             _ => vec![value],
         };
-        return spell(arg, values).map_err(|why| anyhow!("{variable}: {why}"));
+        return arguments_for(arg, values).map_err(|why| anyhow!("{variable}: {why}"));
     }
     let Some(setting) = file.get(key) else { return Ok(Vec::new()) };
     let is_path = arg.get_value_hint() == ValueHint::AnyPath;
     let value = |text: &String| if is_path { file.resolve(text).into() } else { text.into() };
     let spelled = match setting.values.len() {
         count if count != 1 && !is_list => Err("expected one value".into()),
-        _ => spell(arg, setting.values.iter().map(value).collect()),
+        _ => arguments_for(arg, setting.values.iter().map(value).collect()),
     };
     spelled.map_err(|why| anyhow!(file.fault(setting, why)))
 }
 
 /// The arguments that give `arg` these values, if it takes them.
-fn spell(arg: &Arg, values: Vec<OsString>) -> Result<Vec<OsString>, String> {
+fn arguments_for(arg: &Arg, values: Vec<OsString>) -> Result<Vec<OsString>, String> {
     let Some(flag) = arg.get_long().map(|long| format!("--{long}")) else { return Ok(values) };
     if !arg.get_action().takes_values() {
         return Ok(Vec::from_iter(

@@ -20,7 +20,7 @@ pub fn show_size(bytes: u64) -> String {
     ByteSize(bytes).display().iec().to_string()
 }
 
-/// To the second.
+/// Shows a duration in whole seconds.
 pub fn show_duration(milliseconds: u64) -> String {
     humantime::format_duration(Duration::from_secs(milliseconds / 1000)).to_string()
 }

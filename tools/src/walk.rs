@@ -17,7 +17,7 @@ use crate::path::{GfsPath, Place};
 pub struct Walk<'a> {
     client: &'a Client,
     recursive: bool,
-    /// Of the deepest level.
+    /// The path of the deepest level.
     path: GfsPath,
     levels: Vec<Level>,
 }

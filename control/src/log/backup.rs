@@ -22,7 +22,7 @@ const PIECE_BYTES: usize = 512 << 10;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Leaves the counters room to grow, within the numbers that every reader of JSON takes exactly.
 const EPOCH_MAX: u64 = (1 << 53) - (1 << 48);
-/// More than any counter of a lost history is ahead of its position.
+/// No counter of a lost history can be this far ahead of the log's position.
 const EPOCH_LEAP: u64 = 1 << 44;
 
 /// A backup, every byte of which has been checked.

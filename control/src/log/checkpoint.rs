@@ -29,7 +29,7 @@ pub const NAME: &str = "checkpoint";
 const PATCH: &str = "checkpoint-patch";
 /// The passing name of one that comes from another master.
 const INCOMING: &str = "incoming";
-/// Less than this is checked faster than a thread is started.
+/// A file smaller than this is checked in less time than it takes to start a thread.
 const SMALL_BYTES: usize = 1 << 20;
 
 /// A whole, verified checkpoint. It stays readable after a later one has taken its name.
@@ -210,7 +210,7 @@ async fn write<T: Send + 'static, P: Iterator<Item = Vec<u8>> + 'static>(
     };
     let written = written.await;
     if written.is_err() {
-        // The log may need the room.
+        // The unfinished file is removed at once, because the log may need its room.
         folder.abandon(kind).await.ok();
     }
     written.map_err(|error| folder.io_error(name, &error))

@@ -15,7 +15,7 @@ pub struct Contents {
     pub purged: Option<EntryId>,
     /// An entry that is known to be committed.
     pub committed: Option<EntryId>,
-    /// In order of index.
+    /// The entries are in order of index.
     entries: VecDeque<Entry>,
 }
 

@@ -59,7 +59,8 @@ impl Digests {
         }
     }
 
-    /// For a leader, whose own id is `member`.
+    /// Finds the digest that a majority of `voters` has. Only the leader calls this, with its own
+    /// id as `member`.
     pub fn count(&self, member: u64, voters: &[u64]) {
         self.others.borrow_mut().retain(|other, _| voters.contains(other) && *other != member);
         let mut all = Vec::from_iter(self.others.borrow().values().copied());

@@ -105,7 +105,7 @@ impl Successor {
     pub async fn catch_up(mut self, records: &[Vec<u8>]) -> Result<Self> {
         if !records.is_empty() {
             self.0.append(records).await?;
-            self.0.vouch().await?;
+            self.0.append_empty_group().await?;
         }
         Ok(self)
     }
@@ -148,7 +148,7 @@ impl LogFile {
     }
 
     /// Adds an empty group. Damage to the last real one then cannot pass for an interrupted write.
-    pub async fn vouch(&mut self) -> Result<()> {
+    pub async fn append_empty_group(&mut self) -> Result<()> {
         self.writer.append(&[] as &[Vec<u8>]).await.map_err(|error| self.error(&error))
     }
 

@@ -29,10 +29,10 @@ const LOCK_PAUSE: Duration = Duration::from_millis(20);
 pub struct Folder {
     dir: PathBuf,
     pub label: Label,
-    /// As the label states it.
+    /// The format that the label states.
     format: Rc<Cell<u32>>,
     relabelling: Mutex<()>,
-    /// Held by whoever receives a checkpoint.
+    /// A task holds this while it receives a checkpoint.
     pub incoming: Arc<Mutex<()>>,
     _lock: Lock,
 }
@@ -63,7 +63,7 @@ impl Folder {
             let parent = if parent.as_os_str().is_empty() { Path::new(".") } else { parent };
             use ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem};
             match fs::sync_dir(parent).await {
-                // Nothing was made in such a folder.
+                // This master cannot have made anything in such a parent, so it needs no sync.
                 Err(e)
                     if matches!(e.kind(), InvalidInput | PermissionDenied | ReadOnlyFilesystem) => {
                 }
@@ -73,7 +73,7 @@ impl Folder {
         Ok(folder)
     }
 
-    /// It follows the label.
+    /// The folder's format, in a cell that changes when the label does.
     pub fn format(&self) -> &Rc<Cell<u32>> {
         &self.format
     }

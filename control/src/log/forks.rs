@@ -14,7 +14,7 @@ use super::types::{Entry, EntryId, Vote};
 
 /// For so many election timeouts, a master of another history gets no vote and no following. Others
 /// can then elect one of their own, and it can return once it has been given its newest folder.
-const SHUN_TIMEOUTS: u32 = 16;
+const FORKED_TIMEOUTS: u32 = 16;
 
 fn forked() -> Error {
     ErrorCode::RolledBack.because(
@@ -37,20 +37,20 @@ fn begins(entry: &Entry, era: u64) -> bool {
 
 impl Log {
     /// Refuses what does not fit, unless it is from a deposed leader, whom Raft itself turns away.
-    fn shun(&self, sender: Vote) -> Result<()> {
+    fn refuse_other_history(&self, sender: Vote) -> Result<()> {
         if sender < self.0.standing.borrow_watched().vote {
             return Ok(());
         }
         tracing::debug!(event = "master_history_contradicted");
-        let until = now() + SHUN_TIMEOUTS * self.0.settings.election_timeout;
-        self.0.strangers.borrow_mut().insert(sender.leader_id.node_id, until);
+        let until = now() + FORKED_TIMEOUTS * self.0.settings.election_timeout;
+        self.0.forked_masters.borrow_mut().insert(sender.leader_id.node_id, until);
         Err(forked())
     }
 
     pub(super) fn check_sender(&self, sender: Vote) -> Result<()> {
-        let mut strangers = self.0.strangers.borrow_mut();
-        strangers.retain(|_, until| now() < *until);
-        if strangers.contains_key(&sender.leader_id.node_id) { Err(forked()) } else { Ok(()) }
+        let mut forked_masters = self.0.forked_masters.borrow_mut();
+        forked_masters.retain(|_, until| now() < *until);
+        if forked_masters.contains_key(&sender.leader_id.node_id) { Err(forked()) } else { Ok(()) }
     }
 
     /// Refuses an entry that cannot be in one log with the last that was applied. openraft would
@@ -63,7 +63,7 @@ impl Log {
             entry.cmp(&applied) != entry.index.cmp(&applied.index)
         };
         match entry.zip(self.0.machine.last_applied()).is_some_and(disagree) {
-            true => self.shun(vote),
+            true => self.refuse_other_history(vote),
             false => Ok(()),
         }
     }
@@ -73,7 +73,7 @@ impl Log {
         let (last, own) = (checkpoint.coverage.last_log_id, self.state().mark());
         self.check_history(vote, last)?;
         match last > self.0.machine.last_applied() && !checkpoint.state()?.contains(own) {
-            true => self.shun(vote),
+            true => self.refuse_other_history(vote),
             false => Ok(()),
         }
     }
@@ -99,7 +99,7 @@ impl Log {
                 // Raft refuses entries that do not join on to this log.
                 let joins = start <= unapplied || logged.last().map(|it| it.log_id) == previous;
                 if joins && !logged.iter().any(is_begun) {
-                    return self.shun(vote);
+                    return self.refuse_other_history(vote);
                 }
             }
             known = era;

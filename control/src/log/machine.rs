@@ -37,9 +37,9 @@ pub struct Shared {
     folder: Rc<Folder>,
     /// Present while the table is frozen for a checkpoint that has not been written yet.
     frozen_note: RefCell<Option<Vec<u8>>>,
-    /// Held while the checkpoint changes, so that its files land in order.
+    /// This is held while the checkpoint changes, so that its files land in order.
     saving: Mutex<()>,
-    /// Held while a new base is written. It is taken before `saving`.
+    /// This is held while a new base is written. It is taken before `saving`.
     renewing: Mutex<()>,
     base_is_unfinished: Cell<bool>,
     digests: Rc<Digests>,
@@ -112,7 +112,8 @@ impl Machine {
 
     async fn settle_on(&self, checkpoint: Checkpoint, old: Frozen) {
         let last = self.0.checkpoint.replace(Some(checkpoint.clone()));
-        // A file whose name goes while it is mapped is freed gently.
+        // The old files are removed while they are still mapped, so that the host frees their
+        // blocks a slice at a time.
         checkpoint.remove_others(&self.0.folder).await;
         drop(last);
         background::discard(old);

@@ -38,7 +38,7 @@ impl Log {
 
     pub async fn remove_master(&self, member: MemberId) -> Result<()> {
         let _turn = self.0.membership_turn.lock().await;
-        self.expel(member).await
+        self.remove_from_group(member).await
     }
 
     pub async fn replace_master(&self, old: MemberId, address: &str) -> Result<()> {
@@ -57,17 +57,17 @@ impl Log {
         if role != Role::NonVoting {
             self.promote(newcomer.member).await?;
         }
-        self.expel(old).await
+        self.remove_from_group(old).await
     }
 
     /// Unless `successor` is this master, it ends in `NotLeader`, which sends the caller there.
     pub async fn hand_over(&self, successor: MemberId) -> Result<()> {
         // A successor that lost its vote meanwhile could never take over.
         let _turn = self.0.membership_turn.lock().await;
-        self.step_aside_for(successor).await
+        self.transfer_leadership_to(successor).await
     }
 
-    async fn step_aside_for(&self, successor: MemberId) -> Result<()> {
+    async fn transfer_leadership_to(&self, successor: MemberId) -> Result<()> {
         match self.find(successor)?.role {
             Role::Leader => return Ok(()),
             Role::NonVoting => {
@@ -118,7 +118,8 @@ impl Log {
 
     /// Asks the master at `address` who it is, and checks that it could be a member.
     async fn identify(&self, address: &str) -> Result<Group> {
-        // Calling the leader again would not start it.
+        // A failure becomes a refusal, since a retry at the leader would not start the other
+        // master.
         let ask = async |address| self.0.network.link_to(address).group().await.map_err(refused);
         let found = ask(address).await?;
         let why = if (found.cluster.id, found.cluster.chunk_size)
@@ -218,7 +219,9 @@ impl Log {
         }
         self.await_majority_without(member).await?;
         match self.successor() {
-            Some(successor) if member == self.member() => self.step_aside_for(successor).await,
+            Some(successor) if member == self.member() => {
+                self.transfer_leadership_to(successor).await
+            }
             _ => self.change(ChangeMembers::RemoveVoters([member.0].into())).await,
         }
     }
@@ -243,7 +246,7 @@ impl Log {
         }
     }
 
-    async fn expel(&self, member: MemberId) -> Result<()> {
+    async fn remove_from_group(&self, member: MemberId) -> Result<()> {
         if self.find(member).is_err() {
             return Ok(());
         }

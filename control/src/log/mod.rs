@@ -9,6 +9,7 @@ mod contents;
 mod digests;
 mod file;
 mod folder;
+mod folder_watch;
 mod forks;
 mod health;
 mod leader_watch;
@@ -25,7 +26,6 @@ mod store;
 mod tests;
 mod timers;
 mod types;
-mod upkeep;
 
 use std::cell::{Cell, Ref, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -50,6 +50,7 @@ use crate::state::{Applied, State};
 pub use backup::Backup;
 use compaction::Compaction;
 use folder::Folder;
+use folder_watch::FolderWatch;
 pub use health::DiskRoom;
 use health::Health;
 use leader_watch::LeaderWatch;
@@ -58,7 +59,6 @@ use network::Network;
 pub use recovery::{format, format_as, format_at_level, format_spare, format_with};
 pub use requests::PROPOSALS_MAX;
 use requests::Requests;
-use upkeep::Upkeep;
 
 type Raft = openraft::Raft<types::Types, Machine>;
 
@@ -93,10 +93,10 @@ struct Running {
     reader: store::Reader,
     network: Network,
     transfer: Mutex<Option<peer::Transfer>>,
-    /// Held by an order that changes the members.
+    /// An order holds this while it changes the members.
     membership_turn: Mutex<()>,
     /// Masters of another history, and until when they are not listened to.
-    strangers: RefCell<BTreeMap<u64, Instant>>,
+    forked_masters: RefCell<BTreeMap<u64, Instant>>,
     leader_watch: Rc<LeaderWatch>,
     _tasks: [Task; 7],
 }
@@ -143,7 +143,7 @@ impl Log {
             health: health.clone(),
             log_bytes: settings.checkpoint_log_bytes,
         };
-        let upkeep = Upkeep {
+        let folder_watch = FolderWatch {
             folder: folder.clone(),
             machine: machine.clone(),
             log: reader.clone(),
@@ -163,7 +163,7 @@ impl Log {
             Task::spawn(compaction.run()),
             Task::spawn(watch(raft.clone(), health.clone())),
             Task::spawn(following),
-            Task::spawn(upkeep.run()),
+            Task::spawn(folder_watch.run()),
             Task::spawn(timers::send_heartbeats(raft.clone(), timeout)),
             Task::spawn(timers::call_elections(raft.clone(), timeout, may_stand)),
             Task::spawn(leader_watch.clone().run(
@@ -186,7 +186,7 @@ impl Log {
             network,
             transfer: Mutex::default(),
             membership_turn: Mutex::default(),
-            strangers: RefCell::default(),
+            forked_masters: RefCell::default(),
             leader_watch,
             _tasks,
         };
@@ -261,7 +261,7 @@ impl Log {
         self.0.machine.digests().alarm().or_else(|| self.0.health.alarm())
     }
 
-    /// Of the folder.
+    /// The format of the master's folder.
     pub fn format(&self) -> u32 {
         self.0.folder.format().get()
     }

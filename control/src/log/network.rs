@@ -59,7 +59,7 @@ pub struct Network {
     cluster: ClusterId,
     patience: Duration,
     security: Security,
-    /// Of this master's folder, and so of what it may send.
+    /// The format of this master's folder, which limits what it may send.
     format: Rc<Cell<u32>>,
     digests: Rc<Digests>,
     contacts: Rc<RefCell<BTreeMap<u64, Rc<Contact>>>>,
@@ -80,7 +80,7 @@ impl Network {
         self.contacts.borrow().get(&member).cloned()
     }
 
-    /// For a master that may not be a member.
+    /// A new link to a master that need not be a member.
     pub fn link_to(&self, address: &str) -> MasterLink {
         MasterLink::peer(address.into(), self.patience, self.security.clone())
     }
@@ -187,7 +187,11 @@ impl Peer {
         }
     }
 
-    async fn canvass(&self, rpc: VoteRequest<Types>, trial: bool) -> Answer<VoteResponse<Types>> {
+    async fn request_vote(
+        &self,
+        rpc: VoteRequest<Types>,
+        trial: bool,
+    ) -> Answer<VoteResponse<Types>> {
         let (vote, last) = (store_vote(rpc.vote), rpc.last_log_id.map(store_id));
         let call = VoteCall {
             to: self.envelope(),
@@ -234,7 +238,7 @@ impl RaftNetworkV2<Types> for Peer {
     }
 
     async fn vote(&mut self, rpc: VoteRequest<Types>, _: RPCOption) -> Answer<VoteResponse<Types>> {
-        self.canvass(rpc, false).await
+        self.request_vote(rpc, false).await
     }
 
     async fn pre_vote(
@@ -242,7 +246,7 @@ impl RaftNetworkV2<Types> for Peer {
         rpc: VoteRequest<Types>,
         _: RPCOption,
     ) -> Answer<VoteResponse<Types>> {
-        self.canvass(rpc, true).await
+        self.request_vote(rpc, true).await
     }
 
     async fn transfer_leader(

@@ -40,7 +40,7 @@ type Confirmed = oneshot::Sender<Result<()>>;
 
 pub struct Requests {
     places: Arc<Semaphore>,
-    /// Bounded by `places`.
+    /// Each proposal holds one of `places`, which bounds this queue.
     proposals: mpsc::UnboundedSender<Queued>,
     confirmations: mpsc::Sender<Confirmed>,
     health: Rc<Health>,

@@ -19,12 +19,12 @@ use super::{Log, Raft};
 
 /// In election timeouts: how long a leader goes on without hearing from a majority.
 const ISOLATION_MAX: u32 = 4;
-/// Likewise: how long a write to its own log may take before it hands over.
+/// How long a write to its own log may take before a leader hands over, in election timeouts.
 const STALL_MAX: u32 = 8;
-/// Likewise: how long a member may be silent and still count as reachable.
+/// How long a member may be silent and still count as reachable, in election timeouts.
 const SILENCE_MAX: u32 = 3;
 
-/// One spell of leadership.
+/// One unbroken period in which this master leads.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Term(Vote);
 
@@ -74,7 +74,7 @@ impl Log {
         (!is_gone).then_some(leader)
     }
 
-    /// For a leader: whether no majority has answered it for too long.
+    /// Whether no majority has answered this leader for too long.
     fn is_isolated(&self) -> bool {
         let acked = self.0.raft.metrics().borrow_watched().last_quorum_acked;
         acked.is_some_and(|it| it.elapsed() > ISOLATION_MAX * self.0.settings.election_timeout)
@@ -85,7 +85,7 @@ impl Log {
         self.leader().is_some_and(|leader| leader != self.member().0)
     }
 
-    /// Empty if no leader is known, and in a group of one.
+    /// The leader's address. It is empty if no leader is known, and in a group of one.
     pub fn leader_address(&self) -> String {
         let membership = self.membership();
         let leader = self.leader().filter(|_| membership.nodes().count() > 1);
@@ -166,7 +166,7 @@ impl Log {
         able.min_by_key(|it| (!it.problem.is_empty(), it.lag)).map(|it| it.id)
     }
 
-    /// In order of address. Only a leader knows how the others are.
+    /// The members, in order of address. Only a leader knows how the others are.
     pub fn masters(&self) -> Vec<MasterStatus> {
         let (membership, leader, own) = (self.membership(), self.leader(), self.member().0);
         let matched = self.0.raft.metrics().borrow_watched().replication.clone();
@@ -216,7 +216,7 @@ pub async fn follow_membership(
         // Raft still calls a member while its removal is being committed.
         let nodes = now.committed_membership_config.nodes().chain(now.membership_config.nodes());
         let addresses: BTreeMap<_, _> = nodes.map(|(id, node)| (*id, node.addr.clone())).collect();
-        let has_company = addresses.len() > 1;
+        let has_peers = addresses.len() > 1;
         // It may be a copy of a folder whose original still runs, and both must never lead.
         let is_misplaced = now.membership_config.voter_ids().count() > 1
             && addresses.get(&now.id).is_some_and(|known| *known != address);
@@ -232,8 +232,8 @@ pub async fn follow_membership(
         raft.runtime_config().elect(!is_misplaced);
         may_stand.set(!is_misplaced);
         // A group of one has no heartbeats to send, and holds one election, at the start.
-        raft.runtime_config().tick(has_company || now.state != ServerState::Leader);
-        log.keep_commits(has_company);
+        raft.runtime_config().tick(has_peers || now.state != ServerState::Leader);
+        log.keep_commits(has_peers);
         network.set_members(addresses);
         if changes.changed().await.is_err() {
             return;

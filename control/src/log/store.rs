@@ -144,7 +144,7 @@ impl Shared {
         Ok(())
     }
 
-    /// For all that keeps changes waiting, so that a disk that hangs is noticed.
+    /// Times an operation that keeps changes waiting, so that a disk which hangs is noticed.
     async fn timed<T>(&self, operation: impl Future<Output = T>) -> T {
         self.writing_since.set(Some(gfs_host::now()));
         let outcome = operation.await;
@@ -154,8 +154,11 @@ impl Shared {
 
     /// Waits for as long as the disk is full. An empty group vouches for the one before.
     async fn write_group(&self, file: &mut LogFile, group: &[Vec<u8>]) -> Result<()> {
-        let mut outcome =
-            if group.is_empty() { file.vouch().await } else { file.append(group).await };
+        let mut outcome = if group.is_empty() {
+            file.append_empty_group().await
+        } else {
+            file.append(group).await
+        };
         while let Err(error) = &outcome
             && error.code == ErrorCode::NoSpace
             && !self.closed.get()
@@ -169,7 +172,7 @@ impl Shared {
 
     async fn write_once(&self, file: &mut LogFile) -> Result<()> {
         let shorten = std::mem::take(&mut self.unwritten.borrow_mut().shorten);
-        // Taken now, while memory holds just what the file is about to.
+        // The copy is taken now, while memory holds exactly what the file is about to hold.
         let remaining = shorten.then(|| self.contents.borrow().clone());
         self.append_unwritten(file).await?;
         match remaining {

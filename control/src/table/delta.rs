@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use super::gaps::Gaps;
-use super::over::Over;
+use super::overlay::Overlay;
 use super::patch::{STORED_ENTRY_BYTES, key_hash};
 use super::{Entry, Key, Layers};
 
@@ -65,8 +65,8 @@ impl Delta {
         self.gaps.hide(key, lower);
     }
 
-    pub fn over<L>(&self, lower: L) -> Over<'_, &Self, L> {
-        Over { puts: self, gaps: &self.gaps, lower }
+    pub fn overlay<L>(&self, lower: L) -> Overlay<'_, &Self, L> {
+        Overlay { puts: self, gaps: &self.gaps, lower }
     }
 }
 
@@ -74,7 +74,7 @@ fn entry<'a>((key, value): (&Key, &'a impl AsRef<[u8]>)) -> Entry<'a> {
     (Key::from_slice(key), value.as_ref())
 }
 
-/// Its puts alone.
+/// As a layer, a delta shows only its puts, and not what it has deleted.
 impl<'a> Layers<'a> for &'a Delta {
     fn get(self, key: &[u8]) -> Option<&'a [u8]> {
         let is_absent = |(word, mask): (usize, u64)| self.filter[word] & mask == 0;

@@ -5,9 +5,9 @@
 use super::base::{MAGIC, block_checksum};
 use super::block::{BLOCK_BYTES, Builder, shared_bytes};
 use super::gaps::Gaps;
-use super::over::Over;
+use super::overlay::Overlay;
 use super::varint::put_length;
-use super::{Delta, Frozen, Key, Layers, Pile};
+use super::{Delta, Frozen, Key, Layers, StoredLayers};
 
 const PIECE_BYTES: usize = 1 << 20;
 
@@ -30,8 +30,8 @@ struct Input {
 }
 
 impl Input {
-    fn layers(&self) -> Over<'_, &Delta, Pile<'_>> {
-        Over { gaps: &self.gaps, ..self.frozen.layers() }
+    fn layers(&self) -> Overlay<'_, &Delta, StoredLayers<'_>> {
+        Overlay { gaps: &self.gaps, ..self.frozen.layers() }
     }
 
     /// The least key from `key` on at which it may differ from its base.
@@ -60,7 +60,8 @@ impl Merge {
         let is_changed = self.next_change.as_deref().is_some_and(is_within);
         if !is_changed && self.resume.is_none() && self.block < base.block_count() {
             let block = base.block_bytes(self.block);
-            // Neighbours that have shrunk are joined instead.
+            // An unchanged block is copied whole, unless it fits into the block that is being
+            // built.
             if output.builder.bytes() == 0 || output.builder.bytes() + block.len() > BLOCK_BYTES {
                 output.copy(floor, block);
                 self.block += 1;
@@ -109,7 +110,7 @@ struct Output {
     piece_start: usize,
     index: Vec<u8>,
     builder: Builder,
-    /// Of the block that is being built.
+    /// The lowest key that the block being built may hold.
     floor: Key,
 }
 

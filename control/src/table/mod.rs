@@ -9,7 +9,7 @@ mod block;
 mod delta;
 mod gaps;
 mod merge;
-mod over;
+mod overlay;
 mod patch;
 mod stored;
 #[cfg(test)]
@@ -22,10 +22,10 @@ use std::sync::Arc;
 pub use base::{Base, Damage};
 use delta::Delta;
 pub use merge::Merge;
-use over::Over;
+use overlay::Overlay;
 pub use patch::Patch;
-use stored::Pile;
 pub use stored::Stored;
+use stored::StoredLayers;
 
 /// Most keys fit without an allocation.
 pub type Key = smallvec::SmallVec<[u8; 36]>;
@@ -65,8 +65,8 @@ impl Frozen {
         self.stored.patches_to_keep(least, self.delta.stored_bytes())
     }
 
-    fn layers(&self) -> Over<'_, &Delta, Pile<'_>> {
-        self.delta.over(self.stored.layers())
+    fn layers(&self) -> Overlay<'_, &Delta, StoredLayers<'_>> {
+        self.delta.overlay(self.stored.layers())
     }
 }
 
@@ -76,7 +76,7 @@ impl Table {
     }
 
     fn layers(&self) -> impl Layers<'_> {
-        self.active.over(self.frozen.layers())
+        self.active.overlay(self.frozen.layers())
     }
 
     pub fn get(&self, key: &[u8]) -> Option<&[u8]> {

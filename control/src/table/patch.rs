@@ -9,7 +9,7 @@ use fastbloom::BloomFilter;
 use super::base::CHECKSUM_BYTES;
 use super::delta::ENTRY_BYTES;
 use super::gaps::Gaps;
-use super::over::Over;
+use super::overlay::Overlay;
 use super::varint::{put_length, take_length};
 use super::{Base, Damage, Entry, Frozen, Key, Layers, Merge, Stored};
 
@@ -29,7 +29,7 @@ pub struct Patch {
     follows: Key,
     puts: Arc<Base>,
     gaps: Arc<Gaps>,
-    /// Of the puts' keys, so that most look-ups read no block here.
+    /// A filter of the puts' keys, so that most look-ups read no block here.
     filter: Arc<BloomFilter>,
 }
 
@@ -80,7 +80,7 @@ impl Patch {
         Ok(Self { bytes, follows, puts, gaps: Arc::new(gaps), filter: Arc::new(filter) })
     }
 
-    /// If `bytes` end as a patch does, where that begins.
+    /// Where the last patch in `bytes` begins, if they end as a patch does.
     pub(super) fn start_of_last(bytes: &[u8]) -> Option<usize> {
         bytes.len().checked_sub(trailer(bytes)?.0)
     }
@@ -128,7 +128,7 @@ impl Patch {
         self.puts.note()
     }
 
-    /// Its own memory, and what it has deleted from below.
+    /// The patch's own memory, plus what it has deleted from the layers below.
     pub(super) fn weight_bytes(&self) -> u64 {
         let own = self.bytes.len() + self.gaps.ranges.len() * ENTRY_BYTES;
         own as u64 + self.gaps.hidden * STORED_ENTRY_BYTES
@@ -142,8 +142,8 @@ impl Patch {
         self.gaps.around(key).is_some()
     }
 
-    pub(super) fn over<L>(&self, lower: L) -> Over<'_, &Self, L> {
-        Over { puts: self, gaps: &self.gaps, lower }
+    pub(super) fn overlay<L>(&self, lower: L) -> Overlay<'_, &Self, L> {
+        Overlay { puts: self, gaps: &self.gaps, lower }
     }
 }
 
@@ -158,7 +158,7 @@ fn puts_alone(patches: &[Arc<Patch>]) -> Stored {
     stored
 }
 
-/// Its puts alone.
+/// As a layer, a patch shows only its puts, and not what it has deleted.
 impl<'a> Layers<'a> for &'a Patch {
     fn get(self, key: &[u8]) -> Option<&'a [u8]> {
         self.get_hashed(key, key_hash(key))

@@ -19,7 +19,7 @@ const PATCH_PER_LATER: u64 = 2;
 #[derive(Clone, Default)]
 pub struct Stored {
     pub base: Arc<Base>,
-    /// From the bottom up. Each follows the layer below it.
+    /// The patches, from the bottom up. Each follows the layer below it.
     pub patches: Vec<Arc<Patch>>,
 }
 
@@ -39,7 +39,7 @@ impl Stored {
         Ok(stored)
     }
 
-    /// False if the patch was made for another table.
+    /// Puts `patch` on top. Returns false if it was made for another table.
     pub fn push(&mut self, patch: Patch) -> bool {
         let follows = patch.follows() == self.note();
         self.patches.extend(follows.then(|| Arc::new(patch)));
@@ -79,29 +79,29 @@ impl Stored {
         kept
     }
 
-    pub(super) fn layers(&self) -> Pile<'_> {
-        Pile { base: &self.base, patches: &self.patches }
+    pub(super) fn layers(&self) -> StoredLayers<'_> {
+        StoredLayers { base: &self.base, patches: &self.patches }
     }
 }
 
 #[derive(Clone, Copy)]
-pub struct Pile<'a> {
+pub struct StoredLayers<'a> {
     base: &'a Base,
     patches: &'a [Arc<Patch>],
 }
 
-impl<'a> Pile<'a> {
+impl<'a> StoredLayers<'a> {
     fn split_top(self) -> Option<(&'a Patch, Self)> {
         self.patches.split_last().map(|(top, patches)| (&**top, Self { patches, ..self }))
     }
 
     /// The least key from `key` on that a patch may concern.
     pub fn first_change(self, key: &[u8]) -> Option<Key> {
-        self.patches.iter().filter_map(|patch| patch.over(()).first_change(key)).min()
+        self.patches.iter().filter_map(|patch| patch.overlay(()).first_change(key)).min()
     }
 }
 
-impl<'a> Layers<'a> for Pile<'a> {
+impl<'a> Layers<'a> for StoredLayers<'a> {
     fn get(self, key: &[u8]) -> Option<&'a [u8]> {
         // Most keys are in the base, whose block arrives while the patches are asked.
         let (hash, in_base) = (key_hash(key), self.base.begin_get(key));
@@ -116,7 +116,7 @@ impl<'a> Layers<'a> for Pile<'a> {
 
     fn from(self, key: &[u8]) -> impl Iterator<Item = Entry<'a>> + use<'a> {
         let entries: Box<dyn Iterator<Item = Entry<'a>> + 'a> = match self.split_top() {
-            Some((top, lower)) => Box::new(top.over(lower).from(key)),
+            Some((top, lower)) => Box::new(top.overlay(lower).from(key)),
             None => Box::new(Layers::from(self.base, key)),
         };
         entries
@@ -124,7 +124,7 @@ impl<'a> Layers<'a> for Pile<'a> {
 
     fn before(self, key: &[u8]) -> Option<Entry<'a>> {
         match self.split_top() {
-            Some((top, lower)) => top.over(lower).before(key),
+            Some((top, lower)) => top.overlay(lower).before(key),
             None => self.base.before(key),
         }
     }

@@ -26,7 +26,7 @@ fn save_in_one_patch(table: &mut Table) {
 }
 
 fn gaps(table: &Table) -> usize {
-    table.frozen.stored.patches.iter().map(|patch| patch.over(()).gaps.ranges.len()).sum()
+    table.frozen.stored.patches.iter().map(|patch| patch.overlay(()).gaps.ranges.len()).sum()
 }
 
 fn numbered(count: u32, value_bytes: usize) -> Table {

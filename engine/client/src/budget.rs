@@ -41,14 +41,15 @@ impl Budget {
         self.free.clone().try_acquire_many_owned(self.units(bytes)).ok().map(Charge)
     }
 
-    /// Only for the client's own thread.
+    /// Waits for `bytes` of the budget. Only the client's own thread may call this.
     pub async fn charge(&self, bytes: u64) -> Charge {
         let permit = self.free.clone().acquire_many_owned(self.units(bytes)).await;
         Charge(permit.expect("a budget is never closed"))
     }
 
-    /// For callers' threads. The wait happens on the client's own, because inside a tokio task a
-    /// semaphore may yield to the runtime, which would hang a blocking call.
+    /// Waits for `bytes` of the budget on behalf of a caller's thread. The wait happens on the
+    /// client's own, because inside a tokio task a semaphore may yield to the runtime, which would
+    /// hang a blocking call.
     pub async fn charge_via(&self, remote: &Remote, bytes: u64) -> Result<Charge> {
         if let Some(charge) = self.try_charge(bytes) {
             return Ok(charge);

@@ -54,11 +54,11 @@ pub struct ChunkCheck {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ReplicaFault {
-    /// Which replica.
+    /// The replica that has the fault.
     pub replica: Replica,
     /// Offsets in the file.
     pub range: Range<u64>,
-    /// Why, for people.
+    /// What is wrong, in words for people.
     pub problem: String,
 }
 

@@ -94,7 +94,8 @@ impl Client {
             let attributes = options.attributes.0;
             self.change_node_at(&path, move |path| Change::Create { path, exclusive, attributes })
         };
-        // Only a new file needs no truncation. A write that was given up may yet reach an empty one.
+        // A file that exists is truncated even if it is empty, because a write that was given up
+        // may yet reach it. So this first tries to make a new one.
         let mut is_new = options.create_new || options.truncate;
         let Metadata { id, tiny, .. } = match create(is_new).await {
             Err(error) if error.kind() == ErrorKind::AlreadyExists && !options.create_new => {
@@ -238,7 +239,8 @@ impl Client {
     ) -> Result<Metadata> {
         let send = |sent| self.change(path, change.clone()(sent));
         match change.clone()(Bytes::new()) {
-            // The master would make these changes to a link itself.
+            // The master would apply these changes to a symbolic link itself, so it is followed
+            // first.
             Change::SetGoal { .. } | Change::SetAttributes { .. } => {
                 send(self.resolve_as(path, LastLink::Follow).await?).await
             }

@@ -163,7 +163,7 @@ impl Client {
 }
 
 async fn discard(session: Rc<Session>, file: FileId) -> Result<()> {
-    session.master.change(Change::Discard { file }, session.courtesy_deadline()).await.map(drop)
+    session.master.change(Change::Discard { file }, session.cleanup_deadline()).await.map(drop)
 }
 
 impl Deref for Draft {

@@ -15,9 +15,9 @@ use crate::{Client, Result};
 pub enum LockMode {
     /// Nothing, so this drops a lock.
     None,
-    /// Exclusive locks.
+    /// It conflicts only with exclusive locks.
     Shared,
-    /// All other locks.
+    /// It conflicts with all other locks.
     Exclusive,
 }
 
@@ -28,7 +28,7 @@ pub enum LockMode {
 pub struct Lock {
     /// Any number that tells the owners within one lock session apart. 0 in another's lock.
     pub owner: u64,
-    /// What it keeps out.
+    /// Which other locks it conflicts with.
     pub mode: LockMode,
     /// The first byte.
     pub start: u64,
@@ -39,12 +39,12 @@ pub struct Lock {
 }
 
 impl Lock {
-    /// Of the whole file, and of the kind that `fcntl` takes.
+    /// A lock on the whole file, of the kind that `fcntl` takes.
     pub const fn new(owner: u64, mode: LockMode) -> Self {
         Self { owner, mode, start: 0, last: u64::MAX, flock: false }
     }
 
-    /// Of these bytes only.
+    /// Limits the lock to these bytes.
     pub const fn range(self, bytes: RangeInclusive<u64>) -> Self {
         Self { start: *bytes.start(), last: *bytes.end(), ..self }
     }
@@ -107,7 +107,7 @@ impl Client {
         self.ask(RenewCall { session, open: Vec::new(), same_files: true }).await.map(drop)
     }
 
-    /// Its locks go soon afterwards.
+    /// Ends a lock session. Its locks are released soon afterwards.
     pub async fn end_session(&self, session: SessionId) -> Result<()> {
         self.change(b"the lock session", Change::EndSession { session }).await.map(drop)
     }
@@ -118,7 +118,7 @@ impl Client {
         self.change(&label(file), Change::Lock { file, lock: lock.on_wire() }).await.map(drop)
     }
 
-    /// One lock that is in the way of this one.
+    /// Returns one lock that conflicts with `lock`, if there is any.
     pub async fn test_lock(&self, file: FileId, lock: Lock) -> Result<Option<Lock>> {
         Ok(self.ask(TestLockCall { file, lock: lock.on_wire() }).await?.conflict.map(Lock::held))
     }

@@ -184,8 +184,8 @@ impl Master {
         Ok(())
     }
 
-    /// False if the file has had a chunk, so that the write needs a lease. That is for good, so no
-    /// earlier attempt can land afterwards.
+    /// Returns false if the file has had a chunk, so that the write needs a lease. A file never
+    /// becomes tiny again, so no earlier attempt can land afterwards.
     pub async fn write_tiny(
         &self,
         sequence: u64,

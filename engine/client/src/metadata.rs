@@ -56,7 +56,7 @@ pub struct Metadata {
     pub id: FileId,
     /// File, directory, symbolic link or special file.
     pub kind: NodeKind,
-    /// In bytes.
+    /// The size in bytes.
     pub size: u64,
     /// False in a listing for a file that is being written, whose `size` is then a lower bound.
     /// [`crate::Client::stat`] always gives the exact size.
@@ -81,11 +81,13 @@ pub struct Metadata {
     pub accessed: SystemTime,
     /// When it was last modified or its attributes were set.
     pub changed: SystemTime,
-    /// Its names. For a directory, 2 more than the directories in it. 0 for what was itself removed.
+    /// How many names it has. A directory has 2 more than the directories in it, and a node that
+    /// was itself removed has 0.
     pub links: u32,
     /// The number of a device.
     pub device: u32,
-    /// Of a symbolic link. Only [`crate::Client::stat_link`] and [`crate::Client::stat_id`] give it.
+    /// The target of a symbolic link. Only [`crate::Client::stat_link`] and
+    /// [`crate::Client::stat_id`] give it.
     pub target: Bytes,
 }
 
@@ -128,7 +130,7 @@ impl Metadata {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DirEntry {
-    /// Without the directory's path in a listing, and with it in a search.
+    /// The bare name in a listing, and the whole path in a search.
     pub name: Bytes,
     /// What has that name.
     pub metadata: Metadata,
@@ -154,7 +156,7 @@ pub struct Matches {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page<T> {
-    /// In order.
+    /// The entries, in order.
     pub entries: Vec<T>,
     /// Whether there are entries after these.
     pub more: bool,

@@ -11,16 +11,16 @@ use gfs_schema::master::{Condition, Location};
 
 use crate::read::SEGMENT_BYTES;
 
-/// How long a server that was slow or silent goes to the back of the line.
-const SHUN: Duration = Duration::from_secs(3);
+/// How long a server that was slow or silent is tried last.
+const AVOID_TIME: Duration = Duration::from_secs(3);
 const HEDGE_MIN: Duration = Duration::from_millis(20);
 const HEDGE_MAX: Duration = Duration::from_secs(1);
-/// For one request, of several at once.
+/// The least speed that is expected of one request while several are under way.
 const SLOW_BYTES_PER_SECOND: f64 = 10e6;
 
 pub struct Nearness {
     rack: String,
-    /// By address. Only servers that are busy or shunned have an entry.
+    /// The servers that are busy or avoided, by address.
     servers: RefCell<BTreeMap<String, Server>>,
     /// The running mean of the time that a read takes, and its mean deviation.
     latency: Cell<(Duration, Duration)>,
@@ -99,8 +99,9 @@ impl Nearness {
         Reading { nearness: self, address }
     }
 
-    pub fn shun(&self, address: &str, now: Instant) {
-        self.servers.borrow_mut().entry(address.to_owned()).or_default().shunned_until = now + SHUN;
+    pub fn avoid(&self, address: &str, now: Instant) {
+        self.servers.borrow_mut().entry(address.to_owned()).or_default().shunned_until =
+            now + AVOID_TIME;
     }
 
     pub fn record_latency(&self, sample: Duration, bytes: u64) {
@@ -187,8 +188,8 @@ mod tests {
         let busy = nearness.reading("q:1");
         assert_eq!(first(start, 1), 3);
         drop(busy);
-        nearness.shun("q:1", start);
-        nearness.shun("r:1", start);
-        assert_eq!([first(start, 1), first(start + SHUN, 1)], [1, 2]);
+        nearness.avoid("q:1", start);
+        nearness.avoid("r:1", start);
+        assert_eq!([first(start, 1), first(start + AVOID_TIME, 1)], [1, 2]);
     }
 }

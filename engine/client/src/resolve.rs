@@ -14,7 +14,7 @@ use gfs_schema::master::{NodeKind, NodeRef, StatCall};
 use crate::client::{checked, named};
 use crate::{Client, Error, ErrorKind, Metadata, Result};
 
-/// As on Linux.
+/// This is the limit that Linux has.
 const LINKS_FOLLOWED_MAX: usize = 40;
 /// The most bytes of names that one look-up adds. Twice as many fit into a path behind an id.
 const STRETCH_BYTES_MAX: usize = PATH_BYTES_MAX / 2 - 32;
@@ -40,13 +40,13 @@ fn is_ordinary(name: &[u8]) -> bool {
 
 /// The directories from the root to where a resolution has got.
 #[derive(Default)]
-struct Trail {
+struct Ancestors {
     names: Vec<Bytes>,
     /// Some of them, each as its depth and its id, for paths that would be too long from the root.
     anchors: Vec<(usize, FileId)>,
 }
 
-impl Trail {
+impl Ancestors {
     fn go_up(&mut self) {
         self.names.pop();
         self.anchors.retain(|(depth, _)| *depth <= self.names.len());
@@ -58,7 +58,7 @@ impl Trail {
     }
 
     /// The path of `more` below the last directory. It starts at the root if that fits.
-    fn spell(&self, more: &[Bytes]) -> Bytes {
+    fn path_of(&self, more: &[Bytes]) -> Bytes {
         let join = |start: String, depth: usize| {
             let mut path = start.into_bytes();
             for name in self.names[depth..].iter().chain(more) {
@@ -79,7 +79,7 @@ impl Trail {
 
 /// One path on its way to being resolved.
 struct Resolution {
-    trail: Trail,
+    ancestors: Ancestors,
     ahead: VecDeque<Bytes>,
     last: LastLink,
     /// The path ends with a slash.
@@ -92,7 +92,7 @@ struct Resolution {
 impl Resolution {
     fn new(path: &[u8], last: LastLink) -> Self {
         Self {
-            trail: Trail::default(),
+            ancestors: Ancestors::default(),
             ahead: names(path).map(Bytes::copy_from_slice).collect(),
             last,
             wants_directory: path.ends_with(b"/"),
@@ -105,16 +105,16 @@ impl Resolution {
         let look_up = |path| client.ask(StatCall { node: NodeRef::Path(path) });
         loop {
             self.pass_dots()?;
-            if self.trail.needs_anchor() {
-                let id = look_up(self.trail.spell(&[])).await?.info.id;
-                self.trail.anchors.push((self.trail.names.len(), id));
+            if self.ancestors.needs_anchor() {
+                let id = look_up(self.ancestors.path_of(&[])).await?.info.id;
+                self.ancestors.anchors.push((self.ancestors.names.len(), id));
             }
             let count = self.stretch();
             let (is_end, ahead) = (count == self.ahead.len(), self.ahead.make_contiguous());
             if count == 0 {
-                return Ok(self.trail.spell(ahead));
+                return Ok(self.ancestors.path_of(ahead));
             }
-            let path = self.trail.spell(&ahead[..count]);
+            let path = self.ancestors.path_of(&ahead[..count]);
             let info = match look_up(path.clone()).await {
                 Ok(reply) => reply.info,
                 Err(error) if error.kind() == ErrorKind::NotADirectory && count > 1 => {
@@ -128,11 +128,11 @@ impl Resolution {
                 || Error::new(ErrorKind::NotADirectory, "not a directory").at(&path);
             match info.kind {
                 NodeKind::Symlink if !is_end || self.last == LastLink::Follow => {
-                    self.trail.names.extend(self.ahead.drain(..count - 1));
+                    self.ancestors.names.extend(self.ahead.drain(..count - 1));
                     self.follow(&info.target)?;
                 }
                 NodeKind::Directory if !is_end => {
-                    self.trail.names.extend(self.ahead.drain(..count))
+                    self.ancestors.names.extend(self.ahead.drain(..count))
                 }
                 kind if is_end && (kind == NodeKind::Directory || !self.wants_directory) => {
                     return Ok(path);
@@ -147,7 +147,7 @@ impl Resolution {
         while let Some(name) = self.ahead.pop_front_if(|name| !is_ordinary(name)) {
             match &name[..] {
                 b"." => {}
-                b".." => self.trail.go_up(),
+                b".." => self.ancestors.go_up(),
                 _ => {
                     let rule = format!("a name is at most {NAME_BYTES_MAX} bytes long");
                     return Err(Error::new(ErrorKind::InvalidInput, rule));
@@ -178,7 +178,7 @@ impl Resolution {
         self.ahead.pop_front();
         self.wants_directory |= self.ahead.is_empty() && target.ends_with(b"/");
         if target.starts_with(b"/") {
-            self.trail = Trail::default();
+            self.ancestors = Ancestors::default();
         }
         names(target).rev().for_each(|name| self.ahead.push_front(Bytes::copy_from_slice(name)));
         self.stride = usize::MAX;
@@ -188,7 +188,7 @@ impl Resolution {
     /// The path leads no further. The call may be meant to make what is missing, so the master gets
     /// the rest to judge, unless it would misread it.
     fn stop_at(mut self, error: Error) -> Result<Bytes> {
-        let path = self.trail.spell(self.ahead.make_contiguous());
+        let path = self.ancestors.path_of(self.ahead.make_contiguous());
         let is_plain = path.len() <= PATH_BYTES_MAX
             && self.ahead.iter().all(|name| is_ordinary(name))
             && !(self.wants_directory && self.last == LastLink::Follow);

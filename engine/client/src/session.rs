@@ -25,7 +25,7 @@ pub struct Session {
     pub tiny_doubts: TinyDoubts,
     pub write_budget: Budget,
     pub read_budget: Budget,
-    /// Apart from the others, so that a guess never makes a real request wait.
+    /// Read-ahead has its own budget, so that a guess never makes a real request wait.
     pub read_ahead_budget: Budget,
     config: Config,
     peer_timeout: Cell<Duration>,
@@ -67,8 +67,8 @@ impl Session {
         now() + self.config.deadline
     }
 
-    /// The deadline of tidying that the master would do by itself in the end.
-    pub fn courtesy_deadline(&self) -> Instant {
+    /// The deadline of a clean-up that the master would do by itself in the end.
+    pub fn cleanup_deadline(&self) -> Instant {
         now() + (2 * self.peer_timeout.get()).min(self.config.deadline)
     }
 
@@ -80,7 +80,7 @@ impl Session {
     /// Asks the master to close a chunk. Nothing that is promised depends on it.
     pub async fn release(&self, handle: ChunkHandle, version: Version) {
         let call = ReleaseCall { handle, version };
-        if let Err(error) = self.master.call(&call, self.courtesy_deadline()).await {
+        if let Err(error) = self.master.call(&call, self.cleanup_deadline()).await {
             tracing::debug!(event = "release_failed", %handle, %error);
         }
     }

@@ -9,7 +9,7 @@ use gfs_schema::{ChunkHandle, FileId};
 use crate::resolve::LastLink;
 use crate::{Client, Result};
 
-/// Of a file, or of all that is below a directory. The trash and drafts do not count.
+/// The usage of a file, or of all that is below a directory. The trash and drafts do not count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
@@ -29,9 +29,9 @@ pub struct Usage {
 #[non_exhaustive]
 #[must_use]
 pub struct Quota {
-    /// For [`Usage::bytes`] and [`Usage::reserved_bytes`] together.
+    /// The limit on [`Usage::bytes`] and [`Usage::reserved_bytes`] together.
     pub bytes: u64,
-    /// For [`Usage::files`] and [`Usage::directories`] together.
+    /// The limit on [`Usage::files`] and [`Usage::directories`] together.
     pub files: u64,
 }
 
@@ -52,7 +52,7 @@ impl Quota {
     }
 }
 
-/// Of the whole cluster. Bytes are those of the disks that serve, so each copy counts.
+/// The space of the whole cluster. Bytes are those of the disks that serve, so each copy counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Space {

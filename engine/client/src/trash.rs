@@ -13,7 +13,7 @@ use crate::{Client, NodeKind, Page, Result};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TrashEntry {
-    /// As it was before.
+    /// The id that it had before it was removed.
     pub id: FileId,
     /// Where it was.
     pub path: Bytes,

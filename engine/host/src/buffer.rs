@@ -131,7 +131,7 @@ impl Pool {
 
 /// Aligned bytes with a fixed capacity. It needs no host, so any thread may make one.
 pub struct Buffer {
-    /// Present until the buffer is dropped.
+    /// This is `None` only while the buffer is being dropped.
     memory: Option<Memory>,
     length: usize,
     home: Arc<Pool>,

@@ -8,14 +8,14 @@ use toml::de::{DeTable, DeValue};
 #[derive(Debug, Default)]
 pub struct File {
     path: PathBuf,
-    /// In the order of their lines.
+    /// The settings, in the order of their lines.
     pub settings: Vec<Setting>,
 }
 
 #[derive(Debug)]
 pub struct Setting {
     pub key: String,
-    /// Each as it would be typed after a flag. Only a list has none, or several.
+    /// Each value as it would be typed after a flag. Only a list has none, or several.
     pub values: Vec<String>,
     line: usize,
 }

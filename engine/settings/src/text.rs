@@ -1,5 +1,5 @@
 //! Small text files, however an editor saved them.
-// They are read once, before there is a host.
+// Config files are read once, before there is a host, so this uses the standard library's files.
 #![allow(clippy::disallowed_types)]
 
 use std::fs::File;

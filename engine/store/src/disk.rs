@@ -18,18 +18,18 @@ use crate::{Options, label, reshard};
 /// A labelled folder, locked for as long as any clone or volume of it lives.
 #[derive(Clone)]
 pub struct Disk {
-    whole: Arc<Whole>,
+    shared: Arc<Shared>,
     division: Division,
     shares: Arc<[Share]>,
 }
 
-struct Whole {
+struct Shared {
     path: PathBuf,
     label: Label,
     direct: bool,
     options: Options,
     capacity_bytes: AtomicU64,
-    /// As last measured, less what has been claimed since.
+    /// The free space as it was last measured, less what has been claimed since.
     free_bytes: AtomicU64,
     damaged_replicas: AtomicU64,
     mark: Mutex<Mark>,
@@ -53,7 +53,7 @@ impl Disk {
                 .about(dir.display()));
         }
         let lock = label::lock(dir).await?;
-        let whole = Arc::new(Whole {
+        let shared = Arc::new(Shared {
             label: label::read(dir).await?,
             direct: takes_direct_io(dir).await?,
             path: dir.to_owned(),
@@ -69,11 +69,11 @@ impl Disk {
         fs::sync_dir(dir).await.at(dir)?;
         let names = fs::list(dir).await.at(dir)?;
         let found = names.iter().filter_map(|name| Division::parse(name)).max();
-        let disk = match found.map(|division| Self::divided(&whole, division)) {
+        let disk = match found.map(|division| Self::divided(&shared, division)) {
             Some(disk) if disk.shards() == shards => disk,
             old => {
                 let epoch = found.map_or(1, |division| division.epoch + 1);
-                let new = Self::divided(&whole, Division { epoch, shards });
+                let new = Self::divided(&shared, Division { epoch, shards });
                 reshard::divide(old.as_ref(), &new).await?;
                 new
             }
@@ -83,21 +83,21 @@ impl Disk {
         Ok(disk)
     }
 
-    fn divided(whole: &Arc<Whole>, division: Division) -> Self {
+    fn divided(shared: &Arc<Shared>, division: Division) -> Self {
         let shares = (0..division.shards).map(|_| Share::default()).collect();
-        Self { whole: whole.clone(), division, shares }
+        Self { shared: shared.clone(), division, shares }
     }
 
     pub fn id(&self) -> DiskId {
-        self.whole.label.disk
+        self.shared.label.disk
     }
 
     pub fn cluster(&self) -> ClusterId {
-        self.whole.label.cluster
+        self.shared.label.cluster
     }
 
     pub fn path(&self) -> &Path {
-        &self.whole.path
+        &self.shared.path
     }
 
     pub fn shards(&self) -> usize {
@@ -106,7 +106,7 @@ impl Disk {
 
     /// Whether its file system takes O_DIRECT.
     pub fn is_direct(&self) -> bool {
-        self.whole.direct
+        self.shared.direct
     }
 
     pub async fn refresh_space(&self) -> Result<()> {
@@ -115,16 +115,16 @@ impl Disk {
 
     pub(crate) async fn measure_space(&self, device: &Device) -> Result<()> {
         let space = device.run(fs::space(self.path())).await.at(self.path())?;
-        self.whole.capacity_bytes.store(space.capacity_bytes, Relaxed);
-        self.whole.free_bytes.store(space.available_bytes, Relaxed);
+        self.shared.capacity_bytes.store(space.capacity_bytes, Relaxed);
+        self.shared.free_bytes.store(space.available_bytes, Relaxed);
         Ok(())
     }
 
     /// The available bytes are those that replicas may take: the reserve is taken off.
     pub fn space(&self) -> Space {
-        let free_bytes = self.whole.free_bytes.load(Relaxed);
+        let free_bytes = self.shared.free_bytes.load(Relaxed);
         Space {
-            capacity_bytes: self.whole.capacity_bytes.load(Relaxed),
+            capacity_bytes: self.shared.capacity_bytes.load(Relaxed),
             available_bytes: free_bytes.saturating_sub(self.options().reserve_bytes),
         }
     }
@@ -136,20 +136,20 @@ impl Disk {
 
     /// How often a replica has been found damaged since the disk was opened.
     pub fn damaged_replicas(&self) -> u64 {
-        self.whole.damaged_replicas.load(Relaxed)
+        self.shared.damaged_replicas.load(Relaxed)
     }
 
     pub(crate) fn count_damage(&self) {
-        self.whole.damaged_replicas.fetch_add(1, Relaxed);
+        self.shared.damaged_replicas.fetch_add(1, Relaxed);
     }
 
     /// The furthest mark that is durable here. It is complete once every volume has been opened.
     pub fn mark(&self) -> Mark {
-        *self.whole.mark.lock().unwrap_or_else(PoisonError::into_inner)
+        *self.shared.mark.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn raise_mark(&self, durable: Mark) {
-        let mut mark = self.whole.mark.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut mark = self.shared.mark.lock().unwrap_or_else(PoisonError::into_inner);
         if durable.index > mark.index {
             *mark = durable;
         }
@@ -159,7 +159,7 @@ impl Disk {
     pub(crate) async fn claim_space(&self, device: &Device, bytes: u64) -> Result<()> {
         let needed = bytes.saturating_add(self.options().reserve_bytes);
         let take = |free: u64| (free >= needed).then(|| free - bytes);
-        let claim = || self.whole.free_bytes.fetch_update(Relaxed, Relaxed, take).is_ok();
+        let claim = || self.shared.free_bytes.fetch_update(Relaxed, Relaxed, take).is_ok();
         if bytes == 0 || claim() {
             return Ok(());
         }
@@ -176,7 +176,7 @@ impl Disk {
     }
 
     pub(crate) fn options(&self) -> &Options {
-        &self.whole.options
+        &self.shared.options
     }
 
     pub(crate) fn division(&self) -> Division {
@@ -189,7 +189,7 @@ impl Disk {
 
     /// The files of `shard`, in the folder named `folder`.
     pub(crate) fn shard_files(&self, folder: &str, shard: usize) -> ShardFiles {
-        ShardFiles::new(self.path().join(folder), self.whole.label.secret, self.division, shard)
+        ShardFiles::new(self.path().join(folder), self.shared.label.secret, self.division, shard)
     }
 }
 

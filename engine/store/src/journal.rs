@@ -66,7 +66,7 @@ impl Journal {
         self.names.journal(self.generation)
     }
 
-    /// That of the even generations first.
+    /// Both files, beginning with that of the even generations.
     pub fn files(&self) -> Vec<Rc<dyn File>> {
         self.slots.iter().map(|slot| slot.file.clone()).collect()
     }
@@ -107,7 +107,7 @@ impl Journal {
         let (generation, position) = (self.generation, self.writer.position());
         self.begin(generation + 1).await?;
         let begun = self.writer.position();
-        // Only now may the old journal promise that there is a new one.
+        // The old journal may say that it is continued only now that the new one has begun.
         self.resume(generation, position);
         self.append_action(Action::Continued).await?;
         self.resume(generation + 1, begun);

@@ -17,7 +17,7 @@ use crate::{Replica, SECTOR_BYTES};
 #[derive(Default)]
 pub struct State {
     pub table: Table,
-    /// Only for chunks that have changed lately.
+    /// Only the chunks that have changed lately have an entry.
     pub files: BTreeMap<ChunkHandle, ChunkFile>,
 }
 

@@ -16,7 +16,7 @@ const PRODUCER_BYTES: u64 = 2 * size_of::<Producer>() as u64;
 #[derive(Default)]
 pub struct Table {
     replicas: Replicas,
-    /// Those that the master has yet to hear about.
+    /// The replicas whose changes the master has yet to hear about.
     pub changed: BTreeSet<ChunkHandle>,
     used_bytes: u64,
     outcome_bytes: u64,

@@ -52,26 +52,27 @@ impl Account {
     }
 
     /// Counts a reply until the result is dropped.
-    pub(crate) fn owe(self: &Arc<Self>, bytes: usize) -> Box<dyn Any> {
+    pub(crate) fn count_unsent(self: &Arc<Self>, bytes: usize) -> Box<dyn Any> {
         self.unsent_bytes.fetch_add(bytes + REPLY_BYTES, SeqCst);
         Box::new(Unsent(self.clone(), bytes + REPLY_BYTES))
     }
 
-    pub(crate) fn is_in_arrears(&self) -> bool {
+    pub(crate) fn has_too_much_unsent(&self) -> bool {
         self.unsent_bytes.load(SeqCst) > UNSENT_BYTES_MAX
     }
 
     /// Waits until the caller has taken most of its replies.
     pub(crate) async fn settled(&self) {
-        while self.is_in_arrears() {
+        while self.has_too_much_unsent() {
             let sent = self.sent.notified();
-            if self.is_in_arrears() {
+            if self.has_too_much_unsent() {
                 sent.await;
             }
         }
     }
 
-    /// To be held while a reply is made that may be large. Calls of this `weight` add up to at most 64.
+    /// Waits for a permit to make a reply that may be large. The weights of the permits that are
+    /// held add up to at most 64.
     pub async fn turn(&self, weight: u32) -> Option<SemaphorePermit<'_>> {
         let turn = self.turns.acquire_many(weight).await.ok();
         self.settled().await;

@@ -34,26 +34,26 @@ enum Owner {
 }
 
 #[derive(Default)]
-struct Place {
+struct Activity {
     /// When its last request came, in milliseconds, plus one. 0 if none has.
     used: AtomicU64,
-    /// It is another server's.
+    /// Whether it is another server's connection, which is never evicted.
     kept: AtomicBool,
     evicted: Notify,
 }
 
-struct Guest {
+struct Admitted {
     owner: Owner,
     came: Instant,
-    place: Arc<Place>,
+    activity: Arc<Activity>,
 }
 
 #[derive(Default)]
-struct Ledger {
+struct Registry {
     last_number: u64,
-    guests: BTreeMap<u64, Guest>,
+    admitted: BTreeMap<u64, Admitted>,
     accounts: BTreeMap<Owner, Weak<Account>>,
-    /// The next to go last, each with its `used` at the time.
+    /// The connections in the reverse order of eviction, each with its `used` at the time.
     ranking: Vec<(u64, u64)>,
     ranked: Instant,
 }
@@ -62,15 +62,15 @@ pub struct Gate {
     capacity: usize,
     free: Arc<Semaphore>,
     inbound_bytes: usize,
-    ledger: Mutex<Ledger>,
+    registry: Mutex<Registry>,
     evictions: AtomicU64,
 }
 
-/// One connection's place.
+/// One connection's right to stay, until it is evicted.
 pub struct Pass {
     gate: Arc<Gate>,
     number: u64,
-    place: Arc<Place>,
+    activity: Arc<Activity>,
     account: OnceLock<Arc<Account>>,
     _slot: OwnedSemaphorePermit,
 }
@@ -79,19 +79,19 @@ fn stamp(time: Instant) -> u64 {
     time.since_origin().as_millis() as u64 + 1
 }
 
-impl Ledger {
+impl Registry {
     fn rank(&mut self) {
-        let evictable = || self.guests.iter().filter(|(_, it)| !it.place.kept.load(Relaxed));
+        let evictable = || self.admitted.iter().filter(|(_, it)| !it.activity.kept.load(Relaxed));
         let mut counts = BTreeMap::<&Owner, usize>::new();
-        evictable().for_each(|(_, guest)| *counts.entry(&guest.owner).or_default() += 1);
+        evictable().for_each(|(_, connection)| *counts.entry(&connection.owner).or_default() += 1);
         let (time, mut all) = (now(), Vec::new());
-        for (number, guest) in evictable() {
-            let used = guest.place.used.load(Relaxed);
-            let is_mute = used == 0 && time - guest.came > GRACE;
+        for (number, connection) in evictable() {
+            let used = connection.activity.used.load(Relaxed);
+            let is_mute = used == 0 && time - connection.came > GRACE;
             all.push((
                 !is_mute,
-                Reverse(counts[&guest.owner]),
-                used.max(stamp(guest.came)),
+                Reverse(counts[&connection.owner]),
+                used.max(stamp(connection.came)),
                 *number,
                 used,
             ));
@@ -102,27 +102,29 @@ impl Ledger {
         self.ranked = time;
     }
 
-    fn choose(&mut self) -> Option<Guest> {
+    fn choose(&mut self) -> Option<Admitted> {
         if self.ranked.elapsed() > RANKING_LIFE {
             self.ranking.clear();
         }
         while let Some((number, used)) = self.ranking.pop() {
-            let is_as_ranked =
-                |it: &Guest| it.place.used.load(Relaxed) == used && !it.place.kept.load(Relaxed);
-            if self.guests.get(&number).is_some_and(is_as_ranked) {
-                return self.guests.remove(&number);
+            let is_as_ranked = |it: &Admitted| {
+                it.activity.used.load(Relaxed) == used && !it.activity.kept.load(Relaxed)
+            };
+            if self.admitted.get(&number).is_some_and(is_as_ranked) {
+                return self.admitted.remove(&number);
             }
         }
         self.rank();
-        self.guests.remove(&self.ranking.pop()?.0)
+        self.admitted.remove(&self.ranking.pop()?.0)
     }
 }
 
 impl Gate {
-    /// For `capacity` connections. The requests of each caller may hold `inbound_bytes`.
+    /// Admits `capacity` connections. The requests of each caller may hold `inbound_bytes`.
     pub fn new(capacity: usize, inbound_bytes: usize) -> Arc<Self> {
-        let (free, (ledger, evictions)) = (Arc::new(Semaphore::new(capacity)), Default::default());
-        Arc::new(Self { capacity, free, inbound_bytes, ledger, evictions })
+        let (free, (registry, evictions)) =
+            (Arc::new(Semaphore::new(capacity)), Default::default());
+        Arc::new(Self { capacity, free, inbound_bytes, registry, evictions })
     }
 
     pub fn connections(&self) -> usize {
@@ -134,8 +136,8 @@ impl Gate {
         self.evictions.load(Relaxed)
     }
 
-    fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    fn registry(&self) -> MutexGuard<'_, Registry> {
+        self.registry.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// `serve` must run its work in [`Pass::until_evicted`].
@@ -170,22 +172,29 @@ impl Gate {
                 break slot;
             }
         };
-        let (mut ledger, place) = (self.ledger(), Arc::<Place>::default());
-        ledger.last_number += 1;
-        let number = ledger.last_number;
-        ledger
-            .guests
-            .insert(number, Guest { owner: Owner::Host(host), came: now(), place: place.clone() });
-        Arc::new(Pass { gate: self.clone(), number, place, account: OnceLock::new(), _slot: slot })
+        let (mut registry, activity) = (self.registry(), Arc::<Activity>::default());
+        registry.last_number += 1;
+        let number = registry.last_number;
+        registry.admitted.insert(
+            number,
+            Admitted { owner: Owner::Host(host), came: now(), activity: activity.clone() },
+        );
+        Arc::new(Pass {
+            gate: self.clone(),
+            number,
+            activity,
+            account: OnceLock::new(),
+            _slot: slot,
+        })
     }
 
     async fn evict(&self) {
-        let Some(guest) = self.ledger().choose() else { return };
+        let Some(connection) = self.registry().choose() else { return };
         tracing::debug!(event = "connection_evicted");
         self.evictions.fetch_add(1, Relaxed);
-        guest.place.evicted.notify_one();
-        let used = guest.place.used.load(Relaxed);
-        if matches!(guest.owner, Owner::Host(_)) && used > 0 && used > stamp(now() - GRACE) {
+        connection.activity.evicted.notify_one();
+        let used = connection.activity.used.load(Relaxed);
+        if matches!(connection.owner, Owner::Host(_)) && used > 0 && used > stamp(now() - GRACE) {
             sleep(EVICTION_PAUSE).await;
         }
     }
@@ -194,18 +203,18 @@ impl Gate {
 impl Pass {
     /// Says who the caller has turned out to be.
     pub fn identify(&self, peer: &Peer) {
-        let mut ledger = self.gate.ledger();
-        let Some(guest) = ledger.guests.get_mut(&self.number) else { return };
+        let mut registry = self.gate.registry();
+        let Some(connection) = registry.admitted.get_mut(&self.number) else { return };
         match peer {
             Some(peer) if peer.role.is_server() => return self.keep(),
-            Some(peer) => guest.owner = Owner::Credential(peer.id),
+            Some(peer) => connection.owner = Owner::Credential(peer.id),
             None => {}
         }
-        let owner = guest.owner.clone();
-        if ledger.accounts.len() > 2 * self.gate.capacity {
-            ledger.accounts.retain(|_, account| account.strong_count() > 0);
+        let owner = connection.owner.clone();
+        if registry.accounts.len() > 2 * self.gate.capacity {
+            registry.accounts.retain(|_, account| account.strong_count() > 0);
         }
-        let known = ledger.accounts.entry(owner).or_default();
+        let known = registry.accounts.entry(owner).or_default();
         let account = known.upgrade().unwrap_or_else(|| Account::new(self.gate.inbound_bytes));
         *known = Arc::downgrade(&account);
         let _ = self.account.set(account);
@@ -213,21 +222,21 @@ impl Pass {
 
     /// Spares a server's connection from eviction and from the limits on a client.
     pub fn keep(&self) {
-        self.place.kept.store(true, Relaxed);
+        self.activity.kept.store(true, Relaxed);
     }
 
     /// Notes a request.
     pub fn touch(&self) {
-        self.place.used.store(stamp(now()), Relaxed);
+        self.activity.used.store(stamp(now()), Relaxed);
     }
 
     /// What all the connections of this caller share. A server has none.
     pub fn account(&self) -> Option<&Arc<Account>> {
-        self.account.get().filter(|_| !self.place.kept.load(Relaxed))
+        self.account.get().filter(|_| !self.activity.kept.load(Relaxed))
     }
 
     pub async fn until_evicted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        match select(pin!(work), pin!(self.place.evicted.notified())).await {
+        match select(pin!(work), pin!(self.activity.evicted.notified())).await {
             Either::Left((outcome, _)) => Some(outcome),
             Either::Right(_) => None,
         }
@@ -236,6 +245,6 @@ impl Pass {
 
 impl Drop for Pass {
     fn drop(&mut self) {
-        self.gate.ledger().guests.remove(&self.number);
+        self.gate.registry().admitted.remove(&self.number);
     }
 }

@@ -11,13 +11,13 @@ use gfs_host::net::Stream;
 const READ_AHEAD_BYTES: usize = 8 << 10;
 
 /// Counts the bytes received, so that a watchdog can tell a slow peer from a silent one.
-pub type Heard = Rc<Cell<u64>>;
+pub type ReceivedBytes = Rc<Cell<u64>>;
 
 pub struct Inbox {
     stream: Rc<dyn Stream>,
     ahead: Option<Buffer>,
     consumed: usize,
-    heard: Heard,
+    heard: ReceivedBytes,
 }
 
 fn cut_short() -> io::Error {
@@ -32,10 +32,10 @@ impl Inbox {
     /// `first` is what has been received from the stream already.
     pub fn new(stream: Rc<dyn Stream>, first: &[u8]) -> Self {
         let ahead = (!first.is_empty()).then(|| Buffer::copy_of(first));
-        Self { stream, ahead, consumed: 0, heard: Heard::default() }
+        Self { stream, ahead, consumed: 0, heard: ReceivedBytes::default() }
     }
 
-    pub fn heard(&self) -> Heard {
+    pub fn heard(&self) -> ReceivedBytes {
         self.heard.clone()
     }
 

@@ -28,7 +28,7 @@ pub enum Access {
     Read,
     /// For a sealed chunk that is open, whose primary tells outcomes and takes no record.
     Append,
-    /// Appending too.
+    /// This allows appending too.
     Write,
 }
 
@@ -65,7 +65,7 @@ pub fn denied(why: &str) -> Error {
     ErrorCode::Denied.because(format_args!("permission denied: {why}"))
 }
 
-/// A master's end.
+/// Signs tokens at a master.
 pub struct Signer {
     id: u64,
     secret: Bytes,
@@ -116,7 +116,7 @@ struct Known {
     lifetime: Duration,
 }
 
-/// A chunkserver's end.
+/// The keys with which a chunkserver verifies tokens.
 #[derive(Default)]
 pub struct Keyring(RwLock<BTreeMap<u64, Known>>);
 

@@ -26,13 +26,13 @@ const BACKDATING: Duration = Duration::from_secs(24 * 3600);
 /// The format covers the whole folder.
 const HEADING: &str = "The certificate authority, in format 1, of the gfs cluster ";
 const CERTIFICATE_START: &str = "-----BEGIN CERTIFICATE-----";
-/// `nobody`.
+/// The id of the user `nobody`.
 const NO_USER: u32 = 65_534;
 
 pub struct Authority {
     dir: PathBuf,
     pub cluster: ClusterId,
-    /// In PEM. It is no secret.
+    /// The authority's certificate in PEM, which is no secret.
     pub certificate: String,
     issuer: Issuer<'static, KeyPair>,
 }
@@ -42,7 +42,7 @@ pub struct Wanted {
     pub role: Role,
     pub name: String,
     pub user: User,
-    /// For a server: the names and addresses at which browsers reach it.
+    /// The names and addresses at which browsers reach it, if it is a server.
     pub hosts: Vec<String>,
     pub valid_for: Duration,
 }
@@ -53,7 +53,7 @@ pub struct Issued {
     pub id: String,
     pub role: String,
     pub name: String,
-    /// Only of a user, and of a machine that acts for root.
+    /// Only a user has one, and a machine that acts for root.
     pub uid: Option<u32>,
     pub groups: Vec<u32>,
     pub issued: String,
@@ -75,7 +75,7 @@ impl Wanted {
     }
 }
 
-/// Only its owner can read the file, from its first moment. It never replaces one.
+/// Makes a new file that only its owner can read, from its first moment. It never replaces one.
 fn write_secret(path: &Path, text: &str) -> Result<()> {
     let write = || {
         let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;

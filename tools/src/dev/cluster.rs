@@ -176,7 +176,7 @@ impl DevCluster {
         self.servers.iter().position(|server| server.addr == address)
     }
 
-    /// The first master's.
+    /// The address of the first master.
     pub fn master_address(&self) -> &str {
         &self.servers[Self::MASTER].addr
     }
@@ -190,7 +190,7 @@ impl DevCluster {
         self.folder.config_path()
     }
 
-    /// An administrator's.
+    /// The settings of an administrator's client.
     pub fn config(&self) -> Config {
         self.config.clone()
     }
@@ -255,7 +255,7 @@ impl DevCluster {
     /// Why the cluster is not ready, if it is not.
     pub(super) fn obstacle(&mut self) -> Result<Option<String>> {
         if let Some(end) = self.ended(Self::MASTER).filter(|_| self.masters().len() == 1) {
-            bail!("the master ended ({end}). {}", self.processes[Self::MASTER].last_words());
+            bail!("the master ended ({end}). {}", self.processes[Self::MASTER].log_tail());
         }
         let status = self.status()?;
         let unheard = self.chunkservers().find(|&index| {

@@ -97,7 +97,7 @@ impl Dev {
             Readiness::Hindered(obstacle) => warn(obstacle),
             Readiness::Stopped => return Ok(ExitCode::FAILURE),
         }
-        let mut mourned = BTreeSet::new();
+        let mut reported = BTreeSet::new();
         let mut process = self.spawn_command(cluster)?;
         loop {
             if let Some(end) = process.ended() {
@@ -107,7 +107,7 @@ impl Dev {
             if let Some(signal) = stop.take() {
                 process.signal(signal);
             }
-            watch(cluster, &mut mourned);
+            watch(cluster, &mut reported);
         }
     }
 
@@ -133,9 +133,9 @@ fn serve(cluster: &mut DevCluster, stop: &StopSignal, program: &Path) -> Result<
     }
     // The cluster is of use even if nobody reads this.
     let _ = writeln!(std::io::stdout(), "{}\n{}", ready_line(cluster), advice(cluster, program));
-    let mut mourned = BTreeSet::new();
+    let mut reported = BTreeSet::new();
     while stop.take().is_none() {
-        watch(cluster, &mut mourned);
+        watch(cluster, &mut reported);
     }
     Ok(())
 }
@@ -175,11 +175,11 @@ fn ready_line(cluster: &DevCluster) -> String {
 }
 
 /// Waits a moment, and tells of each server that has ended since the last call.
-fn watch(cluster: &mut DevCluster, mourned: &mut BTreeSet<usize>) {
+fn watch(cluster: &mut DevCluster, reported: &mut BTreeSet<usize>) {
     std::thread::sleep(POLL_INTERVAL);
     for index in 0..cluster.servers().len() {
         if let Some(end) = cluster.ended(index)
-            && mourned.insert(index)
+            && reported.insert(index)
         {
             let server = &cluster.servers()[index];
             warn(format_args!(

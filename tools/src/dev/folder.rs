@@ -26,7 +26,7 @@ pub struct Server {
     pub pid: u32,
     /// The master's folder, or the chunkserver's disk.
     pub dir: PathBuf,
-    /// Starts it again.
+    /// The command that starts it again.
     pub command: Vec<String>,
 }
 

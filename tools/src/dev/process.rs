@@ -31,7 +31,7 @@ impl Process {
         let (_parent_thread, dropped) = mpsc::channel::<()>();
         std::thread::Builder::new().name("parent".into()).spawn(move || {
             let child = command.spawn();
-            // It holds the child's ends of any pipes.
+            // The command holds the child's ends of any pipes, which must be closed here.
             drop(command);
             let _ = spawned.send(child);
             let _ = dropped.recv();
@@ -108,13 +108,13 @@ impl ServerProcess {
     pub fn wait_until_listening(&mut self) -> Result<()> {
         if self.announcement.recv_timeout(START_LIMIT).is_err() {
             self.process.kill();
-            bail!("a server did not start. {}", self.last_words());
+            bail!("a server did not start. {}", self.log_tail());
         }
         Ok(())
     }
 
     /// The end of what this run has logged, for an error message.
-    pub fn last_words(&self) -> String {
+    pub fn log_tail(&self) -> String {
         let log = std::fs::read(&self.log).unwrap_or_default();
         let log = String::from_utf8_lossy(log.get(self.log_start as usize..).unwrap_or(&log));
         let lines: Vec<&str> = log.lines().collect();

@@ -20,7 +20,7 @@ const TMPFS: u32 = 0x0102_1994;
 
 pub fn examine(folder: &Path, is_disk: bool) -> Vec<Finding> {
     let name = Escaped::local(folder);
-    // It may be about to be formatted.
+    // The folder need not exist yet, since it may be about to be formatted.
     let whole = absolute(folder).unwrap_or_else(|_| folder.into());
     let nearest = whole.ancestors().find(|it| it.exists()).unwrap_or(folder);
     try_out(&name, nearest, is_disk).unwrap_or_else(|error| {

@@ -5,7 +5,7 @@ use rustix::process::{Resource, getrlimit};
 use super::{Finding, Verdict};
 use crate::units::show_size;
 
-/// From here on, io_uring has all that the ring uses.
+/// From this kernel on, io_uring has all that gfs uses.
 const KERNEL_MIN: [u32; 2] = [5, 15];
 const DESCRIPTORS_MIN: u64 = 16_384;
 const LOCKED_BYTES_MIN: u64 = 8 << 20;

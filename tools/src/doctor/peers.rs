@@ -52,7 +52,7 @@ fn judge(check: &'static str, address: &str, outcome: Result<(), Error>) -> Find
                 "use a credential of that cluster, and check both clocks",
             )
         }
-        // It may be yet to start.
+        // This is only a warning, because the peer may not have been started yet.
         Err(error) => Finding::ok(check, error).unless(
             true,
             Verdict::Warning,

@@ -21,7 +21,8 @@ struct Copy<'a> {
     replica: &'a Replica,
     version: Version,
     state: &'static str,
-    /// On the chunkserver's machine. Unknown if the master has not heard from the disk.
+    /// The path on the chunkserver's machine. It is unknown if the master has not heard from the
+    /// disk.
     file: Option<String>,
 }
 

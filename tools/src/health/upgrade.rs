@@ -59,7 +59,7 @@ impl FinalizeUpgrade {
     }
 }
 
-/// For `gfs status`, while an upgrade is not finalized.
+/// What `gfs status` advises while an upgrade is not finalized.
 pub fn advice(status: &Status) -> Option<String> {
     let (level, supported) = (stated(status.cluster.level), stated(status.supported_level));
     (level < LEVEL_MAX).then(|| match supported > level {

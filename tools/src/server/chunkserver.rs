@@ -68,7 +68,7 @@ impl Chunkserver {
         super::on_host(async {
             let http = self.shared.listen_for_http()?;
             let server = gfs_chunkserver::Chunkserver::start(config).await?;
-            self.shared.accompany(
+            self.shared.finish_start(
                 Server::Chunkserver(server.console()),
                 server.address(),
                 http,

@@ -75,11 +75,11 @@ impl Format {
     }
 }
 
-/// What was done for programs; and for people, with the next steps.
-type Made = (Value, Vec<String>);
+/// What was done, as JSON for programs, and as lines for people that include the next steps.
+type Formatted = (Value, Vec<String>);
 
 impl Master {
-    fn run(self, flags: &ClusterFlags, certified: Option<ClusterId>) -> Result<Made> {
+    fn run(self, flags: &ClusterFlags, certified: Option<ClusterId>) -> Result<Formatted> {
         let chunk_size = self.chunk_size.unwrap_or(CHUNK_BYTES_DEFAULT);
         match self.cluster.or(certified) {
             _ if self.join => {
@@ -94,7 +94,7 @@ impl Master {
     }
 }
 
-fn found(dir: &Path, cluster: Option<ClusterId>, chunk_size: u64) -> Result<Made> {
+fn found(dir: &Path, cluster: Option<ClusterId>, chunk_size: u64) -> Result<Formatted> {
     let cluster = on_host(async {
         Ok(match cluster {
             Some(cluster) => gfs_control::format_as(dir, cluster, chunk_size).await?,
@@ -110,7 +110,7 @@ fn found(dir: &Path, cluster: Option<ClusterId>, chunk_size: u64) -> Result<Made
     Ok((json!({ "cluster": cluster.to_string(), "chunk_size": chunk_size }), lines))
 }
 
-fn format_spare(dir: &Path, cluster: ClusterId, chunk_size: u64) -> Result<Made> {
+fn format_spare(dir: &Path, cluster: ClusterId, chunk_size: u64) -> Result<Formatted> {
     let member = on_host(async { Ok(gfs_control::format_spare(dir, cluster, chunk_size).await?) })?;
     let dir = Escaped::local(dir);
     let lines = vec![
@@ -122,7 +122,7 @@ fn format_spare(dir: &Path, cluster: ClusterId, chunk_size: u64) -> Result<Made>
     Ok((json!({ "cluster": cluster, "chunk_size": chunk_size, "master": master }), lines))
 }
 
-fn format_disk(dir: &Path, cluster: ClusterId) -> Result<Made> {
+fn format_disk(dir: &Path, cluster: ClusterId) -> Result<Formatted> {
     let disk = on_host(async { Ok(gfs_store::format(dir, cluster).await?) })?;
     let dir = Escaped::local(dir);
     let lines = vec![

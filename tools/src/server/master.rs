@@ -76,7 +76,7 @@ impl Master {
             let http = self.shared.listen_for_http()?;
             crate::heap::keep_trimmed()?;
             let master = gfs_control::Master::start(config).await?;
-            self.shared.accompany(
+            self.shared.finish_start(
                 Server::Master(master.console()),
                 master.address(),
                 http,

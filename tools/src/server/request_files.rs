@@ -18,14 +18,14 @@ const FILES: u64 = 8;
 struct Ring {
     dir: PathBuf,
     bytes_max: u64,
-    /// With its length.
+    /// The file that is being written, with its length.
     current: Option<(File, u64)>,
 }
 
 impl Ring {
     fn write(&mut self, lines: &[u8]) -> io::Result<()> {
         let (file_bytes, bytes) = (self.bytes_max / FILES, lines.len() as u64);
-        // After a failure the file may end in half a line, so it is left.
+        // After a failure the file may end in half a line, so nothing more is added to it.
         let (mut file, length) = match self.current.take() {
             Some((file, length)) if length + bytes <= file_bytes => (file, length),
             _ => (self.begin_file(file_bytes.max(bytes))?, 0),
@@ -49,7 +49,7 @@ impl Ring {
             }
         }
         let number = files.last().and_then(|path| number_of(path)).map_or(1, |last| last + 1);
-        // It names users' files.
+        // Others may not read the log, because it names users' files.
         File::options()
             .write(true)
             .create_new(true)

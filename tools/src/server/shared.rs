@@ -93,7 +93,7 @@ impl Shared {
     }
 
     /// Starts what runs beside a server that has started, and tells whoever waits for that.
-    pub fn accompany(
+    pub fn finish_start(
         &self,
         server: Server,
         address: &str,

@@ -20,7 +20,7 @@ pub fn number_of(path: &Path) -> Option<u64> {
     path.file_name()?.to_str()?.strip_prefix("requests-")?.strip_suffix(".jsonl")?.parse().ok()
 }
 
-/// The oldest first.
+/// The log's files in `dir`, with the oldest first.
 pub fn log_files(dir: &Path) -> io::Result<Vec<PathBuf>> {
     let mut files =
         fs::read_dir(dir)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
@@ -43,7 +43,7 @@ pub fn scan(places: &[PathBuf], visit: &mut dyn FnMut(Line<'static>)) -> Result<
         ensure!(!files.is_empty(), "{}: there is no request log in it", place.display());
         for file in files {
             match File::open(file.path()) {
-                // Its server has dropped it meanwhile.
+                // Its server has removed the file since it was listed.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 opened => {
                     unreadable +=

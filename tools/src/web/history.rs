@@ -10,16 +10,16 @@ use gfs_control::Console;
 pub const INTERVAL: Duration = Duration::from_secs(5);
 pub const POINTS: usize = 120;
 
-/// Each a second.
+/// The rates of one moment, each per second.
 #[derive(Clone, Copy, Default)]
 pub struct Point {
     pub read_bytes: f64,
     pub written_bytes: f64,
-    /// Of clients, at this master.
+    /// The clients' requests at this master.
     pub requests: f64,
 }
 
-/// The latest last.
+/// The recent points, with the latest last.
 #[derive(Default)]
 pub struct History(RefCell<VecDeque<Point>>);
 
@@ -38,7 +38,7 @@ impl History {
             // A server has no load from its registration until its first heartbeat.
             current.retain(|_, load| *load != Default::default());
             for (address, load) in &current {
-                // One that has restarted counts from 0 again.
+                // A server that has restarted counts from 0 again.
                 let before = loads.get(address).unwrap_or(load);
                 point.read_bytes +=
                     load.read_bytes.saturating_sub(before.read_bytes) as f64 / seconds;

@@ -16,14 +16,14 @@ pub struct Request {
     pub method: String,
     pub path: String,
     query: String,
-    /// With lowercase names.
+    /// The headers, with their names in lower case.
     headers: Vec<(String, String)>,
 }
 
 pub struct Response {
     pub status: &'static str,
     pub kind: &'static str,
-    /// Whole lines.
+    /// More headers, as whole lines.
     pub headers: String,
     pub body: String,
 }

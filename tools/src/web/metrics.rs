@@ -33,9 +33,9 @@ struct Metric {
 
 /// The figures of one moment.
 #[derive(Debug, Default)]
-struct Sheet(Vec<Metric>);
+struct Metrics(Vec<Metric>);
 
-impl Collector for Sheet {
+impl Collector for Metrics {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         for Metric { name, help, samples } in &self.0 {
             let kind = match samples[0].1 {
@@ -68,7 +68,7 @@ fn gauge(value: impl Into<u64>) -> Sample {
     Sample::Gauge(value.into() as f64)
 }
 
-impl Sheet {
+impl Metrics {
     fn add(
         &mut self,
         name: &'static str,
@@ -225,10 +225,10 @@ fn resident_bytes() -> Option<u64> {
 }
 
 pub async fn scrape(server: &Server) -> Response {
-    let (mut sheet, version) = (Sheet::default(), env!("CARGO_PKG_VERSION"));
-    sheet.add("gfs_build_info", "Always 1", &[("version", version)], gauge(true));
+    let (mut metrics, version) = (Metrics::default(), env!("CARGO_PKG_VERSION"));
+    metrics.add("gfs_build_info", "Always 1", &[("version", version)], gauge(true));
     let labels = [("role", server.role())];
-    sheet.add(
+    metrics.add(
         "gfs_server_healthy",
         "Whether /healthz says ok",
         &labels,
@@ -239,41 +239,46 @@ pub async fn scrape(server: &Server) -> Response {
             if let Ok(status) = master.status().await
                 && master.leads()
             {
-                sheet.add_cluster(&status);
+                metrics.add_cluster(&status);
             }
-            sheet.add("gfs_master_leads", "Whether this master leads", &[], gauge(master.leads()));
-            sheet.add_master_disk(master.disk_room());
+            metrics.add(
+                "gfs_master_leads",
+                "Whether this master leads",
+                &[],
+                gauge(master.leads()),
+            );
+            metrics.add_master_disk(master.disk_room());
             master.gate()
         }
         Server::Chunkserver(chunkserver) => {
-            chunkserver.disks().iter().for_each(|disk| sheet.add_disk(disk));
-            sheet.add(
+            chunkserver.disks().iter().for_each(|disk| metrics.add_disk(disk));
+            metrics.add(
                 "gfs_request_memory_bytes",
                 "Memory that requests hold",
                 &[],
                 gauge(chunkserver.load().request_bytes),
             );
             let damaged = Sample::Counter(chunkserver.damaged_replicas());
-            sheet.add("gfs_damaged_replicas", "Replicas that were found damaged", &[], damaged);
+            metrics.add("gfs_damaged_replicas", "Replicas that were found damaged", &[], damaged);
             chunkserver.gate()
         }
     };
-    sheet.add("gfs_connections", "Open connections", &[], gauge(gate.connections() as u64));
-    sheet.add(
+    metrics.add("gfs_connections", "Open connections", &[], gauge(gate.connections() as u64));
+    metrics.add(
         "gfs_evicted_connections",
         "Connections dropped to make room",
         &[],
         Sample::Counter(gate.evictions()),
     );
-    sheet.add(
+    metrics.add(
         "process_resident_memory_bytes",
         "Resident memory",
         &[],
         gauge(resident_bytes().unwrap_or(0)),
     );
-    sheet.add_requests(server);
+    metrics.add_requests(server);
     let (mut registry, mut body) = (Registry::default(), String::new());
-    registry.register_collector(Box::new(sheet));
+    registry.register_collector(Box::new(metrics));
     text::encode(&mut body, &registry).expect("a string takes any text");
     let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
     Response { status: Response::OK, kind, headers: String::new(), body }

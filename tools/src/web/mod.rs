@@ -59,7 +59,7 @@ impl Server {
 struct Site {
     server: Server,
     security: Security,
-    /// Its operator has let anyone in.
+    /// Whether the operator has opened the page to anyone.
     is_public: bool,
     history: Rc<History>,
     /// Browsers share cookies between the ports of a host.

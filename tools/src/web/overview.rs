@@ -46,7 +46,7 @@ pub async fn show(master: &Console, visitor: &Visitor, history: &History) -> Res
                 @if !master.leads() && !master.leader_address().is_empty() {
                     li { "The leader is " (master.leader_address()) ". " code { "gfs status --page" } " links to its page." }
                 }
-                @for trouble in troubles(&status, master.leads()) { li { (harmless(&trouble)) } }
+                @for trouble in problems(&status, master.leads()) { li { (harmless(&trouble)) } }
             }
         }
         .row { (capacity(&status)) (contents(&status)) @if master.leads() { (repair(&status)) } }
@@ -61,7 +61,7 @@ pub async fn show(master: &Console, visitor: &Visitor, history: &History) -> Res
     })
 }
 
-fn troubles(status: &Status, leads: bool) -> Vec<String> {
+fn problems(status: &Status, leads: bool) -> Vec<String> {
     let dead = status.servers.iter().filter(|server| !server.alive).count();
     let bad_disks = disks(status)
         .filter(|(server, disk)| server.alive && disk.info.state != DiskState::Serving)

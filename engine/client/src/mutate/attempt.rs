@@ -26,12 +26,12 @@ use super::push::Chain;
 /// Data up to this size rides with its mutation.
 const INLINE_BYTES_MAX: u64 = 32 << 10;
 const WINDOW_BYTES_MAX: u64 = 16 << 20;
-/// With this many mutations on their way, a small one waits for company.
+/// Once this many mutations are under way, a small one waits so that later ones can join it.
 const GROW_FROM: usize = 4;
 
 /// The progress of the mutation at the same place in the backlog.
-struct Leg {
-    /// None if the data goes inline.
+struct InFlight {
+    /// This is `PushId::NONE` if the data goes inline.
     push: PushId,
     bytes: u64,
     asked_for_room: bool,
@@ -53,7 +53,7 @@ struct Attempt<'a> {
     primary: Connection,
     chain: Chain,
     appends: bool,
-    legs: VecDeque<Leg>,
+    in_flight: VecDeque<InFlight>,
     window_bytes: u64,
     filled_chunk: bool,
 }
@@ -68,23 +68,24 @@ pub async fn run(pipeline: &mut Pipeline, lease: &mut Lease) -> Result<bool> {
     let primary =
         timeout_at(pipeline.deadline, connecting).await.map_err(silent)??.showing(&location.token);
     let (chain, appends) = (Chain::new(session.clone(), location), pipeline.backlog[0].is_append());
-    let legs = VecDeque::new();
+    let in_flight = VecDeque::new();
     let mut attempt = Attempt {
         pipeline,
         lease,
         primary,
         chain,
         appends,
-        legs,
+        in_flight,
         window_bytes: 0,
         filled_chunk: false,
     };
     loop {
         let limit = attempt.pipeline.deadline.min(now() + session.stall_limit());
         let answer = timeout_at(limit, poll_fn(|context| attempt.poll_answer(context))).await;
-        // The connection itself notices a primary that is silent.
+        // Only a wait for room is limited here, since the connection itself notices a primary that
+        // is silent.
         if answer.is_err()
-            && matches!(attempt.legs.front(), Some(Leg { stage: Stage::Asking(_), .. }))
+            && matches!(attempt.in_flight.front(), Some(InFlight { stage: Stage::Asking(_), .. }))
         {
             return Err(ErrorCode::Busy
                 .because("too many producers wait for room")
@@ -101,7 +102,7 @@ pub async fn run(pipeline: &mut Pipeline, lease: &mut Lease) -> Result<bool> {
 
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        let pushes = self.legs.drain(..).map(|leg| leg.push);
+        let pushes = self.in_flight.drain(..).map(|sending| sending.push);
         self.chain.discard(pushes.filter(|&push| push != PushId::NONE).collect());
     }
 }
@@ -119,33 +120,37 @@ impl Attempt<'_> {
                 break;
             }
         }
-        match self.legs.front_mut() {
+        match self.in_flight.front_mut() {
             None => Poll::Ready(None),
-            Some(Leg { stage: Stage::Sent(answer), .. }) => answer.poll_unpin(context).map(Some),
-            Some(Leg { stage: Stage::TurnedAway(why), .. }) => Poll::Ready(Some(Err(why.clone()))),
+            Some(InFlight { stage: Stage::Sent(answer), .. }) => {
+                answer.poll_unpin(context).map(Some)
+            }
+            Some(InFlight { stage: Stage::TurnedAway(why), .. }) => {
+                Poll::Ready(Some(Err(why.clone())))
+            }
             Some(_) => Poll::Pending,
         }
     }
 
     /// Pushes the last record once it has been promised room. Tells whether another may follow it.
     fn poll_room(&mut self, context: &mut Context<'_>) -> bool {
-        let count = self.legs.len();
-        let Some(leg) = self.legs.back_mut() else { return true };
-        if let Stage::Asking(answer) = &mut leg.stage
+        let count = self.in_flight.len();
+        let Some(sending) = self.in_flight.back_mut() else { return true };
+        if let Stage::Asking(answer) = &mut sending.stage
             && let Poll::Ready(answer) = answer.poll_unpin(context)
         {
             let data = self.pipeline.backlog[count - 1].data.finish();
-            leg.stage = match answer {
-                Ok(_) => Stage::Pushing(self.chain.push(leg.push, data.clone())),
+            sending.stage = match answer {
+                Ok(_) => Stage::Pushing(self.chain.push(sending.push, data.clone())),
                 Err(why) => Stage::TurnedAway(why),
             };
         }
-        !matches!(leg.stage, Stage::Asking(_) | Stage::TurnedAway(_))
+        !matches!(sending.stage, Stage::Asking(_) | Stage::TurnedAway(_))
     }
 
     /// Starts the next mutation, if there is one for this lease and the window has room.
     fn admit(&mut self, context: &Context<'_>) -> bool {
-        let (index, location) = (self.legs.len(), &self.lease.location);
+        let (index, location) = (self.in_flight.len(), &self.lease.location);
         let Pipeline { backlog, intake, push_window, session, width, .. } = &mut *self.pipeline;
         if index >= *width || session.doubts.cover(&location.chunk) {
             return false;
@@ -172,20 +177,23 @@ impl Attempt<'_> {
             return false;
         }
         let (bytes, pushed) = (data.len(), large && !self.lease.inline);
-        let is_pushing = |leg: &&Leg| matches!(leg.stage, Stage::Pushing(_));
-        if pushed && !push_window.has_room(self.legs.iter().filter(is_pushing).map(|it| it.bytes)) {
+        let is_pushing = |sending: &&InFlight| matches!(sending.stage, Stage::Pushing(_));
+        if pushed
+            && !push_window.has_room(self.in_flight.iter().filter(is_pushing).map(|it| it.bytes))
+        {
             return false;
         }
         // A record that has a number may be in the chunk already, so `sealed` would say nothing of it.
         let asked_for_room = pushed && self.appends && number.is_none();
         // Asking may seal the chunk, which must not shut out an earlier record that fits.
-        let is_known = |leg: &Leg| leg.asked_for_room || matches!(leg.stage, Stage::Sent(_));
-        if asked_for_room && !self.legs.iter().all(is_known) {
+        let is_known =
+            |sending: &InFlight| sending.asked_for_room || matches!(sending.stage, Stage::Sent(_));
+        if asked_for_room && !self.in_flight.iter().all(is_known) {
             return false;
         }
         self.window_bytes = window_bytes;
         if !pushed {
-            self.legs.push_back(Leg {
+            self.in_flight.push_back(InFlight {
                 push: PushId::NONE,
                 bytes,
                 asked_for_room,
@@ -203,21 +211,22 @@ impl Attempt<'_> {
         } else {
             Stage::Pushing(self.chain.push(push, data.finish().clone()))
         };
-        self.legs.push_back(Leg { push, bytes, asked_for_room, stage });
+        self.in_flight.push_back(InFlight { push, bytes, asked_for_room, stage });
         true
     }
 
     /// Tells whether any has ended.
     fn poll_pushes(&mut self, context: &mut Context<'_>) -> bool {
         let mut any_ended = false;
-        for leg in &mut self.legs {
-            let Stage::Pushing(pushed) = &mut leg.stage else { continue };
+        for sending in &mut self.in_flight {
+            let Stage::Pushing(pushed) = &mut sending.stage else { continue };
             let Poll::Ready(outcome) = pushed.poll_unpin(context) else { continue };
-            (leg.stage, any_ended) = (Stage::Ready, true);
+            (sending.stage, any_ended) = (Stage::Ready, true);
             if let Err(error) = outcome.map(|took| self.pipeline.push_window.adjust(took)) {
                 tracing::debug!(event = "push_failed", %error);
-                self.chain.discard(vec![std::mem::take(&mut leg.push)]);
-                // A replica that is short of memory can still be reached.
+                self.chain.discard(vec![std::mem::take(&mut sending.push)]);
+                // The rest of the lease's data goes inline, unless the replica was only short of
+                // memory.
                 self.lease.inline |= error.code != ErrorCode::Busy;
             }
         }
@@ -226,15 +235,19 @@ impl Attempt<'_> {
 
     /// Sends what is next in order, and tells whether there was any.
     fn send_ready(&mut self) -> bool {
-        let first = self.legs.iter().take_while(|leg| matches!(leg.stage, Stage::Sent(_))).count();
+        let first = self
+            .in_flight
+            .iter()
+            .take_while(|sending| matches!(sending.stage, Stage::Sent(_)))
+            .count();
         let count =
-            self.legs.range(first..).take_while(|it| matches!(it.stage, Stage::Ready)).count();
+            self.in_flight.range(first..).take_while(|it| matches!(it.stage, Stage::Ready)).count();
         (first..first + count).for_each(|index| self.send(index));
         count > 0
     }
 
     fn send(&mut self, index: usize) {
-        let (location, push) = (&self.lease.location, self.legs[index].push);
+        let (location, push) = (&self.lease.location, self.in_flight[index].push);
         let Pipeline { backlog, producers, sent_to, .. } = &mut *self.pipeline;
         let producer = &mut producers[usize::from(self.appends)];
         let number = *backlog[index].number.get_or_insert_with(|| producer.take_number());
@@ -264,15 +277,16 @@ impl Attempt<'_> {
         };
         let (disk, handle) = (location.replicas[0].disk, location.chunk.handle);
         let answer = self.primary.call(disk, handle, operation, inline.unwrap_or_default());
-        self.legs[index].stage = Stage::Sent(answer.boxed_local());
+        self.in_flight[index].stage = Stage::Sent(answer.boxed_local());
     }
 
     fn complete(&mut self, placed: Placed) {
-        let leg = self.legs.pop_front().expect("an answer has a leg");
+        let sending = self.in_flight.pop_front().expect("an answer has a leg");
         let mutation = self.pipeline.backlog.pop_front().expect("a leg has a mutation");
         if placed.repeated {
             tracing::debug!(event = "mutation_repeated", append = self.appends);
-            self.chain.discard(Vec::from_iter((leg.push != PushId::NONE).then_some(leg.push)));
+            self.chain
+                .discard(Vec::from_iter((sending.push != PushId::NONE).then_some(sending.push)));
         }
         let (bytes, ticket) = (mutation.data.len(), mutation.ticket);
         self.window_bytes -= bytes;

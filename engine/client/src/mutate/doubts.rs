@@ -57,5 +57,5 @@ pub async fn abandon(session: &Rc<Session>, Chunk { handle, version, .. }: Chunk
             backoff.pause().await;
         }
     });
-    let _ = timeout_at(session.courtesy_deadline(), ended).await;
+    let _ = timeout_at(session.cleanup_deadline(), ended).await;
 }

@@ -51,7 +51,7 @@ struct State {
     last_mutation: u64,
     flushes: Vec<(u64, oneshot::Sender<Result<()>>)>,
     room: Room,
-    /// Those who wait until the room suffices.
+    /// The callers that wait until the file has enough room.
     room_waiters: Vec<oneshot::Sender<()>>,
     /// A failure that bars all further mutations.
     poison: Option<Error>,

@@ -126,7 +126,7 @@ impl Leases {
         }
     }
 
-    /// After a truncation, any of them may have ended.
+    /// Stops relying on the leases that are held, since a truncation may have ended any of them.
     pub fn distrust(&mut self) {
         self.held.iter_mut().for_each(|lease| lease.fresh_until = Instant::default());
     }
@@ -142,7 +142,7 @@ impl Leases {
     }
 
     pub async fn release_all(&mut self) {
-        let (held, deadline) = (std::mem::take(&mut self.held), self.session.courtesy_deadline());
+        let (held, deadline) = (std::mem::take(&mut self.held), self.session.cleanup_deadline());
         let all = async {
             for lease in held {
                 self.release(lease).await;

@@ -24,7 +24,7 @@ pub struct Record {
 
 #[derive(Debug)]
 pub enum Kind {
-    /// At this offset of the file.
+    /// A write at this offset of the file.
     Write(u64),
     Append(Vec<Record>),
 }
@@ -33,7 +33,8 @@ pub enum Kind {
 pub struct Mutation {
     pub kind: Kind,
     pub data: Gather,
-    /// From the file's budget and the client's. The last part of a split write keeps them.
+    /// Its memory, from the file's budget and the client's. The last part of a split write keeps
+    /// both.
     pub charges: Option<[Charge; 2]>,
     /// The intake's ticket that is settled with this, or 0.
     pub ticket: u64,

@@ -59,7 +59,7 @@ pub struct Pipeline {
     /// How many mutations may be on their way.
     pub width: usize,
     pub push_window: PushWindow,
-    /// For the first mutation of the backlog.
+    /// The deadline of the first mutation in the backlog.
     pub deadline: Instant,
     leases: Leases,
     tiny: Tiny,
@@ -67,18 +67,18 @@ pub struct Pipeline {
     sealed: ChunkHandle,
     /// An attempt at the numbered mutations has ended without a clear refusal.
     may_have_landed: bool,
-    setbacks: Setbacks,
+    failures: Failures,
 }
 
 /// What has gone wrong since the last success.
-struct Setbacks {
+struct Failures {
     backoff: Backoff,
     last: Option<Error>,
     no_space: u32,
     has_moved_on: bool,
 }
 
-impl Setbacks {
+impl Failures {
     fn none() -> Self {
         Self { backoff: backoff(), last: None, no_space: 0, has_moved_on: false }
     }
@@ -98,7 +98,7 @@ pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake
         tiny: Tiny { file, bytes_max: tiny_bytes_max },
         sealed: ChunkHandle::NONE,
         may_have_landed: false,
-        setbacks: Setbacks::none(),
+        failures: Failures::none(),
         session: session.clone(),
         intake: intake.clone(),
     };
@@ -135,7 +135,7 @@ impl Pipeline {
     pub fn progress(&mut self) {
         self.deadline = self.session.deadline();
         self.width = (self.width + 1).min(PRODUCER_WINDOW as usize);
-        self.setbacks = Setbacks::none();
+        self.failures = Failures::none();
     }
 
     async fn mutate(&mut self, mut mutation: Mutation) {
@@ -161,7 +161,7 @@ impl Pipeline {
         while !self.backlog.is_empty() {
             let (target, bytes) = (self.target(), self.backlog[0].data.len());
             let lease = self.leases.take(target, bytes, failure.take(), self.deadline).await;
-            let mut lease = lease.map_err(|error| error.after(self.setbacks.last.as_ref()))?;
+            let mut lease = lease.map_err(|error| error.after(self.failures.last.as_ref()))?;
             self.may_have_landed &= self.unanswered_at().is_some();
             self.follow_layout(&lease);
             if !lease.location.chunk.closed {
@@ -227,23 +227,23 @@ impl Pipeline {
             }
             self.sealed = handle;
             // A later record that asks for room may be what seals each chunk ahead of a slow first one.
-            if std::mem::replace(&mut self.setbacks.has_moved_on, true) {
+            if std::mem::replace(&mut self.failures.has_moved_on, true) {
                 self.width = 1;
             }
             return Ok(None);
         }
         if error.code == ErrorCode::NoSpace {
-            self.setbacks.no_space += 1;
+            self.failures.no_space += 1;
         }
         let is_final = match error.code {
-            ErrorCode::NoSpace => self.setbacks.no_space == NO_SPACE_TRIES_MAX,
+            ErrorCode::NoSpace => self.failures.no_space == NO_SPACE_TRIES_MAX,
             _ => error.retry == Retry::Never,
         };
         let is_refusal = matches!(error.code, ErrorCode::Busy | ErrorCode::OutOfOrder);
         // The first failure of a lease is the master's to mend, and waiting would not help it.
-        let at_once = !is_refusal && self.setbacks.last.is_none() && now() < self.deadline;
-        if is_final || !(at_once || pause(&mut self.setbacks.backoff, self.deadline).await) {
-            return Err(error.after(self.setbacks.last.as_ref()));
+        let at_once = !is_refusal && self.failures.last.is_none() && now() < self.deadline;
+        if is_final || !(at_once || pause(&mut self.failures.backoff, self.deadline).await) {
+            return Err(error.after(self.failures.last.as_ref()));
         }
         let failure = if is_refusal {
             tracing::debug!(event = "mutation_refused", %handle, %error);
@@ -257,7 +257,7 @@ impl Pipeline {
             tracing::debug!(event = "mutation_failed", %handle, %error);
             Some(lease.failure(culprit(&lease, &error)))
         };
-        self.setbacks.last = Some(error);
+        self.failures.last = Some(error);
         Ok(failure)
     }
 

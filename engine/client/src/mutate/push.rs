@@ -48,7 +48,7 @@ pub struct Chain {
     session: Rc<Session>,
     chunk: Chunk,
     token: Bytes,
-    /// Never empty.
+    /// The replicas in the order that data passes them. There is at least one.
     hops: Rc<[Replica]>,
 }
 
@@ -68,7 +68,7 @@ impl Chain {
             let stalled = |_| Err(ErrorCode::Unavailable.because("a push stalled").about(first));
             outcome.unwrap_or_else(stalled).map(|()| began.elapsed()).inspect_err(|error| {
                 if error.code == ErrorCode::Unavailable && error.culprit == DiskId::NONE {
-                    session.nearness.shun(first, now());
+                    session.nearness.avoid(first, now());
                 }
             })
         };

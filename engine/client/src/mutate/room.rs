@@ -13,7 +13,7 @@ pub struct Room {
     write_end: u64,
     /// Where the next record lands, unless others have appended since.
     append_start: u64,
-    /// Of the records that have not landed.
+    /// The size of the records that have not landed.
     append_bytes: u64,
 }
 

@@ -23,10 +23,11 @@ const LINGER: Duration = Duration::from_millis(20);
 #[derive(Default)]
 pub struct TinyDoubts(RefCell<BTreeSet<(FileId, u64)>>);
 
-/// One open file's way to the master.
+/// Sends one open file's writes to the master, for as long as the file is tiny.
 pub struct Tiny {
     pub file: FileId,
-    /// 0 once the file is known to have had a chunk, which is for good.
+    /// The limit on a tiny file's size. It becomes 0 for good once the file is known to have had a
+    /// chunk.
     pub bytes_max: u64,
 }
 
@@ -40,7 +41,7 @@ impl Tiny {
         }
     }
 
-    /// False if the mutation must go to a chunk instead.
+    /// Returns false if the mutation must go to a chunk instead.
     pub async fn write(
         &mut self,
         session: &Rc<Session>,
@@ -83,7 +84,7 @@ pub async fn settle_doubts(session: &Session, file: FileId) -> Result<()> {
 async fn abandon(session: &Rc<Session>, file: FileId, sequence: u64) {
     tracing::warn!(event = "tiny_write_abandoned", %file);
     session.tiny_doubts.0.borrow_mut().insert((file, sequence));
-    let _ = timeout_at(session.courtesy_deadline(), settle_doubts(session, file)).await;
+    let _ = timeout_at(session.cleanup_deadline(), settle_doubts(session, file)).await;
     let weak = Rc::downgrade(session);
     gfs_host::spawn(async move {
         let mut backoff = backoff();

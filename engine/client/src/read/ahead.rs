@@ -37,7 +37,7 @@ struct State {
     is_sequential: bool,
     /// The view that the segments are from.
     view: Weak<View>,
-    /// End to end.
+    /// The segments that are being fetched, in order and without gaps.
     segments: VecDeque<(Range<u64>, Fetching, Charge)>,
     expiry: Option<Task>,
 }

@@ -83,7 +83,7 @@ impl Follower {
         Ok(is_cut.then_some(kept))
     }
 
-    /// False if a truncation came between.
+    /// Adds the file's new chunks to what is known. Returns false if it was truncated meanwhile.
     async fn learn_growth(&mut self) -> Result<bool> {
         let gained = self.file.layout(self.known.size..u64::MAX).await?;
         let belongs = gained.truncations == self.known.truncations;

@@ -12,7 +12,7 @@ pub struct Layout {
     pub(super) truncations: u64,
     /// The bytes of a tiny file.
     pub(super) tiny: Option<Bytes>,
-    /// Those in the range that was asked for, in order.
+    /// The chunks in the range that was asked for, in order.
     pub(super) chunks: Vec<Placed>,
 }
 
@@ -20,7 +20,7 @@ pub struct Layout {
 pub(super) struct Placed {
     span: Range<u64>,
     handle: ChunkHandle,
-    /// Its last mutation. The master does not know that of an open chunk.
+    /// The serial of its last mutation. The master does not know that of an open chunk.
     last: Option<Serial>,
 }
 

@@ -81,7 +81,7 @@ impl Reader {
         Ok(self.layout(session, position..position).await?.size)
     }
 
-    /// With the chunks in `range`.
+    /// The file's layout, with the chunks in `range`.
     pub async fn layout(&self, session: &Session, range: Range<u64>) -> crate::Result<Layout> {
         let mut retries = Retries::new(session);
         self.position.set(range.start);
@@ -94,7 +94,7 @@ impl Reader {
             match layout.await {
                 Ok(layout) => return Ok(layout),
                 Err(error) => {
-                    self.discredit(&slot);
+                    self.invalidate(&slot);
                     retries.after(error).await?;
                 }
             }
@@ -142,7 +142,7 @@ impl Reader {
                     return Ok(Piece { parts: got.parts, truncations: got.truncations, refreshes });
                 }
                 Err(error) => {
-                    self.discredit(&slot);
+                    self.invalidate(&slot);
                     retries.after(error).await?;
                 }
             }
@@ -218,8 +218,8 @@ impl Reader {
         self.ahead.clear();
     }
 
-    /// Several reads may stumble over one view, and one new view serves them all.
-    fn discredit(&self, slot: &Slot) {
+    /// Several reads may fail on the same view, and only the first has it replaced.
+    fn invalidate(&self, slot: &Slot) {
         if Rc::ptr_eq(&self.slot.borrow(), slot) {
             self.forget();
         }

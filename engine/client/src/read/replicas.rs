@@ -42,7 +42,7 @@ pub async fn chunk_length(
     }
 }
 
-/// All of `range` from this very replica.
+/// Reads all of `range` from this one replica, and tries no other.
 pub async fn whole_from(
     session: &Session,
     replica: &Replica,
@@ -103,7 +103,7 @@ impl Fetch<'_> {
                 Some(None) => return Err(errors),
                 Some(Some((winner, Ok(answer)))) => {
                     for slow in unanswered.into_iter().filter(|&index| index < winner) {
-                        nearness.shun(&order[slow].address, now());
+                        nearness.avoid(&order[slow].address, now());
                     }
                     return Ok(answer);
                 }
@@ -149,7 +149,7 @@ impl Fetch<'_> {
             Ok((answer, _)) => return Err(unexpected(&answer).about(address)),
             Err(error) => {
                 if matches!(error.code, ErrorCode::Unavailable | ErrorCode::Io | ErrorCode::Busy) {
-                    nearness.shun(address, now());
+                    nearness.avoid(address, now());
                 }
                 return Err(error);
             }

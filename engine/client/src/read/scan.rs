@@ -29,7 +29,7 @@ pub struct Scan {
     parts: VecDeque<Bytes>,
 }
 
-/// Of a range of a file: one for each segment that it touches.
+/// The checksums of a range of a file, one for each segment that it touches.
 #[derive(Clone, Debug)]
 struct Checksums {
     range: Range<u64>,

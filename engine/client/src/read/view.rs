@@ -95,7 +95,7 @@ pub struct View {
     /// Never replaced by a later location, whose length could be older than `tail_length`.
     tail: Option<Arc<Location>>,
     tail_length: OnceCell<u64>,
-    /// The newest last.
+    /// The batches of locations that are cached, with the newest last.
     batches: RefCell<VecDeque<Batch>>,
     locating: Mutex<()>,
 }

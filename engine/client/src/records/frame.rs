@@ -120,7 +120,7 @@ impl Decoder {
 
     fn finish_frame(&mut self, records: &mut VecDeque<Record>) {
         self.frame.take_if(|(_, body)| body_bytes(body) > HEADER_BYTES as u64 + MUTATION_BYTES_MAX);
-        // A body that ends in a prefix is still owed its stuffing.
+        // A body that ends in the frame prefix is not whole until its stuffing byte has come.
         let is_whole = |(_, body): &mut (u64, Vec<u8>)| {
             body.len() as u64 == body_bytes(body) && self.matched < PREFIX.len()
         };

@@ -17,9 +17,9 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use futures::task::AtomicWaker;
 
-use super::bell::Bell;
 use super::process::abort_on_panic;
 use super::ring::Ring;
+use super::wakeup::Wakeup;
 use crate::LocalBoxFuture;
 
 /// How long ready tasks may keep timers, sockets and disks waiting.
@@ -52,15 +52,15 @@ struct Executor<'a> {
     tasks: FuturesUnordered<LocalBoxFuture<'a, ()>>,
     spawned: &'a Spawned,
     signal: Arc<Signal>,
-    bell: Bell,
+    wakeup: Wakeup,
     ring: Option<&'a Ring>,
 }
 
-/// Runs `main` and whatever it spawns until `main` ends. `bell` is the eventfd that `ring` signals.
+/// Runs `main` and whatever it spawns until `main` ends. `wakeup` is the eventfd that `ring` signals.
 pub async fn run<F: Future>(
     main: F,
     spawned: &Spawned,
-    bell: OwnedFd,
+    wakeup: OwnedFd,
     ring: Option<&Ring>,
 ) -> F::Output {
     let output = Cell::new(None);
@@ -68,7 +68,7 @@ pub async fn run<F: Future>(
         tasks: FuturesUnordered::new(),
         spawned,
         signal: Arc::default(),
-        bell: Bell::new(bell),
+        wakeup: Wakeup::new(wakeup),
         ring,
     };
     executor.tasks.push(Box::pin(async { output.set(Some(main.await)) }));
@@ -84,8 +84,9 @@ pub async fn run<F: Future>(
 impl Executor<'_> {
     fn turn(&mut self, context: &mut Context<'_>) {
         self.signal.sleeper.take();
-        // In this order, a completion that the reaping misses rings the bell again.
-        self.bell.listen(context);
+        // Listening comes before reaping, so that a completion which the reaping misses wakes the
+        // thread again.
+        self.wakeup.listen(context);
         if let Some(ring) = self.ring {
             ring.reap();
         }
@@ -98,8 +99,8 @@ impl Executor<'_> {
             idle = !self.signal.raised.load(Ordering::SeqCst);
         }
         if !idle {
-            // Waking ourselves would skip monoio's timers. The bell brings us back by way of them.
-            self.bell.ring();
+            // Waking ourselves would skip monoio's timers. The eventfd brings us back by way of them.
+            self.wakeup.signal();
         }
     }
 

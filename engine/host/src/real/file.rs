@@ -23,7 +23,7 @@ const INTERRUPTIONS_MAX: usize = 100;
 pub struct RealFile {
     pub file: Arc<std::fs::File>,
     pub direct: bool,
-    /// Without one, transfers go to the disk threads.
+    /// If the thread has no ring, transfers go to the disk threads.
     pub ring: Option<Rc<Ring>>,
 }
 

@@ -29,7 +29,7 @@ struct RealHost {
 }
 
 pub fn run<F: Future>(backend: Backend, main: F) -> F::Output {
-    let Backend { name, runtime, bell, ring } = backend;
+    let Backend { name, runtime, wakeup, ring } = backend;
     let ring = ring.map(Rc::new);
     let spawned = Rc::<Spawned>::default();
     let folders = Folders::new(ring.clone());
@@ -38,7 +38,7 @@ pub fn run<F: Future>(backend: Backend, main: F) -> F::Output {
     crate::buffer::expect_many_buffers();
     let outer = crate::replace_host(Some(Rc::new(host)));
     let main = AssertUnwindSafe(main).catch_unwind();
-    let outcome = runtime.block_on(executor::run(main, &spawned, bell, ring.as_deref()));
+    let outcome = runtime.block_on(executor::run(main, &spawned, wakeup, ring.as_deref()));
     crate::replace_host(outer);
     outcome.unwrap_or_else(|panic| resume_unwind(panic))
 }

@@ -5,7 +5,6 @@
 //! `rename` or a name look-up, go to shared worker threads. `GFS_IO=epoll` forces the fallback.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
-mod bell;
 mod executor;
 mod file;
 mod folders;
@@ -17,6 +16,7 @@ mod ring;
 mod runtime;
 mod tcp;
 mod transfer;
+mod wakeup;
 mod workers;
 
 use std::io;

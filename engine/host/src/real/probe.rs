@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 
 use super::ring::Ring;
 use super::runtime::Runtime;
-use super::{bell, process};
+use super::{process, wakeup};
 
 /// Many kernels count rings as locked memory, over all of a user's processes. With less than this,
 /// which threads got theirs would be a matter of luck.
@@ -19,7 +19,7 @@ static DIRECT_REFUSAL: OnceLock<String> = OnceLock::new();
 pub struct Backend {
     pub name: &'static str,
     pub runtime: Runtime,
-    pub bell: OwnedFd,
+    pub wakeup: OwnedFd,
     pub ring: Option<Ring>,
 }
 
@@ -34,31 +34,31 @@ const ON_RINGS: &[(&str, Start)] = &[
 
 pub fn start() -> io::Result<Backend> {
     let locked_memory_bytes = process::limits().locked_memory_bytes;
-    let bell = bell::descriptor()?;
+    let wakeup = wakeup::descriptor()?;
     let attempt = match chosen()? {
         None => Err("GFS_IO=epoll is set".to_owned()),
         Some(_) if locked_memory_bytes < LOCKED_MEMORY_BYTES_MIN => Err(format!(
             "the locked-memory limit of {} KiB is too low for io_uring; raise `ulimit -l` to 8192",
             locked_memory_bytes >> 10
         )),
-        Some((name, start)) => Ring::new(bell.as_fd())
+        Some((name, start)) => Ring::new(wakeup.as_fd())
             .and_then(|ring| Ok((name, start()?, ring)))
             .map_err(|error| format!("io_uring is refused: {error}")),
     };
     match attempt {
-        Ok((name, runtime, ring)) => Ok(Backend { name, runtime, bell, ring: Some(ring) }),
+        Ok((name, runtime, ring)) => Ok(Backend { name, runtime, wakeup, ring: Some(ring) }),
         Err(reason) => {
             let runtime = Runtime::on_epoll()?;
             RING_REFUSAL.get_or_init(|| {
                 tracing::warn!(event = "io_fallback", "using epoll and disk threads: {reason}");
                 reason
             });
-            Ok(Backend { name: "epoll", runtime, bell, ring: None })
+            Ok(Backend { name: "epoll", runtime, wakeup, ring: None })
         }
     }
 }
 
-/// `None` is epoll.
+/// The back end that `GFS_IO` names, or `None` for epoll.
 fn chosen() -> io::Result<Option<(&'static str, Start)>> {
     let choice = std::env::var_os("GFS_IO").unwrap_or_default();
     let found = ON_RINGS.iter().copied().find(|(name, _)| choice.is_empty() || choice == *name);

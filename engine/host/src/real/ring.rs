@@ -43,15 +43,15 @@ struct InFlight {
 }
 
 impl Ring {
-    /// `bell` is an eventfd, which the kernel signals at each completion.
-    pub fn new(bell: BorrowedFd<'_>) -> io::Result<Self> {
+    /// `wakeup` is an eventfd, which the kernel signals at each completion.
+    pub fn new(wakeup: BorrowedFd<'_>) -> io::Result<Self> {
         let uring =
             IoUring::builder().setup_cqsize(COMPLETION_ENTRIES).build(SUBMISSION_ENTRIES)?;
         // A kernel with this feature has every other one that we and monoio use.
         if !uring.params().is_feature_native_workers() {
             return Err(io::Error::other("it needs Linux 5.12 or later"));
         }
-        uring.submitter().register_eventfd(bell.as_raw_fd())?;
+        uring.submitter().register_eventfd(wakeup.as_raw_fd())?;
         // A sandbox may allow the making of a ring and yet forbid its use.
         uring.submit()?;
         // Before Linux 5.15 the default has to do.

@@ -9,7 +9,7 @@ const MARKER: &[u8; 4] = b"GFSE";
 #[derive(Clone, Copy)]
 pub struct Header {
     pub position: Position,
-    /// Absent in an end marker.
+    /// An end marker has no body.
     pub body: Option<Body>,
 }
 

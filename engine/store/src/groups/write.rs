@@ -13,7 +13,7 @@ use super::{MARKER_BYTES, Position, RECORD_PREFIX_BYTES, group_bytes};
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Durable {
     Later,
-    /// With every other change to the file.
+    /// The whole file is synced, with every other change to it.
     WithFile,
     Alone,
 }

@@ -25,7 +25,7 @@ const CHECKPOINT_ATTEMPTS: usize = 3;
 #[derive(Default)]
 pub struct Queue {
     waiting: VecDeque<Waiting>,
-    /// Absent while a task is at work with it, and during recovery.
+    /// This is `None` while a task is at work with it, and during recovery.
     committer: Option<Committer>,
 }
 

@@ -19,7 +19,8 @@ use crate::layout::draft_file;
 use crate::write::aligned;
 use crate::{Replica, SECTOR_BYTES};
 
-/// Its file is removed when it is dropped, or else at the next start.
+/// A copy of a chunk that is being built. Its file is removed when it is dropped, or else at the
+/// next start.
 pub struct Draft {
     core: Rc<Core>,
     handle: ChunkHandle,
@@ -123,7 +124,7 @@ impl Core {
         let install = Install { image: replica.to_image(handle), draft: draft.number };
         draft.keep = true;
         let result = self.commit(Mark::default(), Action::Install(install), Bytes::new()).await;
-        // The entry that fails a volume may be durable all the same.
+        // The file stays if the volume has failed, since the entry may be durable all the same.
         draft.keep = result.is_ok() || self.check_usable().is_err();
         result?;
         self.finish_name_change(handle).await

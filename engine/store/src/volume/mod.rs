@@ -64,9 +64,10 @@ struct Core {
     commits: RefCell<commit::Queue>,
     descriptors: RefCell<Descriptors>,
     journal_files: RefCell<Vec<Rc<dyn File>>>,
-    /// The callers' locks.
+    /// The locks behind the guards that callers hold.
     chunk_locks: Rc<Locks<ChunkHandle>>,
-    /// Held to change a chunk file. Never held across a commit, which may wait for a flush.
+    /// One of these is held to change a chunk file, but never across a commit, which may wait for a
+    /// flush.
     file_locks: Locks<ChunkHandle>,
     removals: Semaphore,
     discarded_drafts: mpsc::UnboundedSender<PathBuf>,

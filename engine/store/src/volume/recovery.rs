@@ -113,7 +113,7 @@ impl Core {
                 None => drop(files.insert(handle)),
             }
         }
-        // The other changes were carried out before.
+        // Any other change of a name was carried out before the restart.
         self.state.borrow_mut().files.values_mut().for_each(|file| file.name_change = None);
         Ok(files)
     }

@@ -12,7 +12,7 @@ use crate::journal::Journal;
 
 pub struct Replayed {
     pub end: End,
-    /// If there are two journals, the state between them.
+    /// If there are two journals, this is the state between them.
     pub due: Option<Snapshot>,
 }
 

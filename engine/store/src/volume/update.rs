@@ -28,7 +28,7 @@ impl Core {
         self.disk.claim_space(&self.device, length.saturating_sub(old_length)).await?;
         let mut outcome = self.plan(handle, Plan::new(&old, writes, length)).await?;
         let base = old.fingerprint();
-        // Or the commit would have to copy it.
+        // The commit would have to copy the replica's metadata if this reference were still held.
         drop(old);
 
         let mut result = self.prepare_file(handle, old_length, &mut outcome).await;

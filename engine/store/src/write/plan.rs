@@ -30,7 +30,7 @@ enum Method {
     Replace,
     /// It only grows, so this old checksum is extended, and any decay stays detectable.
     Extend(u32),
-    /// Some old bytes stay. They are verified first, or the new checksum would bless decay.
+    /// Some old bytes stay. They are verified first, or the new checksum would hide their decay.
     Merge,
 }
 

@@ -14,7 +14,7 @@ use gfs_schema::{ErrorCode, Payload, Result};
 use tokio::sync::Notify;
 
 use super::{Hello, frame};
-use crate::inbox::{Heard, Inbox};
+use crate::inbox::{Inbox, ReceivedBytes};
 use crate::outbox::{Lane, Outbox};
 use crate::requests::Entry;
 use crate::{IDLE_AFTER, Pass, STUCK_AFTER};
@@ -26,11 +26,11 @@ const PULSE_MIN: Duration = Duration::from_millis(5);
 /// Gives requests one at a time. After each, take its payload or skip it.
 pub struct Caller {
     inbox: Inbox,
-    line: Rc<Line>,
+    shared: Rc<Shared>,
     _tasks: [Task; 2],
 }
 
-struct Line {
+struct Shared {
     stream: Rc<dyn Stream>,
     outbox: Outbox,
     unanswered: Cell<usize>,
@@ -42,14 +42,14 @@ struct Line {
 /// The right to answer one request.
 pub struct Responder {
     id: u64,
-    line: Rc<Line>,
+    shared: Rc<Shared>,
     entry: Option<Box<Entry>>,
 }
 
 impl Caller {
     /// Answers the caller's `hello`.
     pub fn new(stream: Box<dyn Stream>, hello: Hello, shards: usize, pass: Arc<Pass>) -> Self {
-        let line = Rc::new(Line {
+        let shared = Rc::new(Shared {
             stream: stream.into(),
             outbox: Outbox::default(),
             unanswered: Cell::new(0),
@@ -58,31 +58,31 @@ impl Caller {
             pass,
         });
         let greeting = Hello { shard: shards as u32, pulse_ms: 0 };
-        line.outbox.push(Lane::Control, vec![greeting.encode()], None);
-        let inbox = Inbox::new(line.stream.clone(), &[]);
+        shared.outbox.push(Lane::Control, vec![greeting.encode()], None);
+        let inbox = Inbox::new(shared.stream.clone(), &[]);
         let pulse = Duration::from_millis(hello.pulse_ms.into()).clamp(PULSE_MIN, STUCK_AFTER / 4);
         let tasks = [
-            Task::spawn(line.clone().send()),
-            Task::spawn(line.clone().watch(inbox.heard(), pulse)),
+            Task::spawn(shared.clone().send()),
+            Task::spawn(shared.clone().watch(inbox.heard(), pulse)),
         ];
-        Self { inbox, line, _tasks: tasks }
+        Self { inbox, shared, _tasks: tasks }
     }
 
     /// The next request and the size of its payload, or `None` when the caller has left.
     pub async fn request(&mut self) -> io::Result<Option<(Request, u64)>> {
         loop {
-            self.line.mid_frame.set(false);
-            self.line.outbox.shrunk_to(UNSENT_REPLIES_MAX, usize::MAX).await;
+            self.shared.mid_frame.set(false);
+            self.shared.outbox.shrunk_to(UNSENT_REPLIES_MAX, usize::MAX).await;
             if !self.inbox.has_more().await? {
                 return Ok(None);
             }
-            let account = self.line.pass.account();
+            let account = self.shared.pass.account();
             if let Some(account) = account {
                 account.settled().await;
             }
-            self.line.pass.touch();
-            self.line.mid_frame.set(true);
-            self.line.active.notify_one();
+            self.shared.pass.touch();
+            self.shared.mid_frame.set(true);
+            self.shared.active.notify_one();
             if let Some(request) =
                 frame::header::<Request>(&mut self.inbox, account.map(Arc::as_ref)).await?
             {
@@ -101,33 +101,33 @@ impl Caller {
         self.inbox.skip(bytes as usize).await
     }
 
-    /// For the request with this id. 0 wants no answer.
+    /// The responder for the request with this id. A request with the id 0 wants no answer.
     pub fn responder(&self, id: u64) -> Responder {
-        self.line.unanswered.update(|count| count + 1);
-        Responder { id, line: self.line.clone(), entry: None }
+        self.shared.unanswered.update(|count| count + 1);
+        Responder { id, shared: self.shared.clone(), entry: None }
     }
 
     /// The number of responders that are still out.
     pub fn unanswered(&self) -> usize {
-        self.line.unanswered.get()
+        self.shared.unanswered.get()
     }
 
     /// Tells the caller why it is dropped.
     pub async fn refuse(self, cause: &io::Error) {
         let answer = Answer::Error(ErrorCode::Invalid.because(cause));
         let frame = frame::encode(&Reply { id: 0, answer, parts: Vec::new() }, Payload::default());
-        self.line.outbox.push(Lane::Control, frame, None);
-        self.line.outbox.shrunk_to(0, 0).await;
+        self.shared.outbox.push(Lane::Control, frame, None);
+        self.shared.outbox.shrunk_to(0, 0).await;
     }
 }
 
 impl Drop for Caller {
     fn drop(&mut self) {
-        self.line.hang_up();
+        self.shared.hang_up();
     }
 }
 
-impl Line {
+impl Shared {
     fn hang_up(&self) {
         self.stream.shutdown();
         self.outbox.abandon();
@@ -140,7 +140,7 @@ impl Line {
     }
 
     /// Sends pulses while there is work, and drops a caller that is stuck or gone.
-    async fn watch(self: Rc<Self>, heard: Heard, pulse: Duration) {
+    async fn watch(self: Rc<Self>, heard: ReceivedBytes, pulse: Duration) {
         let (mut deaf, mut mute) = (Duration::ZERO, Duration::ZERO);
         while deaf < STUCK_AFTER && mute < STUCK_AFTER {
             if self.unanswered.get() == 0 && !self.mid_frame.get() && self.outbox.is_empty() {
@@ -176,7 +176,7 @@ impl Responder {
 
     /// Whether a reply could still reach the caller.
     pub fn is_wanted(&self) -> bool {
-        self.id != 0 && !self.line.outbox.is_closed()
+        self.id != 0 && !self.shared.outbox.is_closed()
     }
 
     pub fn answer(self, outcome: Result<Answer>) {
@@ -205,14 +205,15 @@ impl Responder {
             let lane = if data.is_empty() { Lane::Control } else { Lane::Data };
             let reply = Reply { id: self.id, answer, parts: frame::parts_of(&data) };
             let frame = frame::encode(&reply, data);
-            let held = held.or_else(|| Some(self.line.pass.account()?.owe(frame[0].len())));
-            self.line.outbox.push(lane, frame, held);
+            let held =
+                held.or_else(|| Some(self.shared.pass.account()?.count_unsent(frame[0].len())));
+            self.shared.outbox.push(lane, frame, held);
         }
     }
 }
 
 impl Drop for Responder {
     fn drop(&mut self) {
-        self.line.unanswered.update(|count| count - 1);
+        self.shared.unanswered.update(|count| count - 1);
     }
 }

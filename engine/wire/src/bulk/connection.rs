@@ -18,7 +18,7 @@ use tokio::sync::Notify;
 
 use super::frame;
 use super::hello::{Hello, Opening, opening};
-use crate::inbox::{Heard, Inbox, malformed};
+use crate::inbox::{Inbox, ReceivedBytes, malformed};
 use crate::outbox::{Lane, Outbox};
 use crate::security::{Role, refusal_of_plain_caller};
 use crate::{IDLE_AFTER, SILENT_TICKS_MAX, Security};
@@ -26,15 +26,15 @@ use crate::{IDLE_AFTER, SILENT_TICKS_MAX, Security};
 /// A connection to one shard of one chunkserver. It closes with its last clone.
 #[derive(Clone)]
 pub struct Connection {
-    line: Rc<Line>,
-    heard: Heard,
+    shared: Rc<Shared>,
+    heard: ReceivedBytes,
     token: Bytes,
     _tasks: Rc<[Task; 3]>,
 }
 
 type Waiter = oneshot::Sender<Result<(Answer, Payload)>>;
 
-struct Line {
+struct Shared {
     address: String,
     stream: Rc<dyn Stream>,
     outbox: Outbox,
@@ -81,9 +81,10 @@ impl Connection {
             timeout(patience, greet(address, Hello { shard, pulse_ms }, security))
                 .await
                 .map_err(|_| unavailable(address, silence(patience)))?
-                // Even a refusal is only one replica's, and the master has the last word.
+                // A refusal also counts as `Unavailable`, since another replica may accept and the
+                // master decides.
                 .map_err(|error| unavailable(address, error))?;
-        let line = Rc::new(Line {
+        let shared = Rc::new(Shared {
             address: address.to_owned(),
             stream: stream.into(),
             outbox: Outbox::default(),
@@ -92,14 +93,14 @@ impl Connection {
             used: Notify::new(),
             failure: RefCell::new(None),
         });
-        let inbox = Inbox::new(line.stream.clone(), &[]);
+        let inbox = Inbox::new(shared.stream.clone(), &[]);
         let heard = inbox.heard();
         let tasks = [
-            Task::spawn(line.clone().watch(heard.clone(), patience)),
-            Task::spawn(line.clone().receive(inbox)),
-            Task::spawn(line.clone().send()),
+            Task::spawn(shared.clone().watch(heard.clone(), patience)),
+            Task::spawn(shared.clone().receive(inbox)),
+            Task::spawn(shared.clone().send()),
         ];
-        Ok((Self { line, heard, token: Bytes::new(), _tasks: Rc::new(tasks) }, shards))
+        Ok((Self { shared, heard, token: Bytes::new(), _tasks: Rc::new(tasks) }, shards))
     }
 
     /// The same connection, for requests that carry `token`.
@@ -113,7 +114,7 @@ impl Connection {
     }
 
     pub fn is_open(&self) -> bool {
-        self.line.failure.borrow().is_none()
+        self.shared.failure.borrow().is_none()
     }
 
     /// Queues the request at once, so calls go out in the order made, except that pushes and
@@ -126,15 +127,15 @@ impl Connection {
         payload: Payload,
     ) -> impl Future<Output = Result<(Answer, Payload)>> + use<> {
         let (waiter, reply) = oneshot::channel();
-        let line = &self.line;
+        let shared = &self.shared;
         if self.is_open() {
-            line.last_id.update(|id| id + 1);
-            line.waiters.borrow_mut().insert(line.last_id.get(), waiter);
-            self.queue(line.last_id.get(), disk, handle, operation, payload, None);
+            shared.last_id.update(|id| id + 1);
+            shared.waiters.borrow_mut().insert(shared.last_id.get(), waiter);
+            self.queue(shared.last_id.get(), disk, handle, operation, payload, None);
         }
         let connection = self.clone();
         async move {
-            let failure = || connection.line.failure.borrow().clone();
+            let failure = || connection.shared.failure.borrow().clone();
             reply.await.unwrap_or_else(|_| Err(failure().expect("only failure drops a waiter")))
         }
     }
@@ -166,12 +167,12 @@ impl Connection {
         };
         let (parts, token) = (frame::parts_of(&data), self.token.clone());
         let request = Request { id, disk, handle, operation, parts, token };
-        self.line.outbox.push(lane, frame::encode(&request, data), held);
-        self.line.used.notify_one();
+        self.shared.outbox.push(lane, frame::encode(&request, data), held);
+        self.shared.used.notify_one();
     }
 }
 
-impl Line {
+impl Shared {
     fn fail(&self, cause: impl Display) {
         self.failure.borrow_mut().get_or_insert_with(|| unavailable(&self.address, cause));
         self.stream.shutdown();
@@ -212,7 +213,7 @@ impl Line {
     }
 
     /// Gives up on a silent server, and closes an idle line before the server would.
-    async fn watch(self: Rc<Self>, heard: Heard, patience: Duration) {
+    async fn watch(self: Rc<Self>, heard: ReceivedBytes, patience: Duration) {
         let mut silent_ticks = 0;
         while self.failure.borrow().is_none() {
             if !self.is_waiting() {

@@ -45,7 +45,7 @@ pub fn encode(header: &impl Message, payload: Payload) -> Vec<Bytes> {
     frame
 }
 
-/// `None` is a pulse.
+/// Reads a frame's header. Returns `None` for a pulse.
 pub async fn header<M: Message>(
     inbox: &mut Inbox,
     account: Option<&Account>,

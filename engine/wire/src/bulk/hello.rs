@@ -11,7 +11,7 @@ const HELLO_BYTES: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Hello {
-    /// From the caller, the shard that it wants. From the server, how many there are.
+    /// A caller names the shard that it wants, and a server answers with the number of its shards.
     pub shard: u32,
     pub pulse_ms: u32,
 }

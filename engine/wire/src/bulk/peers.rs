@@ -25,7 +25,7 @@ struct Pool {
 
 #[derive(Default)]
 struct Peer {
-    /// 0 until the server has said.
+    /// This is 0 until the server has said how many shards it has.
     shards: usize,
     by_shard: BTreeMap<usize, Connection>,
     /// Those who wait for the one attempt to connect that is under way.
@@ -45,7 +45,7 @@ impl Peers {
         }))
     }
 
-    /// For connections made from now on.
+    /// Sets the timeout of the connections that are made from now on.
     pub fn set_timeout(&self, patience: Duration) {
         self.0.patience.set(patience);
     }
@@ -94,7 +94,7 @@ impl Peers {
         Err(ErrorCode::Unavailable.because("the connection was closed").about(address))
     }
 
-    /// By the connection to the shard that owns `handle`, if there is one.
+    /// The bytes received on the connection to the shard that owns `handle`, if there is one.
     pub fn received_bytes(&self, address: &str, handle: ChunkHandle) -> u64 {
         self.pooled(address, handle).map_or(0, |connection| connection.received_bytes())
     }

@@ -14,7 +14,7 @@ use tokio::sync::Semaphore;
 
 use search::Search;
 pub use session::Login;
-use session::{Door, Session};
+use session::{LoginKind, Session};
 
 use crate::Security;
 
@@ -37,32 +37,32 @@ impl MasterLink {
     /// A client's link, which follows the leader. A master that is silent for `patience` is given
     /// up.
     pub fn client(addresses: Vec<String>, patience: Duration, login: impl Into<Login>) -> Self {
-        Self::new(addresses, patience, Door::Client, login.into())
+        Self::new(addresses, patience, LoginKind::Client, login.into())
     }
 
     /// A client's link for shadow reads, to any member.
     pub fn shadow(addresses: Vec<String>, patience: Duration, login: impl Into<Login>) -> Self {
-        Self::new(addresses, patience, Door::Shadow, login.into())
+        Self::new(addresses, patience, LoginKind::Shadow, login.into())
     }
 
     /// A client's link to one master, whether or not that leads.
     pub fn only_at(address: String, patience: Duration, security: Security) -> Self {
-        Self::new(vec![address], patience, Door::OneShadow, security.into())
+        Self::new(vec![address], patience, LoginKind::OneShadow, security.into())
     }
 
     /// A chunkserver's link to one master, whether or not that leads.
     pub fn server(addresses: Vec<String>, patience: Duration, security: Security) -> Self {
-        Self::new(addresses, patience, Door::Server, security.into())
+        Self::new(addresses, patience, LoginKind::Server, security.into())
     }
 
     /// A master's or an administrator's link to one master.
     pub fn peer(address: String, patience: Duration, security: Security) -> Self {
-        Self::new(vec![address], patience, Door::Peer, security.into())
+        Self::new(vec![address], patience, LoginKind::Peer, security.into())
     }
 
-    fn new(addresses: Vec<String>, patience: Duration, door: Door, login: Login) -> Self {
+    fn new(addresses: Vec<String>, patience: Duration, kind: LoginKind, login: Login) -> Self {
         Self(Rc::new(Link {
-            search: Search::new(addresses, door, login),
+            search: Search::new(addresses, kind, login),
             patience: Cell::new(patience),
             session: RefCell::new(None),
             waiting: RefCell::default(),

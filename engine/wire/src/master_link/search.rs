@@ -12,7 +12,7 @@ use gfs_schema::limits::MASTERS_MAX;
 use gfs_schema::master::Group;
 use gfs_schema::{ClusterId, Error, ErrorCode, Result};
 
-use super::session::{Door, Login, Session, unavailable};
+use super::session::{Login, LoginKind, Session, unavailable};
 
 /// How long one address has to itself before the next is tried as well.
 const HEAD_START: Duration = Duration::from_millis(100);
@@ -21,14 +21,14 @@ const TRIES_MAX: usize = 64;
 
 /// What masters have said about their group.
 #[derive(Default)]
-pub struct Hearsay {
-    /// Of the last master that was logged in to.
+pub struct KnownGroup {
+    /// The cluster of the last master that was logged in to.
     cluster: ClusterId,
     members: Vec<String>,
     leader: String,
 }
 
-impl Hearsay {
+impl KnownGroup {
     /// Takes in what the master at `address` says.
     pub fn learn(&mut self, address: &str, group: Group) {
         if group.spare || ![ClusterId::NONE, group.cluster.id].contains(&self.cluster) {
@@ -52,9 +52,9 @@ impl Hearsay {
 
 pub struct Search {
     named: Vec<String>,
-    door: Door,
+    kind: LoginKind,
     login: Login,
-    hearsay: Rc<RefCell<Hearsay>>,
+    known: Rc<RefCell<KnownGroup>>,
     /// The address that failed last, which is tried last.
     left: RefCell<String>,
     /// Searches in a row that did not wait for every address.
@@ -62,19 +62,19 @@ pub struct Search {
 }
 
 impl Search {
-    pub fn new(named: Vec<String>, door: Door, login: Login) -> Self {
-        let (hearsay, left, cut_short) = Default::default();
-        Self { named, door, login, hearsay, left, cut_short }
+    pub fn new(named: Vec<String>, kind: LoginKind, login: Login) -> Self {
+        let (known, left, cut_short) = Default::default();
+        Self { named, kind, login, known, left, cut_short }
     }
 
     pub fn move_on(&self, from: &str, leader: &str) {
         self.left.replace(from.into());
-        self.hearsay.borrow_mut().leader = leader.into();
+        self.known.borrow_mut().leader = leader.into();
     }
 
     /// Tries each address once. The error names them all.
     pub async fn log_in(&self, patience: Duration) -> Result<Session> {
-        let named = match self.door.roams() {
+        let named = match self.kind.may_try_others() {
             true => crate::resolve(&self.named).await,
             false => self.named.clone(),
         };
@@ -95,7 +95,7 @@ impl Search {
             match outcome {
                 Ok(Some(Ok(session))) => {
                     self.cut_short.set(0);
-                    self.hearsay.borrow_mut().cluster = session.cluster.id;
+                    self.known.borrow_mut().cluster = session.cluster.id;
                     return Ok(session);
                 }
                 Ok(Some(Err(error))) => {
@@ -116,18 +116,18 @@ impl Search {
 
     /// The most promising address that has not been tried.
     fn next(&self, named: &[String], tried: &BTreeSet<String>) -> Option<String> {
-        let (hearsay, left) = (self.hearsay.borrow(), self.left.borrow());
-        let learned = hearsay.members.iter().chain([&hearsay.leader]).filter(|_| self.door.roams());
+        let (known, left) = (self.known.borrow(), self.left.borrow());
+        let learned =
+            known.members.iter().chain([&known.leader]).filter(|_| self.kind.may_try_others());
         let mut all: Vec<&String> = named.iter().chain(learned).collect();
         all.retain(|address| !address.is_empty() && !tried.contains(*address));
-        let shadow = self.door == Door::Shadow;
+        let shadow = self.kind == LoginKind::Shadow;
         if shadow && all.len() > 1 {
             let first = gfs_host::random_below(all.len());
             all.rotate_left(first);
         }
         // Shadow reads are meant to spare the leader.
-        let rank =
-            |address: &&String| (**address == *left, (**address == hearsay.leader) == shadow);
+        let rank = |address: &&String| (**address == *left, (**address == known.leader) == shadow);
         all.into_iter().min_by_key(rank).filter(|_| tried.len() < TRIES_MAX).cloned()
     }
 
@@ -137,7 +137,7 @@ impl Search {
         is_named: bool,
         patience: Duration,
     ) -> Result<Session> {
-        let login = Session::log_in(&address, self.door, &self.login, self.hearsay.clone());
+        let login = Session::log_in(&address, self.kind, &self.login, self.known.clone());
         let silent = |_| unavailable(&address, format_args!("no answer for {patience:?}"));
         let session = timeout(patience, login).await.map_err(silent)?;
         // The address of a former member may have passed to another cluster.
@@ -145,7 +145,7 @@ impl Search {
             ErrorCode::Denied if !is_named => ErrorCode::Unavailable.because(error),
             _ => error,
         })?;
-        let expected = self.hearsay.borrow().cluster;
+        let expected = self.known.borrow().cluster;
         if !is_named && ![ClusterId::NONE, session.cluster.id].contains(&expected) {
             return Err(unavailable(&address, "it serves another cluster"));
         }

@@ -16,7 +16,7 @@ use gfs_schema::peer_capnp::peer_session;
 use gfs_schema::{Call, Error, ErrorCode, Message, Result};
 use tokio::sync::Notify;
 
-use super::search::Hearsay;
+use super::search::KnownGroup;
 use crate::rpc::{self, Bounds, Transport};
 use crate::security::{Role, failure};
 use crate::{SILENT_TICKS_MAX, Security};
@@ -27,7 +27,7 @@ const REFRESH_AFTER: Duration = Duration::from_secs(5);
 
 /// What a caller logs in as.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Door {
+pub enum LoginKind {
     Client,
     Shadow,
     OneShadow,
@@ -35,9 +35,9 @@ pub enum Door {
     Peer,
 }
 
-impl Door {
+impl LoginKind {
     /// Whether it goes to other masters than those that were named.
-    pub fn roams(self) -> bool {
+    pub fn may_try_others(self) -> bool {
         matches!(self, Self::Client | Self::Shadow)
     }
 }
@@ -59,11 +59,11 @@ impl From<Security> for Login {
 pub struct Session {
     pub address: String,
     pub cluster: ClusterInfo,
-    door: Door,
+    kind: LoginKind,
     transport: Transport,
     bootstrap: master::Client,
     capability: Client,
-    hearsay: Rc<RefCell<Hearsay>>,
+    known: Rc<RefCell<KnownGroup>>,
     pinging: Rc<Cell<bool>>,
     pinged: Cell<Instant>,
     ended: Notify,
@@ -84,9 +84,9 @@ fn broken(address: &str, error: &capnp::Error) -> Error {
     }
 }
 
-async fn enter(
+async fn send_login(
     master: &master::Client,
-    door: Door,
+    kind: LoginKind,
     user: Option<&User>,
 ) -> capnp::Result<Result<(Client, ClusterInfo)>> {
     macro_rules! send {
@@ -101,17 +101,17 @@ async fn enter(
             if $reply.has_error() { Err(Error::read($reply.get_error()?)?) } else { Ok($entered) }
         }};
     }
-    Ok(match door {
-        Door::Client => send!(login_request as user, |reply| {
+    Ok(match kind {
+        LoginKind::Client => send!(login_request as user, |reply| {
             (reply.get_session()?.client, ClusterInfo::read(reply.get_cluster()?)?)
         }),
-        Door::Shadow | Door::OneShadow => send!(login_shadow_request as user, |reply| {
+        LoginKind::Shadow | LoginKind::OneShadow => send!(login_shadow_request as user, |reply| {
             (reply.get_session()?.client, ClusterInfo::read(reply.get_cluster()?)?)
         }),
-        Door::Server => send!(master.login_server_request(), |reply| {
+        LoginKind::Server => send!(master.login_server_request(), |reply| {
             (reply.get_session()?.client, ClusterInfo::default())
         }),
-        Door::Peer => send!(master.login_peer_request(), |reply| {
+        LoginKind::Peer => send!(master.login_peer_request(), |reply| {
             let session: peer_session::Client = reply.get_session().get_as_capability()?;
             (session.client, ClusterInfo::default())
         }),
@@ -119,12 +119,12 @@ async fn enter(
 }
 
 impl Session {
-    /// A master that refuses still adds to `hearsay`.
+    /// A master that refuses still adds to `known`.
     pub async fn log_in(
         address: &str,
-        door: Door,
+        kind: LoginKind,
         login: &Login,
-        hearsay: Rc<RefCell<Hearsay>>,
+        known: Rc<RefCell<KnownGroup>>,
     ) -> Result<Self> {
         let named = |error: Error| error.about(format_args!("master {address}"));
         let stream = login.security.connect(address, Role::Master).await;
@@ -134,20 +134,20 @@ impl Session {
         let (bootstrap, carrier) = transport.bootstrap::<master::Client>();
         let described = rpc::call(&bootstrap.client, &DescribeCall {});
         let (described, entered) =
-            join(described, enter(&bootstrap, door, login.user.as_ref())).await;
+            join(described, send_login(&bootstrap, kind, login.user.as_ref())).await;
         if let Ok(Ok(DescribeReply { group })) = described {
-            hearsay.borrow_mut().learn(address, group);
+            known.borrow_mut().learn(address, group);
         }
         let cut = |error| transport.refusal().map_or_else(|| broken(address, &error), named);
         let (capability, cluster) = entered.map_err(cut)?.map_err(named)?;
         Ok(Self {
             address: address.to_owned(),
             cluster,
-            door,
+            kind,
             transport,
             bootstrap,
             capability,
-            hearsay,
+            known,
             pinging: Rc::default(),
             pinged: Cell::new(now()),
             ended: Notify::new(),
@@ -172,7 +172,7 @@ impl Session {
         &self,
         call: &C,
     ) -> impl Future<Output = capnp::Result<Result<C::Reply>>> + use<C> {
-        if self.door.roams() && self.pinged.get().elapsed() > REFRESH_AFTER {
+        if self.kind.may_try_others() && self.pinged.get().elapsed() > REFRESH_AFTER {
             self.ping();
         }
         rpc::call(&self.capability, call)
@@ -209,10 +209,10 @@ impl Session {
         }
         self.pinged.set(now());
         let (reply, pinging) = (self.describe(), self.pinging.clone());
-        let (address, hearsay) = (self.address.clone(), self.hearsay.clone());
+        let (address, known) = (self.address.clone(), self.known.clone());
         gfs_host::spawn(async move {
             if let Ok(Ok(DescribeReply { group })) = reply.await {
-                hearsay.borrow_mut().learn(&address, group);
+                known.borrow_mut().learn(&address, group);
             }
             pinging.set(false);
         });

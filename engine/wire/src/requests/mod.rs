@@ -20,20 +20,20 @@ pub use tally::{BUCKETS_US, Tally};
 use crate::security::Peer;
 
 const BLOCK_BYTES: usize = 16 << 10;
-/// For all threads together.
+/// The memory for the latest lines, over all threads.
 const LATEST_BYTES: usize = 1 << 20;
 const UNWRITTEN_BYTES_MAX: usize = 4 << 20;
 
 pub struct RequestLog {
     server: String,
-    /// One for each thread that serves.
-    lanes: Vec<Mutex<Lane>>,
+    /// There is one of these for each thread that serves.
+    thread_logs: Vec<Mutex<ThreadLog>>,
     keeps_lines: bool,
     has_writer: AtomicBool,
 }
 
 #[derive(Default)]
-struct Lane {
+struct ThreadLog {
     open: Vec<u8>,
     latest: VecDeque<Bytes>,
     latest_bytes: usize,
@@ -46,7 +46,7 @@ struct Lane {
 /// Where the requests of one connection come from.
 pub struct Source {
     log: Arc<RequestLog>,
-    lane: usize,
+    thread_log: usize,
     host: String,
     peer: Peer,
 }
@@ -63,47 +63,52 @@ pub struct Entry {
 impl RequestLog {
     /// Without `keeps_lines` it only counts.
     pub fn new(server: &str, threads: usize, keeps_lines: bool) -> Arc<Self> {
-        let lanes = (0..threads).map(|_| Mutex::default()).collect();
+        let thread_logs = (0..threads).map(|_| Mutex::default()).collect();
         Arc::new(Self {
             server: server.into(),
-            lanes,
+            thread_logs,
             keeps_lines,
             has_writer: AtomicBool::new(false),
         })
     }
 
     pub fn source(self: &Arc<Self>, thread: usize, host: String, peer: Peer) -> Rc<Source> {
-        Rc::new(Source { log: self.clone(), lane: thread, host, peer })
+        Rc::new(Source { log: self.clone(), thread_log: thread, host, peer })
     }
 
-    fn lanes(&self) -> impl Iterator<Item = MutexGuard<'_, Lane>> {
-        self.lanes.iter().map(|lane| lane.lock().unwrap_or_else(PoisonError::into_inner))
+    fn thread_logs(&self) -> impl Iterator<Item = MutexGuard<'_, ThreadLog>> {
+        self.thread_logs
+            .iter()
+            .map(|thread_log| thread_log.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    fn close_block(&self, lane: &mut Lane) {
-        if lane.open.is_empty() {
+    fn close_block(&self, thread_log: &mut ThreadLog) {
+        if thread_log.open.is_empty() {
             return;
         }
-        let block = Bytes::copy_from_slice(&lane.open);
-        lane.open.clear();
-        if lane.unwritten_bytes > UNWRITTEN_BYTES_MAX / self.lanes.len().min(8) {
-            lane.dropped_lines += block.iter().filter(|&&byte| byte == b'\n').count() as u64;
+        let block = Bytes::copy_from_slice(&thread_log.open);
+        thread_log.open.clear();
+        if thread_log.unwritten_bytes > UNWRITTEN_BYTES_MAX / self.thread_logs.len().min(8) {
+            thread_log.dropped_lines += block.iter().filter(|&&byte| byte == b'\n').count() as u64;
         } else if self.has_writer.load(Relaxed) {
-            lane.unwritten_bytes += block.len();
-            lane.unwritten.push(block.clone());
+            thread_log.unwritten_bytes += block.len();
+            thread_log.unwritten.push(block.clone());
         }
-        lane.latest_bytes += block.len();
-        lane.latest.push_back(block);
-        while lane.latest.len() > 1 && lane.latest_bytes > LATEST_BYTES / self.lanes.len() {
-            lane.latest_bytes -= lane.latest.pop_front().map_or(0, |oldest| oldest.len());
+        thread_log.latest_bytes += block.len();
+        thread_log.latest.push_back(block);
+        while thread_log.latest.len() > 1
+            && thread_log.latest_bytes > LATEST_BYTES / self.thread_logs.len()
+        {
+            thread_log.latest_bytes -=
+                thread_log.latest.pop_front().map_or(0, |oldest| oldest.len());
         }
     }
 
     pub fn latest(&self) -> Bytes {
         let mut lines = Vec::new();
-        for lane in self.lanes().take(256) {
-            lane.latest.iter().for_each(|block| lines.extend_from_slice(block));
-            lines.extend_from_slice(&lane.open);
+        for thread_log in self.thread_logs().take(256) {
+            thread_log.latest.iter().for_each(|block| lines.extend_from_slice(block));
+            lines.extend_from_slice(&thread_log.open);
         }
         lines.into()
     }
@@ -111,28 +116,29 @@ impl RequestLog {
     /// The whole lines since the last call. None are kept for it before the first.
     pub fn take_unwritten(&self) -> Vec<Bytes> {
         self.has_writer.store(true, Relaxed);
-        let take = |mut lane: MutexGuard<'_, Lane>| {
-            self.close_block(&mut lane);
-            lane.unwritten_bytes = 0;
-            std::mem::take(&mut lane.unwritten)
+        let take = |mut thread_log: MutexGuard<'_, ThreadLog>| {
+            self.close_block(&mut thread_log);
+            thread_log.unwritten_bytes = 0;
+            std::mem::take(&mut thread_log.unwritten)
         };
-        self.lanes().flat_map(take).collect()
+        self.thread_logs().flat_map(take).collect()
     }
 
-    /// For lines that were taken and could not be written.
+    /// Counts lines that were taken and could not be written.
     pub fn count_dropped(&self, lines: u64) {
-        self.lanes().take(1).for_each(|mut lane| lane.dropped_lines += lines);
+        self.thread_logs().take(1).for_each(|mut thread_log| thread_log.dropped_lines += lines);
     }
 
     pub fn dropped_lines(&self) -> u64 {
-        self.lanes().map(|lane| lane.dropped_lines).sum()
+        self.thread_logs().map(|thread_log| thread_log.dropped_lines).sum()
     }
 
-    /// By operation, since the start.
+    /// The totals of each operation since the start.
     pub fn tallies(&self) -> BTreeMap<&'static str, Tally> {
         let mut all = BTreeMap::<_, Tally>::new();
-        for lane in self.lanes() {
-            lane.tallies
+        for thread_log in self.thread_logs() {
+            thread_log
+                .tallies
                 .iter()
                 .for_each(|(name, tally)| all.entry(*name).or_default().merge(tally));
         }
@@ -154,13 +160,15 @@ impl Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        // A host drops its last tasks after it has gone.
+        // A thread's last tasks are dropped after its host is gone, and then there is no clock to
+        // read.
         if !gfs_host::has_host() {
             return;
         }
-        let (Source { log, lane, host, peer }, took) = (&*self.source, self.began.elapsed());
-        let mut lane = log.lanes[*lane].lock().unwrap_or_else(PoisonError::into_inner);
-        lane.tallies.entry(self.operation).or_default().count(
+        let (Source { log, thread_log, host, peer }, took) = (&*self.source, self.began.elapsed());
+        let mut thread_log =
+            log.thread_logs[*thread_log].lock().unwrap_or_else(PoisonError::into_inner);
+        thread_log.tallies.entry(self.operation).or_default().count(
             self.outcome,
             self.subject.bytes,
             took,
@@ -178,10 +186,10 @@ impl Drop for Entry {
             outcome: self.outcome.into(),
             ..Line::about(&self.subject)
         };
-        serde_json::to_writer(&mut lane.open, &line).expect("a line is plain data");
-        lane.open.push(b'\n');
-        if lane.open.len() >= BLOCK_BYTES {
-            log.close_block(&mut lane);
+        serde_json::to_writer(&mut thread_log.open, &line).expect("a line is plain data");
+        thread_log.open.push(b'\n');
+        if thread_log.open.len() >= BLOCK_BYTES {
+            log.close_block(&mut thread_log);
         }
     }
 }

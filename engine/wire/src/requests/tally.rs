@@ -10,7 +10,7 @@ pub const BUCKETS_US: [u64; 10] =
 #[derive(Clone, Default)]
 pub struct Tally {
     pub outcomes: BTreeMap<&'static str, u64>,
-    /// Of those that succeeded.
+    /// The bytes of the requests that succeeded.
     pub bytes: u64,
     pub took: Duration,
     /// The last is for those that took longer than any bound.

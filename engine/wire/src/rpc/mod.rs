@@ -1,6 +1,6 @@
 //! Standard two-party capnp-rpc over the seam, with the bounds that the library leaves out.
 
-mod screen;
+mod filter;
 mod transport;
 
 use capnp::capability::{Client, Params, Results};
@@ -18,11 +18,12 @@ pub async fn answer<C: Call, F: Future<Output = Result<C::Reply>> + 'static>(
     let reply = match params.get().and_then(C::read) {
         Ok(call) => {
             let (sender, reply) = oneshot::channel();
-            // Boxed, or the task would hold it twice and copy it.
+            // The future is boxed, because the task would otherwise have room for it twice and copy
+            // it.
             let work = Box::pin(work(call));
             gfs_host::spawn(async move {
                 let _ = sender.send(work.await);
-                // The message holds the memory budget for its data.
+                // The message is kept until now, because it holds the memory budget for its data.
                 drop(params);
             });
             reply.await.map_err(|_| capnp::Error::disconnected("the server is stopping".into()))?

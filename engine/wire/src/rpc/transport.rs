@@ -20,8 +20,8 @@ use gfs_host::{Task, timeout};
 use gfs_schema::ErrorCode;
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 
-use super::screen::Screen;
-use crate::inbox::{Heard, Inbox, malformed};
+use super::filter::MessageFilter;
+use crate::inbox::{Inbox, ReceivedBytes, malformed};
 use crate::outbox::{Lane, Outbox};
 use crate::security::{failure, refusal_of_plain_caller};
 use crate::{Account, IDLE_AFTER, Pass, STUCK_AFTER};
@@ -44,16 +44,16 @@ pub struct Bounds {
 
 /// One end of a connection.
 #[derive(Clone)]
-pub struct Transport(Rc<Line>);
+pub struct Transport(Rc<Shared>);
 
-struct Line {
+struct Shared {
     side: Side,
     bounds: Bounds,
     stream: Rc<dyn Stream>,
     inbox: Mutex<Inbox>,
-    heard: Heard,
+    heard: ReceivedBytes,
     outbox: Outbox,
-    screen: RefCell<Screen>,
+    filter: RefCell<MessageFilter>,
     pass: Option<Arc<Pass>>,
     refusal: RefCell<Option<gfs_schema::Error>>,
 }
@@ -83,21 +83,21 @@ impl Transport {
     ) -> Self {
         let stream: Rc<dyn Stream> = stream.into();
         let inbox = Inbox::new(stream.clone(), first);
-        let (heard, screen) = (inbox.heard(), RefCell::new(Screen::new(side)));
+        let (heard, filter) = (inbox.heard(), RefCell::new(MessageFilter::new(side)));
         let (inbox, outbox) = (Mutex::new(inbox), Outbox::default());
         let refusal = RefCell::default();
-        Self(Rc::new(Line { side, bounds, stream, inbox, heard, outbox, screen, pass, refusal }))
+        Self(Rc::new(Shared { side, bounds, stream, inbox, heard, outbox, filter, pass, refusal }))
     }
 
     /// Serves `bootstrap` until the caller leaves or breaks the protocol, or is evicted.
     pub async fn serve(self, bootstrap: Client) {
         let mut system = RpcSystem::new(Box::new(self.clone()), Some(bootstrap));
-        // A task of its own, so that no message pays for the timers.
-        let (line, (watching, given_up)) = (self.0.clone(), oneshot::channel::<()>());
+        // The watchdog has a task of its own, so that no message pays for its timers.
+        let (shared, (watching, given_up)) = (self.0.clone(), oneshot::channel::<()>());
         let _watch = Task::spawn(async move {
-            match &line.pass {
-                Some(pass) => drop(pass.until_evicted(line.deaf_or_idle()).await),
-                None => line.deaf_or_idle().await,
+            match &shared.pass {
+                Some(pass) => drop(pass.until_evicted(shared.stuck_or_idle()).await),
+                None => shared.stuck_or_idle().await,
             }
             drop(watching);
         });
@@ -145,7 +145,7 @@ impl Transport {
     }
 }
 
-impl Line {
+impl Shared {
     fn account(&self) -> Option<&Arc<Account>> {
         self.pass.as_ref()?.account()
     }
@@ -159,8 +159,8 @@ impl Line {
 
     /// Ends when the caller has long been silent, or has stopped taking replies. That is sooner if its
     /// other connections wait for it.
-    async fn deaf_or_idle(&self) {
-        let (mut deaf_for, mut idle_for) = (Duration::ZERO, Duration::ZERO);
+    async fn stuck_or_idle(&self) {
+        let (mut stuck_for, mut idle_for) = (Duration::ZERO, Duration::ZERO);
         loop {
             let (sends, waiting) = (self.outbox.sends(), !self.outbox.is_empty());
             let heard = self.heard.get();
@@ -168,9 +168,10 @@ impl Line {
             let is_silent = self.heard.get() == heard;
             idle_for = if is_silent { idle_for + STUCK_AFTER / 2 } else { Duration::ZERO };
             let is_stuck = waiting && self.outbox.sends() == sends;
-            deaf_for = if is_stuck { deaf_for + STUCK_AFTER / 2 } else { Duration::ZERO };
-            let holds_up_others = is_stuck && self.account().is_some_and(|it| it.is_in_arrears());
-            if holds_up_others || deaf_for >= 6 * STUCK_AFTER || idle_for >= IDLE_AFTER {
+            stuck_for = if is_stuck { stuck_for + STUCK_AFTER / 2 } else { Duration::ZERO };
+            let holds_up_others =
+                is_stuck && self.account().is_some_and(|it| it.has_too_much_unsent());
+            if holds_up_others || stuck_for >= 6 * STUCK_AFTER || idle_for >= IDLE_AFTER {
                 return;
             }
         }
@@ -257,7 +258,7 @@ impl IncomingMessage for Incoming {
 
 struct Outgoing {
     message: Builder<HeapAllocator>,
-    line: Rc<Line>,
+    shared: Rc<Shared>,
 }
 
 impl OutgoingMessage for Outgoing {
@@ -271,11 +272,11 @@ impl OutgoingMessage for Outgoing {
 
     fn send(self: Box<Self>) -> (Promise<(), capnp::Error>, Rc<Builder<HeapAllocator>>) {
         if let Ok(message) = self.message.get_root_as_reader() {
-            self.line.screen.borrow_mut().outgoing(message);
+            self.shared.filter.borrow_mut().outgoing(message);
         }
         let bytes = capnp::serialize::write_message_to_words(&self.message);
-        let owed = self.line.account().map(|account| account.owe(bytes.len()));
-        self.line.outbox.push(Lane::Control, vec![bytes.into()], owed);
+        let owed = self.shared.account().map(|account| account.count_unsent(bytes.len()));
+        self.shared.outbox.push(Lane::Control, vec![bytes.into()], owed);
         (Promise::ok(()), Rc::new(self.message))
     }
 
@@ -295,20 +296,21 @@ impl capnp_rpc::Connection<Side> for Transport {
 
     fn new_outgoing_message(&mut self, words: u32) -> Box<dyn OutgoingMessage> {
         let allocator = HeapAllocator::new().first_segment_words(words.max(FIRST_SEGMENT_WORDS));
-        Box::new(Outgoing { message: Builder::new(allocator), line: self.0.clone() })
+        Box::new(Outgoing { message: Builder::new(allocator), shared: self.0.clone() })
     }
 
     fn receive_incoming_message(
         &mut self,
     ) -> Promise<Option<Box<dyn IncomingMessage>>, capnp::Error> {
-        let line = self.0.clone();
+        let shared = self.0.clone();
         Promise::from_future(async move {
-            let received = line.receive().await.inspect_err(|error| {
-                line.refusal
+            let received = shared.receive().await.inspect_err(|error| {
+                shared
+                    .refusal
                     .replace(Some(failure(error)).filter(|it| it.code == ErrorCode::Denied));
             });
             let Some(incoming) = received.map_err(broken)? else { return Ok(None) };
-            line.screen.borrow_mut().incoming(incoming.message.get_root()?)?;
+            shared.filter.borrow_mut().incoming(incoming.message.get_root()?)?;
             Ok(Some(Box::new(incoming) as Box<dyn IncomingMessage>))
         })
     }
@@ -332,7 +334,9 @@ impl VatNetwork<Side> for Transport {
     }
 
     fn drive_until_shutdown(&mut self) -> Promise<(), capnp::Error> {
-        let line = self.0.clone();
-        Promise::from_future(async move { line.outbox.run(&*line.stream).await.map_err(broken) })
+        let shared = self.0.clone();
+        Promise::from_future(
+            async move { shared.outbox.run(&*shared.stream).await.map_err(broken) },
+        )
     }
 }

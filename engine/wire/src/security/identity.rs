@@ -9,7 +9,8 @@ use gfs_schema::{ClusterId, CredentialId};
 use rustls::pki_types::CertificateDer;
 
 const NAME_BYTES_MAX: usize = 255;
-/// With the format's version. A later certificate can have a name in each of several.
+/// This includes the format's version, so a later certificate can carry a name in each of several
+/// formats.
 const URI_START: &str = "gfs:1:";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

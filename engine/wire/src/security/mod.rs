@@ -31,7 +31,7 @@ struct Tls {
     identity: Identity,
     calling: Arc<ClientConfig>,
     serving: Arc<ServerConfig>,
-    /// Also takes a caller with no credential, such as a browser.
+    /// This configuration also accepts a caller with no credential, such as a browser.
     serving_anyone: Arc<ServerConfig>,
     revoked: Arc<Revoked>,
 }
@@ -46,7 +46,7 @@ fn unusable(why: impl Display) -> Error {
 impl Security {
     /// A credential is PEM: a private key, its certificate, and then the authority's.
     pub fn from_pem(pem: &str) -> Result<Self> {
-        // The parser's errors quote the text.
+        // The parser's error is not passed on, because it would quote the secret text.
         let key = PrivateKeyDer::from_pem_slice(pem.as_bytes())
             .map_err(|_| unusable("no private key"))?;
         let certificates = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Vec<_>>();

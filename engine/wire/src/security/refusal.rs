@@ -12,7 +12,7 @@ pub fn refused(why: &str) -> io::Error {
     io::Error::new(io::ErrorKind::PermissionDenied, format!("permission denied: {why}"))
 }
 
-/// For a caller without TLS, given the first bytes of the answer.
+/// Tells a caller without TLS why it was refused, from the first bytes of the answer.
 pub fn refusal_of_plain_caller(answer: &[u8]) -> Option<io::Error> {
     let why = "it demands a credential: give one with --credential, or use your client.toml";
     (!answer.is_empty() && answer.iter().zip(ALERT).all(|(a, b)| *a == b)).then(|| refused(why))

@@ -56,7 +56,8 @@ impl State {
             return Ok(false);
         }
         let count = self.session.read_tls(&mut &self.sealed[..])?;
-        // It takes nothing once the peer has said that it is closing.
+        // rustls takes no more bytes once the peer has said that it is closing, so the rest is
+        // dropped.
         self.sealed = if count == 0 { Bytes::new() } else { self.sealed.slice(count..) };
         let is_handshaking = self.session.is_handshaking();
         self.session.process_new_packets().map_err(|error| explain(error, is_handshaking))?;
@@ -119,7 +120,7 @@ impl TlsStream {
         let state = RefCell::new(State { session, sealed: Bytes::new(), peer: None, revoked });
         let mut stream = Self { inner, state };
         if let Err(error) = stream.shake_hands().await {
-            let _ = timeout(LINGER, stream.take_leave()).await;
+            let _ = timeout(LINGER, stream.send_alert_and_drain()).await;
             return Err(error);
         }
         let state = stream.state.get_mut();
@@ -144,7 +145,7 @@ impl TlsStream {
         }
     }
 
-    async fn take_leave(&self) -> io::Result<()> {
+    async fn send_alert_and_drain(&self) -> io::Result<()> {
         self.flush(0).await?;
         let is_server = matches!(self.state.borrow().session, Connection::Server(_));
         while is_server && self.fetch(0).await? {}

@@ -6,14 +6,14 @@ use super::gaps::Gaps;
 use super::{Entry, Key, Layers};
 
 #[derive(Clone, Copy)]
-pub struct Over<'a, P, L> {
+pub struct Overlay<'a, P, L> {
     pub puts: P,
     /// These hide keys of `lower`, and none of `puts`.
     pub gaps: &'a Gaps,
     pub lower: L,
 }
 
-impl<'a, P: Layers<'a>, L> Over<'a, P, L> {
+impl<'a, P: Layers<'a>, L> Overlay<'a, P, L> {
     /// The least key from `key` on that the top layer may concern.
     pub fn first_change(&self, key: &[u8]) -> Option<Key> {
         let put = self.puts.from(key).next().map(|(key, _)| key);
@@ -21,7 +21,7 @@ impl<'a, P: Layers<'a>, L> Over<'a, P, L> {
     }
 }
 
-impl<'a, P: Layers<'a>, L: Layers<'a>> Layers<'a> for Over<'a, P, L> {
+impl<'a, P: Layers<'a>, L: Layers<'a>> Layers<'a> for Overlay<'a, P, L> {
     fn get(self, key: &[u8]) -> Option<&'a [u8]> {
         match self.puts.get(key) {
             None if self.gaps.around(key).is_none() => self.lower.get(key),
@@ -35,7 +35,8 @@ impl<'a, P: Layers<'a>, L: Layers<'a>> Layers<'a> for Over<'a, P, L> {
             loop {
                 let entry = lower.next()?;
                 match self.gaps.around(&entry.0) {
-                    // Only a file with keys out of order leads into a gap again.
+                    // A gap that was skipped can come up again only if a file has its keys out of
+                    // order.
                     Some((_, end)) if passed >= Some(end) => {}
                     Some((_, end)) => (lower, passed) = (self.lower.from(end), Some(end)),
                     None => return Some(entry),

@@ -12,29 +12,29 @@ use rustix::io::Errno;
 
 use super::runtime::Watched;
 
-pub struct Bell {
+pub struct Wakeup {
     counter: Rc<Watched>,
-    rings: LocalBoxStream<'static, io::Result<()>>,
+    signals: LocalBoxStream<'static, io::Result<()>>,
 }
 
-/// Makes the descriptor for a [`Bell`]. Unlike the bell, it needs no runtime.
+/// Makes the descriptor for a [`Wakeup`]. Unlike that, it needs no runtime.
 pub fn descriptor() -> io::Result<OwnedFd> {
     Ok(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?)
 }
 
-impl Bell {
+impl Wakeup {
     pub fn new(descriptor: OwnedFd) -> Self {
         let counter =
             Rc::new(Watched::new(descriptor).expect("a new runtime can watch an eventfd"));
-        let rings = stream::unfold(counter.clone(), |counter| async {
+        let signals = stream::unfold(counter.clone(), |counter| async {
             Some((counter.readable().await, counter))
         });
-        Self { counter, rings: rings.boxed_local() }
+        Self { counter, signals: signals.boxed_local() }
     }
 
-    /// Forgets earlier rings, and has the next one wake `context`.
+    /// Forgets earlier signals, and has the next one wake `context`.
     pub fn listen(&mut self, context: &mut Context<'_>) {
-        while let Poll::Ready(Some(_)) = self.rings.poll_next_unpin(context) {
+        while let Poll::Ready(Some(_)) = self.signals.poll_next_unpin(context) {
             match rustix::io::read(&*self.counter, &mut [0; 8]) {
                 // The second means that the counter was zero already.
                 Ok(_) | Err(Errno::AGAIN) => {}
@@ -43,7 +43,7 @@ impl Bell {
         }
     }
 
-    pub fn ring(&self) {
+    pub fn signal(&self) {
         rustix::io::write(&*self.counter, &1u64.to_ne_bytes()).expect("the counter is never full");
     }
 }

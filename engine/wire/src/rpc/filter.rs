@@ -14,7 +14,7 @@ use capnp_rpc::rpc_twoparty_capnp::Side;
 /// since the library never answers it and never forgets it.
 pub const QUESTIONS_MAX: usize = 1024;
 
-pub struct Screen {
+pub struct MessageFilter {
     side: Side,
     /// Each with whether it has been answered, and whether its caller has finished with it.
     questions: BTreeMap<u32, (bool, bool)>,
@@ -30,7 +30,7 @@ fn is_small<'a>(value: impl IntoInternalStructReader<'a> + Copy) -> bool {
         && raw::get_struct_pointer_section(value).len() <= 8
 }
 
-impl Screen {
+impl MessageFilter {
     pub fn new(side: Side) -> Self {
         Self { side, questions: BTreeMap::new() }
     }
@@ -105,29 +105,29 @@ mod tests {
 
     use super::*;
 
-    fn pass(screen: &mut Screen, fill: impl FnOnce(message::Builder<'_>)) -> Result<()> {
+    fn pass(filter: &mut MessageFilter, fill: impl FnOnce(message::Builder<'_>)) -> Result<()> {
         let mut built = Builder::new_default();
         fill(built.init_root());
         let message: message::Reader<'_> = built.get_root_as_reader()?;
-        match (screen.side, message.which()?) {
+        match (filter.side, message.which()?) {
             (Side::Server, message::Return(_)) => {
-                screen.outgoing(message);
+                filter.outgoing(message);
                 Ok(())
             }
-            _ => screen.incoming(message),
+            _ => filter.incoming(message),
         }
     }
 
     #[test]
     fn only_a_call_that_was_answered_and_finished_stops_counting() {
         for is_answered in [true, false] {
-            let mut screen = Screen::new(Side::Server);
+            let mut filter = MessageFilter::new(Side::Server);
             let outcome = (0..=QUESTIONS_MAX as u32).try_for_each(|id| {
-                pass(&mut screen, |it| it.init_call().set_question_id(id))?;
+                pass(&mut filter, |it| it.init_call().set_question_id(id))?;
                 if is_answered {
-                    pass(&mut screen, |it| it.init_return().set_answer_id(id))?;
+                    pass(&mut filter, |it| it.init_return().set_answer_id(id))?;
                 }
-                pass(&mut screen, |it| it.init_finish().set_question_id(id))
+                pass(&mut filter, |it| it.init_finish().set_question_id(id))
             });
             assert_eq!(outcome.is_ok(), is_answered);
         }
@@ -136,7 +136,7 @@ mod tests {
     #[test]
     fn a_reply_carries_at_most_one_capability() {
         for count in [1, 2] {
-            let outcome = pass(&mut Screen::new(Side::Client), |it| {
+            let outcome = pass(&mut MessageFilter::new(Side::Client), |it| {
                 it.init_return().init_results().init_cap_table(count);
             });
             assert_eq!(outcome.is_ok(), count == 1);

@@ -15,7 +15,7 @@ const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// However much log is allowed, the limits on replay bring a checkpoint about by then.
 const LOG_BYTES_MAX: u64 = 128 << 20;
 
-pub struct Upkeep {
+pub struct FolderWatch {
     pub folder: Rc<Folder>,
     pub machine: Machine,
     pub log: Reader,
@@ -23,7 +23,7 @@ pub struct Upkeep {
     pub checkpoint_log_bytes: u64,
 }
 
-impl Upkeep {
+impl FolderWatch {
     pub async fn run(self) {
         let mut suspects = BTreeSet::new();
         loop {
