@@ -1,11 +1,11 @@
 //! The list of commands, and the way from the arguments to an exit status.
 
 use std::ffi::OsString;
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
+use gfs_host::Logged;
 
 use crate::config::ClusterFlags;
 use crate::escape::harmless;
@@ -138,12 +138,12 @@ pub fn main(args: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> Exit
 
 fn explain_usage(error: &clap::Error) -> ExitCode {
     if !error.use_stderr() {
-        let _ = error.print();
+        error.print().or_debug("cannot print the help");
         return ExitCode::SUCCESS;
     }
     // The text quotes the user's arguments, so its control characters are escaped.
     let text: String = error.to_string().lines().map(|line| harmless(line) + "\n").collect();
-    let _ = io::stderr().write_all(text.as_bytes());
+    crate::output::to_stderr(&text);
     ExitCode::from(Usage::STATUS)
 }
 

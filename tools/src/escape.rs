@@ -1,6 +1,6 @@
 //! Names are bytes that anyone may have chosen. This keeps them from commanding a terminal.
 
-use std::fmt::{self, Write};
+use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -37,7 +37,7 @@ pub fn harmless(text: &str) -> String {
             '\t' => out.push_str(r"\t"),
             _ if is_harmful(character) => {
                 for byte in character.encode_utf8(&mut [0; 4]).bytes() {
-                    let _ = write!(out, r"\x{byte:02x}");
+                    out.push_str(&format!(r"\x{byte:02x}"));
                 }
             }
             _ => out.push(character),
@@ -51,7 +51,7 @@ pub fn harmless_json(json: &str) -> String {
     let mut out = String::with_capacity(json.len());
     for character in json.chars() {
         if is_harmful(character) {
-            let _ = write!(out, r"\u{:04x}", u32::from(character));
+            out.push_str(&format!(r"\u{:04x}", u32::from(character)));
         } else {
             out.push(character);
         }

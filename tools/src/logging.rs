@@ -1,12 +1,13 @@
 //! The log on standard error, and its latest events for the status page.
 
 use std::collections::VecDeque;
-use std::fmt::{Debug, Write};
+use std::fmt::Debug;
 use std::io;
 use std::sync::{Mutex, PoisonError};
 use std::time::SystemTime;
 
 use anyhow::Result;
+use gfs_host::Logged;
 use tracing::field::Field;
 use tracing::{Level, Subscriber};
 use tracing_subscriber::filter::Targets;
@@ -65,7 +66,8 @@ pub fn start(filter: Targets, format: Format) {
         Format::Json => lines().json().flatten_event(true).boxed(),
     };
     // A program that calls `main` may have set up its own log.
-    let _ = tracing_subscriber::registry().with(lines).with(Recorder).with(filter).try_init();
+    let started = tracing_subscriber::registry().with(lines).with(Recorder).with(filter).try_init();
+    started.or_debug("a log is set up already");
 }
 
 struct Recorder;
@@ -80,7 +82,7 @@ impl<S: Subscriber> Layer<S> for Recorder {
         event.record(&mut |field: &Field, value: &dyn Debug| match field.name() {
             "event" => name = format!("{value:?}").trim_matches('"').into(),
             "message" => message = format!("{value:?}"),
-            other => drop(write!(details, " {other}={value:?}")),
+            other => details.push_str(&format!(" {other}={value:?}")),
         });
         let mut text = message + &details;
         text.truncate(text.floor_char_boundary(EVENT_BYTES_MAX));

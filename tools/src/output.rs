@@ -5,6 +5,7 @@ use std::io::{self, BufWriter, ErrorKind, Write};
 
 use anyhow::Result;
 use futures::channel::oneshot;
+use gfs_host::Logged;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 use serde_json::{Value, json};
@@ -108,7 +109,7 @@ pub fn reader_gone() -> oneshot::Receiver<()> {
     std::thread::spawn(move || {
         let stdout = io::stdout();
         while poll(&mut [PollFd::new(&stdout, PollFlags::empty())], None) == Err(Errno::INTR) {}
-        let _ = gone.send(());
+        gfs_host::reply(gone, ());
     });
     receiver
 }
@@ -122,8 +123,12 @@ fn failure(error: io::Error) -> anyhow::Error {
 
 /// One line on standard error, in one write, so that the lines of several processes stay whole.
 pub fn warn(message: impl Display) {
-    let line = format!("gfs: {}\n", harmless(&message.to_string()));
-    let _ = io::stderr().write_all(line.as_bytes());
+    to_stderr(&format!("gfs: {}\n", harmless(&message.to_string())));
+}
+
+/// Unlike `eprint!`, this does not panic if standard error is closed.
+pub fn to_stderr(text: &str) {
+    io::stderr().write_all(text.as_bytes()).or_debug("cannot write to standard error");
 }
 
 /// Adds a name to a JSON object as `key`, and as `key_hex` too if it is not UTF-8.

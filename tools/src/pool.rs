@@ -3,6 +3,7 @@
 use std::sync::Mutex;
 
 use anyhow::Result;
+use gfs_host::Logged;
 
 /// Does `work` for each of `jobs` on `threads` threads, taking a job only when a thread is free.
 /// After the first error no job is started, and that error is returned when the others have ended.
@@ -27,7 +28,8 @@ pub fn for_each<T>(
     std::thread::scope(|scope| {
         for _ in 1..threads {
             // With fewer threads it only takes longer.
-            let _ = std::thread::Builder::new().spawn_scoped(scope, worker);
+            let started = std::thread::Builder::new().spawn_scoped(scope, worker);
+            started.or_debug("cannot start another thread");
         }
         worker();
     });

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use bytes::{Bytes, BytesMut};
 use futures::channel::oneshot;
+use gfs_host::Logged;
 use gfs_host::fs::File;
 
 /// A sync of the log may have to wait for all that is unsynced on its disk. This is also the size of a
@@ -55,11 +56,14 @@ pub async fn in_background<F: Future<Output: Send + 'static> + 'static>(
     work: impl FnOnce() -> F + Send + 'static,
 ) -> io::Result<F::Output> {
     let (done, outcome) = oneshot::channel();
-    gfs_host::spawn_thread("gfs-checkpoint", None, || async { drop(done.send(work().await)) })?;
+    gfs_host::spawn_thread("gfs-checkpoint", None, || async {
+        gfs_host::reply(done, work().await)
+    })?;
     outcome.await.map_err(io::Error::other)
 }
 
 /// Frees a table's memory on another thread, or on this one if there can be no other.
 pub fn discard(table: impl Send + 'static) {
-    gfs_host::spawn_thread("gfs-discard", None, || async { drop(table) }).ok();
+    gfs_host::spawn_thread("gfs-discard", None, || async { drop(table) })
+        .or_debug("a table was freed on the serving thread");
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use bytes::Bytes;
-use gfs_host::{Backoff, now};
+use gfs_host::{Backoff, Logged, now};
 use gfs_schema::peer::{ReadBackupCall, ReadBackupReply};
 use gfs_schema::raft::{Coverage, EntryId, Record};
 use gfs_schema::{ClusterId, ErrorCode, Result, Retry};
@@ -150,7 +150,7 @@ impl Log {
         let saved = Runtime::spawn(async move { machine.save_whole().await }).await;
         let checkpoint = saved.map_err(|gone| ErrorCode::Unavailable.because(gone))??;
         tracing::info!(event = "backup_taken", bytes = checkpoint.length());
-        self.0.raft.trigger().snapshot().await.ok();
+        self.0.raft.trigger().snapshot().await.or_debug("cannot tell Raft of the checkpoint");
         Ok(checkpoint.stored.base.bytes().clone())
     }
 }

@@ -13,6 +13,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use futures::future::{join_all, try_join};
+use gfs_host::Logged;
 use gfs_host::fs::{self, OpenMode};
 use gfs_schema::{ClusterId, Error, ErrorCode, Message, Result, raft};
 use openraft::LogIdOptionExt;
@@ -106,9 +107,11 @@ impl Checkpoint {
     pub async fn remove_others(&self, folder: &Folder) {
         let own = self.stored.patches.iter().filter_map(|patch| patch_name(patch.follows()).ok());
         let own: BTreeSet<_> = own.collect();
-        for name in patch_names(folder).await.unwrap_or_default() {
+        let names = patch_names(folder).await;
+        names.as_ref().or_warn("cannot look for old patches");
+        for name in names.unwrap_or_default() {
             if !own.contains(&name) {
-                folder.remove(&name).await.ok();
+                folder.remove(&name).await.or_warn("cannot remove an old patch");
             }
         }
     }
@@ -116,7 +119,7 @@ impl Checkpoint {
     /// Removes what was being written when the master last ended.
     pub async fn abandon_unfinished(folder: &Folder) {
         for kind in [NAME, PATCH, INCOMING] {
-            folder.abandon(kind).await.ok();
+            folder.abandon(kind).await.or_debug("cannot remove an unfinished checkpoint");
         }
     }
 
@@ -211,7 +214,7 @@ async fn write<T: Send + 'static, P: Iterator<Item = Vec<u8>> + 'static>(
     let written = written.await;
     if written.is_err() {
         // The unfinished file is removed at once, because the log may need its room.
-        folder.abandon(kind).await.ok();
+        folder.abandon(kind).await.or_debug("cannot remove an unfinished checkpoint");
     }
     written.map_err(|error| folder.io_error(name, &error))
 }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::join;
-use gfs_host::Backoff;
+use gfs_host::{Backoff, Logged};
 use gfs_schema::{Error, ErrorCode, Result};
 use openraft::AsyncRuntime;
 
@@ -132,7 +132,11 @@ impl Compaction {
                     tracing::info!(event = "master_checkpoint_saved", bytes = checkpoint.length());
                     alarm.take();
                     // Raft takes note of it and purges the log. If Raft has stopped, that is reported.
-                    self.raft.trigger().snapshot().await.ok();
+                    self.raft
+                        .trigger()
+                        .snapshot()
+                        .await
+                        .or_debug("cannot tell Raft of the checkpoint");
                     return;
                 }
                 Err(error) => {

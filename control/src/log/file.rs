@@ -3,6 +3,7 @@
 use std::io;
 use std::rc::Rc;
 
+use gfs_host::Logged;
 use gfs_host::fs::File;
 use gfs_schema::{Error, Result};
 use gfs_store::groups::{End, Scanner, Step, Writer};
@@ -95,7 +96,7 @@ impl Successor {
         match written.await {
             Ok(writer) => Ok(Self(LogFile { folder: folder.clone(), generation, writer })),
             Err(error) => {
-                folder.abandon(KIND).await.ok();
+                folder.abandon(KIND).await.or_debug("cannot remove an unfinished log file");
                 Err(folder.io_error(&generation.name(), &error))
             }
         }
@@ -115,9 +116,11 @@ impl Successor {
         let Self(file) = self;
         file.folder.finish(KIND, &file.generation.name()).await.map_err(|e| file.error(&e))?;
         // An old file that stays only takes room, and is tried again next time.
-        for name in file.folder.names().await.unwrap_or_default() {
+        let names = file.folder.names().await;
+        names.as_ref().or_warn("cannot look for old log files");
+        for name in names.unwrap_or_default() {
             if Generation::parse(&name).is_some_and(|other| other < file.generation) {
-                file.folder.remove(&name).await.ok();
+                file.folder.remove(&name).await.or_warn("cannot remove an old log file");
             }
         }
         Ok(file)

@@ -55,7 +55,11 @@ impl LeaderWatch {
             let (_, good_at) = last_good.get_or_insert((view.vote, now()));
             let position = machine.0.state.borrow().position();
             // One that knows less than this master may have been started from an old copy.
-            let answer = contact.group().await.ok();
+            let answer = contact
+                .group()
+                .await
+                .inspect_err(|error| tracing::debug!(%error, "the leader does not answer"))
+                .ok();
             let answer =
                 answer.filter(|it| it.member.0 == leader && it.cluster.position >= position);
             let own = view.membership_config.get_node(&view.id);

@@ -77,7 +77,7 @@ impl Log {
         }
         tracing::info!(event = "leadership_handed_over", %successor);
         let term = self.term();
-        self.0.raft.trigger().transfer_leader(successor.0).await.ok();
+        self.ask_raft_to_hand_over(successor).await;
         let deadline = now() + 4 * self.0.settings.election_timeout;
         while self.term() == term && now() < deadline {
             sleep(POLL_INTERVAL).await;

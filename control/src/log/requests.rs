@@ -3,13 +3,14 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use gfs_host::Task;
+use futures::channel::oneshot;
+use gfs_host::{Logged, Task};
 use gfs_schema::log::Command;
 use gfs_schema::{Error, ErrorCode, Message, Result};
 use openraft::ReadPolicy;
 use openraft::errors::RaftError;
 use openraft::raft::ClientWriteResult;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::Raft;
 use super::health::Health;
@@ -31,7 +32,7 @@ pub struct Responder<T> {
 
 impl<T: 'static> openraft::raft::responder::Responder<Types, T> for Responder<T> {
     fn on_complete(self, outcome: T) {
-        self.answer.send(outcome).ok();
+        gfs_host::reply(self.answer, outcome);
     }
 }
 
@@ -70,7 +71,9 @@ impl Requests {
         };
         let queued = self.health.check_room().and(place).map(|_place| {
             let (answer, answered) = oneshot::channel();
-            self.proposals.send((Proposal(Rc::new(command)), Responder { answer, _place })).ok();
+            let proposal = (Proposal(Rc::new(command)), Responder { answer, _place });
+            // A proposal that cannot be queued is dropped with its responder, which tells the caller.
+            self.proposals.send(proposal).or_debug("cannot queue a proposal");
             answered
         });
         let health = self.health.clone();
@@ -85,7 +88,7 @@ impl Requests {
 
     pub async fn confirm(&self) -> Result<()> {
         let (answer, answered) = oneshot::channel();
-        self.confirmations.send(answer).await.ok();
+        self.confirmations.send(answer).await.map_err(|_| unavailable(&self.health))?;
         match answered.await {
             Ok(outcome) if self.health.failure().is_none() => outcome,
             _ => Err(unavailable(&self.health)),
@@ -108,7 +111,7 @@ fn unavailable(health: &Health) -> Error {
 async fn keep_proposing(raft: Raft, mut queue: mpsc::UnboundedReceiver<Queued>) {
     while let Some((proposal, responder)) = queue.recv().await {
         // A Raft that has stopped drops the responder, which tells the caller.
-        raft.client_write_ff(proposal, Some(responder)).await.ok();
+        raft.client_write_ff(proposal, Some(responder)).await.or_debug("Raft takes no proposal");
     }
 }
 
@@ -122,7 +125,7 @@ async fn keep_confirming(raft: Raft, mut queue: mpsc::Receiver<Confirmed>) {
             Err(RaftError::Fatal(fatal)) => Err(ErrorCode::Unavailable.because(fatal)),
         };
         for caller in callers.drain(..) {
-            caller.send(outcome.clone()).ok();
+            gfs_host::reply(caller, outcome.clone());
         }
     }
 }

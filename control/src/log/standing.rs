@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use gfs_host::sleep;
+use gfs_host::{Logged, sleep};
 use gfs_schema::master::{MasterStatus, Role};
 use gfs_schema::{Error, ErrorCode, MemberId};
 use openraft::async_runtime::{Instant as _, WatchReceiver};
@@ -120,7 +120,7 @@ impl Log {
             match self.term() {
                 Some(_) if self.0.machine.digests().has_diverged() => {
                     if let Some(successor) = self.successor() {
-                        self.0.raft.trigger().transfer_leader(successor.0).await.ok();
+                        self.ask_raft_to_hand_over(successor).await;
                     }
                     sleep(self.0.settings.election_timeout).await;
                 }
@@ -149,12 +149,18 @@ impl Log {
                 && let Some(successor) = self.successor()
             {
                 tracing::warn!(event = "master_log_stalled", "the log's disk hangs; handing over");
-                self.0.raft.trigger().transfer_leader(successor.0).await.ok();
+                self.ask_raft_to_hand_over(successor).await;
             }
             if let Ok(Err(_)) = gfs_host::timeout(timeout / 2, changes.changed()).await {
                 return;
             }
         }
+    }
+
+    /// The caller sees from the term whether it worked.
+    pub(super) async fn ask_raft_to_hand_over(&self, successor: MemberId) {
+        let asked = self.0.raft.trigger().transfer_leader(successor.0).await;
+        asked.or_debug("cannot hand over, since Raft has stopped");
     }
 
     /// The other voter that is best placed to lead.

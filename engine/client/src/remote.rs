@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use futures::channel::{mpsc, oneshot};
 use futures::future::{Either, select};
 use futures::{FutureExt, StreamExt};
+use gfs_host::Logged;
 use gfs_wire::Security;
 
 use crate::session::Session;
@@ -57,7 +58,7 @@ impl Remote {
 
     pub fn post(&self, job: impl FnOnce(&Rc<Session>) + Send + 'static) {
         // If the thread is gone, whoever waits learns it from the dropped job.
-        let _ = self.jobs.unbounded_send(Box::new(job));
+        self.jobs.unbounded_send(Box::new(job)).or_debug("the client's thread has ended");
     }
 
     /// Runs `work` for as long as the caller waits.
@@ -73,7 +74,7 @@ impl Remote {
             gfs_host::spawn(async move {
                 if let Either::Left((outcome, _)) = select(pin!(work), caller.cancellation()).await
                 {
-                    let _ = caller.send(outcome);
+                    gfs_host::reply(caller, outcome);
                 }
             });
         });
@@ -91,7 +92,7 @@ impl Remote {
         self.post(|session| {
             let work = work(session.clone());
             gfs_host::spawn(async move {
-                let _ = caller.send(work.await);
+                gfs_host::reply(caller, work.await);
                 drop(keep_alive);
             });
         });

@@ -80,7 +80,7 @@ impl Device {
         gfs_host::spawn(async move {
             let result = operation.await;
             under_way.since.borrow_mut().remove(&number);
-            drop(finish.send(result));
+            gfs_host::reply(finish, result);
         });
         Box::pin(async { finished.await.unwrap_or_else(|gone| Err(io::Error::other(gone))) })
     }

@@ -46,9 +46,9 @@ impl Account {
     }
 
     /// Waits for room for a request of this size.
-    pub(crate) async fn receive(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+    pub(crate) async fn receive(&self, bytes: usize) -> OwnedSemaphorePermit {
         let cost = (bytes + CALL_BYTES).min(self.inbound_bytes) as u32;
-        self.inbound.clone().acquire_many_owned(cost).await.ok()
+        self.inbound.clone().acquire_many_owned(cost).await.expect("nobody closes the semaphore")
     }
 
     /// Counts a reply until the result is dropped.
@@ -74,8 +74,8 @@ impl Account {
     /// Waits for a permit to make a reply that may be large. The weights of the permits that are
     /// held add up to at most 64.
     pub async fn turn(&self, weight: u32) -> Option<SemaphorePermit<'_>> {
-        let turn = self.turns.acquire_many(weight).await.ok();
+        let turn = self.turns.acquire_many(weight).await.expect("nobody closes the semaphore");
         self.settled().await;
-        turn
+        Some(turn)
     }
 }

@@ -217,7 +217,7 @@ impl Pass {
         let known = registry.accounts.entry(owner).or_default();
         let account = known.upgrade().unwrap_or_else(|| Account::new(self.gate.inbound_bytes));
         *known = Arc::downgrade(&account);
-        let _ = self.account.set(account);
+        self.account.get_or_init(|| account);
     }
 
     /// Spares a server's connection from eviction and from the limits on a client.

@@ -11,12 +11,13 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use gfs_host::Logged;
 use rustix::process::Signal;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::{DevCluster, DevOptions, Process};
 use crate::escape::Escaped;
-use crate::output::{count, warn};
+use crate::output::{count, to_stderr, warn};
 use crate::units::parse_chunk_size;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -93,7 +94,7 @@ impl Dev {
     fn run_command(&self, cluster: &mut DevCluster, stop: &StopSignal) -> Result<ExitCode> {
         match wait_until_ready(cluster, stop, PATIENCE)? {
             // Standard output belongs to the command.
-            Readiness::Ready => drop(writeln!(std::io::stderr(), "{}", ready_line(cluster))),
+            Readiness::Ready => to_stderr(&(ready_line(cluster) + "\n")),
             Readiness::Hindered(obstacle) => warn(obstacle),
             Readiness::Stopped => return Ok(ExitCode::FAILURE),
         }
@@ -132,7 +133,8 @@ fn serve(cluster: &mut DevCluster, stop: &StopSignal, program: &Path) -> Result<
         patience = Duration::MAX;
     }
     // The cluster is of use even if nobody reads this.
-    let _ = writeln!(std::io::stdout(), "{}\n{}", ready_line(cluster), advice(cluster, program));
+    let told = writeln!(std::io::stdout(), "{}\n{}", ready_line(cluster), advice(cluster, program));
+    told.or_debug("cannot write to standard output");
     let mut reported = BTreeSet::new();
     while stop.take().is_none() {
         watch(cluster, &mut reported);

@@ -1,5 +1,6 @@
 //! Child processes that cannot outlive their owner.
 
+use std::convert::Infallible;
 use std::fs::OpenOptions;
 use std::io::{self, BufRead, BufReader};
 use std::os::unix::process::CommandExt;
@@ -9,6 +10,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use gfs_host::Logged;
 use rustix::process::{self, Pid, Signal};
 
 /// How long a server may take to recover its folders.
@@ -21,20 +23,20 @@ pub struct Process {
     pub child: Child,
     /// The kernel kills the child when the *thread* that forked it ends, so each child has a thread
     /// of its own, which waits for this to be dropped.
-    _parent_thread: mpsc::Sender<()>,
+    _parent_thread: mpsc::Sender<Infallible>,
 }
 
 impl Process {
     pub fn spawn(mut command: Command) -> io::Result<Self> {
         die_with_parent(&mut command);
         let (spawned, child) = mpsc::channel();
-        let (_parent_thread, dropped) = mpsc::channel::<()>();
+        let (_parent_thread, dropped) = mpsc::channel();
         std::thread::Builder::new().name("parent".into()).spawn(move || {
             let child = command.spawn();
             // The command holds the child's ends of any pipes, which must be closed here.
             drop(command);
-            let _ = spawned.send(child);
-            let _ = dropped.recv();
+            spawned.send(child).expect("the caller waits for the child");
+            let Err(mpsc::RecvError) = dropped.recv();
         })?;
         Ok(Self { child: child.recv().map_err(io::Error::other)??, _parent_thread })
     }
@@ -42,18 +44,21 @@ impl Process {
     /// Does nothing if the child has ended, as its id may belong to another process by now.
     pub fn signal(&mut self, signal: Signal) {
         if self.ended().is_none() {
-            let _ = process::kill_process(Pid::from_child(&self.child), signal);
+            process::kill_process(Pid::from_child(&self.child), signal)
+                .or_warn("cannot signal a child");
         }
     }
 
     pub fn ended(&mut self) -> Option<ExitStatus> {
-        self.child.try_wait().ok().flatten()
+        let status = self.child.try_wait();
+        status.as_ref().or_warn("cannot ask whether a child has ended");
+        status.unwrap_or_default()
     }
 
     /// Sends SIGKILL and waits for the end.
     pub fn kill(&mut self) {
         self.signal(Signal::KILL);
-        let _ = self.child.wait();
+        self.child.wait().or_warn("cannot wait for a child");
     }
 }
 
@@ -98,7 +103,7 @@ impl ServerProcess {
         let (announce, announcement) = mpsc::channel();
         std::thread::Builder::new().name("announcement".into()).spawn(move || {
             for line in BufReader::new(output).lines().map_while(Result::ok) {
-                let _ = announce.send(line);
+                announce.send(line).or_debug("nobody waits for a server's output");
             }
         })?;
         Ok(Self { process, log: log.into(), log_start, announcement })

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use gfs_client::cluster::Order;
 use gfs_control::Backup;
+use gfs_host::Logged;
 use serde_json::{Value, json};
 
 use crate::config::ClusterFlags;
@@ -81,7 +82,8 @@ fn back_up(file: &Path, flags: &ClusterFlags, out: &mut Output) -> Result<()> {
 fn write_durably(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
     let written = file.write_all(bytes).and_then(|()| file.sync_all());
-    written.inspect_err(|_| drop(fs::remove_file(path)))?;
+    written
+        .inspect_err(|_| fs::remove_file(path).or_warn("cannot remove the unfinished backup"))?;
     let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty());
     File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
 }

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use gfs_host::Logged;
 use gfs_host::net::{self, Listener};
 use gfs_wire::Security;
 use tracing_subscriber::filter::Targets;
@@ -112,8 +113,8 @@ impl Shared {
         if let Some(listener) = http {
             web::serve(listener, server, security, self.insecure);
         }
-        let _ = writeln!(std::io::stdout(), "{line}");
-        let _ = notify_systemd();
+        writeln!(std::io::stdout(), "{line}").or_debug("cannot write to standard output");
+        notify_systemd().or_warn("cannot tell systemd that the server is ready");
         Ok(())
     }
 }

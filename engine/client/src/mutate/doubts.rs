@@ -50,12 +50,14 @@ pub async fn abandon(session: &Rc<Session>, Chunk { handle, version, .. }: Chunk
                 session.master.call(&ReleaseCall { handle, version }, session.deadline()).await;
             if released.err().is_none_or(|error| error.code == ErrorCode::NotFound) {
                 session.doubts.lift(handle, version);
-                let _ = waiter.send(());
+                gfs_host::reply(waiter, ());
                 return;
             }
             drop(session);
             backoff.pause().await;
         }
     });
-    let _ = timeout_at(session.cleanup_deadline(), ended).await;
+    if !matches!(timeout_at(session.cleanup_deadline(), ended).await, Ok(Ok(()))) {
+        tracing::debug!(%handle, "the master has not ended the lease yet");
+    }
 }

@@ -212,7 +212,7 @@ impl Intake {
         update(&mut state.room);
         if state.room.suffices() {
             for waiter in state.room_waiters.drain(..) {
-                let _ = waiter.send(());
+                gfs_host::reply(waiter, ());
             }
         }
     }
@@ -224,8 +224,11 @@ impl Intake {
             let ticket = state.last_mutation;
             (ticket, state.wait_for(ticket))
         };
-        if let Some(settled) = settled {
-            let _ = settled.await;
+        if let Some(settled) = settled
+            && let Ok(Err(error)) = settled.await
+        {
+            // The file keeps the error for its next flush.
+            tracing::debug!(%error, "a mutation failed while another call waited for it");
         }
         ticket
     }
@@ -306,7 +309,7 @@ impl Intake {
         let mut state = self.state();
         state.settled = state.settled.max(ticket);
         for (_, waiter) in state.flushes.extract_if(.., |(awaited, _)| *awaited <= ticket) {
-            let _ = waiter.send(Ok(()));
+            gfs_host::reply(waiter, Ok(()));
         }
     }
 
@@ -340,7 +343,7 @@ impl Intake {
         }
         (state.settled, state.room) = (state.issued, Room::default());
         for (_, waiter) in state.flushes.drain(..) {
-            let _ = waiter.send(Err(first.clone()));
+            gfs_host::reply(waiter, Err(first.clone()));
         }
     }
 }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use gfs_host::{Instant, now};
+use gfs_host::{Instant, Logged, now};
 use gfs_schema::master::{Failure, LeaseCall, Location, Target};
 use gfs_schema::{DiskId, ErrorCode, FileId, Result};
 use tokio::sync::Semaphore;
@@ -149,6 +149,6 @@ impl Leases {
             }
             drop(self.releasing.acquire_many(RELEASES_MAX).await);
         };
-        let _ = gfs_host::timeout_at(deadline, all).await;
+        gfs_host::timeout_at(deadline, all).await.or_debug("some leases are left to expire");
     }
 }

@@ -79,14 +79,14 @@ impl Mutation {
     /// `offset` is where it landed in the file.
     pub fn succeed(self, mut offset: u64) {
         for record in self.into_records() {
-            let _ = record.waiter.send(Ok(offset));
+            gfs_host::reply(record.waiter, Ok(offset));
             offset += record.length;
         }
     }
 
     pub fn fail(self, error: &Error) {
         for record in self.into_records() {
-            let _ = record.waiter.send(Err(error.clone()));
+            gfs_host::reply(record.waiter, Err(error.clone()));
         }
     }
 

@@ -117,7 +117,7 @@ pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake
                 match truncated.await {
                     Ok(()) => {
                         intake.succeed(ticket);
-                        let _ = waiter.send(Ok(size));
+                        gfs_host::reply(waiter, Ok(size));
                     }
                     Err(error) => intake.fail(Vec::new(), Some(waiter), error),
                 }

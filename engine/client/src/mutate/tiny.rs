@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use gfs_host::{timeout, timeout_at};
+use gfs_host::{Logged, timeout_at, wait_at_most};
 use gfs_schema::FileId;
 
 use super::intake::Intake;
@@ -36,8 +36,8 @@ impl Tiny {
     pub async fn linger(&self, intake: &Intake) {
         if self.bytes_max > 0 {
             poll_fn(|context| intake.poll_any(context)).await;
-            let _ = timeout(LINGER, poll_fn(|context| intake.poll_urgent(context, self.bytes_max)))
-                .await;
+            let urgent = poll_fn(|context| intake.poll_urgent(context, self.bytes_max));
+            wait_at_most(LINGER, urgent).await;
         }
     }
 
@@ -84,7 +84,10 @@ pub async fn settle_doubts(session: &Session, file: FileId) -> Result<()> {
 async fn abandon(session: &Rc<Session>, file: FileId, sequence: u64) {
     tracing::warn!(event = "tiny_write_abandoned", %file);
     session.tiny_doubts.0.borrow_mut().insert((file, sequence));
-    let _ = timeout_at(session.cleanup_deadline(), settle_doubts(session, file)).await;
+    match timeout_at(session.cleanup_deadline(), settle_doubts(session, file)).await {
+        Ok(voided) => voided.or_debug("cannot void a tiny write yet"),
+        Err(_) => tracing::debug!(%file, "the master has not voided a tiny write yet"),
+    }
     let weak = Rc::downgrade(session);
     gfs_host::spawn(async move {
         let mut backoff = backoff();

@@ -5,7 +5,7 @@ use std::pin::pin;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use gfs_host::{Instant, now, timeout, timeout_at};
+use gfs_host::{Instant, Logged, now, timeout, timeout_at};
 use gfs_schema::bulk::{Answer, Operation, Read};
 use gfs_schema::common::Replica;
 use gfs_schema::limits::BLOCK_BYTES;
@@ -174,7 +174,9 @@ impl Fetch<'_> {
         if !chunk.closed && count(ErrorCode::Unsure) + count(ErrorCode::NoReplica) > 0 {
             tracing::debug!(event = "reader_released_chunk", handle = %chunk.handle);
             let release = self.session.release(chunk.handle, chunk.version);
-            let _ = timeout_at(self.deadline, release).await;
+            timeout_at(self.deadline, release)
+                .await
+                .or_debug("the master has not closed the chunk yet");
         }
         let is_corrupt = !errors.is_empty() && count(ErrorCode::Corrupt) == errors.len();
         let code = if is_corrupt { ErrorCode::Corrupt } else { ErrorCode::Unavailable };

@@ -107,7 +107,9 @@ impl Committer {
     async fn commit_group(&mut self, core: &Rc<Core>, first_bytes: usize, has_data: bool) {
         if let Err(error) = self.make_room(core, first_bytes, has_data).await {
             let first = core.commits.borrow_mut().waiting.pop_front();
-            drop(first.map(|first| first.done.send(Err(error))));
+            if let Some(first) = first {
+                gfs_host::reply(first.done, Err(error));
+            }
             return;
         }
         let (group, body_bytes) = self.take_group(core);
@@ -120,7 +122,7 @@ impl Committer {
                 let applied = core.state.borrow_mut().apply(entry.action, data);
                 applied.expect("an entry is made under its chunk's lock, so it fits");
             }
-            drop(done.send(result.clone()));
+            gfs_host::reply(done, result.clone());
         }
         core.account();
     }

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::channel::mpsc;
+use gfs_host::Logged;
 use gfs_host::fs::File;
 use gfs_schema::common::Mark;
 use gfs_schema::disk::{Action, Install};
@@ -93,7 +94,8 @@ impl Draft {
 impl Drop for Draft {
     fn drop(&mut self) {
         if !self.keep {
-            drop(self.core.discarded_drafts.unbounded_send(std::mem::take(&mut self.path)));
+            let queued = self.core.discarded_drafts.unbounded_send(std::mem::take(&mut self.path));
+            queued.or_debug("a draft is left for the next start to remove");
         }
     }
 }

@@ -222,7 +222,7 @@ impl Core {
         let (core, work) = (self.clone(), work(self.clone()));
         self.tasks.set(self.tasks.get() + 1);
         gfs_host::spawn(async move {
-            drop(finish.send(work.await));
+            gfs_host::reply(finish, work.await);
             core.tasks.set(core.tasks.get() - 1);
             core.task_ended.notify_waiters();
         });

@@ -203,8 +203,7 @@ impl Shared {
             answer => Ok((answer, payload)),
         };
         let waiter = self.waiters.borrow_mut().remove(&reply.id);
-        // The caller may have given up.
-        let _ = waiter.ok_or_else(|| malformed("a reply to no request"))?.send(outcome);
+        gfs_host::reply(waiter.ok_or_else(|| malformed("a reply to no request"))?, outcome);
         Ok(())
     }
 

@@ -57,7 +57,7 @@ pub async fn header<M: Message>(
         )));
     }
     let _charge = match account {
-        Some(account) if size > FREE_HEADER_BYTES => account.receive(size).await,
+        Some(account) if size > FREE_HEADER_BYTES => Some(account.receive(size).await),
         _ => None,
     };
     let mut bytes = Vec::new();

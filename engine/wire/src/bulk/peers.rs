@@ -141,7 +141,7 @@ impl Pool {
             peer.by_shard.insert((shard % shards) as usize, connection);
         });
         for waiter in peer.dialling.drain(..) {
-            let _ = waiter.send(outcome.clone());
+            gfs_host::reply(waiter, outcome.clone());
         }
         peers.retain(|_, peer| {
             peer.by_shard.retain(|_, connection| connection.is_open());

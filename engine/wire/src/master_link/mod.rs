@@ -125,7 +125,7 @@ impl MasterLink {
                 let outcome = link.search.log_in(link.patience.get()).await.map(Rc::new);
                 link.session.replace(outcome.clone().ok());
                 for waiter in link.waiting.take() {
-                    let _ = waiter.send(outcome.clone());
+                    gfs_host::reply(waiter, outcome.clone());
                 }
             });
         }

@@ -22,7 +22,7 @@ pub async fn answer<C: Call, F: Future<Output = Result<C::Reply>> + 'static>(
             // it.
             let work = Box::pin(work(call));
             gfs_host::spawn(async move {
-                let _ = sender.send(work.await);
+                gfs_host::reply(sender, work.await);
                 // The message is kept until now, because it holds the memory budget for its data.
                 drop(params);
             });

@@ -16,7 +16,7 @@ use futures::FutureExt;
 use futures::channel::oneshot;
 use futures::future::select;
 use gfs_host::net::Stream;
-use gfs_host::{Task, timeout};
+use gfs_host::{Logged, Task, timeout};
 use gfs_schema::ErrorCode;
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 
@@ -114,7 +114,7 @@ impl Transport {
         let bootstrap = system.bootstrap(Side::Server);
         let transport = self.clone();
         let task = Task::spawn(async move {
-            let _ = system.await;
+            system.await.or_debug("a capnp-rpc connection has ended");
             transport.hang_up();
         });
         (bootstrap, task)
@@ -188,13 +188,13 @@ impl Shared {
         let (mut bytes, size) = in_time(self.segment_table(&mut inbox)).await?;
         self.pass.iter().for_each(|pass| pass.touch());
         let charge = match self.account() {
-            Some(account) => account.receive(size).await,
+            Some(account) => Some(account.receive(size).await),
             None => None,
         };
         let permit = match &self.bounds.budget {
-            Some(budget) if size > STEP_BYTES => {
-                budget.clone().acquire_many_owned(size as u32).await.ok()
-            }
+            Some(budget) if size > STEP_BYTES => Some(
+                budget.clone().acquire_many_owned(size as u32).await.expect("nobody closes it"),
+            ),
             _ => None,
         };
         bytes.reserve_exact(size.min(STEP_BYTES));

@@ -120,7 +120,9 @@ impl TlsStream {
         let state = RefCell::new(State { session, sealed: Bytes::new(), peer: None, revoked });
         let mut stream = Self { inner, state };
         if let Err(error) = stream.shake_hands().await {
-            let _ = timeout(LINGER, stream.send_alert_and_drain()).await;
+            if !matches!(timeout(LINGER, stream.send_alert_and_drain()).await, Ok(Ok(()))) {
+                tracing::debug!(%error, "the peer may not learn why its handshake failed");
+            }
             return Err(error);
         }
         let state = stream.state.get_mut();
