@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use gfs_client::{Config, OpenOptions, blocking};
-use gfs_tools::dev::{DevCluster, DevOptions};
+use gfs_cluster::{DevCluster, DevOptions};
 use tempfile::TempDir;
 
 use crate::contender::{Client, Contender, Files, Sink};

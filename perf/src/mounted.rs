@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use gfs_tools::dev::ServerProcess;
+use gfs_cluster::ServerProcess;
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use crate::cluster::{AS_GFS, Cluster};

@@ -34,7 +34,7 @@ struct CommandLine {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Run a cluster on this machine
-    Dev(dev::command::Dev),
+    Dev(dev::Dev),
     /// Make a secure cluster's identity, credentials and config files
     Init(init::Init),
     /// Check this machine, its disks and its way to the cluster

@@ -1,4 +1,9 @@
-//! The `gfs` command, and clusters of real processes for tests and benchmarks.
+//! The `gfs` command.
+//!
+//! [`main`] parses a `CommandLine` and runs its `Command`. Each command is one struct of flags with a
+//! `run` method. Those for files take a `GfsPath`, call a `gfs_client::blocking::Client` and print
+//! through an `Output`. Those in `server` start a master or a chunkserver, with the status page of
+//! `web`. [`trace`] reads request logs.
 //!
 //! docs/commands.md is the manual. The Rust here is internal to gfs: no stability is promised.
 // Commands deal with local files, threads and processes, and never run in the simulator.
@@ -6,8 +11,8 @@
 
 mod command_line;
 mod config;
-pub mod credentials;
-pub mod dev;
+mod credentials;
+mod dev;
 mod doctor;
 mod escape;
 mod failure;

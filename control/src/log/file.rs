@@ -3,10 +3,10 @@
 use std::io;
 use std::rc::Rc;
 
+use gfs_groups::{End, Scanner, Step, Writer};
 use gfs_host::Logged;
 use gfs_host::fs::File;
 use gfs_schema::{Error, Result};
-use gfs_store::groups::{End, Scanner, Step, Writer};
 
 use super::contents::Contents;
 use super::folder::Folder;

@@ -1,12 +1,12 @@
 //! The checkpoint file: every replica of a volume, as of the start of one journal.
 
+use gfs_groups::{End, Position, Scanner, Step, Writer};
 use gfs_schema::common::Mark;
 use gfs_schema::disk::CheckpointRecord;
 use gfs_schema::{Message, Result};
 
 use crate::Replica;
 use crate::device::{At, Device};
-use crate::groups::{End, Position, Scanner, Step, Writer};
 use crate::layout::ShardFiles;
 use crate::table::{Replicas, Table};
 

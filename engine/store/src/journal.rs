@@ -4,13 +4,13 @@ use std::path::PathBuf;
 use std::rc::Rc;
 
 use bytes::Bytes;
+use gfs_groups::{MARKER_BYTES, Position, Scanner, Writer, group_bytes};
 use gfs_host::Buffer;
 use gfs_host::fs::File;
 use gfs_schema::disk::{Action, Entry};
 use gfs_schema::{ErrorCode, Message, Result};
 
 use crate::device::{At, Device};
-use crate::groups::{MARKER_BYTES, Position, Scanner, Writer, group_bytes};
 use crate::layout::ShardFiles;
 use crate::{SECTOR_BYTES, sector_ceiling, sector_floor};
 

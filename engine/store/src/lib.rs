@@ -9,7 +9,6 @@ mod checkpoint;
 mod descriptors;
 mod device;
 mod disk;
-pub mod groups;
 mod journal;
 mod label;
 mod layout;

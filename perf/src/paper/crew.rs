@@ -5,7 +5,7 @@ use std::process::{ChildStdout, Command, Stdio};
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
-use gfs_tools::dev::Process;
+use gfs_cluster::Process;
 
 use super::agent::{Answer, Job, Order, Outcome};
 use crate::measure::Tally;

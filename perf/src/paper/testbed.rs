@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use gfs_client::Config;
 use gfs_client::blocking::Client;
 use gfs_client::cluster::Order;
-use gfs_tools::dev::ServerProcess;
+use gfs_cluster::ServerProcess;
 
 use super::crew::{Crew, Member};
 use super::network::{CHUNKSERVERS, MASTERS, Network};

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use gfs_tools::dev::{Port, ServerProcess};
+use gfs_cluster::{Port, ServerProcess};
 use serde::Serialize;
 
 use super::{read, write};

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use gfs_groups::{Position, Scanner, Step, Writer};
 use gfs_host::fs::{self, OpenMode};
 use gfs_machine::Machine;
-use gfs_store::groups::{Position, Scanner, Step, Writer};
 
 pub struct Groups<'a> {
     machine: &'a Machine,

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{ChildStdin, Command, Stdio};
 
-use gfs_tools::dev::Process;
+use gfs_cluster::Process;
 use serde_json::Value;
 
 use super::{Confinement, eventually};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use gfs_client::blocking::Client;
 use gfs_client::cluster::{Location, ServerStatus, Status};
-use gfs_tools::dev::{DevCluster, DevOptions};
+use gfs_cluster::{DevCluster, DevOptions};
 use tempfile::TempDir;
 
 use super::{Confinement, Run, assert_same, eventually, random_bytes, until};

@@ -3,8 +3,8 @@
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
 
+use gfs_cluster::Port;
 use gfs_tests::cluster::{PATIENCE, proc_status_bytes, random_bytes};
-use gfs_tools::dev::Port;
 
 use crate::{KIB, setup};
 

@@ -3,8 +3,8 @@
 use std::fs;
 use std::process::Command;
 
+use gfs_cluster::{Port, Role, Server, ServerProcess};
 use gfs_tests::cluster::{Running, Setup, until};
-use gfs_tools::dev::{Port, Role, Server, ServerProcess};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::{PROGRAM, SMALL, setup};

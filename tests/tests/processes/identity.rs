@@ -4,8 +4,8 @@ use std::fs;
 use std::path::Path;
 
 use gfs_client::cluster::DiskState;
+use gfs_cluster::Port;
 use gfs_tests::cluster::{read_tree, until};
-use gfs_tools::dev::Port;
 
 use crate::{KIB, MIB, SMALL, copy_tree, setup};
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use gfs_authority::Wanted;
 use gfs_client::{Attributes, Config};
 use gfs_schema::bulk::{Mutate, Operation, Read};
 use gfs_schema::chunkserver::{ReadCall, Sequence, WriteCall};
@@ -10,7 +11,6 @@ use gfs_schema::chunkserver_capnp::chunkserver;
 use gfs_schema::master::{LeaseCall, LocateCall, Location, NodeRef, StatCall, Target};
 use gfs_schema::{Call, ErrorCode, Payload, ProducerId, Result};
 use gfs_tests::cluster::{Cluster, PATIENCE};
-use gfs_tools::credentials::Wanted;
 use gfs_wire::rpc::{Bounds, Transport, call};
 use gfs_wire::security::Role;
 use gfs_wire::{MasterLink, Peers, Security};

@@ -2,8 +2,8 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use gfs_cluster::Port;
 use gfs_tests::cluster::{Cluster, Producers, Stop, until};
-use gfs_tools::dev::Port;
 
 use crate::{KIB, setup};
 

@@ -3,16 +3,16 @@
 use std::fmt::Debug;
 use std::os::unix::fs::MetadataExt;
 
+use gfs_authority::{Authority, Wanted};
 use gfs_client::blocking::Client;
 use gfs_client::{Attributes, Config, ErrorKind};
+use gfs_cluster::Port;
 use gfs_schema::bulk::{Fetch, Operation};
 use gfs_schema::cluster::RegisterCall;
 use gfs_schema::master::{Location, NodeRef, StatCall, StatusCall};
 use gfs_schema::peer::{ReadBackupCall, VoteCall};
 use gfs_schema::{Result, Version};
 use gfs_tests::cluster::{Cluster, PATIENCE, random_bytes, until};
-use gfs_tools::credentials::{Authority, Wanted};
-use gfs_tools::dev::Port;
 use gfs_wire::MasterLink;
 use gfs_wire::security::Role;
 use serde_json::json;

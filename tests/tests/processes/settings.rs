@@ -3,8 +3,8 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
+use gfs_cluster::Port;
 use gfs_tests::cluster::{Setup, eventually};
-use gfs_tools::dev::Port;
 use serde_json::Value;
 
 use crate::setup;

@@ -26,7 +26,7 @@ pub enum Admin {
     #[command(flatten)]
     Backups(super::backup::Backups),
     #[command(flatten)]
-    Credentials(crate::credentials::command::Credentials),
+    Credentials(crate::credentials::Credentials),
     /// Raise the cluster's feature level once all its servers are upgraded. This cannot be undone
     FinalizeUpgrade(super::upgrade::FinalizeUpgrade),
 }

@@ -7,10 +7,10 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use gfs_authority::{Authority, Wanted};
 use gfs_wire::security::Role;
 use serde_json::json;
 
-use crate::credentials::{Authority, Wanted};
 use crate::escape::Escaped;
 use crate::failure::{AtLocal, Usage};
 use crate::output::{Output, count, warn};

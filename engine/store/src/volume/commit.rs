@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures::channel::oneshot;
+use gfs_groups::RECORD_PREFIX_BYTES;
 use gfs_host::LocalBoxFuture;
 use gfs_schema::common::Mark;
 use gfs_schema::disk::{Action, Entry};
@@ -13,7 +14,6 @@ use gfs_schema::{ErrorCode, Result};
 
 use super::{Core, outcome};
 use crate::checkpoint::Snapshot;
-use crate::groups::RECORD_PREFIX_BYTES;
 use crate::journal::{self, Journal};
 
 /// A group takes no further entry beyond this.

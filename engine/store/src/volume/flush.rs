@@ -3,12 +3,12 @@
 use std::rc::Rc;
 
 use futures::{StreamExt, stream};
+use gfs_groups::MARKER_BYTES;
 use gfs_schema::{ChunkHandle, Result};
 
 use super::Core;
 use crate::checkpoint::{self, Snapshot};
 use crate::device::At;
-use crate::groups::MARKER_BYTES;
 use crate::overlay::Overlay;
 use crate::sector_ceiling;
 

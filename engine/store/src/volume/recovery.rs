@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use bytes::Bytes;
+use gfs_groups::End;
 use gfs_schema::disk::Action;
 use gfs_schema::replica::{ReplicaState, Trust};
 use gfs_schema::{ChunkHandle, Result};
@@ -12,7 +13,6 @@ use super::Core;
 use super::replay::Replayed;
 use crate::Replica;
 use crate::checkpoint::{self, Loaded};
-use crate::groups::End;
 use crate::journal::Journal;
 use crate::layout::{draft_file, parse_chunk_name};
 use crate::state::NameChange;

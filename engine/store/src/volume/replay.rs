@@ -1,13 +1,13 @@
 //! Replaying the journals that follow a checkpoint, and judging whether they are whole.
 
 use bytes::Bytes;
+use gfs_groups::{End, Position, Step};
 use gfs_schema::disk::{Action, Entry};
 use gfs_schema::{Message, Result};
 
 use super::Core;
 use crate::checkpoint::Snapshot;
 use crate::device::At;
-use crate::groups::{End, Position, Step};
 use crate::journal::Journal;
 
 pub struct Replayed {

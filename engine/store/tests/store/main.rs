@@ -3,7 +3,6 @@
 mod damage;
 mod disks;
 mod faults;
-mod groups;
 mod model;
 mod power_cuts;
 mod real_host;

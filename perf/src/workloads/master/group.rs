@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
+use gfs_cluster::{Port, ServerProcess};
 use gfs_host::sleep;
 use gfs_schema::master::{
     AdministerCall, Change, ChangeCall, ClusterInfo, NodeRef, Order, RequestId, StatCall, Status,
     StatusCall,
 };
 use gfs_schema::{Call, Retry};
-use gfs_tools::dev::{Port, ServerProcess};
 use gfs_wire::{MasterLink, Security};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;

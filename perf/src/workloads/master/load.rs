@@ -9,11 +9,11 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use capnp::capability::Client;
 use futures::future::try_join_all;
+use gfs_cluster::{Port, ServerProcess};
 use gfs_host::Task;
 use gfs_schema::master::{ChangeCall, LocateCall, NodeRef, StatCall};
 use gfs_schema::master_capnp::master;
 use gfs_schema::{Error, Retry};
-use gfs_tools::dev::{Port, ServerProcess};
 use gfs_wire::rpc::{Transport, call};
 use serde::Serialize;
 

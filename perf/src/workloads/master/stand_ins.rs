@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use futures::channel::oneshot;
+use gfs_cluster::Port;
 use gfs_host::sleep;
 use gfs_schema::cluster::{DiskInfo, DiskReport, DiskState, HeartbeatCall, HostInfo, RegisterCall};
 use gfs_schema::{ClusterId, DiskId};
-use gfs_tools::dev::Port;
 use gfs_wire::MasterLink;
 
 use super::fill;

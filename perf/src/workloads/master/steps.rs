@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures::future::{Either, select, try_join};
+use gfs_cluster::Process;
 use gfs_schema::master::{Change, NodeRef, SnapshotCall, StatCall, UsageCall};
-use gfs_tools::dev::Process;
 
 use super::figures::{Figures, Listing, Memory, Outage, Rate};
 use super::group::{Caller, Group, Member, Requests, until};

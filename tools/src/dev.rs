@@ -11,11 +11,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use gfs_cluster::{DevCluster, DevOptions, Process};
 use gfs_host::Logged;
 use rustix::process::Signal;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::{DevCluster, DevOptions, Process};
 use crate::escape::Escaped;
 use crate::output::{count, to_stderr, warn};
 use crate::units::parse_chunk_size;

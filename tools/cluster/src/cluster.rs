@@ -1,10 +1,11 @@
-//! Starting the servers of a development cluster, and doing harm to them.
+//! Starting the servers of a development cluster, and killing, pausing and restarting them.
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, bail, ensure};
+use gfs_authority::Wanted;
 use gfs_client::Config;
 use gfs_client::blocking::Client;
 use gfs_schema::ClusterId;
@@ -16,7 +17,6 @@ use rustix::process::Signal;
 use super::folder::Folder;
 use super::launch::command_of;
 use super::{DevOptions, Port, Role, Server, ServerProcess};
-use crate::credentials::Wanted;
 
 const CHUNKSERVERS_DEFAULT: usize = 3;
 const READY_LIMIT: Duration = Duration::from_secs(60);
@@ -47,7 +47,7 @@ impl DevCluster {
 
     /// Like [`Self::start`], but returns as soon as the servers listen, with the errors of the
     /// servers that did not start.
-    pub(super) fn launch(options: DevOptions) -> Result<(Self, Vec<Error>)> {
+    pub fn launch(options: DevOptions) -> Result<(Self, Vec<Error>)> {
         let folder = Folder::lock(&options.dir)?;
         let earlier = folder.load()?;
         let chunkservers = count_chunkservers(&options, &earlier)?;
@@ -109,7 +109,7 @@ impl DevCluster {
                 "{}: this cluster was formatted with chunks of {}: leave out --chunk-size, or \
                  choose another --dir",
                 self.dir().display(),
-                crate::units::show_size(cluster.chunk_size)
+                bytesize::ByteSize(cluster.chunk_size).display().iec()
             );
         }
         Ok(cluster.id)
@@ -253,7 +253,7 @@ impl DevCluster {
     }
 
     /// Why the cluster is not ready, if it is not.
-    pub(super) fn obstacle(&mut self) -> Result<Option<String>> {
+    pub fn obstacle(&mut self) -> Result<Option<String>> {
         if let Some(end) = self.ended(Self::MASTER).filter(|_| self.masters().len() == 1) {
             bail!("the master ended ({end}). {}", self.processes[Self::MASTER].log_tail());
         }
@@ -297,7 +297,8 @@ fn count_masters(options: &DevOptions, earlier: &[Server]) -> Result<usize> {
     if known == 0 {
         return Ok(options.masters.unwrap_or(1));
     }
-    let (dir, masters) = (options.dir.display(), crate::output::count(known as u64, "master"));
+    let dir = options.dir.display();
+    let masters = if known == 1 { "1 master".into() } else { format!("{known} masters") };
     ensure!(
         options.masters.is_none_or(|count| count == known),
         "{dir}: this cluster has {masters}: leave out --masters, or choose another --dir"

@@ -3,13 +3,37 @@
 use std::path::Path;
 use std::rc::Rc;
 
+use gfs_groups::{End, Scanner, Step, Writer};
 use gfs_host::fs::{self, File, OpenMode};
-use gfs_store::groups::{End, Scanner, Step, Writer};
-
-use crate::rig::{Rig, noise};
+use gfs_machine::{Machine, World};
 
 const LOG: &str = "/disk/log";
 const SECRET: u64 = 0x5ec2e7;
+
+/// A simulated machine with one empty disk.
+struct Rig {
+    machine: Machine,
+    medium: gfs_machine::Disk,
+    _world: World,
+}
+
+impl Rig {
+    fn new(seed: u64) -> Self {
+        let world = World::new(seed);
+        let machine = world.add_machine("server");
+        Self { medium: machine.add_disk("/disk", 1 << 30), machine, _world: world }
+    }
+
+    fn cycle_power(&self) {
+        self.machine.cut_power();
+        self.machine.power_on();
+    }
+}
+
+fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut dice = fastrand::Rng::with_seed(seed);
+    (0..length).map(|_| dice.u8(..)).collect()
+}
 
 async fn open() -> Rc<dyn File> {
     let file = fs::open(Path::new(LOG), OpenMode { create: true, direct: true }).await.unwrap();

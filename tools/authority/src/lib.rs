@@ -1,4 +1,9 @@
-//! The authority's folder: its key and certificate, and a list of what it has issued. No server needs it.
+//! A cluster's certificate authority. No server needs it.
+//!
+//! An [`Authority`] is a folder with a key, a certificate and a list. It makes a credential for each
+//! [`Wanted`], and lists that as [`Issued`]. Internal to gfs: no stability is promised.
+// This deals with local files, and never runs in the simulator.
+#![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
 use std::fs::{self, DirBuilder, File};
 use std::io::Write;
@@ -16,9 +21,6 @@ use rcgen::{
     Issuer, KeyPair, KeyUsagePurpose, SanType,
 };
 use serde::{Deserialize, Serialize};
-
-use crate::failure::AtLocal;
-use crate::units::show_time;
 
 const YEAR: Duration = Duration::from_secs(31_557_600);
 /// Lets a machine whose clock is behind take a new credential.
@@ -83,7 +85,7 @@ fn write_secret(path: &Path, text: &str) -> Result<()> {
         file.sync_all()?;
         File::open(path.with_file_name("."))?.sync_all()
     };
-    write().at(path)
+    write().with_context(|| path.display().to_string())
 }
 
 fn params(name: &str, valid_for: Duration) -> CertificateParams {
@@ -106,7 +108,7 @@ impl Authority {
     pub fn create(dir: &Path) -> Result<Self> {
         let (cluster, key) = (ClusterId(rand::random_range(1..=u64::MAX)), KeyPair::generate()?);
         let certificate = own_params(cluster).self_signed(&key)?.pem();
-        DirBuilder::new().mode(0o700).create(dir).at(dir)?;
+        DirBuilder::new().mode(0o700).create(dir).with_context(|| dir.display().to_string())?;
         write_secret(
             &dir.join("authority.pem"),
             &format!("{HEADING}{cluster}\n{}{certificate}", key.serialize_pem()),
@@ -183,18 +185,24 @@ impl Authority {
             name: identity.name.clone(),
             uid,
             groups: uid.map(|_| identity.user.groups.clone()).unwrap_or_default(),
-            issued: show_time(SystemTime::now()),
-            expires: show_time(expires),
+            issued: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
+            expires: humantime::format_rfc3339_seconds(expires).to_string(),
         };
         let (path, line) = (self.dir.join("issued.jsonl"), serde_json::to_string(&issued)? + "\n");
-        let mut file = File::options().append(true).create(true).open(&path).at(&path)?;
-        file.write_all(line.as_bytes()).and_then(|()| file.sync_all()).at(&path)?;
+        let mut file = File::options()
+            .append(true)
+            .create(true)
+            .open(&path)
+            .with_context(|| path.display().to_string())?;
+        file.write_all(line.as_bytes())
+            .and_then(|()| file.sync_all())
+            .with_context(|| path.display().to_string())?;
         Ok(issued)
     }
 
     pub fn issued(&self) -> Result<Vec<Issued>> {
         let path = self.dir.join("issued.jsonl");
-        let text = fs::read_to_string(&path).at(&path)?;
+        let text = fs::read_to_string(&path).with_context(|| path.display().to_string())?;
         let all = serde_json::Deserializer::from_str(&text).into_iter().collect::<Result<_, _>>();
         all.with_context(|| path.display().to_string())
     }

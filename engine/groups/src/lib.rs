@@ -1,4 +1,8 @@
-//! A log file of aligned, checksummed groups of records.
+//! A log file of aligned, checksummed groups of records. A chunkserver's journals and checkpoints
+//! and the master's log are all framed in this way.
+//!
+//! A [`Writer`] appends groups from a [`Position`] on. A [`Scanner`] reads them back, one [`Step`] at
+//! a time, and tells how the log came to its [`End`]. Internal to gfs: no stability is promised.
 //!
 //! A group starts on a sector boundary and is followed by an end marker, which the next group
 //! overwrites. Nothing else is ever rewritten, so a power cut cannot harm an acknowledged group.

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
+use gfs_authority::Wanted;
 use gfs_schema::ClusterId;
 use gfs_schema::limits::CHUNK_BYTES_DEFAULT;
 
@@ -11,13 +12,12 @@ use gfs_wire::security;
 
 use super::folder::Folder;
 use super::{Port, Role, Server};
-use crate::credentials::Wanted;
 
-pub(super) const PORT_DEFAULT: u16 = 7700;
+const PORT_DEFAULT: u16 = 7700;
 
 #[derive(Clone, Debug)]
 pub struct DevOptions {
-    /// A program that passes its arguments after `prefix` to [`crate::main`].
+    /// A program that behaves as `gfs` with its arguments after `prefix`.
     pub program: PathBuf,
     pub prefix: Vec<String>,
     pub dir: PathBuf,

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use gfs_authority::{Authority, Wanted};
 use gfs_client::cluster::{CredentialId, Order};
 use gfs_wire::security::Role;
 use serde_json::json;
 
-use super::{Authority, Wanted};
 use crate::config::ClusterFlags;
 use crate::escape::Escaped;
 use crate::failure::Usage;
