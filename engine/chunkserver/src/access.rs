@@ -1,12 +1,11 @@
 //! Who may ask what: a client by a token from the master, and a server by its credential.
 
 use gfs_schema::bulk::{Operation, Request};
+use gfs_schema::cluster::TokenKey;
 use gfs_schema::common::Chunk;
-use gfs_schema::{ErrorCode, Result, Version};
-use gfs_wire::security::{Peer, Role};
-use gfs_wire::token::{Access, Claim, denied};
-
-use crate::shard::Process;
+use gfs_schema::{CredentialId, ErrorCode, Result, Version};
+use gfs_wire::security::{Peer, Role, Security};
+use gfs_wire::token::{Access, Claim, Keyring, denied};
 
 enum Need {
     /// A token that gives this access, and states this of the chunk.
@@ -15,7 +14,7 @@ enum Need {
 }
 
 enum Stated {
-    /// A replica learns from it what is committed, so it must be the master's very words.
+    /// A replica learns from it what is committed, so it must be exactly what the master signed.
     Chunk(Chunk),
     Version(Version),
     Nothing,
@@ -41,9 +40,35 @@ fn need(operation: &Operation) -> Need {
     }
 }
 
-impl Process {
+/// The keys of tokens and the revoked credentials, as the masters have told them.
+pub struct AccessControl {
+    security: Security,
+    keyring: Keyring,
+}
+
+impl AccessControl {
+    pub fn new(security: Security) -> Self {
+        Self { security, keyring: Keyring::default() }
+    }
+
+    pub fn has_keys(&self) -> bool {
+        !self.keyring.is_empty()
+    }
+
+    /// Takes in what one master says. `last_key` is the id of the key that it gave before.
+    pub fn learn(&self, revoked: &[CredentialId], key: &TokenKey, last_key: u64) {
+        let is_news = revoked.iter().any(|&id| !self.security.is_revoked(id));
+        // Revocations come first, because callers are served as soon as there is a key.
+        self.security.revoke(revoked);
+        self.keyring.learn(key);
+        if !revoked.is_empty() {
+            // Whoever was revoked may know the earlier keys. Other masters give theirs again.
+            self.keyring.retain(|id| id == key.id || !(is_news || id == last_key));
+        }
+    }
+
     /// Returns what its token says, if it is a client's request.
-    pub fn check_access(&self, request: &Request, peer: &Peer) -> Result<Option<Claim>> {
+    pub fn check(&self, request: &Request, peer: &Peer) -> Result<Option<Claim>> {
         let (access, stated) = match need(&request.operation) {
             Need::Token(access, stated) => (access, stated),
             Need::Credential(_) if peer.is_some() && self.keyring.is_empty() => {
@@ -52,7 +77,7 @@ impl Process {
                 );
             }
             Need::Credential(roles) => {
-                return self.config.security.permits(peer, roles).map(|()| None);
+                return self.security.permits(peer, roles).map(|()| None);
             }
         };
         let claim = self.check_holder(&request.token, peer)?;
@@ -77,7 +102,7 @@ impl Process {
         if peer.as_ref().is_some_and(|it| it.role != Role::Chunkserver && it.id != claim.holder) {
             return Err(denied("the token was given to another credential"));
         }
-        if self.config.security.is_revoked(claim.holder) {
+        if self.security.is_revoked(claim.holder) {
             return Err(denied("the token's credential has been revoked"));
         }
         Ok(claim)

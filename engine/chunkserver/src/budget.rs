@@ -17,6 +17,8 @@ const CONNECTION_BYTES: u64 = 24 << 10;
 /// The largest capnp-rpc message: a mutation, and room for the call around it.
 pub const RPC_MESSAGE_BYTES_MAX: usize = MUTATION_BYTES_MAX as usize + (64 << 10);
 
+const NEVER_CLOSED: &str = "nobody closes a pool's semaphore";
+
 /// Returns its bytes to the pool when dropped.
 pub struct Share {
     _permits: [Option<OwnedSemaphorePermit>; 2],
@@ -58,9 +60,9 @@ impl Pool {
 
     pub async fn take(&self, bytes: u64) -> Share {
         let take = |pool: &Self| pool.free.clone().acquire_many_owned(pool.cost(bytes));
-        let own = take(self).await.ok();
+        let own = Some(take(self).await.expect(NEVER_CLOSED));
         match &self.whole {
-            Some(whole) => Share { _permits: [own, take(whole).await.ok()] },
+            Some(whole) => Share { _permits: [own, Some(take(whole).await.expect(NEVER_CLOSED))] },
             None => Share { _permits: [own, None] },
         }
     }
@@ -89,12 +91,12 @@ pub struct Budget {
     pub readers: Pool,
     /// Large capnp-rpc messages. One caller can hold only the largest message's worth.
     pub rpc: Pool,
-    /// The data of capnp-rpc reads, on its way from the bulk door. One caller can hold half of it.
+    /// The data of capnp-rpc reads, on its way from the bulk connection. One caller can hold half of it.
     pub relayed: Pool,
 }
 
 impl Budget {
-    /// Enough for journals of 4 MiB at least.
+    /// The default leaves each journal at least 4 MiB.
     pub fn default_bytes(volumes: u64) -> u64 {
         (volumes * (64 << 20)).max(512 << 20)
     }

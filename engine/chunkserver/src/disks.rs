@@ -1,30 +1,24 @@
-//! The server's folders: which are open, which are missing, and taking up new ones.
+//! The server's folders: which are open, which are missing, and opening new ones.
 
 use std::cell::RefCell;
 use std::path::{Path, PathBuf};
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use futures::channel::{mpsc, oneshot};
+use futures::channel::oneshot;
 use futures::future::join_all;
-use gfs_host::timeout;
+use gfs_host::{Logged, reply, timeout};
 use gfs_schema::{DiskId, Error, ErrorCode, Result};
-use gfs_store::{Disk, Volume};
+use gfs_store::Disk;
 
-use crate::scrub;
-use crate::shard::{Mounted, Process, ShardHandle};
+use crate::process::{DiskOrders, Process};
+use crate::shard::ShardHandle;
 
-/// How often a folder that could not be opened is tried again, and an open one is looked over.
+/// How often a folder that could not be opened is tried again.
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const DISKS_MAX: usize = 256;
-
-/// Asks for a folder to be taken up.
-pub struct DiskOrder {
-    pub path: PathBuf,
-    pub outcome: oneshot::Sender<Result<()>>,
-}
 
 #[derive(Clone)]
 pub enum Condition {
@@ -44,7 +38,8 @@ pub struct Disks {
 impl Disks {
     /// Opens the configured folders. One that hangs is left to go on opening.
     pub async fn open(process: Arc<Process>, shards: Rc<[ShardHandle]>) -> Result<Rc<Self>> {
-        let (paths, patience) = (process.config.disks.clone(), process.config.store.stall_after);
+        let (paths, patience) =
+            (process.config().disks.clone(), process.config().store.stall_after);
         if paths.len() > DISKS_MAX {
             return Err(too_many());
         }
@@ -52,7 +47,7 @@ impl Disks {
         let disks = Rc::new(Self { process, shards, folders, claimed });
         let openings = paths.into_iter().map(|path| {
             let (outcome, opened) = oneshot::channel();
-            disks.clone().take_up(DiskOrder { path, outcome }, true);
+            disks.clone().add(path, outcome, true);
             opened
         });
         let Ok(outcomes) = timeout(patience, join_all(openings)).await else { return Ok(disks) };
@@ -71,31 +66,39 @@ impl Disks {
         self.folders.borrow().clone()
     }
 
+    /// How often a replica has been found damaged, on all open disks.
+    pub fn damaged_replicas(&self) -> u64 {
+        let count = |(_, condition): &(PathBuf, Condition)| match condition {
+            Condition::Open(disk) => disk.damaged_replicas(),
+            Condition::Opening | Condition::Closed(_) => 0,
+        };
+        self.folders.borrow().iter().map(count).sum()
+    }
+
     /// Takes orders, and tries missing folders again.
-    pub async fn tend(self: Rc<Self>, mut orders: mpsc::UnboundedReceiver<DiskOrder>) {
+    pub async fn run(self: Rc<Self>, mut orders: DiskOrders) {
         loop {
-            if let Ok(Some(order)) = timeout(PROBE_INTERVAL, orders.next()).await {
-                self.clone().take_up(order, false);
+            if let Ok(Some((path, outcome))) = timeout(PROBE_INTERVAL, orders.next()).await {
+                self.clone().add(path, outcome, false);
                 continue;
             }
             for (path, condition) in self.folders() {
                 if matches!(condition, Condition::Closed(_)) {
-                    self.clone().take_up(DiskOrder { path, outcome: oneshot::channel().0 }, true);
+                    self.clone().add(path, oneshot::channel().0, true);
                 }
             }
         }
     }
 
-    /// A new folder that cannot be opened is remembered only if it is `configured`.
-    fn take_up(self: Rc<Self>, order: DiskOrder, configured: bool) {
-        let DiskOrder { path, outcome } = order;
+    /// Starts to open a folder. A new one that cannot be opened is remembered only if it is `configured`.
+    fn add(self: Rc<Self>, path: PathBuf, outcome: oneshot::Sender<Result<()>>, configured: bool) {
         let before = match self.begin(&path) {
-            Ok(Some(Condition::Open(_))) => return drop(outcome.send(Ok(()))),
-            Err(error) => return drop(outcome.send(Err(error))),
+            Ok(Some(Condition::Open(_))) => return reply(outcome, Ok(())),
+            Err(error) => return reply(outcome, Err(error)),
             Ok(before) => before,
         };
         gfs_host::spawn(async move {
-            let opened = self.mount(&path).await;
+            let opened = self.open_disk(&path).await;
             let mut folders = self.folders.borrow_mut();
             let index = folders.iter().position(|(known, _)| *known == path);
             let index = index.expect("a folder stays while it is opening");
@@ -109,7 +112,7 @@ impl Disks {
                     folders[index].1 = Condition::Closed(error.clone());
                 }
             }
-            let _ = outcome.send(opened.map(drop));
+            reply(outcome, opened.map(drop));
         });
     }
 
@@ -131,55 +134,34 @@ impl Disks {
         }
     }
 
-    async fn mount(&self, path: &Path) -> Result<Disk> {
-        let disk = Disk::open(path, self.shards.len(), &self.process.config.store).await?;
+    async fn open_disk(&self, path: &Path) -> Result<Disk> {
+        let disk = Disk::open(path, self.shards.len(), &self.process.config().store).await?;
         let id = disk.id();
         if let Some((_, twin)) = self.claimed.borrow().iter().find(|(claimed, _)| *claimed == id) {
             let cause = format!("it is a copy of {}, and a disk counts once", twin.display());
             return Err(ErrorCode::Exists.because(cause).about(path.display()));
         }
         self.claimed.borrow_mut().push((id, path.to_owned()));
-        let mounts = self.shards.iter().map(|handle| {
+        let openings = self.shards.iter().map(|handle| {
             let disk = disk.clone();
-            handle.run(|shard| async move {
-                let volume = Volume::open(&disk, shard.index).await?;
-                let mounted = Rc::new(Mounted::new(volume, shard.process.config.store.stall_after));
-                gfs_host::spawn(scrub::run(
-                    shard.process.clone(),
-                    disk.id(),
-                    Rc::downgrade(&mounted),
-                ));
-                gfs_host::spawn(watch_presence(Rc::downgrade(&mounted)));
-                shard.disks.borrow_mut().insert(disk.id(), mounted);
-                Ok(())
-            })
+            handle.run(|shard| async move { shard.open_volume(&disk).await })
         });
-        if let Err(error) = join_all(mounts).await.into_iter().try_for_each(Result::flatten) {
-            self.unmount(id).await;
+        if let Err(error) = join_all(openings).await.into_iter().try_for_each(Result::flatten) {
+            self.close_disk(id).await;
             return Err(error);
         }
         Ok(disk)
     }
 
-    async fn unmount(&self, id: DiskId) {
-        let unmounts = self.shards.iter().map(|handle| {
-            handle.run(move |shard| async move {
-                shard.disks.borrow_mut().remove(&id);
-                shard.leases.borrow_mut().retain(|key, _| key.disk != id);
-            })
-        });
-        join_all(unmounts).await;
-        self.claimed.borrow_mut().retain(|(claimed, _)| *claimed != id);
-    }
-}
-
-async fn watch_presence(disk: Weak<Mounted>) {
-    loop {
-        gfs_host::sleep(PROBE_INTERVAL).await;
-        let Some(disk) = disk.upgrade() else { return };
-        if let Err(error) = disk.volume.check_presence().await {
-            tracing::debug!(event = "disk_not_inspected", %error);
+    async fn close_disk(&self, id: DiskId) {
+        let closings = self
+            .shards
+            .iter()
+            .map(|handle| handle.run(move |shard| async move { shard.close_volume(id) }));
+        for closed in join_all(closings).await {
+            closed.or_debug("cannot close a volume");
         }
+        self.claimed.borrow_mut().retain(|(claimed, _)| *claimed != id);
     }
 }
 

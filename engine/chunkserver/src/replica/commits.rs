@@ -4,6 +4,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 
 use futures::channel::oneshot;
 use gfs_host::{Instant, now};
@@ -12,12 +13,14 @@ use gfs_schema::common::Replica;
 use gfs_schema::replica::ReplicaState;
 use gfs_schema::{Error, ErrorCode, Result, Serial, Version};
 
-use crate::shard::Key;
+use super::Key;
+use super::state::last_point;
 
-/// The replicas remembered. Those of the oldest chunks go first.
+/// How many replicas are remembered. Those of the oldest chunks are forgotten first.
 const KNOWN_MAX: usize = 16 << 10;
 
-type Waiters = Vec<oneshot::Sender<()>>;
+/// Nothing is sent on these. Dropping them wakes the waiters.
+type Waiters = Vec<oneshot::Sender<Infallible>>;
 
 #[derive(Default)]
 struct Known {
@@ -42,10 +45,6 @@ impl Drop for Deciding<'_> {
     fn drop(&mut self) {
         self.0.deciding.borrow_mut().remove(&self.1);
     }
-}
-
-pub fn last_point(state: &ReplicaState) -> Point {
-    Point { version: state.last.version, serial: state.serial }
 }
 
 pub fn unsure(key: Key) -> Error {
@@ -81,7 +80,8 @@ impl Commits {
         });
     }
 
-    /// A primary says so once the batch is committed, so whoever learns the time can read the data.
+    /// Notes when a batch wrote data. A primary calls this only once the batch is committed, so that
+    /// whoever learns the time can read the data.
     pub fn note_written(&self, key: Key, batch: &Batch) {
         if !batch.writes.is_empty() {
             let written = (batch.point.serial, gfs_host::wall_clock().as_nanos() as u64, now());
@@ -89,7 +89,7 @@ impl Commits {
         }
     }
 
-    /// Without its `length`.
+    /// When the replica was last written. The caller fills in `length`.
     pub fn written(&self, key: Key) -> Written {
         let written = self.known.borrow().get(&key).and_then(|known| known.written);
         written.map_or_else(Written::default, |(serial, wall_ns, at)| Written {
@@ -109,7 +109,7 @@ impl Commits {
     }
 
     /// Notes that the last batch of `state` is committed.
-    pub fn settle(&self, key: Key, state: &ReplicaState) {
+    pub fn note_last_committed(&self, key: Key, state: &ReplicaState) {
         self.committed(key, last_point(state));
     }
 
@@ -117,7 +117,8 @@ impl Commits {
         self.covers(key, last_point(state))
     }
 
-    /// A batch of another version says nothing: the one asked about may have been dropped.
+    /// Whether `point` is known to be committed. A later version proves nothing, because the change of
+    /// version may have dropped that batch.
     pub fn covers(&self, key: Key, point: Point) -> bool {
         self.known.borrow().get(&key).is_some_and(|known| {
             known.committed.version == point.version && known.committed.serial >= point.serial
@@ -128,7 +129,7 @@ impl Commits {
         self.known.borrow().get(&key)?.primary.clone()
     }
 
-    /// As primary: waits for the batch under way, if need be.
+    /// Succeeds if `point` is committed. A primary first waits for the batch that it has under way.
     pub async fn confirm(&self, key: Key, point: Point) -> Result<()> {
         if !self.covers(key, point) {
             let (waiter, decided) = oneshot::channel();
@@ -136,7 +137,7 @@ impl Commits {
                 Some(waiters) => waiters.push(waiter),
                 None => drop(waiter),
             }
-            let _ = decided.await;
+            let Err(oneshot::Canceled) = decided.await;
         }
         if self.covers(key, point) { Ok(()) } else { Err(unsure(key)) }
     }

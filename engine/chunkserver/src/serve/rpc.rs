@@ -1,7 +1,7 @@
 //! Serves one capnp-rpc connection, as schema/chunkserver.capnp describes.
 //!
 //! One connection reaches the chunks of every shard, so each call is passed on as a bulk request to
-//! this same server. Both doors thus have one set of checks.
+//! this same server. Both protocols thus have one set of checks.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -28,7 +28,7 @@ const READS_MAX: usize = 4;
 /// Over all its connections, a caller has 64 reads of this size under way, or fewer larger ones.
 const TURN_BYTES: u64 = 256 << 10;
 
-struct Door {
+struct RpcServer {
     shard: Rc<Shard>,
     transport: Transport,
     peer: Peer,
@@ -45,25 +45,25 @@ pub async fn serve(
     peer: Peer,
     pass: Arc<Pass>,
 ) {
-    let budget = Some(shard.process.budget.rpc.semaphore());
+    let budget = Some(shard.process().budget().rpc.semaphore());
     let bounds = Bounds { message_bytes: RPC_MESSAGE_BYTES_MAX, budget };
     let transport = Transport::accepted(stream, first, bounds, Some(pass.clone()));
     let (turn, reads) = (Mutex::new(()), Semaphore::new(READS_MAX));
-    let door = Door { shard, transport: transport.clone(), peer, pass, turn, reads };
-    transport.serve(capnp_rpc::new_client::<chunkserver::Client, _>(door).client).await;
+    let server = RpcServer { shard, transport: transport.clone(), peer, pass, turn, reads };
+    transport.serve(capnp_rpc::new_client::<chunkserver::Client, _>(server).client).await;
 }
 
-impl Door {
+impl RpcServer {
     async fn connection(&self, handle: ChunkHandle, token: &Bytes) -> Result<Connection> {
-        let process = &self.shard.process;
-        // The bulk door will see only this server's own credential.
-        process.check_holder(token, &self.peer)?;
-        Ok(self.shard.peers.connection(&process.own_address, handle).await?.showing(token))
+        let process = self.shard.process();
+        // The bulk connection will see only this server's own credential.
+        process.access().check_holder(token, &self.peer)?;
+        Ok(self.shard.peers().connection(process.own_address(), handle).await?.showing(token))
     }
 
     async fn read_chunk(self: Rc<Self>, call: ReadCall) -> Result<ReadReply> {
         let ReadCall { disk, chunk, offset, length, token } = call;
-        let _slot = self.reads.acquire().await;
+        let _slot = self.reads.acquire().await.expect("nobody closes the semaphore");
         self.transport.room_to_reply().await;
         let _turn = match self.pass.account() {
             Some(account) => {
@@ -71,7 +71,7 @@ impl Door {
             }
             None => None,
         };
-        let _share = self.shard.process.budget.relayed.take(length.min(READ_BYTES_MAX)).await;
+        let _share = self.shard.process().budget().relayed.take(length.min(READ_BYTES_MAX)).await;
         let read = Operation::Read(Read { chunk, offset, length });
         let connection = self.connection(chunk.handle, &token).await?;
         match connection.call(disk, chunk.handle, read, Payload::default()).await? {
@@ -108,7 +108,7 @@ impl Door {
     }
 }
 
-impl chunkserver::Server for Door {
+impl chunkserver::Server for RpcServer {
     async fn read(
         self: Rc<Self>,
         params: chunkserver::ReadParams,

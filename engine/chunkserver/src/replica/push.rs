@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::channel::mpsc;
-use gfs_host::{Instant, now};
+use gfs_host::{Instant, Logged, now};
 use gfs_schema::bulk::{Answer, Discard, Operation, Push};
 use gfs_schema::common::Replica;
 use gfs_schema::limits::{GOAL_MAX, MUTATION_BYTES_MAX, PUSH_PIECE_BYTES};
@@ -16,17 +16,18 @@ use gfs_schema::{ErrorCode, Payload, PushId, Result, Version};
 use gfs_wire::Peers;
 use gfs_wire::bulk::Responder;
 
+use super::{Key, Volumes};
 use crate::budget::{Budget, Share};
-use crate::shard::{Key, Shard};
 
 /// Data that no mutation has used for this long is evicted.
 const KEEP: Duration = Duration::from_secs(30);
 /// Bounds what a push of many tiny pieces costs beyond its bytes.
 const PIECES_MAX: usize = 1024;
-/// For the address and the rack of one replica in a chain.
+/// The limit on the address and the rack of one replica in a chain.
 const HOP_BYTES_MAX: usize = 1024;
 
-/// A chain is kept while its next replica is dialled, and no pool counts its bytes.
+/// A chain is kept while its next replica is dialled, and no pool counts its bytes, so its size is
+/// limited.
 fn is_short(chain: &[Replica]) -> bool {
     chain.len() < GOAL_MAX.into()
         && chain.iter().all(|it| it.address.len() + it.rack.len() <= HOP_BYTES_MAX)
@@ -40,7 +41,7 @@ struct Onward {
     push: Push,
     data: Payload,
     token: Bytes,
-    /// With the last piece.
+    /// Only the last piece is answered.
     responder: Option<Responder>,
 }
 
@@ -55,13 +56,19 @@ struct Staged {
     onward: Option<mpsc::UnboundedSender<Onward>>,
 }
 
-#[derive(Default)]
+/// The pushed data that waits on one shard for its mutations.
 pub struct Pushes {
+    volumes: Rc<Volumes>,
+    peers: Peers,
     staged: RefCell<BTreeMap<(Key, PushId), Staged>>,
     origins: Cell<u64>,
 }
 
 impl Pushes {
+    pub fn new(volumes: Rc<Volumes>, peers: Peers) -> Self {
+        Self { volumes, peers, staged: RefCell::default(), origins: Cell::new(0) }
+    }
+
     pub fn new_origin(&self) -> Origin {
         self.origins.update(|count| count + 1);
         Origin(self.origins.get())
@@ -75,7 +82,7 @@ impl Pushes {
         whole.map(|staged| (staged.data.clone(), staged.share.clone())).ok_or_else(missing)
     }
 
-    /// 0 if there is no such push.
+    /// Returns 0 if there is no such push.
     pub fn total_bytes(&self, key: Key, push: PushId) -> u64 {
         self.staged.borrow().get(&(key, push)).map_or(0, |staged| staged.total)
     }
@@ -104,11 +111,9 @@ impl Pushes {
             fresh
         });
     }
-}
 
-impl Shard {
     /// The first piece takes memory for the whole push, so that one that has begun can finish.
-    pub fn admit_push(
+    pub fn admit(
         &self,
         key: Key,
         push: &Push,
@@ -125,10 +130,10 @@ impl Shard {
         {
             return Err(ErrorCode::Invalid.because("a piece lies outside its push or a limit"));
         }
-        let mut staged = self.pushes.staged.borrow_mut();
+        let mut staged = self.staged.borrow_mut();
         if push.offset == 0 {
             staged.remove(&(key, push.push));
-            let replica = self.disk(key)?.volume.replica(key.handle).ok_or_else(|| key.absent())?;
+            let replica = self.volumes.replica(key)?;
             if replica.state.fence > push.version {
                 return Err(key.error(ErrorCode::NotPrimary, "its version has changed"));
             }
@@ -147,28 +152,34 @@ impl Shard {
         Ok(())
     }
 
-    pub fn push(
-        self: &Rc<Self>,
+    /// Adds the next piece to a push that was admitted.
+    pub fn add_piece(&self, key: Key, push: &Push, data: &Payload) -> Result<()> {
+        let mut all = self.staged.borrow_mut();
+        let follows = |it: &&mut Staged| (it.data.len(), it.total) == (push.offset, push.total);
+        let staged =
+            all.get_mut(&(key, push.push)).filter(follows).ok_or_else(|| lost_start(key))?;
+        staged.data.append(data.clone());
+        staged.touched = now();
+        Ok(())
+    }
+
+    /// Sends the piece that was just added to the next replica of its chain. The end of the chain
+    /// answers instead.
+    pub fn pass_on(
+        &self,
         key: Key,
         mut push: Push,
         data: Payload,
         token: Bytes,
         responder: Responder,
     ) {
-        let mut all = self.pushes.staged.borrow_mut();
-        let follows = |it: &&mut Staged| (it.data.len(), it.total) == (push.offset, push.total);
-        let Some(staged) = all.get_mut(&(key, push.push)).filter(follows) else {
-            return responder.answer(Err(lost_start(key)));
-        };
-        staged.data.append(data.clone());
-        staged.touched = now();
-        if let Some(lease) = self.lease(key, push.version) {
-            lease.room.borrow_mut().note_arrival(push.push, data.len());
-            self.review_room(key, &lease);
-        }
         if push.chain.is_empty() {
             return responder.answer(Ok(Answer::Done));
         }
+        let mut all = self.staged.borrow_mut();
+        let Some(staged) = all.get_mut(&(key, push.push)) else {
+            return responder.answer(Err(lost_start(key)));
+        };
         let next = push.chain.remove(0);
         let onward = staged.onward.get_or_insert_with(|| {
             let (onward, pieces) = mpsc::unbounded();
@@ -176,32 +187,27 @@ impl Shard {
             onward
         });
         let responder = (staged.data.len() == staged.total).then_some(responder);
-        let _ = onward.unbounded_send(Onward { push, data, token, responder });
+        let sent = onward.unbounded_send(Onward { push, data, token, responder });
+        sent.or_debug("a piece came after the last of its push");
     }
 
-    pub fn discard(self: &Rc<Self>, key: Key, mut discard: Discard, token: Bytes, budget: &Budget) {
-        let lease = self.leases.borrow().get(&key).cloned();
-        if let Some(lease) = lease {
-            discard.pushes.iter().for_each(|&push| lease.room.borrow_mut().withdraw(push));
-            self.review_room(key, &lease);
-        }
-        discard.pushes.iter().for_each(|&push| self.pushes.evict(key, push));
-        if !discard.chain.is_empty() && is_short(&discard.chain)
-            // Otherwise the others evict the data in time.
+    /// Evicts pushes, and tells the rest of their chain to do so. If that cannot be done, the others
+    /// evict the data when it has gone unused for [`KEEP`].
+    pub fn discard(&self, key: Key, mut discard: Discard, token: Bytes, budget: &Budget) {
+        discard.pushes.iter().for_each(|&push| self.evict(key, push));
+        if !discard.chain.is_empty()
+            && is_short(&discard.chain)
             && let Ok(share) = budget.readers.try_take(size_of_val(&discard.pushes[..]) as u64)
         {
             let (next, peers) = (discard.chain.remove(0), self.peers.clone());
             gfs_host::spawn(async move {
-                if let Ok(connection) = peers.connection(&next.address, key.handle).await {
-                    let operation = Operation::Discard(discard);
-                    connection.showing(&token).tell(
-                        next.disk,
-                        key.handle,
-                        operation,
-                        Payload::default(),
-                        share,
-                    );
-                }
+                let (operation, none) = (Operation::Discard(discard), Payload::default());
+                let connection = peers.connection(&next.address, key.handle).await;
+                connection
+                    .map(|it| {
+                        it.showing(&token).tell(next.disk, key.handle, operation, none, share)
+                    })
+                    .or_debug("cannot pass on a discard");
             });
         }
     }
@@ -226,6 +232,7 @@ async fn forward(
             (Ok(connection), None) => {
                 connection.tell(next.disk, key.handle, push, data, share.clone())
             }
+            // The answer to the last piece carries the error.
             (Err(_), None) => {}
             (connection, Some(responder)) => {
                 let outcome = match connection {

@@ -1,18 +1,22 @@
 //! Reads: committed bytes for clients, and any bytes for replicas that copy them.
 
 use std::ops::Range;
+use std::rc::Rc;
 
-use gfs_schema::bulk::{Description, Fetch, Mutate, Operation, Placed, Point, Read, Recall};
+use gfs_schema::bulk::{
+    Description, Fetch, Mutate, Operation, Placed, Point, Read, Recall, Written,
+};
 use gfs_schema::common::Chunk;
 use gfs_schema::limits::{BLOCK_BYTES, READ_BYTES_MAX};
 use gfs_schema::replica::{ReplicaState, Trust};
 use gfs_schema::{ErrorCode, Payload, Result, Serial};
 use gfs_store::Shared;
+use gfs_wire::Peers;
 
-use crate::batch::outcome_when_sealed;
-use crate::budget::{Budget, Share};
-use crate::commits::{last_point, unsure};
-use crate::shard::{Key, Shard};
+use super::commits::unsure;
+use super::state::{is_at, last_point, outcome_when_sealed};
+use super::{Commits, Key, Volumes};
+use crate::budget::{Pool, Share};
 
 /// The whole blocks around `range`.
 fn blocks_around(range: &Range<u64>) -> Range<u64> {
@@ -64,23 +68,34 @@ fn touches_last_batch(state: &ReplicaState, range: &Range<u64>) -> bool {
         || state.last.written.iter().any(|it| it.start < range.end && range.start < it.end)
 }
 
-impl Shard {
+pub struct Reader {
+    volumes: Rc<Volumes>,
+    commits: Rc<Commits>,
+    peers: Peers,
+}
+
+impl Reader {
+    pub fn new(volumes: Rc<Volumes>, commits: Rc<Commits>, peers: Peers) -> Self {
+        Self { volumes, commits, peers }
+    }
+
     /// The committed length, the bytes, and the memory that they hold.
     pub async fn read(
         &self,
         key: Key,
         read: Read,
-        budget: &Budget,
+        memory: &Pool,
         wanted: &dyn Fn() -> bool,
     ) -> Result<(u64, Payload, Share)> {
-        let (disk, range) = (self.disk(key)?, checked_range(key, read.offset, read.length)?);
+        let (volume, range) =
+            (self.volumes.of(key)?, checked_range(key, read.offset, read.length)?);
         let blocks = blocks_around(&range);
-        let share = budget.reads.take(blocks.end - blocks.start).await;
+        let share = memory.take(blocks.end - blocks.start).await;
         if !wanted() {
             return Err(ErrorCode::Unavailable.because("the reader has left"));
         }
-        let reading = disk.serve(key, async {
-            let guard = disk.volume.shared(key.handle).await;
+        let reading = volume.serve(key, async {
+            let guard = volume.store().shared(key.handle).await;
             let state = guard.replica().ok_or_else(|| key.absent())?.state.clone();
             check_current(key, &state, &read.chunk)?;
             if range.end > state.span {
@@ -114,16 +129,16 @@ impl Shard {
         Ok(())
     }
 
-    pub async fn fetch(&self, key: Key, fetch: Fetch) -> Result<(Payload, Share)> {
+    pub async fn fetch(&self, key: Key, fetch: Fetch, memory: &Pool) -> Result<(Payload, Share)> {
         let Fetch { since, range, background } = fetch;
         let range = checked_range(key, range.start, range.end.wrapping_sub(range.start))?;
-        let (disk, blocks) = (self.disk(key)?, blocks_around(&range));
+        let (volume, blocks) = (self.volumes.of(key)?, blocks_around(&range));
         if background {
-            disk.give_way().await;
+            volume.yield_to_clients().await;
         }
-        let share = self.process.budget.reads.take(blocks.end - blocks.start).await;
-        let data = disk.watch(key, async {
-            let guard = disk.volume.shared(key.handle).await;
+        let share = memory.take(blocks.end - blocks.start).await;
+        let data = volume.watch(key, async {
+            let guard = volume.store().shared(key.handle).await;
             let state = guard.replica().ok_or_else(|| key.absent())?.state.clone();
             if !is_at(&state, since) || range.end > state.length {
                 return Err(key.error(ErrorCode::NoReplica, "it is not in the state to be copied"));
@@ -138,7 +153,7 @@ impl Shard {
         if !chunk.closed {
             return Err(key.error(ErrorCode::Invalid, "only a closed chunk's outcomes are final"));
         }
-        let replica = self.disk(key)?.volume.replica(key.handle).ok_or_else(|| key.absent())?;
+        let replica = self.volumes.replica(key)?;
         if !is_at(&replica.state, Point { version: chunk.version, serial: chunk.serial }) {
             return Err(key.error(ErrorCode::NoReplica, "the replica is stale"));
         }
@@ -147,18 +162,17 @@ impl Shard {
         outcome_when_sealed(&replica.state, &replica.producers, &mutate)
     }
 
+    pub fn last_write(&self, key: Key) -> Result<Written> {
+        let replica = self.volumes.replica(key)?;
+        Ok(Written { length: replica.state.length, ..self.commits.written(key) })
+    }
+
     pub fn describe(&self, key: Key) -> Result<Description> {
-        let replica = self.disk(key)?.volume.replica(key.handle).ok_or_else(|| key.absent())?;
+        let replica = self.volumes.replica(key)?;
         Ok(Description {
             state: replica.state.clone(),
             checksums: replica.checksums.clone(),
             producers: replica.producers.values().cloned().collect(),
         })
     }
-}
-
-/// Whether the replica holds the bytes of `point`. A stale one may have the same serial by a batch
-/// that was dropped.
-pub fn is_at(state: &ReplicaState, point: Point) -> bool {
-    state.version >= point.version && state.serial == point.serial
 }

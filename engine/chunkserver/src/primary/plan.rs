@@ -1,15 +1,13 @@
 //! The primary's decisions (§3.1, §3.3): where each mutation goes, and whether it has been seen
 //! before. No I/O.
 
-use std::collections::BTreeMap;
-
 use gfs_schema::bulk::{Mutate, Placed};
 use gfs_schema::chunkserver::Sequence;
 use gfs_schema::limits::{APPENDERS_PER_CHUNK_MAX, PRODUCER_WINDOW, WRITERS_PER_CHUNK_MAX};
 use gfs_schema::replica::{Producer, ReplicaState};
-use gfs_schema::{Error, ErrorCode, ProducerId, Result};
+use gfs_schema::{ErrorCode, ProducerId, Result};
 
-type Producers = BTreeMap<ProducerId, Producer>;
+use crate::replica::state::{Producers, forgotten, recall, sealed};
 
 /// The next batch, as it is put together on top of a replica's committed state.
 pub struct Plan<'a> {
@@ -20,35 +18,6 @@ pub struct Plan<'a> {
     sealed: bool,
     changed: Producers,
     dropped: Vec<ProducerId>,
-}
-
-pub fn sealed() -> Error {
-    ErrorCode::Sealed.because("the chunk takes no more appends")
-}
-
-fn forgotten() -> Error {
-    ErrorCode::UnknownOutcome.because("the chunk no longer remembers this append")
-}
-
-/// What the table says of a mutation that needs no new decision.
-fn recall(known: Option<&Producer>, mutate: &Mutate) -> Option<Result<Placed>> {
-    let age = known?.next.checked_sub(mutate.sequence.number).filter(|&age| age > 0)?;
-    let offset = match mutate.append {
-        true => known?.offsets.iter().rev().nth(age as usize - 1).copied(),
-        false => Some(mutate.offset),
-    };
-    tracing::debug!(event = "mutation_repeated");
-    Some(offset.map(|offset| Placed { offset, repeated: true }).ok_or_else(forgotten))
-}
-
-/// The final outcome of an append at a chunk whose seal is committed.
-pub fn outcome_when_sealed(
-    state: &ReplicaState,
-    producers: &Producers,
-    mutate: &Mutate,
-) -> Result<Placed> {
-    let not_here = || Err(if state.outcomes_forgotten { forgotten() } else { sealed() });
-    recall(producers.get(&mutate.sequence.producer), mutate).unwrap_or_else(not_here)
 }
 
 impl<'a> Plan<'a> {
@@ -156,6 +125,7 @@ impl<'a> Plan<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::replica::state::outcome_when_sealed;
 
     fn append(producer: u64, number: u64, settled: u64) -> Mutate {
         let sequence = Sequence { producer: ProducerId(producer), number, settled };

@@ -1,16 +1,29 @@
 //! Applies a batch to one replica, the primary's own included.
 
-use gfs_schema::bulk::{Batch, Written};
+use std::rc::Rc;
+
+use gfs_schema::bulk::Batch;
 use gfs_schema::common::Range;
 use gfs_schema::replica::{LastBatch, ReplicaState, Trust};
 use gfs_schema::{ErrorCode, Payload, PushId, Result};
 use gfs_store::Change;
 
-use crate::shard::{Key, Shard};
+use super::{Commits, Key, Pushes, Volumes};
 
-type Writes = Vec<(u64, Payload)>;
+/// Data, each with its offset in the chunk.
+pub type Writes = Vec<(u64, Payload)>;
 
-impl Shard {
+pub struct Applier {
+    volumes: Rc<Volumes>,
+    pushes: Rc<Pushes>,
+    commits: Rc<Commits>,
+}
+
+impl Applier {
+    pub fn new(volumes: Rc<Volumes>, pushes: Rc<Pushes>, commits: Rc<Commits>) -> Self {
+        Self { volumes, pushes, commits }
+    }
+
     /// Finds the data of each write: among the pushes, or next in `inline`.
     pub fn gather(&self, key: Key, batch: &Batch, inline: Payload) -> Result<Writes> {
         let mut inline = inline.into_pieces().into_iter();
@@ -35,9 +48,9 @@ impl Shard {
 
     /// Returns once the batch is on stable storage.
     pub async fn apply(&self, key: Key, batch: &Batch, writes: Writes) -> Result<()> {
-        let disk = self.disk(key)?;
-        let applied = disk.serve(key, async {
-            let guard = disk.volume.exclusive(key.handle).await;
+        let volume = self.volumes.of(key)?;
+        let applied = volume.serve(key, async {
+            let guard = volume.store().exclusive(key.handle).await;
             let state = after(key, &guard.replica().ok_or_else(|| key.absent())?.state, batch)?;
             let (producers, dropped) = (batch.producers.clone(), batch.dropped.clone());
             self.commits.applied(key, &batch.primary);
@@ -45,17 +58,12 @@ impl Shard {
         });
         let outcome = applied.await;
         batch.writes.iter().for_each(|write| self.pushes.evict(key, write.push));
-        // The master goes by the serial once the chunk is closed.
-        disk.volume.mark_changed(key.handle);
+        // The new serial is reported, because the master compares serials once the chunk is closed.
+        volume.store().mark_changed(key.handle);
         if outcome.is_ok() && batch.primary.disk != key.disk {
             self.commits.note_written(key, batch);
         }
         outcome
-    }
-
-    pub fn last_write(&self, key: Key) -> Result<Written> {
-        let replica = self.disk(key)?.volume.replica(key.handle).ok_or_else(|| key.absent())?;
-        Ok(Written { length: replica.state.length, ..self.commits.written(key) })
     }
 }
 

@@ -4,10 +4,11 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::try_join_all;
-use gfs_host::{Backoff, sleep};
+use gfs_host::{Backoff, Logged, sleep};
 use gfs_schema::cluster::{
     DiskInfo, DiskReport, DiskState, HeartbeatCall, HeartbeatReply, HostInfo, RegisterCall,
     TokenKey,
@@ -17,10 +18,10 @@ use gfs_schema::{CredentialId, DiskId, Error, ErrorCode, Result};
 use gfs_store::{Disk, Health};
 use gfs_wire::MasterLink;
 
-use crate::disks::Condition;
-use crate::masters::Masters;
-use crate::report::{Reporter, VolumeReport};
-use crate::shard::{FIRST_PEER_TIMEOUT, ShardHandle};
+use super::masters::Masters;
+use crate::disks::{Condition, Disks};
+use crate::process::Process;
+use crate::shard::{FIRST_PEER_TIMEOUT, Reporter, ShardHandle, VolumeReport};
 
 /// Replicas in one heartbeat, which keeps it well inside the master's limit on a message.
 const REPLICAS_MAX: usize = 16 << 10;
@@ -34,14 +35,16 @@ struct Progress {
     complete: bool,
     refusal: Option<Error>,
     /// Its space and mark are being brought up to date. A disk that hangs holds up only that.
-    tending: Rc<Cell<bool>>,
+    refreshing: Rc<Cell<bool>>,
 }
 
-pub struct Heartbeat {
+pub struct Link {
+    process: Arc<Process>,
+    disks: Rc<Disks>,
     masters: Rc<Masters>,
     shards: Rc<[ShardHandle]>,
     id: Reporter,
-    /// The master's.
+    /// The master's address.
     address: String,
     master: MasterLink,
     interval: Duration,
@@ -57,22 +60,28 @@ pub struct Heartbeat {
 /// The inner error is the master's, and is retried. The outer one ends the server.
 type Attempt<T> = Result<Result<T>>;
 
-impl Drop for Heartbeat {
+impl Drop for Link {
     fn drop(&mut self) {
         self.masters.lose(self.id);
         self.forget_registration();
     }
 }
 
-impl Heartbeat {
-    pub fn new(masters: Rc<Masters>, id: Reporter, address: String) -> Self {
+impl Link {
+    pub fn new(
+        process: Arc<Process>,
+        shards: Rc<[ShardHandle]>,
+        disks: Rc<Disks>,
+        masters: Rc<Masters>,
+        id: Reporter,
+        address: String,
+    ) -> Self {
+        let security = process.config().security.clone();
         Self {
-            shards: masters.shards.clone(),
-            master: MasterLink::server(
-                vec![address.clone()],
-                FIRST_PEER_TIMEOUT,
-                masters.process.config.security.clone(),
-            ),
+            master: MasterLink::server(vec![address.clone()], FIRST_PEER_TIMEOUT, security),
+            process,
+            shards,
+            disks,
             masters,
             id,
             address,
@@ -124,11 +133,11 @@ impl Heartbeat {
         let id = self.id;
         self.ticket = None;
         for shard in self.shards.iter() {
-            shard.spawn(move |shard| async move { shard.backlogs.close(id) });
+            shard.spawn(move |shard| async move { shard.backlogs().close(id) });
         }
     }
 
-    /// Like [`Self::beat`], returns how long to pause.
+    /// Returns how long to pause, as [`Self::beat`] does.
     async fn register(&mut self) -> Result<Duration> {
         let member = self.master.group().await?.member;
         if !self.masters.claim(self.id, member) {
@@ -142,13 +151,13 @@ impl Heartbeat {
             supported_level: gfs_schema::level::LEVEL_MAX,
         };
         let (address, rack) =
-            (self.masters.address.clone(), self.masters.process.config.rack.clone());
+            (self.process.address().to_owned(), self.process.config().rack.clone());
         let reply = self.master.call(&RegisterCall { address, rack, host }).await?;
         tracing::info!(event = "registered", master = self.address, "registered with a master");
-        let patience = Duration::from_millis(reply.timers.peer_timeout_ms.max(1));
-        self.master.set_timeout(patience);
+        let peer_timeout = Duration::from_millis(reply.timers.peer_timeout_ms.max(1));
+        self.master.set_timeout(peer_timeout);
         for shard in self.shards.iter() {
-            shard.spawn(move |shard| async move { shard.peers.set_timeout(patience) });
+            shard.spawn(move |shard| async move { shard.peers().set_timeout(peer_timeout) });
         }
         self.interval = Duration::from_millis(reply.timers.heartbeat_ms.max(1));
         (self.ticket, self.revocations) = (Some(reply.ticket), 0);
@@ -157,23 +166,14 @@ impl Heartbeat {
         Ok(Duration::ZERO)
     }
 
-    /// In this order, since no caller is served until there is a key.
     fn learn(&mut self, revoked: &[CredentialId], tokens: &TokenKey) {
-        let (security, keyring) =
-            (&self.masters.process.config.security, &self.masters.process.keyring);
-        let is_news = revoked.iter().any(|&id| !security.is_revoked(id));
-        security.revoke(revoked);
+        self.process.access().learn(revoked, tokens, self.key);
         self.revocations += revoked.len() as u32;
-        keyring.learn(tokens);
-        if !revoked.is_empty() {
-            // Whoever was revoked may know the earlier keys. Other masters give theirs again.
-            keyring.retain(|id| id == tokens.id || !(is_news || id == self.key));
-        }
         self.key = tokens.id;
     }
 
     async fn beat(&mut self, ticket: u64) -> Attempt<Duration> {
-        let folders = self.masters.disks.folders();
+        let folders = self.disks.folders();
         let open = folders.iter().filter_map(|(_, condition)| match condition {
             Condition::Open(disk) => Some(disk.clone()),
             _ => None,
@@ -193,17 +193,16 @@ impl Heartbeat {
             folders.iter().map(|(path, condition)| self.describe(path, condition, &volumes));
         let disks: Vec<DiskReport> = disks.collect();
         self.sequence += 1;
-        let (sequence, load, leases) = (self.sequence, self.masters.load(), leases.concat());
+        let (sequence, load, leases) = (self.sequence, self.process.load(), leases.concat());
         self.masters
-            .disk_infos
-            .replace(disks.iter().map(|disk| self.as_seen_here(&disk.info)).collect());
+            .note_reported_disks(disks.iter().map(|disk| self.as_seen_here(&disk.info)).collect());
         let call =
             HeartbeatCall { ticket, sequence, load, disks, leases, revocations: self.revocations };
         let reply = match self.master.call(&call).await {
             Ok(reply) => reply,
             Err(error) => {
                 for (shard, reports) in self.shards.iter().zip(volumes) {
-                    shard.spawn(move |shard| async move { shard.report_again(id, reports) });
+                    shard.spawn(move |shard| async move { shard.backlogs().put_back(id, reports) });
                 }
                 return Ok(Err(error));
             }
@@ -211,13 +210,13 @@ impl Heartbeat {
         self.learn(&reply.revoked, &reply.tokens);
         self.note_progress(&call, &reply);
         self.masters.hear(id, &self.address, &reply);
-        open.into_iter().for_each(|disk| self.tend(disk, reply.mark));
+        open.into_iter().for_each(|disk| self.refresh(disk, reply.mark));
         let backlog = volumes.iter().flatten().any(|volume| {
             !volume.drained && self.progress.get(&volume.disk).is_none_or(|it| it.refusal.is_none())
         });
         // More garbage often follows, and writers may be waiting for the space.
         let pause = if reply.garbage.is_empty() { self.interval } else { self.interval / 4 };
-        self.obey(reply);
+        self.carry_out(reply);
         Ok(Ok(if backlog { Duration::ZERO } else { pause }))
     }
 
@@ -228,7 +227,7 @@ impl Heartbeat {
         for id in open.iter().map(Disk::id) {
             if !self.progress.contains_key(&id) {
                 let restarts = self.shards.iter().map(|shard| {
-                    shard.run(move |shard| async move { shard.report_everything(reporter, id) })
+                    shard.run(move |shard| async move { shard.backlogs().start_over(reporter, id) })
                 });
                 try_join_all(restarts).await?;
             }
@@ -312,42 +311,41 @@ impl Heartbeat {
                     }
                     (progress.refusal, progress.complete) = (Some(refusal.error.clone()), false);
                 }
-                // The master ignored what it was told meanwhile.
+                // The master ignored this disk's reports while it refused it, so they start over.
                 None if progress.refusal.is_some() => drop(self.progress.remove(&id)),
                 None => progress.complete = report.complete,
             }
         }
     }
 
-    fn tend(&self, disk: Disk, mark: Option<Mark>) {
+    fn refresh(&self, disk: Disk, mark: Option<Mark>) {
         let Some(progress) = self.progress.get(&disk.id()) else { return };
-        if progress.tending.replace(true) {
+        if progress.refreshing.replace(true) {
             return;
         }
         let mark = mark.filter(|mark| progress.refusal.is_none() && mark.index > disk.mark().index);
-        let (tending, shard, id) = (progress.tending.clone(), self.shards[0].clone(), disk.id());
+        let (refreshing, shard, id) =
+            (progress.refreshing.clone(), self.shards[0].clone(), disk.id());
         gfs_host::spawn(async move {
-            let _ = disk.refresh_space().await;
+            // A disk that cannot be read or written shows that in its health.
+            disk.refresh_space().await.or_debug("cannot measure a disk's space");
             if let Some(mark) = mark {
-                // A disk that cannot be written shows that in its health.
-                let noted = shard.run(move |shard| async move {
-                    let mounted = shard.disks.borrow().get(&id).cloned();
-                    mounted?.volume.note_mark(mark).await.ok()
-                });
-                let _ = noted.await;
+                let noted = shard.run(move |shard| async move { shard.note_mark(id, mark).await });
+                noted.await.flatten().or_debug("cannot store the master's mark");
             }
-            tending.set(false);
+            refreshing.set(false);
         });
     }
 
-    fn obey(&self, reply: HeartbeatReply) {
+    fn carry_out(&self, reply: HeartbeatReply) {
         let shard_of =
             |handle: gfs_schema::ChunkHandle| &self.shards[handle.shard(self.shards.len())];
         for lease in reply.extended {
-            shard_of(lease.handle).spawn(move |shard| async move { shard.extend(lease) });
+            shard_of(lease.handle).spawn(move |shard| async move { shard.extend_lease(lease) });
         }
         for garbage in reply.garbage {
-            shard_of(garbage.handle).spawn(move |shard| shard.collect(garbage));
+            shard_of(garbage.handle)
+                .spawn(move |shard| async move { shard.collect(garbage).await });
         }
     }
 }
