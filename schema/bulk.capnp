@@ -1,5 +1,5 @@
 @0x903c3afc74fe621a;
-# Bulk frames: a chunkserver's fast front door, for the Rust client, its peers and the master.
+# Bulk frames: a chunkserver's fast protocol, for the Rust client, its peers and the master.
 #
 # Integers outside Cap'n Proto messages are little-endian. The caller opens with 16 bytes:
 # "GFSBULK1", the shard that it wants (UInt32, taken modulo the number of shards) and the interval

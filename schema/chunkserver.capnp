@@ -1,6 +1,6 @@
 @0xb89393b997a9efca;
-# A chunkserver's capnp-rpc front door: one call for each read, write or append. bulk.capnp is the
-# faster door to the same service, on the same port.
+# A chunkserver's capnp-rpc interface: one call for each read, write or append. bulk.capnp is the
+# faster protocol for the same service, on the same port.
 #
 # Offsets count from the start of the chunk. A checksum is the CRC32C of all of `data`. `chunk` and
 # `token` are those of one `Location`.

@@ -10,6 +10,10 @@ using Common.id;
 using Common.optional;
 using Common.Error;
 
+annotation shadow(method) :Void;
+# A client that has asked for shadow reads sends this call to a session from `loginShadow`. It sends
+# every other call to the leader.
+
 interface Master {
   # The bootstrap capability.
 
@@ -71,9 +75,10 @@ struct RequestId {
 }
 
 interface Session {
-  stat @0 (node :NodeRef) -> (error :Error, info :NodeInfo);
+  stat @0 (node :NodeRef) -> (error :Error, info :NodeInfo) $shadow;
 
-  list @1 (path :Data, after :Data, limit :UInt32) -> (error :Error, entries :List(Entry), more :Bool);
+  list @1 (path :Data, after :Data, limit :UInt32)
+      -> (error :Error, entries :List(Entry), more :Bool) $shadow;
   # The entries of a directory whose names sort after `after`: at most `limit`, and at most 1,000.
 
   change @2 (request :RequestId, change :Change) -> (error :Error, info :NodeInfo, position :UInt64);
@@ -83,7 +88,7 @@ interface Session {
   # Cuts a file, or extends it with a hole.
 
   locate @4 (node :NodeRef, offset :UInt64, limit :UInt32)
-      -> (error :Error, info :NodeInfo, chunks :List(Location), more :Bool, tiny :Data);
+      -> (error :Error, info :NodeInfo, chunks :List(Location), more :Bool, tiny :Data) $shadow;
   # A file's chunks in order, from the first whose span ends after `offset`: at most `limit`, and
   # at most 256. Whatever no chunk holds is a hole. A tiny file has no chunks: `tiny` holds all
   # its bytes from 0, whatever `offset` is, and any rest of its size is a hole.
@@ -101,10 +106,10 @@ interface Session {
   # Closes the chunk if it is still open at `version`, and otherwise does nothing. A writer calls it
   # when it is done. A reader calls it when no replica is sure of the chunk's last bytes.
 
-  status @7 () -> (error :Error, status :Status);
+  status @7 () -> (error :Error, status :Status) $shadow;
 
   listTrash @8 (after :UInt64 $id("FileId"), limit :UInt32, drafts :Bool)
-      -> (error :Error, entries :List(TrashEntry), more :Bool);
+      -> (error :Error, entries :List(TrashEntry), more :Bool) $shadow;
   # Level 2: `drafts` lists the unpublished drafts instead.
 
   administer @9 (order :Order, request :RequestId $optional) -> (error :Error);
@@ -116,20 +121,20 @@ interface Session {
   # Copies a file or a tree as it is at one instant, without copying its chunks. `to` must not
   # exist, and may lie inside `from`. Changes to `from` wait meanwhile.
 
-  usage @11 (node :NodeRef) -> (error :Error, usage :Usage, quota :Quota);
+  usage @11 (node :NodeRef) -> (error :Error, usage :Usage, quota :Quota) $shadow;
   # Takes the same time for a tree of any size.
 
   find @12 (glob :Data, after :Data, limit :UInt32)
-      -> (error :Error, entries :List(Entry), next :Data);
+      -> (error :Error, entries :List(Entry), next :Data) $shadow;
   # The nodes whose paths match `glob`, depth first in order of name, each with its whole path as
   # `name`: at most `limit`, and at most 1,000. One call visits a bounded number of nodes, so a page
   # may be empty. `after` is empty at first, and then the last `next`, which is empty at the end.
 
-  pageLink @13 () -> (error :Error, url :Text);
+  pageLink @13 () -> (error :Error, url :Text) $shadow;
   # Logs a browser in to this master's status page as this session's user. It works once, within
   # five minutes.
 
-  extended @14 (node :NodeRef) -> (error :Error, attributes :List(Extended));
+  extended @14 (node :NodeRef) -> (error :Error, attributes :List(Extended)) $shadow;
   # All its extended attributes, in order of name.
 
   testLock @15 (file :UInt64 $id("FileId"), lock :Lock) -> (error :Error, conflict :Lock $optional);
@@ -142,11 +147,11 @@ interface Session {
   # checks on the session and names none.
 
   countSpace @17 (after :UInt64 $id("ChunkHandle"))
-      -> (error :Error, bytes :SpaceByKind, next :UInt64 $id("ChunkHandle"));
+      -> (error :Error, bytes :SpaceByKind, next :UInt64 $id("ChunkHandle")) $shadow;
   # Level 2. Sums up a bounded number of the chunks whose handles are above `after`, which is 0 at
   # first and then the last `next`. That is 0 at the end.
 
-  quotaRoom @18 (node :NodeRef) -> (error :Error, limit :Quota, free :Quota);
+  quotaRoom @18 (node :NodeRef) -> (error :Error, limit :Quota, free :Quota) $shadow;
   # Level 2. For bytes and for files, the quota at or above this node that has the least room left.
   # A limit of 0 means that there is none.
 }

@@ -129,6 +129,15 @@ fn union(name: &str, stock: &str, fields: &[Field]) -> String {
     ) + &message_impl(name, stock, &read, &write)
 }
 
+fn has_annotation(context: &GeneratorContext, method: method::Reader, name: &str) -> Result<bool> {
+    for annotation in method.get_annotations()? {
+        if context.node_map[&annotation.get_id()].get_display_name()? == name {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 fn call(
     context: &GeneratorContext,
     interface: u64,
@@ -146,11 +155,13 @@ fn call(
     if results.is_empty() || results.remove(0).name != "error" {
         return Err(unsupported("a method whose first result is not `error`"));
     }
+    let shadow = has_annotation(context, method, "master.capnp:shadow")?;
     Ok(record(&format!("{name}Call"), &format!("{stock}_params"), &params)
         + &record(&format!("{name}Reply"), &format!("{stock}_results"), &results)
         + &format!(
             "impl crate::Call for {name}Call {{\n type Reply = {name}Reply;\n\
              const INTERFACE: u64 = {interface};\n const METHOD: u16 = {ordinal};\n\
+             const MAY_GO_TO_SHADOW: bool = {shadow};\n\
              fn read_reply(reader: {stock}_results::Reader<'_>) -> capnp::Result<crate::Result<Self::Reply>> {{\n\
                Ok(if reader.has_error() {{ Err(Message::read(reader.get_error()?)?) }} else {{ Ok(Message::read(reader)?) }}) }}\n\
              fn write_reply(reply: &crate::Result<Self::Reply>, builder: {stock}_results::Builder<'_>) {{\n\

@@ -49,6 +49,8 @@ pub trait Call: Message {
     type Reply: Message;
     const INTERFACE: u64;
     const METHOD: u16;
+    /// Whether the schema marks the method with `$shadow`, so that any master may answer it.
+    const MAY_GO_TO_SHADOW: bool;
 
     fn read_reply(reader: ReaderOf<'_, Self::Reply>) -> capnp::Result<crate::Result<Self::Reply>>;
     fn write_reply(reply: &crate::Result<Self::Reply>, builder: BuilderOf<'_, Self::Reply>);

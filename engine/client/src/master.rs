@@ -7,8 +7,7 @@ use bytes::Bytes;
 use gfs_host::{Backoff, Instant, now, timeout_at};
 use gfs_schema::master::{
     AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, Location, NodeInfo, NodeRef, Order,
-    ReleaseCall, RenewCall, RequestId, SnapshotCall, StatCall, StatusCall, TestLockCall,
-    TruncateCall,
+    RequestId, SnapshotCall, StatCall, StatusCall, TruncateCall,
 };
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry, level};
 use gfs_wire::{Login, MasterLink, Security};
@@ -114,10 +113,9 @@ impl Master {
         }
     }
 
-    /// For calls that can be repeated freely.
+    /// Makes a call that can be repeated freely, at a shadow if the client and the schema allow that.
     pub async fn call<C: Call>(&self, call: &C, deadline: Instant) -> Result<C::Reply> {
-        let changes = [TestLockCall::METHOD, RenewCall::METHOD, ReleaseCall::METHOD];
-        let link = if changes.contains(&C::METHOD) { &self.link } else { &self.reads };
+        let link = if C::MAY_GO_TO_SHADOW { &self.reads } else { &self.link };
         self.persist(link, call, deadline, is_final).await.map_err(|failed| failed.error)
     }
 

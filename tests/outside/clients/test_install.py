@@ -20,11 +20,15 @@ def pip(*words):
     subprocess.run([sys.executable, "-m", "pip", "--quiet", *words], check=True)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
 def test_it_installs_and_writes_a_file(cluster, client, home, tmp_path, source):
     if source == "wheel":
         pip("wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT / "tools/python")
         [wanted] = tmp_path.glob("gfs_client-*-py3-none-any.whl")
+    elif source == "sdist":
+        build = [sys.executable, "-m", "build", "--sdist", "--outdir", tmp_path]
+        subprocess.run([*build, ROOT / "tools/python"], check=True)
+        [wanted] = tmp_path.glob("gfs_client-*.tar.gz")
     else:
         for part in ["schema", "tools/python"]:
             shutil.copytree(ROOT / part, tmp_path / "clone" / part, symlinks=True)

@@ -312,7 +312,7 @@ class AsyncClient:
             attributes[field] = _bounded("distance from 1970", abs(time), _TIME_NS_MAX)
         if ns and min(ns) < 0:
             with about(os.fsencode(path)):
-                status = (await self._cluster.master.ask("status", {}))["status"]
+                status = (await self._cluster.master.ask_leader("status", {}))["status"]
                 if status["cluster"]["level"] < 2:
                     raise Refusal("invalid", "a time before 1970 needs feature level 2", "never")
         await self._set_attributes(path, attributes)

@@ -10,11 +10,10 @@ from gfs._config import Config, split_address
 from gfs._errors import Refusal
 from gfs._hosts import addresses_of
 from gfs._retry import Patience
-from gfs._schema import Struct
+from gfs._schema import SHADOW_METHODS, Struct
 from gfs._session import Session
 from gfs._thread import io_thread
 
-_LOOK_UPS = {"stat", "list", "locate", "usage", "find"}
 # These refuse an attempt without looking at whether an earlier one took effect.
 _NO_VERDICTS = {"wrongCluster", "rolledBack", "denied", "noSpace"}
 # How long one address has to itself before the next is tried as well.
@@ -221,7 +220,7 @@ class Master:
             if refusal.code != "unknownOutcome" or refusal.leaves_doubt:
                 raise
             # The position is too old for the master to rule out an earlier attempt. There was none.
-            status = (await self._persist("status", {}))["status"]
+            status = (await self._persist("status", {}, link=self._leader))["status"]
             request["since"] = status["cluster"]["position"]
             reply = await self._persist(method, params)
         self._position = max(self._position, request["since"], reply.get("position", 0))
@@ -234,7 +233,7 @@ class Master:
         patience: Patience | None = None,
         link: _Link | None = None,
     ) -> Struct:
-        link = link or (self._reads if method in _LOOK_UPS else self._leader)
+        link = link or (self._reads if method in SHADOW_METHODS else self._leader)
         patience, is_in_doubt = patience or Patience(self._deadline), False
         while True:
             session = None

@@ -8,10 +8,19 @@ import capnp
 # A struct as pycapnp's `to_dict` gives it. A field that is null is absent.
 Struct: TypeAlias = dict[str, Any]
 
+# The build takes them from the repository's schema/.
 _FOLDER = Path(__file__).with_name("schema")
 _PARSER = capnp.SchemaParser()
 MASTER: Any = _PARSER.load(str(_FOLDER / "master.capnp"))
 BULK: Any = _PARSER.load(str(_FOLDER / "bulk.capnp"))
+
+_SHADOW = next(node.id for node in MASTER.schema.node.nestedNodes if node.name == "shadow")
+# The methods of a session that any master may answer.
+SHADOW_METHODS = frozenset(
+    method.name
+    for method in MASTER.Session.schema.node.interface.methods
+    if any(annotation.id == _SHADOW for annotation in method.annotations)
+)
 
 BLOCK_BYTES = 64 << 10
 MUTATION_BYTES_MAX = 16 << 20
