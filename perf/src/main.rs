@@ -1,4 +1,7 @@
 //! `gfs-bench`: measures throwaway clusters of real processes. BENCHMARKS.md has the method.
+//!
+//! Each `Command` runs a workload and prints a `Report`. The workloads that compare run on every
+//! `Contender`: a gfs `Cluster`, the bare ceiling of this machine, or a mounted file system.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
 mod bare;

@@ -1,8 +1,12 @@
 //! The gfs protocol and stored records, with their ids, limits and errors.
 //!
 //! The .capnp files beside this crate are the public, documented protocol. For each file `x.capnp`
-//! the build makes the stock bindings `x_capnp` and plain owned types `x`. The Rust here is
-//! internal to gfs: no stability is promised.
+//! the build makes the stock bindings `x_capnp` and plain owned types `x`. Each plain type is a
+//! [`Message`], and the parameters of each method are a [`Call`]. Any of them can fail with an
+//! [`Error`]. Ids such as [`ChunkHandle`] and [`Version`] are types of their own, and file data
+//! travels as a [`Payload`] of checksummed [`Piece`]s.
+//!
+//! The Rust here is internal to gfs: no stability is promised.
 
 mod error;
 mod ids;

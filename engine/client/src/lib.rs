@@ -10,7 +10,10 @@
 //! # Ok(()) }
 //! ```
 //!
-//! [`Client`] and [`File`] are async and work on any executor, since the I/O happens on a thread
+//! A [`Client`] connects with a [`Config`], works on names, and opens each [`File`]. A [`Draft`] is a
+//! file that gets its name only when it is whole, and a [`Follower`] reads a file as it grows.
+//!
+//! These are async and work on any executor, since the I/O happens on a thread
 //! of the client's own. [`blocking`] has the same calls and the `std::io` traits. [`records`]
 //! frames binary records.
 //!

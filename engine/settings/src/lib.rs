@@ -1,6 +1,7 @@
 //! Config files, and values as people type them. Internal to gfs: no stability is promised.
 //!
-//! A setting comes from a flag, else from its variable, else from the file. Errors are messages for
+//! A [`File`] is a list of [`Setting`]s, whose values are text for [`parse_size`] and the like. A
+//! setting comes from a flag, else from its variable, else from the file. Errors are messages for
 //! the person who wrote the value.
 
 mod file;

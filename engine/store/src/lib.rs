@@ -1,7 +1,8 @@
 //! The replicas on one disk: its label, chunk files, checksums, journals and recovery.
 //!
-//! A [`Disk`] is split into one [`Volume`] for each shard, and a volume's replicas are read and
-//! changed through the guards of their locks. The store knows nothing of leases or peers.
+//! A [`Disk`] is split into one [`Volume`] for each shard. A volume's [`Replica`]s are read through a
+//! [`Shared`] guard of their lock. An [`Exclusive`] guard applies a [`Change`], or installs a whole
+//! copy that was built in a [`Draft`]. The store knows nothing of leases or peers.
 //! docs/disk-format.md has the layout and the crash cases. Internal to gfs: no stability is
 //! promised.
 

@@ -1,6 +1,12 @@
 //! Connections between gfs processes: bulk frames and capnp-rpc over the seam, with their credentials,
 //! limits and log.
 //!
+//! A caller reaches a master through a [`MasterLink`], and a chunkserver through a [`Connection`]
+//! from its pool of [`Peers`]. A server's [`Gate`] gives each connection a [`Pass`], and charges its
+//! memory to the caller's [`Account`]. The server then reads requests from a [`bulk::Caller`] or an
+//! [`rpc::Transport`], and notes them in its [`requests::RequestLog`]. [`Security`] adds TLS at both
+//! ends, and a [`token::Claim`] says what the master allows a client to do to a chunk.
+//!
 //! Nothing here carries out a request. Internal to gfs: no stability is promised.
 
 mod account;

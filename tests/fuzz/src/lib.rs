@@ -1,5 +1,7 @@
 //! Feeds any bytes to each parser that gfs has written. None may panic, hang or break its promise.
 //!
+//! Each of [`TARGETS`] is a [`Target`]: a parser, with samples that it accepts.
+//!
 //! A guess never passes a checksum. So an input's first byte says whether it is taken as it is, or is
 //! given the right checksums. Internal to gfs: no stability is promised.
 
