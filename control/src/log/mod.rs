@@ -303,7 +303,7 @@ fn raft_config(settings: &Settings) -> Arc<openraft::Config> {
     let config = openraft::Config {
         cluster_name: "gfs".into(),
         enable_pre_vote: Some(true),
-        backoff: format!("{}ms ...{}ms", timeout_ms / 8, timeout_ms / 2),
+        backoff: Some(format!("{}ms ...{}ms", timeout_ms / 8, timeout_ms / 2)),
         max_payload_entries: 1024,
         snapshot_policy: SnapshotPolicy::Never,
         // A follower that is a moment behind should not need the whole checkpoint.
@@ -312,6 +312,7 @@ fn raft_config(settings: &Settings) -> Arc<openraft::Config> {
         allow_log_reversion: Some(true),
         // `follow_membership` starts the timers.
         enable_tick: false,
+        enable_elect: false,
         // A new term keeps the ids of entries that were torn off from being used again.
         enable_leader_restore: Some(false),
         ..timers::config(settings.election_timeout)

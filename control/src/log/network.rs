@@ -16,7 +16,7 @@ use gfs_wire::{MasterLink, Security};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
+    AppendEntriesRequest, AppendError, AppendResult, SnapshotResponse, TransferLeaderRequest,
     TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::SnapshotOf;
@@ -150,12 +150,10 @@ impl Peer {
     }
 
     /// Sends the entries in as many messages as their size takes.
-    async fn append(
-        &self,
-        rpc: AppendEntriesRequest<Types>,
-    ) -> Result<AppendEntriesResponse<Types>> {
+    async fn append(&self, rpc: AppendEntriesRequest<Types>) -> Result<AppendResult<Types>> {
         let (mut previous, mut rest) = (rpc.prev_log_id, rpc.entries.as_slice());
         loop {
+            let joined_to = previous;
             let mut call = AppendCall {
                 to: self.envelope(),
                 vote: store_vote(rpc.vote),
@@ -178,11 +176,18 @@ impl Peer {
                 contact.supported_level.set(gfs_schema::level::stated(reply.supported_level));
             }
             self.network.digests.hear(self.member.0, reply.digest);
-            match reply.higher {
-                Some(vote) => return Ok(AppendEntriesResponse::HigherVote(load_vote(vote))),
-                None if reply.conflict => return Ok(AppendEntriesResponse::Conflict),
-                None if rest.is_empty() => return Ok(AppendEntriesResponse::Success),
-                None => {}
+            match (reply.higher, joined_to) {
+                (Some(vote), _) => return Ok(Err(AppendError::HigherVote(load_vote(vote)))),
+                (None, Some(log_id)) if reply.conflict && joined_to == rpc.prev_log_id => {
+                    return Ok(Err(AppendError::Conflict { log_id, hint: None }));
+                }
+                _ if reply.conflict => {
+                    return Err(
+                        ErrorCode::Unavailable.because("it has lost entries that it just took")
+                    );
+                }
+                _ if rest.is_empty() => return Ok(Ok(previous)),
+                _ => {}
             }
         }
     }
@@ -198,7 +203,7 @@ impl Peer {
             vote,
             last,
             trial,
-            handed_over: rpc.leadership_transfer,
+            handed_over: rpc.leadership_transfer_from.is_some(),
         };
         let reply = self.call(call).await.map_err(unreachable)?;
         Ok(VoteResponse::new(load_vote(reply.vote), reply.last.map(load_id), reply.granted))
@@ -233,7 +238,7 @@ impl RaftNetworkV2<Types> for Peer {
         &mut self,
         rpc: AppendEntriesRequest<Types>,
         _: RPCOption,
-    ) -> Answer<AppendEntriesResponse<Types>> {
+    ) -> Answer<AppendResult<Types>> {
         Ok(self.append(rpc).await.map_err(unreachable)?)
     }
 

@@ -8,9 +8,7 @@ use gfs_schema::peer::{
 };
 use gfs_schema::{Error, ErrorCode, Message, Result, raft};
 use openraft::async_runtime::WatchReceiver;
-use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest,
-};
+use openraft::raft::{AppendEntriesRequest, AppendError, TransferLeaderRequest, VoteRequest};
 use openraft::{LogIdOptionExt, Snapshot};
 
 use super::Log;
@@ -60,20 +58,26 @@ impl Log {
         let mut reply =
             AppendReply { alarm, digest, supported_level: FORMAT_MAX, ..Default::default() };
         match self.0.raft.append_entries(request).await.map_err(stopped)? {
-            AppendEntriesResponse::Success => {}
-            AppendEntriesResponse::Conflict => reply.conflict = true,
-            AppendEntriesResponse::HigherVote(vote) => reply.higher = Some(store_vote(vote)),
-            AppendEntriesResponse::PartialSuccess(_) => return Err(stopped("it took only a part")),
+            Ok(taken) if taken < last => return Err(stopped("it took only a part")),
+            Ok(_) => {}
+            Err(AppendError::Conflict { log_id: _, hint: _ }) => reply.conflict = true,
+            Err(AppendError::HigherVote(vote)) => reply.higher = Some(store_vote(vote)),
         }
         Ok(reply)
     }
 
     pub async fn vote(&self, call: VoteCall) -> Result<VoteReply> {
         self.check_envelope(call.to)?;
+        // The call does not say which leader handed over, so it is taken to be the one that this
+        // master follows. That lifts only the leader's lease, on which no read relies.
+        let leadership_transfer_from = match call.handed_over {
+            true => Some(self.0.raft.with_raft_state(|it| *it.vote_ref()).await.map_err(stopped)?),
+            false => None,
+        };
         let request = VoteRequest {
             vote: load_vote(raft::Vote { granted: false, ..call.vote }),
             last_log_id: call.last.map(load_id),
-            leadership_transfer: call.handed_over,
+            leadership_transfer_from,
         };
         self.check_sender(request.vote)?;
         let raft = &self.0.raft;

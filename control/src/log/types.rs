@@ -26,7 +26,9 @@ impl openraft::RaftTypeConfig for Types {
     type Term = u64;
     type LeaderId = LeaderId<u64, u64>;
     type Vote = openraft::Vote<Self::LeaderId>;
-    type Payload = EntryPayload<Proposal, u64, BasicNode>;
+    type Membership = Membership;
+    type MembershipEdit = openraft::ChangeMembers<u64, BasicNode>;
+    type Payload = EntryPayload<Proposal, Membership>;
     type Entry = openraft::Entry<Self::LeaderId, Self::Payload>;
     type Responder<T: 'static> = Responder<T>;
     type Batch<T: 'static> = openraft::impls::InlineBatch<T>;
@@ -39,7 +41,7 @@ pub type EntryId = LogIdOf<Types>;
 pub type Vote = VoteOf<Types>;
 /// How much of the log a state holds.
 pub type Coverage = SnapshotMetaOf<Types>;
-type Membership = openraft::Membership<u64, BasicNode>;
+pub type Membership = openraft::Membership<u64, BasicNode>;
 
 #[derive(Clone, Debug)]
 pub struct Proposal(pub Rc<Command>);

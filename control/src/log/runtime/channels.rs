@@ -1,7 +1,9 @@
 //! tokio's queues and lock, which need no runtime, under openraft's traits.
 
+use std::ops::RangeInclusive;
+
 use openraft::async_runtime as raft;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
 pub struct Channels;
 pub struct Sender<T>(mpsc::Sender<T>);
@@ -18,6 +20,10 @@ impl raft::Mpsc for Channels {
     fn channel<T>(capacity: usize) -> (Sender<T>, Receiver<T>) {
         let (sender, receiver) = mpsc::channel(capacity);
         (Sender(sender), Receiver(receiver))
+    }
+
+    fn buffer_size_range() -> RangeInclusive<usize> {
+        1..=Semaphore::MAX_PERMITS
     }
 }
 

@@ -30,7 +30,7 @@ impl AsyncRuntime for Runtime {
 
     fn spawn<F: Future + 'static>(work: F) -> Self::JoinHandle<F::Output> {
         let (done, handle) = oneshot::channel();
-        gfs_host::spawn(async move { done.send(work.await).unwrap_or(()) });
+        gfs_host::spawn(async move { gfs_host::reply(done, work.await) });
         handle
     }
 

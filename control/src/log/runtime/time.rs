@@ -14,6 +14,14 @@ impl openraft::Instant for Instant {
     fn now() -> Self {
         Self(gfs_host::now())
     }
+
+    fn checked_add(&self, span: Duration) -> Option<Self> {
+        self.0.since_origin().checked_add(span).map(gfs_host::Instant::from_origin).map(Self)
+    }
+
+    fn checked_sub(&self, span: Duration) -> Option<Self> {
+        self.0.since_origin().checked_sub(span).map(gfs_host::Instant::from_origin).map(Self)
+    }
 }
 
 impl Add<Duration> for Instant {
