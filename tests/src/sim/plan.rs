@@ -97,7 +97,7 @@ fn draw_layout(trash_expires: bool, has_faults: bool) -> Layout {
         snapshot_steps: pick(&[1, 3, usual.snapshot_steps]),
         store,
         server_memory_bytes: if one_in(6) { 512 << 10 } else { usual.server_memory_bytes },
-        scrub_bytes_per_second: pick(&[0, 0, 1 << 20]),
+        scrub_bytes_per_second: pick(&[0, 0, 8 << 20]),
         scrub_interval: millis(1000..=10_000),
         ..usual
     }

@@ -208,6 +208,32 @@ fn scrubbing_finds_and_repairs_rot_that_nobody_reads() {
 }
 
 #[test]
+fn scrubbing_spreads_many_small_replicas_over_time() {
+    const FILES: u64 = 100;
+    // Their bytes alone would take one second at this rate.
+    let (scrub_bytes_per_second, scrub_interval) = (2 << 20, Duration::from_secs(60));
+    let layout = Layout { scrub_bytes_per_second, scrub_interval, ..Layout::default() };
+    scenario(layout, async |cluster, client| {
+        for number in 0..FILES {
+            // A smaller one would stay in the journal, and be read from memory.
+            put(client, &format!("/{number}"), 20 * KIB).await;
+        }
+        let disk = cluster.drives().remove(0).disk;
+        let mut reads_each_second = Vec::new();
+        for _ in 0..100 {
+            let before = disk.counts().reads;
+            idle(1).await;
+            reads_each_second.push(disk.counts().reads - before);
+        }
+        // The last seconds are after the pass, and show what an idle disk reads anyway.
+        let usual = *reads_each_second[90..].iter().min().unwrap();
+        let more: Vec<u64> = reads_each_second.iter().map(|it| it.saturating_sub(usual)).collect();
+        assert!(more[55..90].iter().sum::<u64>() >= FILES, "no whole pass: {more:?}");
+        assert!(more[55..].iter().all(|&reads| reads < FILES / 2), "a burst: {more:?}");
+    });
+}
+
+#[test]
 fn bad_copy_is_replaced_before_it_is_removed() {
     scenario(servers(4), async |cluster, client| {
         put(client, "/f", CHUNK).await;

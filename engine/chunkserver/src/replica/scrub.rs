@@ -10,6 +10,9 @@ use gfs_schema::{ChunkHandle, DiskId, ErrorCode, Result};
 use super::{Key, OpenVolume, Volumes};
 
 const STEP_BYTES: u64 = 1 << 20;
+/// A smaller replica counts as this much against the rate. Each costs an open and a seek, and at the
+/// rate of their bytes alone, small ones would keep a disk and a good part of a core busy.
+const REPLICA_BYTES_MIN: u64 = 256 << 10;
 /// A restarted server leaves its disks to its clients for this long.
 const FIRST_PASS_AFTER: Duration = Duration::from_secs(600);
 
@@ -54,7 +57,8 @@ async fn check(volume: &OpenVolume, key: Key, bytes_per_second: Option<u64>) -> 
         });
         let bytes = step.await?;
         if let Some(rate) = bytes_per_second {
-            sleep(Duration::from_secs_f64(bytes as f64 / rate as f64)).await;
+            let counted_bytes = if offset == 0 { bytes.max(REPLICA_BYTES_MIN) } else { bytes };
+            sleep(Duration::from_secs_f64(counted_bytes as f64 / rate as f64)).await;
         }
         if bytes < STEP_BYTES {
             return Ok(());
