@@ -566,6 +566,25 @@ struct Status {
   revoked @17 :List(UInt64) $id("CredentialId");
   supportedLevel @18 :UInt32;
   # The highest feature level that every server is known to support. 0 means 1.
+  jobs @19 :List(JobStatus);
+  # The leader's background work. Only an administrator gets it, since an error may name any file.
+}
+
+struct JobStatus {
+  # The counts begin when the leader takes office.
+
+  name @0 :Text;
+  unit @1 :Text;
+  # What `done` and `waiting` count, such as "chunks".
+  running @2 :Bool;
+  # Whether it is in a round now, and not between two.
+  rounds @3 :UInt64;
+  done @4 :UInt64;
+  waiting @5 :UInt64;
+  failures @6 :UInt64;
+  lastError @7 :Text;
+  # Empty if there has been none.
+  lastErrorAgeMs @8 :UInt64;
 }
 
 enum Role {

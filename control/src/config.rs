@@ -130,6 +130,11 @@ impl Timers {
         Ok(())
     }
 
+    /// How long a removed file stays in the trash once a mount has said that it has the file open.
+    pub(crate) fn open_file_keep(&self) -> Duration {
+        4 * self.session
+    }
+
     /// Within this, whatever has changed on a live chunkserver has been reported.
     pub(crate) fn report_lag(&self) -> Duration {
         3 * self.heartbeat

@@ -1,56 +1,37 @@
 //! The master: the namespace, the chunk table, leases, placement and repair. It never touches chunk
-//! data. docs/replication.md describes the protocol.
+//! data. docs/replication.md describes the protocol, and docs/architecture.md has a map of this crate.
 //!
-//! [`state`] is what [`log`] makes durable. Everything else is a master's knowledge of the moment,
-//! and is rebuilt from heartbeats. Internal to gfs: no stability is promised.
+//! [`Master`] is a running master, made from a [`Config`]. Its [`log::Log`] makes commands durable and
+//! applies them to the [`state::State`]. All else is held in memory and rebuilt from heartbeats:
+//!
+//! - `Fleet` is what the chunkservers have reported. Every master keeps one.
+//! - `View` answers reads from the state and the fleet, on a leader and on a shadow alike.
+//! - `Office` is one term of leadership, and the only way to propose a command.
+//! - `Chunks`, `Repairs` and `Names` do a leader's work, and end with its office.
+//!
+//! Internal to gfs: no stability is promised.
 
 mod admin;
+mod chunks;
 mod config;
 mod console;
-mod copy_on_write;
-mod eviction;
-mod fencing;
-mod find;
-mod garbage;
-mod heartbeat;
+mod fleet;
+mod jobs;
 mod leader;
-mod lease;
-mod lease_holders;
-mod locate;
-mod locations;
 pub mod log;
 mod master;
-mod modification_time;
-mod namespace;
-mod new_chunk;
+mod member;
+mod names;
 mod office;
-mod open_files;
 mod packed;
 mod page_logins;
-mod path_locks;
-mod placement;
-mod quota;
 mod repair;
-mod restored;
 mod rpc;
-mod seat;
-mod servers;
-mod sessions;
-mod shortening;
-mod snapshot;
-mod space;
 pub mod state;
-mod status;
 pub mod table;
-mod tiny;
 mod tokens;
-mod upgrade;
-mod version;
+mod view;
 mod visitor;
-mod witness;
-mod writability;
-mod write_times;
-mod writing;
 
 pub use config::{Config, SNAPSHOT_STEPS, Timers};
 pub use console::Console;

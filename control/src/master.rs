@@ -9,7 +9,7 @@ use gfs_wire::Gate;
 use gfs_wire::requests::RequestLog;
 
 use crate::log::{Log, Settings};
-use crate::seat::Seat;
+use crate::member::Member;
 use crate::{Config, Console, rpc};
 
 /// Descriptors for the log, the listener and the rings.
@@ -42,11 +42,11 @@ impl Master {
             }),
         };
         let log = Log::open_with(&config.dir, settings).await?;
-        let seat = Seat::new(log.clone(), config.timers, config.snapshot_steps.get());
-        let leading = Task::spawn(seat.clone().lead_when_elected());
+        let member = Member::new(log.clone(), config.timers, config.snapshot_steps.get());
+        let leading = Task::spawn(member.clone().lead_when_elected());
         if log.is_sole_voter()
             && let Either::Left((failure, _)) =
-                select(pin!(log.stopped()), pin!(seat.await_leader())).await
+                select(pin!(log.stopped()), pin!(member.await_leader())).await
         {
             return Err(failure);
         }
@@ -54,13 +54,13 @@ impl Master {
         let spare = gfs_host::facts().descriptors.saturating_sub(DESCRIPTORS_RESERVED) / 4 * 3;
         let gate = Gate::new(spare.min(config.connections_max).max(8), rpc::CALLER_BYTES);
         let requests = RequestLog::new(log.address(), 1, config.logs_requests);
-        let service = rpc::Service::new(seat.clone(), requests.clone());
-        let console = Console { seat: seat.clone(), gate: gate.clone(), requests };
-        seat.follow_revocations(0);
+        let service = rpc::Service::new(member.clone(), requests.clone());
+        let console = Console::new(member.clone(), gate.clone(), requests);
+        member.follow_revocations(0);
         let accepting = gate.accept_for_ever(listener, move |stream, pass| {
             gfs_host::spawn(service.clone().serve(stream, pass));
         });
-        let tasks = [Task::spawn(accepting), Task::spawn(seat.keep_time()), leading];
+        let tasks = [Task::spawn(accepting), Task::spawn(member.keep_time()), leading];
         Ok(Self { address, log, console, _tasks: tasks })
     }
 

@@ -23,11 +23,15 @@ struct Login {
 #[derive(Default)]
 pub struct PageLogins {
     /// Where the page is, if it is served.
-    pub url: RefCell<Option<String>>,
+    url: RefCell<Option<String>>,
     by_secret: RefCell<BTreeMap<String, Login>>,
 }
 
 impl PageLogins {
+    pub fn set_url(&self, url: String) {
+        self.url.replace(Some(url));
+    }
+
     pub fn link(&self, visitor: &Visitor) -> Result<String> {
         let no_page =
             || ErrorCode::Invalid.because("this master serves no page: start it with --http");

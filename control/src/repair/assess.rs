@@ -2,10 +2,8 @@
 
 use gfs_schema::{ChunkHandle, DiskId, Version};
 
-use crate::leader::Leader;
-use crate::locations::Holding;
-use crate::servers::{Servers, Standing};
-use crate::state::ChunkRecord;
+use crate::fleet::{Holding, Servers, Standing};
+use crate::state::{ChunkRecord, State};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Need {
@@ -63,7 +61,7 @@ impl Chunk<'_> {
     pub fn assess(&self) -> Assessment {
         let is_sound = |holding: &Holding| holding.is_current(self.record) && !holding.damaged;
         let sound = self.disks(Standing::Up, is_sound);
-        let stays = |disk: &DiskId| !self.servers.disks[disk].draining;
+        let stays = |disk: &DiskId| !self.servers[*disk].is_draining();
         let staying: Vec<DiskId> = sound.iter().copied().filter(stays).collect();
         let unavailable = self.sources().is_empty();
         let need = if unavailable {
@@ -90,10 +88,10 @@ impl Chunk<'_> {
             self.record.members.contains(id)
                 || self.holdings.iter().any(|it| it.disk == *id && it.is_current(self.record))
         };
-        let disks = || self.servers.disks.iter();
-        if disks().any(|(id, disk)| !disk.is_up() && (!disk.known_whole || has_copy(id))) {
+        let disks = || self.servers.disks();
+        if disks().any(|(id, disk)| !disk.is_up() && (!disk.has_reported_all() || has_copy(&id))) {
             "no current replica can be reached; bring back the disks that are not serving"
-        } else if disks().any(|(_, disk)| !disk.known_whole) {
+        } else if disks().any(|(_, disk)| !disk.has_reported_all()) {
             "no current replica has been reported yet"
         } else if self.is_from_backup {
             "no disk has it, so it was probably deleted after the backup; `gfs fsck` names its file, \
@@ -124,57 +122,23 @@ impl Chunk<'_> {
 
     fn shares_one_rack_needlessly(&self, copies: &[DiskId]) -> bool {
         let servers = self.servers;
-        let rack = servers.rack(&servers.disks[&copies[0]]);
+        let rack = servers.rack(&servers[copies[0]]);
         servers.racks_in_service() > 1
-            && copies.iter().all(|id| servers.rack(&servers.disks[id]) == rack)
+            && copies.iter().all(|id| servers.rack(&servers[*id]) == rack)
     }
 }
 
-impl Leader {
-    /// Runs `look` on a chunk that is in the log.
-    pub(super) fn inspect<T>(
-        &self,
-        handle: ChunkHandle,
-        look: impl FnOnce(&Chunk) -> T,
-    ) -> Option<T> {
-        let (state, servers, locations) =
-            (self.log.state(), self.servers.borrow(), self.locations.borrow());
-        let record = &state.chunk(handle)?;
-        let (goal, is_from_backup) = (record.goal().into(), state.predates_restore(record));
-        Some(look(&Chunk {
-            record,
-            goal,
-            is_from_backup,
-            holdings: &locations.of(handle),
-            servers: &servers,
-        }))
-    }
-
-    pub fn assess(&self, handle: ChunkHandle) -> Assessment {
-        if self.note_if_outrun(handle) {
-            let need =
-                Need::Wait("it was written after the backup; its latest copy is being taken");
-            return Assessment { need, unavailable: true, ..Assessment::default() };
-        }
-        self.inspect(handle, |chunk| chunk.assess()).unwrap_or_else(|| self.assess_orphan(handle))
-    }
-
-    /// The log proves a replica to be garbage only if it handed out the handle and has no chunk for
-    /// it. A handle that it never handed out comes from a history that this master lacks.
-    fn assess_orphan(&self, handle: ChunkHandle) -> Assessment {
-        let (servers, locations) = (self.servers.borrow(), self.locations.borrow());
-        let mut disks: Vec<DiskId> = locations.of(handle).iter().map(|it| it.disk).collect();
-        disks.retain(|&disk| servers.is_up(disk));
-        let need = if disks.is_empty() || self.unborn.borrow().contains(&handle) {
-            Need::Nothing
-        } else if handle.0 >= self.log.state().numbers_end() {
-            Need::Wait("the master never made this chunk, so its replicas are kept")
-        } else if self.log.state().is_quarantined(handle) {
-            Need::Wait("quarantined, as unknown to the restored backup")
-        } else {
-            Need::Collect { disks, below: Version::MAX }
-        };
-        Assessment { need, ..Assessment::default() }
+/// For a handle that has no chunk in the log, and replicas on `disks`. The log proves those to be garbage
+/// only if it handed out the handle. One that it never handed out comes from a history that this master lacks.
+pub fn assess_orphan(state: &State, handle: ChunkHandle, disks: Vec<DiskId>) -> Need {
+    if disks.is_empty() {
+        Need::Nothing
+    } else if handle.0 >= state.numbers_end() {
+        Need::Wait("the master never made this chunk, so its replicas are kept")
+    } else if state.is_quarantined(handle) {
+        Need::Wait("quarantined, as unknown to the restored backup")
+    } else {
+        Need::Collect { disks, below: Version::MAX }
     }
 }
 
@@ -183,7 +147,7 @@ mod tests {
     use gfs_schema::Serial;
 
     use super::*;
-    use crate::placement::tests::cluster;
+    use crate::fleet::cluster;
 
     fn holding(disk: u64, version: u64) -> Holding {
         Holding {
@@ -228,7 +192,7 @@ mod tests {
     #[test]
     fn a_draining_disk_keeps_its_copy_until_another_exists() {
         let mut servers = three();
-        servers.disks.get_mut(&DiskId(1)).unwrap().draining = true;
+        servers.set_draining(DiskId(1), true);
         assert_eq!(
             need(&servers, &[holding(1, 5), holding(2, 5)]),
             Need::Copy { beside: ids([2]) }
@@ -240,9 +204,9 @@ mod tests {
     #[test]
     fn a_disk_that_is_away_is_waited_for_and_a_lost_one_is_not() {
         let (mut servers, both) = (three(), [holding(1, 5), holding(2, 5)]);
-        servers.disks.get_mut(&DiskId(1)).unwrap().standing = Standing::Away;
+        servers.set_standing(DiskId(1), Standing::Away);
         assert!(matches!(need(&servers, &both), Need::Wait(_)));
-        servers.disks.get_mut(&DiskId(1)).unwrap().standing = Standing::Lost;
+        servers.set_standing(DiskId(1), Standing::Lost);
         assert_eq!(need(&servers, &both), Need::Copy { beside: ids([2]) });
     }
 

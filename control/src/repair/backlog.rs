@@ -12,7 +12,7 @@ const SEARCH_CHUNKS: usize = 32 << 10;
 /// All that is remembered of such a chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict {
-    /// Present if a job could start.
+    /// Present if a repair could start.
     pub priority: Option<Priority>,
     pub below_goal: bool,
     pub unavailable: bool,

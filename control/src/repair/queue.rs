@@ -1,16 +1,13 @@
 //! The chunks that need something, in the order in which they get it. No I/O.
 
-use std::cell::{Cell, RefCell};
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use gfs_schema::master::{Status, Waiting};
 use gfs_schema::{ChunkHandle, DiskId};
-use tokio::sync::Notify;
 
 use super::backlog::{Backlog, Verdict};
-use super::sweep::Sweeps;
 use crate::packed::Packed;
 
 /// Of the ready chunks, and of the parked ones that wait for no set time. The rest are backlog.
@@ -48,16 +45,16 @@ pub struct Trouble {
     /// A writer has spoilt a copy of it.
     pub overtaken: bool,
     pub failures: u32,
-    /// No job starts before this.
+    /// No repair starts before this.
     pub paused_until: Duration,
     /// It waits for a set time, or someone waits for it, so it stays out of the backlog.
     pub pinned: bool,
     pub place: Place,
 }
 
-/// A job under way.
+/// A repair under way.
 pub struct Running {
-    /// The servers that a copy is from and to. Empty for other jobs.
+    /// The servers that a copy is from and to. Empty for other repairs.
     pub servers: Vec<String>,
     pub destination: DiskId,
 }
@@ -70,19 +67,6 @@ pub struct Queue {
     pub running: BTreeMap<ChunkHandle, Running>,
     pub garbage: BTreeMap<DiskId, Packed>,
     pub backlog: Backlog,
-}
-
-#[derive(Default)]
-pub struct Repairs {
-    pub(super) queue: RefCell<Queue>,
-    pub(super) unreviewed: RefCell<Packed>,
-    pub(super) sweeps: RefCell<Sweeps>,
-    /// Until this master leads, nothing is put up for review.
-    has_begun: Cell<bool>,
-    pub(super) changed: Cell<bool>,
-    pub(super) wake: Notify,
-    pub(super) clones_done: Cell<u64>,
-    deletions_ordered: Cell<u64>,
 }
 
 impl Queue {
@@ -150,72 +134,31 @@ impl Queue {
     pub fn copies_at(&self, address: &str) -> usize {
         self.running.values().flat_map(|job| &job.servers).filter(|it| *it == address).count()
     }
-}
 
-impl Repairs {
-    pub fn review(&self, handles: impl IntoIterator<Item = ChunkHandle>) {
-        if self.has_begun.get() {
-            let mut unreviewed = self.unreviewed.borrow_mut();
-            handles.into_iter().for_each(|handle| unreviewed.put(handle, &[]));
-        }
+    /// The chunks that need something.
+    pub fn len(&self) -> usize {
+        let queued = self.troubles.values().filter(|it| !it.reason.is_empty()).count();
+        queued + self.backlog.tallies().map(|(_, count)| count as usize).sum::<usize>()
     }
 
-    /// Puts every chunk up for review, for a master that begins to lead.
-    pub fn begin(&self) {
-        self.has_begun.set(true);
-        self.sweeps.borrow_mut().next.get_or_insert_default().every_chunk = true;
-    }
-
-    /// Puts all that the disk holds, or has just ceased to, up for review.
-    pub fn review_disk(&self, disk: DiskId) {
-        self.sweeps.borrow_mut().next.get_or_insert_default().disks.insert(disk);
-    }
-
-    /// Something that waiting chunks may have been waiting for has happened.
-    pub fn circumstances_changed(&self) {
-        self.changed.set(true);
-        self.sweeps.borrow_mut().next.get_or_insert_default().backlog = true;
-        self.wake.notify_one();
-    }
-
-    /// A client is waiting for this chunk.
-    pub fn boost(&self, handle: ChunkHandle) {
-        self.queue.borrow_mut().troubles.entry(handle).or_default().boosted = true;
-        self.review([handle]);
-    }
-
-    /// Gives reports that are on their way time to arrive.
-    pub fn pause(&self, handle: ChunkHandle, until: Duration) {
-        let mut queue = self.queue.borrow_mut();
-        let trouble = queue.troubles.entry(handle).or_default();
-        trouble.paused_until = trouble.paused_until.max(until);
-        self.review([handle]);
-    }
-
-    pub fn take_garbage(&self, disk: DiskId, limit: usize) -> Vec<ChunkHandle> {
-        let mut queue = self.queue.borrow_mut();
-        let Some(handles) = queue.garbage.get_mut(&disk) else { return Vec::new() };
+    pub fn take_garbage(&mut self, disk: DiskId, limit: usize) -> Vec<ChunkHandle> {
+        let Some(handles) = self.garbage.get_mut(&disk) else { return Vec::new() };
         let taken = std::iter::from_fn(|| handles.pop_first()).take(limit).collect();
         if handles.is_empty() {
-            queue.garbage.remove(&disk);
+            self.garbage.remove(&disk);
         }
         taken
     }
 
-    pub fn count_deletions(&self, count: usize) {
-        self.deletions_ordered.update(|ordered| ordered + count as u64);
-    }
-
     pub fn describe(&self, status: &mut Status) {
-        let queue = self.queue.borrow();
         let mut reasons = BTreeMap::<&str, u64>::new();
-        for (handle, trouble) in &queue.troubles {
+        for (handle, trouble) in &self.troubles {
             status.below_goal += u64::from(trouble.below_goal);
             status.unavailable += u64::from(trouble.unavailable);
-            let running = queue.running.contains_key(handle).then_some("it is being repaired now");
+            let running = self.running.contains_key(handle).then_some("it is being repaired now");
             *reasons.entry(running.unwrap_or(trouble.reason)).or_default() += 1;
         }
-        for (verdict, count) in queue.backlog.tallies() {
+        for (verdict, count) in self.backlog.tallies() {
             status.below_goal += count * u64::from(verdict.below_goal);
             status.unavailable += count * u64::from(verdict.unavailable);
             *reasons.entry(verdict.reason).or_default() += count;
@@ -224,9 +167,7 @@ impl Repairs {
         let waiting =
             reasons.into_iter().map(|(reason, chunks)| Waiting { reason: reason.into(), chunks });
         status.waiting = waiting.collect();
-        status.clones_running = queue.copies_running() as u64;
-        status.clones_done = self.clones_done.get();
-        status.deletions_ordered = self.deletions_ordered.get();
+        status.clones_running = self.copies_running() as u64;
     }
 }
 
@@ -252,20 +193,20 @@ mod tests {
         }
     }
 
-    fn counts(repairs: &Repairs) -> (u64, u64, Vec<u64>) {
+    fn counts(queue: &Queue) -> (u64, u64, Vec<u64>) {
         let mut status = Status::default();
-        repairs.describe(&mut status);
+        queue.describe(&mut status);
         (status.below_goal, status.unavailable, status.waiting.iter().map(|it| it.chunks).collect())
     }
 
     #[test]
     fn a_flood_of_trouble_is_bounded_counted_and_repaired_most_urgent_first() {
-        let repairs = Repairs::default();
+        let mut queue = Queue::default();
         for handle in (0..100_000).chain(0..50_000).map(ChunkHandle) {
-            review(&mut repairs.queue.borrow_mut(), handle);
+            review(&mut queue, handle);
         }
-        assert_eq!(counts(&repairs), (100_000, 50_000, vec![50_000, 50_000]));
-        let (mut queue, mut order) = (repairs.queue.borrow_mut(), Vec::new());
+        assert_eq!(counts(&queue), (100_000, 50_000, vec![50_000, 50_000]));
+        let mut order = Vec::new();
         while !queue.ready.is_empty() || queue.backlog.first_priority().is_some() {
             assert!(queue.troubles.len() <= 2 * QUEUED_MAX);
             queue.urgent_backlog().into_iter().for_each(|handle| review(&mut queue, handle));
@@ -274,8 +215,7 @@ mod tests {
                 queue.clear(handle);
             }
         }
-        drop(queue);
         assert!(order.len() == 50_000 && order.is_sorted());
-        assert_eq!(counts(&repairs), (50_000, 50_000, vec![50_000]));
+        assert_eq!(counts(&queue), (50_000, 50_000, vec![50_000]));
     }
 }

@@ -4,15 +4,14 @@
 //! server fills gradually, and moves never overshoot.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 use std::time::Duration;
 
 use gfs_schema::{ChunkHandle, DiskId};
 
+use super::Repairs;
 use super::assess::Need;
-use super::job::Job;
-use crate::leader::Leader;
-use crate::servers::{Disk, Servers};
+use super::work::Work;
+use crate::fleet::{Disk, Servers};
 
 /// The fullest and the emptiest disks that each round pairs up.
 const EXTREMES: usize = 4;
@@ -46,65 +45,67 @@ fn keeps_spread(servers: &Servers, copies: &[DiskId], from: DiskId, to: DiskId) 
 }
 
 impl Rebalancer {
-    pub fn step(&mut self, leader: &Rc<Leader>) {
-        let (clock, limits) = (leader.clock(), leader.log.state().clone_limits());
+    /// A move to start now, which counts as under way from here on.
+    pub fn next_move(&mut self, repairs: &Repairs) -> Option<(ChunkHandle, Work)> {
+        let (clock, limits) = (repairs.office.clock(), repairs.office.state().clone_limits());
         {
-            let queue = leader.repairs.queue.borrow();
-            let rest = clock + 2 * leader.timers.report_lag();
+            let queue = repairs.queue.borrow();
+            let rest = clock + 2 * repairs.office.timers().report_lag();
             self.resting_until.extend(self.moves.values().flatten().map(|&disk| (disk, rest)));
             self.resting_until.retain(|_, until| clock < *until);
             self.moves.retain(|handle, _| queue.running.contains_key(handle));
             if !queue.ready.is_empty() || self.moves.len() >= (limits.cluster as usize).div_ceil(4)
             {
-                return;
+                return None;
             }
         }
-        for (from, to) in self.pairs(leader) {
-            if let Some((handle, sources)) = self.movable(leader, from, to) {
+        for (from, to) in self.pairs(repairs) {
+            if let Some((handle, sources)) = self.movable(repairs, from, to) {
                 tracing::debug!(event = "rebalance_move", %handle, %from, %to);
                 self.moves.insert(handle, [from, to]);
-                let job =
-                    Job::Copy { sources, destination: to, salvage: false, instead_of: Some(from) };
-                return leader.start(handle, job);
+                let work =
+                    Work::Copy { sources, destination: to, salvage: false, instead_of: Some(from) };
+                return Some((handle, work));
             }
         }
+        None
     }
 
-    fn pairs(&self, leader: &Leader) -> Vec<(DiskId, DiskId)> {
-        let (servers, chunk_bytes) = (leader.servers.borrow(), leader.log.chunk_bytes());
-        let usable = servers.disks.iter().filter(|(id, disk)| {
+    fn pairs(&self, repairs: &Repairs) -> Vec<(DiskId, DiskId)> {
+        let (servers, chunk_bytes) = (repairs.fleet.servers(), repairs.office.log().chunk_bytes());
+        let usable = servers.disks().filter(|(id, disk)| {
             disk.is_up()
-                && !disk.draining
+                && !disk.is_draining()
                 && !servers.is_shunned(disk)
                 && !self.resting_until.contains_key(id)
         });
-        let mut disks: Vec<(&DiskId, &Disk)> = usable.collect();
+        let mut disks: Vec<(DiskId, &Disk)> = usable.collect();
         disks.sort_by(|a, b| a.1.fullness().total_cmp(&b.1.fullness()));
-        let emptiest = disks.iter().filter(|(_, disk)| leader.has_free_slot(disk)).take(EXTREMES);
+        let emptiest = disks.iter().filter(|(_, disk)| repairs.has_free_slot(disk)).take(EXTREMES);
         let pairs =
             emptiest.flat_map(|to| disks.iter().rev().take(EXTREMES).map(move |from| (from, to)));
         let lopsided = pairs.filter(|(from, to)| is_lopsided(from.1, to.1, chunk_bytes));
-        lopsided.map(|(from, to)| (*from.0, *to.0)).collect()
+        lopsided.map(|(from, to)| (from.0, to.0)).collect()
     }
 
     fn movable(
         &mut self,
-        leader: &Leader,
+        repairs: &Repairs,
         from: DiskId,
         to: DiskId,
     ) -> Option<(ChunkHandle, Vec<DiskId>)> {
         let (candidates, next) =
-            leader.locations.borrow().search(self.cursor, CANDIDATES, |disk| disk == from);
+            repairs.fleet.locations().search(self.cursor, CANDIDATES, |disk| disk == from);
         let movable = candidates.into_iter().find_map(|handle| {
-            let suits = leader.inspect(handle, |chunk| {
+            let suits = repairs.inspect(handle, |chunk| {
                 !chunk.record.open
                     && chunk.record.length > 0
                     && chunk.assess().need == Need::Nothing
                     && chunk.holdings.iter().all(|holding| holding.disk != to)
                     && keeps_spread(chunk.servers, &chunk.sources(), from, to)
             })?;
-            let busy = leader.repairs.queue.borrow().running.contains_key(&handle);
-            Some((handle, leader.free_sources(handle).filter(|_| suits && !busy)?))
+            let busy = repairs.queue.borrow().running.contains_key(&handle);
+            Some((handle, repairs.free_sources(handle).filter(|_| suits && !busy)?))
         });
         self.cursor = match &movable {
             Some((handle, _)) => ChunkHandle(handle.0.wrapping_add(1)),

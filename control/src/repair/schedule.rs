@@ -1,75 +1,43 @@
-//! Reviews chunks, and starts the most urgent jobs that the limits allow.
+//! Reviews chunks, and starts the most urgent repairs that the limits allow.
 
 use std::cmp::Reverse;
 use std::rc::Rc;
 use std::time::Duration;
 
-use gfs_host::timeout;
 use gfs_schema::{ChunkHandle, DiskId, ErrorCode};
 
+use super::Repairs;
 use super::assess::{Assessment, Need};
-use super::job::Job;
 use super::queue::Priority;
-use super::rebalance::Rebalancer;
-use crate::leader::Leader;
-use crate::placement::Want;
-use crate::servers::Disk;
+use super::work::Work;
+use crate::fleet::{Disk, Want};
+use crate::jobs::Progress;
 
 /// Ready chunks that each round tries to start.
 const STARTS_MAX: usize = 1024;
 /// What each parked chunk adds to the time until all are looked at again, which bounds that work.
 const PARK_EACH: Duration = Duration::from_micros(100);
-/// Jobs that copy nothing, at once.
+/// Repairs that copy nothing, at once.
 const TRIMS_MAX: usize = 16;
 const NO_SPACE: &str = "no disk has space for another copy; add disks or remove files";
 const NO_SERVER: &str = "every chunkserver in service has a copy already; start or add another";
 
 enum Start {
-    Now(Job),
+    Now(Work),
     /// The limits are reached for this chunk.
     Later,
     Never(&'static str),
 }
 
-impl Leader {
-    pub async fn repair_for_ever(self: Rc<Self>) {
-        let (mut rebalancer, mut hindrance) = (Rebalancer::default(), None);
-        loop {
-            if !self.has_lap_to_run() {
-                let _ = timeout(self.timers.heartbeat, self.repairs.wake.notified()).await;
-            }
-            let earlier = std::mem::replace(&mut hindrance, self.hindrance_to_repair());
-            if earlier != hindrance {
-                // What went to the backlog meanwhile has no priority yet.
-                self.repairs.circumstances_changed();
-            }
-            self.sweep();
-            self.review_due().await;
-            if self.hindrance_to_repair().is_none() {
-                self.start_jobs();
-                rebalancer.step(&self);
-            }
-        }
-    }
-
-    pub(super) fn hindrance_to_repair(&self) -> Option<&'static str> {
-        if self.hold.borrow().is_some() {
-            Some("the master was rolled back, and changes nothing")
-        } else if !self.trusts_own_history() || !self.servers.borrow().have_settled() {
-            Some("the master is waiting for chunkservers to report")
-        } else {
-            None
-        }
-    }
-
+impl Repairs {
     fn next_look(&self) -> Duration {
-        let parked = self.repairs.queue.borrow().parked.len() as u32;
-        self.clock() + self.timers.heartbeat.max(PARK_EACH * parked)
+        let parked = self.queue.borrow().parked.len() as u32;
+        self.office.clock() + self.office.timers().heartbeat.max(PARK_EACH * parked)
     }
 
     /// Why a chunk that had nowhere to be copied to still has not.
     fn lasting_shortage(&self, handle: ChunkHandle, need: &Need) -> Option<&'static str> {
-        let last = self.repairs.queue.borrow().troubles.get(&handle)?.reason;
+        let last = self.queue.borrow().troubles.get(&handle)?.reason;
         match [NO_SPACE, NO_SERVER].contains(&last).then(|| self.plan(handle, need))? {
             Start::Never(reason) => Some(reason),
             Start::Now(_) | Start::Later => None,
@@ -79,8 +47,9 @@ impl Leader {
     pub(super) fn review(&self, handle: ChunkHandle, hindrance: Option<&'static str>) {
         let Assessment { need, missing, sound, unavailable } = self.assess(handle);
         let shortage = self.lasting_shortage(handle, &need);
-        let (clock, next_look, state) = (self.clock(), self.next_look(), self.log.state());
-        let mut queue = self.repairs.queue.borrow_mut();
+        let (clock, next_look, state) =
+            (self.office.clock(), self.next_look(), self.office.state());
+        let mut queue = self.queue.borrow_mut();
         queue.backlog.remove(handle);
         if need == Need::Nothing {
             // A pause is set just before the chunk closes, and must outlast that.
@@ -102,7 +71,7 @@ impl Leader {
         let spare_writers = state.is_open(handle)
             && (missing == 0 || sound > 1)
             && !trouble.boosted
-            && clock < trouble.since + self.timers.lease;
+            && clock < trouble.since + self.office.timers().lease;
         trouble.pinned = spare_writers || trouble.boosted || clock < trouble.paused_until;
         let reason = match (&need, hindrance) {
             (Need::Wait(reason), _) => reason,
@@ -137,9 +106,9 @@ impl Leader {
         queue.park(handle, next_look, reason);
     }
 
-    fn start_jobs(self: &Rc<Self>) {
+    pub(super) fn start_ready(self: &Rc<Self>, progress: &Rc<Progress>) {
         let (copies, tidying): (Vec<_>, Vec<_>) = {
-            let ready = &self.repairs.queue.borrow().ready;
+            let ready = &self.queue.borrow().ready;
             // Tidying comes last in the order, and has its own limit, so it is taken from the back.
             let tidying = ready.iter().rev().take_while(|it| it.0.only_tidying).take(4 * TRIMS_MAX);
             (
@@ -148,17 +117,17 @@ impl Leader {
             )
         };
         for handle in copies.into_iter().chain(tidying) {
-            if self.repairs.queue.borrow().running.contains_key(&handle)
-                || self.chunk_locks.is_taken(handle)
+            if self.queue.borrow().running.contains_key(&handle)
+                || self.chunks.locks().is_taken(handle)
             {
                 continue;
             }
             match self.plan(handle, &self.assess(handle).need) {
-                Start::Now(job) => self.start(handle, job),
+                Start::Now(work) => self.start(handle, work, progress),
                 Start::Later => {}
                 Start::Never(reason) => {
                     let next_look = self.next_look();
-                    self.repairs.queue.borrow_mut().park(handle, next_look, reason);
+                    self.queue.borrow_mut().park(handle, next_look, reason);
                 }
             }
         }
@@ -166,11 +135,11 @@ impl Leader {
 
     fn plan(&self, handle: ChunkHandle, need: &Need) -> Start {
         let (running, copies) = {
-            let queue = self.repairs.queue.borrow();
+            let queue = self.queue.borrow();
             (queue.running.len(), queue.copies_running())
         };
         match need {
-            Need::Trim { .. } if running - copies < TRIMS_MAX => Start::Now(Job::Trim),
+            Need::Trim { .. } if running - copies < TRIMS_MAX => Start::Now(Work::Trim),
             Need::Copy { beside } => self.plan_copy(handle, beside, false),
             Need::Spread { beside } => self.plan_copy(handle, beside, true),
             _ => Start::Later,
@@ -179,30 +148,29 @@ impl Leader {
 
     /// The sources of a copy, those that the limits allow first, if the limits allow any.
     pub(super) fn free_sources(&self, handle: ChunkHandle) -> Option<Vec<DiskId>> {
-        let (limits, queue) = (self.log.state().clone_limits(), self.repairs.queue.borrow());
+        let (limits, queue) = (self.office.state().clone_limits(), self.queue.borrow());
         let mut sources = self.inspect(handle, |chunk| chunk.sources())?;
-        let (servers, locations) = (self.servers.borrow(), self.locations.borrow());
-        let load = |disk: &DiskId| queue.copies_at(&servers.disks[disk].address);
+        let (servers, locations) = (self.fleet.servers(), self.fleet.locations());
+        let load = |disk: &DiskId| queue.copies_at(servers[*disk].address());
         let damaged = |disk: &DiskId| locations.find(handle, *disk).is_some_and(|it| it.damaged);
-        sources.sort_by_key(|disk| {
-            (damaged(disk), servers.is_shunned(&servers.disks[disk]), load(disk))
-        });
+        sources
+            .sort_by_key(|disk| (damaged(disk), servers.is_shunned(&servers[*disk]), load(disk)));
         let allowed = queue.copies_running() < limits.cluster as usize
             && load(sources.first()?) < limits.server as usize;
         allowed.then_some(sources)
     }
 
     pub(super) fn has_free_slot(&self, disk: &Disk) -> bool {
-        self.repairs.queue.borrow().copies_at(&disk.address)
-            < self.log.state().clone_limits().server as usize
+        self.queue.borrow().copies_at(disk.address())
+            < self.office.state().clone_limits().server as usize
     }
 
     fn plan_copy(&self, handle: ChunkHandle, beside: &[DiskId], other_rack: bool) -> Start {
-        let Ok(record) = self.record(handle) else { return Start::Later };
+        let Ok(record) = self.office.record(handle) else { return Start::Later };
         let Some(sources) = self.free_sources(handle) else { return Start::Later };
-        let goal = self.goal_and_span(handle).map_or(0, |(goal, _)| usize::from(goal));
-        let servers = self.servers.borrow();
-        let rack = beside.first().filter(|_| other_rack).map(|id| servers.rack(&servers.disks[id]));
+        let goal = usize::from(record.goal());
+        let servers = self.fleet.servers();
+        let rack = beside.first().filter(|_| other_rack).map(|id| servers.rack(&servers[*id]));
         let suits = |disk: &Disk| Some(servers.rack(disk)) != rack;
         let choose = |allowed: &dyn Fn(DiskId, &Disk) -> bool| {
             servers.choose(
@@ -211,7 +179,7 @@ impl Leader {
             )
         };
         // With too few copies, even one that has a hole is worth making, but never over another.
-        let locations = self.locations.borrow();
+        let locations = self.fleet.locations();
         let fresh = |id, disk: &Disk| suits(disk) && locations.find(handle, id).is_none();
         let salvage = sources.len() < goal && choose(&fresh).is_some();
         let allowed = |id, disk: &Disk| if salvage { fresh(id, disk) } else { suits(disk) };
@@ -229,7 +197,7 @@ impl Leader {
         };
         match choose(&free) {
             Some(destination) => {
-                Start::Now(Job::Copy { sources, destination, salvage, instead_of: None })
+                Start::Now(Work::Copy { sources, destination, salvage, instead_of: None })
             }
             None => Start::Later,
         }

@@ -1,5 +1,5 @@
-//! The master's capnp-rpc interfaces, as schema/{master,cluster,peer}.capnp describe them. This is
-//! the way in: who may have which session.
+//! The master's capnp-rpc interfaces, as schema/{master,cluster,peer}.capnp describe them.
+//! This file decides who may have which session.
 
 mod describe;
 mod servers;
@@ -23,7 +23,7 @@ use gfs_wire::rpc::{Bounds, Transport};
 use gfs_wire::security::{Peer, Role};
 use tokio::sync::Semaphore;
 
-use crate::seat::Seat;
+use crate::member::Member;
 use crate::visitor::Visitor;
 use servers::ServerSession;
 use session::Session;
@@ -37,7 +37,7 @@ pub const CALLER_BYTES: usize = 8 << 20;
 const SESSIONS_PER_CONNECTION_MAX: usize = 256;
 
 pub struct Service {
-    seat: Rc<Seat>,
+    member: Rc<Member>,
     requests: Arc<RequestLog>,
     calls: Semaphore,
     bounds: Bounds,
@@ -53,27 +53,29 @@ struct Connection {
 }
 
 /// Counts as one of a connection's sessions until it is dropped.
-struct Seated(Rc<Connection>);
+struct SessionSlot(Rc<Connection>);
 
-impl Drop for Seated {
+impl Drop for SessionSlot {
     fn drop(&mut self) {
         self.0.sessions.update(|count| count - 1);
     }
 }
 
 /// The bootstrap capability.
-struct Entrance(Rc<Connection>);
+struct Bootstrap(Rc<Connection>);
 
 impl Service {
-    pub fn new(seat: Rc<Seat>, requests: Arc<RequestLog>) -> Rc<Self> {
+    pub fn new(member: Rc<Member>, requests: Arc<RequestLog>) -> Rc<Self> {
         let budget = Some(Arc::new(Semaphore::new(MESSAGE_BUDGET_BYTES)));
         let bounds = Bounds { message_bytes: HEADER_BYTES_MAX, budget };
-        Rc::new(Self { seat, requests, calls: Semaphore::new(CALLS_MAX), bounds })
+        Rc::new(Self { member, requests, calls: Semaphore::new(CALLS_MAX), bounds })
     }
 
     pub async fn serve(self: Rc<Self>, stream: Box<dyn Stream>, pass: Arc<Pass>) {
         let host = stream.peer_host();
-        let (stream, peer) = match pass.until_evicted(self.seat.log.security().accept(stream)).await
+        let (stream, peer) = match pass
+            .until_evicted(self.member.log().security().accept(stream))
+            .await
         {
             Some(Ok(accepted)) => accepted,
             Some(Err(error)) => return tracing::debug!(event = "connection_refused", host, %error),
@@ -83,29 +85,33 @@ impl Service {
         let transport = Transport::accepted(stream, &[], self.bounds.clone(), Some(pass.clone()));
         let source = self.requests.source(0, host, peer.clone());
         let connection = Connection { service: self, peer, pass, source, sessions: Cell::new(0) };
-        let entrance: master::Client = capnp_rpc::new_client(Entrance(Rc::new(connection)));
-        transport.serve(entrance.client).await;
+        let bootstrap: master::Client = capnp_rpc::new_client(Bootstrap(Rc::new(connection)));
+        transport.serve(bootstrap.client).await;
     }
 }
 
 impl Connection {
-    fn seat(&self) -> &Seat {
-        &self.service.seat
+    fn member(&self) -> &Member {
+        &self.service.member
     }
 
     fn permits(&self, roles: &[Role]) -> Result<()> {
-        self.seat().log.security().permits(&self.peer, roles)
+        self.member().log().security().permits(&self.peer, roles)
     }
 }
 
-impl Entrance {
+impl Bootstrap {
     /// Notes a login in the request log.
-    fn log_in<T>(&self, name: &'static str, enter: impl FnOnce(Seated) -> Result<T>) -> Result<T> {
+    fn log_in<T>(
+        &self,
+        name: &'static str,
+        enter: impl FnOnce(SessionSlot) -> Result<T>,
+    ) -> Result<T> {
         let mut entry = self.0.source.begin(name, Default::default());
         self.0.sessions.update(|count| count + 1);
-        let seated = Seated(self.0.clone());
+        let slot = SessionSlot(self.0.clone());
         let outcome = match self.0.sessions.get() {
-            ..=SESSIONS_PER_CONNECTION_MAX => enter(seated),
+            ..=SESSIONS_PER_CONNECTION_MAX => enter(slot),
             _ => Err(ErrorCode::TooLarge.because("the connection has too many sessions")),
         };
         entry.end(&outcome);
@@ -118,19 +124,19 @@ impl Entrance {
         shadow: bool,
     ) -> capnp::Result<Result<(client_session::Client, ClusterInfo)>> {
         let user = user.map(|user| User::read(user?)).transpose()?;
-        Ok(self.log_in("login", |seated| {
+        Ok(self.log_in("login", |slot| {
             let visitor = Visitor::new(self.0.peer.clone(), user)?;
-            let session = Session { seated, visitor, shadow };
-            let cluster = session.leader()?.cluster_info();
+            let session = Session::new(slot, visitor, shadow);
+            let cluster = session.cluster_info()?;
             Ok((capnp_rpc::new_client(session), cluster))
         }))
     }
 
     fn log_in_server(&self, name: &'static str, roles: &[Role]) -> Result<ServerSession> {
-        self.log_in(name, |seated| {
+        self.log_in(name, |slot| {
             self.0.permits(roles)?;
             self.0.pass.keep();
-            Ok(ServerSession::new(seated))
+            Ok(ServerSession::new(slot))
         })
     }
 }
@@ -156,7 +162,7 @@ macro_rules! client_login {
     };
 }
 
-impl master::Server for Entrance {
+impl master::Server for Bootstrap {
     client_login!(login(LoginParams, LoginResults), shadow: false);
     client_login!(login_shadow(LoginShadowParams, LoginShadowResults), shadow: true);
 
@@ -192,7 +198,7 @@ impl master::Server for Entrance {
         _: master::DescribeParams,
         mut results: master::DescribeResults,
     ) -> capnp::Result<()> {
-        DescribeReply { group: self.0.seat().describe() }.write(results.get());
+        DescribeReply { group: self.0.member().describe() }.write(results.get());
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! What the log says about a chunk, and how that is packed.
 
-use gfs_schema::limits::GOAL_MAX;
-use gfs_schema::{ChunkHandle, DiskId, FileId, Serial, Version};
+use gfs_schema::limits::{GOAL_MAX, replicas_min};
+use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Serial, Version};
 
 use super::packing::{Packer, Unpacker, flag};
 use super::{Overlong, State, keys};
@@ -98,6 +98,19 @@ impl State {
     pub fn chunk(&self, handle: ChunkHandle) -> Option<ChunkRecord> {
         let value = self.table.get(&keys::chunk(handle))?;
         Some(ChunkRecord::unpack(value, handle, self.chunk_bytes))
+    }
+
+    /// As [`Self::chunk`], with the error that a caller is given if there is none.
+    pub fn record(&self, handle: ChunkHandle) -> Result<ChunkRecord> {
+        let removed =
+            || ErrorCode::NotFound.because(format!("chunk {handle} was removed with its file"));
+        self.chunk(handle).ok_or_else(removed)
+    }
+
+    /// The copies that a write needs. A new goal reaches the chunks of a large file only in steps.
+    pub fn copies_to_write(&self, record: &ChunkRecord) -> usize {
+        let of_file = self.node(record.file).map_or(0, |file| file.goal);
+        replicas_min(record.goal().max(of_file))
     }
 
     /// In order of handle.
