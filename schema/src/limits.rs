@@ -36,6 +36,8 @@ pub const REVOCATIONS_MAX: usize = 65_536;
 pub const NAME_BYTES_MAX: usize = 255;
 /// A path, with its slashes.
 pub const PATH_BYTES_MAX: usize = 4096;
+/// The levels below the root at which a directory can be put. No path from the root reaches further.
+pub const DEPTH_MAX: usize = PATH_BYTES_MAX / 2;
 /// The names of one file.
 pub const LINKS_MAX: u32 = 1024;
 /// The extended attributes of one node, and their names and values together.

@@ -8,17 +8,19 @@ use gfs_schema::{ChunkHandle, ErrorCode, FileId, Result};
 
 use super::Names;
 use super::path_locks::{Claim, claims};
-use super::screen::screen;
-use crate::state::{ChunkRecord, WRITE};
+use super::screen::{denial, screen};
+use crate::state::{ChunkRecord, State, WRITE};
 use crate::visitor::Visitor;
 
 impl Names {
     pub async fn change(&self, visitor: &Visitor, call: ChangeCall) -> Result<ChangeReply> {
         let user = visitor.user()?;
         self.office.check_namespace_writable().await?;
-        if let Some(id) =
-            screen(&self.office, user, call.request, || Action::Change(call.change.clone())).await?
-        {
+        let refusal = |state: &State| {
+            denial(state, user, || Action::Change(call.change.clone()))
+                .or_else(|| state.check_depth(&call.change).err())
+        };
+        if let Some(id) = screen(&self.office, call.request, refusal).await? {
             return Ok(self.reply_for(id));
         }
         self.check_lockable(&call.change)?;
@@ -84,10 +86,9 @@ impl Names {
         let TruncateCall { request, file, size } = call;
         let user = visitor.user()?;
         self.office.check_writable().await?;
-        if screen(&self.office, user, request, || Action::Truncate(Truncate { file, size }))
-            .await?
-            .is_some()
-        {
+        let refusal =
+            |state: &State| denial(state, user, || Action::Truncate(Truncate { file, size }));
+        if screen(&self.office, request, refusal).await?.is_some() {
             return Ok(());
         }
         let _file = self.paths.lock_file(file).await;

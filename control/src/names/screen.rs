@@ -3,25 +3,27 @@
 use gfs_schema::common::User;
 use gfs_schema::log::Action;
 use gfs_schema::master::RequestId;
-use gfs_schema::{ErrorCode, FileId, Result};
+use gfs_schema::{Error, ErrorCode, FileId, Result};
 
 use crate::office::Office;
+use crate::state::State;
 
-/// Fails if the user's rights forbid the action. If an earlier attempt was allowed, this gives its node.
+/// Fails if `refusal` finds a reason in the state. If an earlier attempt was allowed, this gives its node.
 pub async fn screen(
     office: &Office,
-    user: Option<&User>,
     request: RequestId,
-    action: impl Fn() -> Action,
+    refusal: impl Fn(&State) -> Option<Error>,
 ) -> Result<Option<FileId>> {
-    let denial = || {
-        let refusal = office.state().vet(user?, &action()).err();
-        refusal.filter(|it| it.code == ErrorCode::Denied)
-    };
-    if denial().is_none() {
+    if refusal(&office.state()).is_none() {
         return Ok(None);
     }
     office.log().confirm().await?;
-    let Some(denial) = denial() else { return Ok(None) };
-    office.state().replied(request).unwrap_or(Err(denial)).map(|done| Some(done.node))
+    let state = office.state();
+    let Some(refusal) = refusal(&state) else { return Ok(None) };
+    state.replied(request).unwrap_or(Err(refusal)).map(|done| Some(done.node))
+}
+
+/// Why the user's rights forbid the action, if they do.
+pub fn denial(state: &State, user: Option<&User>, action: impl Fn() -> Action) -> Option<Error> {
+    state.vet(user?, &action()).err().filter(|it| it.code == ErrorCode::Denied)
 }

@@ -9,8 +9,8 @@ use gfs_schema::{ErrorCode, FileId, Result};
 
 use super::Names;
 use super::path_locks::Claim;
-use super::screen::screen;
-use crate::state::Applied;
+use super::screen::{denial, screen};
+use crate::state::{Applied, State};
 use crate::visitor::Visitor;
 
 /// How often an entry is proposed again after `Busy`, before the client is told to try later.
@@ -30,9 +30,11 @@ impl Names {
     }
 
     async fn take_snapshot(&self, user: Option<&User>, call: &SnapshotCall) -> Result<FileId> {
-        if let Some(copy) =
-            screen(&self.office, user, call.request, || self.beginning(call)).await?
-        {
+        let refusal = |state: &State| {
+            denial(state, user, || self.beginning(call))
+                .or_else(|| state.check_depth_of_copy(&call.from, &call.to).err())
+        };
+        if let Some(copy) = screen(&self.office, call.request, refusal).await? {
             return Ok(copy);
         }
         let _under_way = self.chunks.locks().begin_snapshot();

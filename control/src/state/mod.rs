@@ -9,6 +9,7 @@ mod access;
 mod allowance;
 mod chores;
 mod chunks;
+mod depth;
 mod digest;
 mod epoch;
 mod expiry;

@@ -9,6 +9,35 @@ async fn link(client: &Client, path: &str, target: &str) {
 }
 
 #[test]
+fn a_directory_cannot_be_put_deeper_than_a_path_reaches() {
+    simulate(1, MIB, async |scene| {
+        let (client, deepest) = (&scene.client, "/a".repeat(2048));
+        client.create_dir_all(&deepest).await.unwrap();
+        let below = |name: &str| format!("{deepest}/{name}");
+        client.create_dir_all("/other/inner").await.unwrap();
+        client.put("/file", b"text").await.unwrap();
+        for refused in [
+            client.create_dir(below("d")).await.map(drop),
+            client.rename("/other", below("d")).await,
+            client.snapshot("/other", below("d")).await,
+        ] {
+            let error = refused.unwrap_err();
+            assert!(
+                error.kind() == ErrorKind::TooLarge && error.to_string().contains("2048 levels"),
+                "{error}"
+            );
+        }
+        client.rename("/file", below("file")).await.unwrap();
+        // A move can take a tree's lower levels past the limit, where they stay in use.
+        client.rename("/a", "/other/a").await.unwrap();
+        let moved = format!("/other{deepest}");
+        client.create_dir_all(&moved).await.unwrap();
+        assert_eq!(get(client, &format!("{moved}/file")).await, b"text");
+        client.rename(&moved, format!("{moved}b")).await.unwrap();
+    });
+}
+
+#[test]
 fn paths_resolve_as_on_linux() {
     simulate(1, MIB, async |scene| {
         let client = &scene.client;
