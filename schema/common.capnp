@@ -21,6 +21,8 @@ struct Error {
   # With `notLeader`: the leader's address, if it is known.
   culprit @4 :UInt64 $id("DiskId");
   # The other replica that made a chunkserver fail the request, or 0.
+  position @5 :UInt64;
+  # With a master's `unknownOutcome`: a value for `RequestId.since`, or 0.
 }
 
 enum Retry {

@@ -6,6 +6,16 @@ using Master = import "../master.capnp";
 using Log = import "log.capnp";
 using Common.id;
 
+struct RememberedError {
+  # The error with which a change was answered, as the table of replies keeps it.
+
+  code @0 :Common.ErrorCode;
+  retry @1 :Common.Retry;
+  message @2 :Text;
+  leader @3 :Text;
+  culprit @4 :UInt64 $id("DiskId");
+}
+
 struct Summary {
   # All that a master holds in memory beside the table.
 

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use gfs_schema::checkpoint::RememberedError;
 use gfs_schema::master::RequestId;
 use gfs_schema::{Error, ErrorCode, FileId, Message, Result};
 
@@ -37,7 +38,9 @@ fn unpack_head(value: &[u8]) -> (Request, u64, Unpacker<'_>) {
 fn unpack_reply(value: &[u8]) -> Result<Applied> {
     let (_, _, mut from) = unpack_head(value);
     if from.byte() == 1 {
-        return Err(Error::decode(from.0).expect("a stored value is whole"));
+        let RememberedError { code, retry, message, leader, culprit } =
+            RememberedError::decode(from.0).expect("a stored value is whole");
+        return Err(Error { code, retry, message, leader, culprit, ..Error::default() });
     }
     let (node, reserved) = (FileId(from.number()), from.number()..from.number());
     Ok(Applied { node, reserved, pending: false })
@@ -61,10 +64,11 @@ impl State {
             return Some(unpack_reply(self.table.get(&key(*slot)).expect("the slot is in use")));
         }
         (request.since < self.replies.forgotten).then(|| {
-            Err(ErrorCode::UnknownOutcome.because(
+            let forgotten = ErrorCode::UnknownOutcome.because(
                 "the master no longer remembers whether this change was made: \
                  look before trying again",
-            ))
+            );
+            Err(Error { position: self.position, ..forgotten })
         })
     }
 
@@ -84,7 +88,10 @@ impl State {
             Ok(Applied { node, reserved, .. }) => {
                 [node.0, reserved.start, reserved.end].into_iter().for_each(|it| out.number(it))
             }
-            Err(error) => out.0.extend(error.encode()),
+            Err(error) => {
+                let Error { code, retry, message, leader, culprit, .. } = error.clone();
+                out.0.extend(RememberedError { code, retry, message, leader, culprit }.encode())
+            }
         }
         self.table.put(&key, &out.0);
         self.replies.slots.insert((request.client, request.sequence), slot);

@@ -247,13 +247,20 @@ impl Master {
     ) -> std::result::Result<C::Reply, Failed> {
         let outcome =
             self.persist(&self.link, &call(self.request(sequence)), deadline, &ends).await;
-        let forgotten = |failed: &Failed| failed.error.code == ErrorCode::UnknownOutcome;
-        if !outcome.as_ref().is_err_and(|failed| forgotten(failed) && !failed.in_doubt) {
-            return outcome;
-        }
-        // The master cannot rule out an earlier attempt, since our position is so old. We can.
+        let position = match &outcome {
+            Err(Failed { error, in_doubt: false }) if error.code == ErrorCode::UnknownOutcome => {
+                error.position
+            }
+            _ => return outcome,
+        };
+        // Our position is too old for the master to rule out an earlier attempt, but we know of none.
         tracing::debug!(event = "request_position_renewed");
-        self.catch_up(deadline).await.map_err(|error| Failed { error, in_doubt: false })?;
+        self.notice(position);
+        if position == 0 {
+            // A master of the first release gives none, and neither does an order that was overtaken.
+            tracing::debug!(event = "position_asked_for");
+            self.catch_up(deadline).await.map_err(|error| Failed { error, in_doubt: false })?;
+        }
         self.persist(&self.link, &call(self.request(sequence)), deadline, &ends).await
     }
 

@@ -229,3 +229,20 @@ fn primary_that_resumes_after_losing_its_lease_cannot_write() {
         });
     }
 }
+
+#[test]
+fn a_client_whose_last_change_is_forgotten_learns_the_position_from_the_error() {
+    let layout = Layout { checkpoint_log_bytes: 64 << 20, ..Layout::default() };
+    play(0, &layout, async |cluster, idle| {
+        idle.create_dir("/first").await.unwrap();
+        let busy = cluster.client().await;
+        for _ in 0..=gfs_control::state::REPLIES_MAX / 256 {
+            let refused = futures::future::join_all((0..256).map(|_| busy.create_dir("/first")));
+            assert!(refused.await.iter().all(Result::is_err));
+        }
+        let renewals = events::count("request_position_renewed");
+        idle.create_dir("/second").await.unwrap();
+        assert_eq!(events::count("request_position_renewed"), renewals + 1);
+        assert_eq!(events::count("position_asked_for"), 0);
+    });
+}

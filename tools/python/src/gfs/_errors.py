@@ -42,12 +42,14 @@ class Refusal(Exception):
         self.retry = retry
         self.leader = ""
         self.culprit = 0
+        self.position = 0
         self.leaves_doubt = code == "unknownOutcome"
 
     @classmethod
     def of(cls, error: Struct, source: str = "") -> "Refusal":
         refusal = cls(error["code"], source + error.get("message", ""), error["retry"])
         refusal.leader, refusal.culprit = error.get("leader", ""), error["culprit"]
+        refusal.position = error["position"]
         return refusal
 
     def as_os_error(self, path: bytes | None) -> OSError:

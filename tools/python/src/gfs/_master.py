@@ -220,8 +220,11 @@ class Master:
             if refusal.code != "unknownOutcome" or refusal.leaves_doubt:
                 raise
             # The position is too old for the master to rule out an earlier attempt. There was none.
-            status = (await self._persist("status", {}, link=self._leader))["status"]
-            request["since"] = status["cluster"]["position"]
+            request["since"] = refusal.position
+            if not refusal.position:
+                # A master of the first release gives no position with the error.
+                status = (await self._persist("status", {}, link=self._leader))["status"]
+                request["since"] = status["cluster"]["position"]
             reply = await self._persist(method, params)
         self._position = max(self._position, request["since"], reply.get("position", 0))
         return reply
