@@ -77,8 +77,8 @@ pub mod cluster {
     pub use gfs_schema::cluster::{DiskInfo, DiskState};
     pub use gfs_schema::common::{Replica, User};
     pub use gfs_schema::master::{
-        CloneLimits, ClusterInfo, Condition, DiskStatus, Location, MasterStatus, Order, Role,
-        ServerStatus, Status,
+        CloneLimits, ClusterInfo, Condition, DiskStatus, JobStatus, Location, MasterStatus, Order,
+        Role, ServerStatus, Status,
     };
     pub use gfs_schema::{ChunkHandle, CredentialId, DiskId, MemberId, Version};
 }

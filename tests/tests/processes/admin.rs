@@ -31,6 +31,22 @@ fn goals_are_inherited_and_copies_follow_them_up_and_down() {
 }
 
 #[test]
+fn the_master_s_jobs_are_listed_with_what_they_have_done() {
+    let cluster = setup().chunkservers(4).start();
+    cluster.put_random("/file", SMALL);
+    cluster.gfs("setrep 4 /file").ok();
+    let repair = || cluster.gfs("admin jobs").json()["jobs"][0].clone();
+    until("the copy is counted", || repair()["done"] == 1);
+    assert_eq!(repair()["name"], "repair-chunks");
+    let (table, manual) =
+        (cluster.gfs("admin jobs").text(), include_str!("../../../docs/monitoring.md"));
+    assert!(table.contains("LAST ERROR") && table.contains("1 chunks"), "{table}");
+    for name in table.lines().skip(1).filter_map(|line| line.split(' ').next()) {
+        assert!(manual.contains(&format!("| `{name}` |")), "{name} is not in the manual");
+    }
+}
+
+#[test]
 fn a_drained_server_can_be_stopped_and_forgotten() {
     let mut cluster = setup().chunkservers(4).chunk_bytes(64 * KIB).start();
     let bytes = cluster.put_random("/file", 512 * KIB);

@@ -10,6 +10,7 @@ mod failover;
 mod find;
 mod garbage;
 mod health;
+mod jobs;
 mod levels;
 mod load;
 mod master;

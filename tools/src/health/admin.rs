@@ -29,6 +29,8 @@ pub enum Admin {
     Credentials(crate::credentials::Credentials),
     /// Raise the cluster's feature level once all its servers are upgraded. This cannot be undone
     FinalizeUpgrade(super::upgrade::FinalizeUpgrade),
+    /// List the leading master's background jobs, with the progress and last error of each
+    Jobs,
 }
 
 #[derive(clap::Subcommand)]
@@ -84,6 +86,7 @@ impl Admin {
             Self::Masters(order) => order.run(&flags.connect()?, out),
             Self::Backups(order) => order.run(flags, out),
             Self::Credentials(order) => order.run(flags, out),
+            Self::Jobs => super::jobs::show(&flags.connect()?, out),
             Self::FinalizeUpgrade(order) => order.run(&flags.connect()?, out),
         }
     }

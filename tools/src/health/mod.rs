@@ -3,6 +3,7 @@
 pub mod admin;
 pub mod backup;
 pub mod fsck;
+mod jobs;
 pub mod locate;
 pub mod masters;
 pub mod space;
