@@ -88,11 +88,12 @@ fn facts() -> Result<BTreeSet<String>> {
 
 #[test]
 fn nothing_that_was_released_has_changed_and_all_that_is_new_is_listed() {
-    let (facts, released) = (facts().unwrap(), RELEASED.lines().map(String::from).collect());
+    let released = RELEASED.lines().filter(|line| !line.starts_with('#'));
+    let (facts, released) = (facts().unwrap(), released.map(String::from).collect());
     let lines = |these: &BTreeSet<String>, but| {
         these.difference(but).map(|it| format!("{it}\n")).collect::<String>()
     };
     let (broken, new) = (lines(&released, &facts), lines(&facts, &released));
     assert!(broken.is_empty(), "the schema may only grow, and these no longer hold:\n{broken}");
-    assert!(new.is_empty(), "add these lines to schema/released.txt:\n{new}");
+    assert!(new.is_empty(), "add these lines to the end of schema/released.txt:\n{new}");
 }

@@ -46,7 +46,8 @@ pub fn recent_events() -> Vec<Event> {
 
 pub fn parse_filter(text: &str) -> Result<Targets, String> {
     // openraft's own log is off, because the master reports the same events more briefly.
-    format!("openraft=off,{text}")
+    // The entries of the master's log are left out too, because they may hold file data.
+    format!("openraft=off,gfs_log_entries=off,{text}")
         .parse()
         .map_err(|why| format!("{why}: try `debug` or `gfs_client=debug`"))
 }

@@ -331,7 +331,10 @@ impl RaftLogStorage<Types> for Store {
         I: IntoIterator<Item = Entry>,
     {
         for entry in entries {
-            self.queue(&Record::Entry(types::store_entry(&entry)));
+            let stored = types::store_entry(&entry);
+            // Only the simulator listens to this. An entry may hold file data, so the servers' logs leave it out.
+            tracing::trace!(target: "gfs_log_entries", stored_entry = &stored.encode()[..]);
+            self.queue(&Record::Entry(stored));
             self.0.contents.borrow_mut().push(entry);
         }
         self.flush(waiter)

@@ -15,6 +15,9 @@ pub type Counts = BTreeMap<String, u64>;
 /// Asks for the log in a test, whose harness shows it on failure.
 const LOG_VARIABLE: &str = "GFS_SIM_LOG";
 
+/// Holds the bytes of each entry that a master adds to its log.
+const ENTRY_FIELD: &str = "stored_entry";
+
 #[derive(Default)]
 struct Tally {
     counts: Counts,
@@ -73,10 +76,14 @@ impl Subscriber for Recorder {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
         let ours = metadata.target().starts_with("gfs");
         let printed = self.print && (ours || *metadata.level() <= Level::WARN);
-        metadata.is_event() && (printed || (ours && metadata.fields().field("event").is_some()))
+        let has = |name| metadata.fields().field(name).is_some();
+        metadata.is_event() && (printed || (ours && (has("event") || has(ENTRY_FIELD))))
     }
 
     fn event(&self, event: &Event<'_>) {
+        if event.metadata().fields().field(ENTRY_FIELD).is_some() {
+            return event.record(&mut StoredEntry);
+        }
         let mut fields = Fields { name: None, line: self.print.then(String::new) };
         event.record(&mut fields);
         if let (Some(line), Some((time, thread))) = (fields.line, gfs_machine::running()) {
@@ -111,6 +118,18 @@ fn value_of(event: &Event<'_>, name: &str) -> String {
         }
     });
     found.unwrap_or_else(|| panic!("the event has no field `{name}`"))
+}
+
+struct StoredEntry;
+
+impl Visit for StoredEntry {
+    fn record_bytes(&mut self, _: &Field, entry: &[u8]) {
+        super::levels::check_entry(entry);
+    }
+
+    fn record_debug(&mut self, field: &Field, _: &dyn fmt::Debug) {
+        panic!("`{field}` must be bytes");
+    }
 }
 
 struct Fields {

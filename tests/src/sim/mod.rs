@@ -9,6 +9,7 @@ mod cluster;
 mod dice;
 pub mod events;
 mod faults;
+pub mod levels;
 mod masters;
 mod model;
 mod node;

@@ -17,6 +17,8 @@ pub enum Promise {
     Heals,
     /// Every error and every exit has a fault to explain it.
     HonestErrors,
+    /// Until the level is raised, the masters store and send only what the first release can read.
+    Levels,
 }
 
 #[derive(Debug)]
@@ -47,6 +49,7 @@ impl Promise {
             Self::Accounts => "usage and quotas are exact",
             Self::Heals => "the cluster heals",
             Self::HonestErrors => "errors have a cause",
+            Self::Levels => "nothing of level 2 comes before the level is raised",
         }
     }
 }

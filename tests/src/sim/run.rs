@@ -11,7 +11,7 @@ use super::faults::Nemesis;
 use super::plan::Plan;
 use super::promise::{BROKEN, Promise};
 use super::workload::Stage;
-use super::{Cluster, Node, events};
+use super::{Cluster, Node, events, levels};
 
 /// Several deadlines, since a client may have a few calls to finish.
 const WIND_DOWN_MAX: Duration = Duration::from_secs(200);
@@ -51,6 +51,9 @@ async fn simulate(world: &World) {
     let stage = Stage::new(Plan::draw());
     tracing::info!(plan = ?stage.plan);
     world.set_network(stage.plan.network.clone());
+    if stage.plan.layout.level == 1 {
+        levels::watch();
+    }
     let cluster = Cluster::start(world, stage.plan.layout.clone()).await;
     for node in cluster.nodes() {
         node.machine.set_cores(between(1..=3) as usize);

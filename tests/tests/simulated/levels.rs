@@ -10,7 +10,7 @@ use gfs_schema::master::{AdministerCall, Change, ChangeCall, RequestId};
 use gfs_schema::peer::{AppendCall, Envelope, VoteCall};
 use gfs_schema::raft::{Content, Entry, EntryId, Vote};
 use gfs_schema::{ErrorCode, Message};
-use gfs_tests::sim::{Cluster, Layout, events};
+use gfs_tests::sim::{Cluster, Layout, events, levels};
 use gfs_wire::{MasterLink, Security};
 
 use crate::rig::*;
@@ -55,6 +55,30 @@ fn what_needs_level_2_is_refused_until_every_server_supports_it_and_it_is_raised
         assert_eq!(client.status().await.unwrap().cluster.level, 2);
         assert_holds(client, "/f", &bytes).await;
     });
+}
+
+#[test]
+fn the_simulator_finds_a_new_variant_and_a_new_field_in_a_log_entry() {
+    use gfs_schema::log::{Action, Command};
+    let later = |action| {
+        let content = Content::Command(Command { action, ..Command::default() });
+        levels::later_fields(&Entry { id: EntryId::default(), content }.encode())
+    };
+    let create = |modified_before_ns| {
+        let attributes =
+            gfs_schema::master::Attributes { modified_before_ns, ..Default::default() };
+        Action::Change(Change::Create { path: "/f".into(), exclusive: true, attributes })
+    };
+    assert!(later(create(0)).is_empty());
+    assert_eq!(later(create(1)), ["master.capnp:Attributes.modifiedBeforeNs"]);
+    assert_eq!(later(Action::TakeDigest), ["stored/log.capnp:Action.takeDigest"]);
+}
+
+#[test]
+#[should_panic = "nothing of level 2 comes before the level is raised"]
+fn the_simulator_sees_the_entries_that_masters_store() {
+    levels::watch();
+    play(0, &Layout { level: 2, ..Layout::default() }, async |_, _| {});
 }
 
 #[test]

@@ -62,7 +62,7 @@ impl Nemesis<'_> {
         let nodes = if one_in(4) { self.everyone() } else { self.cluster.nodes() };
         let drives = self.cluster.drives();
         if one_in(2) {
-            // An acknowledgement that does not wait for its syncs now outruns them.
+            // An acknowledgement that does not wait for its syncs now comes before them.
             drives.iter().for_each(|drive| drive.disk.set_sync_delay(millis(50..=200)));
             self.await_acknowledgements(Duration::from_secs(1)).await;
         }

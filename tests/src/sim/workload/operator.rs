@@ -8,7 +8,7 @@ use gfs_schema::{DiskId, ErrorCode};
 use super::Stage;
 use crate::sim::dice::{between, one_in, pick};
 use crate::sim::promise::Promise;
-use crate::sim::{Inspector, events};
+use crate::sim::{Inspector, events, levels};
 
 pub(super) async fn give_orders(stage: &Stage, client: &Client) {
     while stage.next_turn().await {
@@ -25,7 +25,10 @@ pub(super) async fn give_orders(stage: &Stage, client: &Client) {
                 tracing::info!(event = "order_clone_limits", ?limits);
                 client.administer(Order::LimitClones(limits)).await
             }
-            6 => order_unless_unsafe(stage, client, Order::RaiseLevel(LEVEL_MAX)).await,
+            6 => {
+                levels::note_order_to_raise();
+                order_unless_unsafe(stage, client, Order::RaiseLevel(LEVEL_MAX)).await
+            }
             _ => Ok(()),
         };
         stage.excuse(outcome);
