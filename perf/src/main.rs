@@ -88,6 +88,8 @@ enum Command {
     Connections(connections::Options),
     /// The master's memory, rates, restarts and stalls with millions of files
     Master(master::Options),
+    /// What an idle leader spends on the heartbeats of thousands of chunkservers
+    Heartbeats(master::heartbeats::Options),
     /// The requests in a cluster's request logs, made again
     Replay(replay::Options),
     /// One client of `paper`, `cluster` or `recovery`
@@ -137,6 +139,7 @@ impl Command {
             Self::Recovery(options) => paper::recovery::run(dir, &options)?.print(json),
             Self::Failover(options) => failover::run(dir, &options)?.print(json),
             Self::Restart(options) => restart::run(dir, &options)?.print(json),
+            Self::Heartbeats(options) => master::heartbeats::run(dir, &options, json),
             Self::Master(options) => master::run(dir, &options, json),
             Self::Connections(options) => connections::run(dir, &options)?.print(json),
             Self::Replay(options) => replay::run(dir, &options)?.print(json),

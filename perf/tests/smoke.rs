@@ -181,6 +181,16 @@ fn the_master_is_measured_alone_and_in_a_group() {
 }
 
 #[test]
+fn heartbeats_are_measured_for_each_size_of_cluster() {
+    let results = results("heartbeats --servers 2,20 --disks 3 --time 100ms --rounds 2");
+    assert_eq!(
+        results.iter().map(|it| it["servers"].as_u64().unwrap()).collect::<Vec<_>>(),
+        [2, 20]
+    );
+    assert_eq!(results[1]["percent_of_a_core"]["rounds"].as_array().unwrap().len(), 2);
+}
+
+#[test]
 fn a_run_that_does_not_fit_the_disk_is_refused() {
     let (mut command, dir) = bench("write --size 1000PiB");
     let output = command.output().unwrap();

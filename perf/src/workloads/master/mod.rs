@@ -6,6 +6,7 @@ pub mod empty;
 mod figures;
 mod fill;
 mod group;
+pub mod heartbeats;
 mod load;
 mod probe;
 mod stand_ins;

@@ -1,4 +1,4 @@
-//! Chunkservers that hold no data: each has one disk, and reports its replicas to every master.
+//! Chunkservers that hold no data: each reports its disks and their replicas to every master.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -21,8 +21,9 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 struct Shared {
     cluster: ClusterId,
-    /// For each disk, the numbers of its files.
+    /// For each server, the numbers of the files on its first disk. Its other disks are empty.
     held: Vec<Vec<u32>>,
+    disks_per_server: usize,
     /// Raised to have all register again.
     generation: AtomicU64,
     /// For each master, the full reports that it has taken.
@@ -43,21 +44,50 @@ impl StandIns {
         for file in 0..files {
             fill::disks(file).iter().for_each(|disk| held[disk.0 as usize - 1].push(file as u32));
         }
+        Self::spawn(cluster, held, 1, masters, Duration::ZERO)
+    }
+
+    /// Servers without replicas, whose heartbeats are spread evenly over a second.
+    pub fn empty(
+        cluster: ClusterId,
+        servers: usize,
+        disks: usize,
+        masters: Vec<String>,
+    ) -> Result<Self> {
+        let stagger = Duration::from_secs(1) / servers as u32;
+        Self::spawn(cluster, vec![Vec::new(); servers], disks, masters, stagger)
+    }
+
+    /// Each server starts `stagger` after the one before.
+    fn spawn(
+        cluster: ClusterId,
+        held: Vec<Vec<u32>>,
+        disks_per_server: usize,
+        masters: Vec<String>,
+        stagger: Duration,
+    ) -> Result<Self> {
         let reports = masters.iter().map(|_| AtomicU64::new(0)).collect();
-        let shared = Arc::new(Shared { cluster, held, generation: AtomicU64::new(0), reports });
-        let ports = (0..fill::DISKS).map(|_| Port::free()).collect::<Result<Vec<_>>>()?;
+        let shared = Arc::new(Shared {
+            cluster,
+            held,
+            disks_per_server,
+            generation: AtomicU64::new(0),
+            reports,
+        });
+        let ports = (0..shared.held.len()).map(|_| Port::free()).collect::<Result<Vec<_>>>()?;
         let addresses: Vec<String> = ports.iter().map(Port::address).collect();
         let ((_stop, stopped), theirs) = (oneshot::channel(), shared.clone());
         gfs_host::spawn_thread("stand-ins", None, move || async move {
             for (master, master_address) in masters.into_iter().enumerate() {
-                for (disk, address) in addresses.iter().cloned().enumerate() {
+                for (server, address) in addresses.iter().cloned().enumerate() {
                     let link = MasterLink::server(
                         vec![master_address.clone()],
                         PATIENCE,
                         Default::default(),
                     );
                     gfs_host::spawn(
-                        Reporter { shared: theirs.clone(), link, master, disk, address }.run(),
+                        Reporter { shared: theirs.clone(), link, master, server, address }
+                            .run(stagger * server as u32),
                     );
                 }
             }
@@ -78,7 +108,10 @@ impl StandIns {
     }
 
     pub fn have_reported(&self) -> bool {
-        self.shared.reports.iter().all(|reports| reports.load(Relaxed) >= fill::DISKS)
+        self.shared
+            .reports
+            .iter()
+            .all(|reports| reports.load(Relaxed) >= self.shared.held.len() as u64)
     }
 }
 
@@ -86,12 +119,13 @@ struct Reporter {
     shared: Arc<Shared>,
     link: MasterLink,
     master: usize,
-    disk: usize,
+    server: usize,
     address: String,
 }
 
 impl Reporter {
-    async fn run(self) {
+    async fn run(self, delay: Duration) {
+        sleep(delay).await;
         loop {
             // An error means that the master is down or has forgotten us.
             let _ = self.register_and_report().await;
@@ -106,13 +140,14 @@ impl Reporter {
         let register =
             RegisterCall { address: self.address.clone(), host, ..RegisterCall::default() };
         let registered = self.link.call(&register).await?;
-        let mut batches = self.shared.held[self.disk].chunks(REPLICAS_MAX);
+        let mut batches = self.shared.held[self.server].chunks(REPLICAS_MAX);
         let (ticket, mut sequence, mut was_complete) = (registered.ticket, 0, false);
         while generation == self.shared.generation.load(Relaxed) {
             let files = batches.next().unwrap_or_default();
             let complete = batches.len() == 0;
             sequence += 1;
-            let disks = vec![self.report(files, complete)];
+            let report = |disk| self.report(disk, if disk == 0 { files } else { &[] }, complete);
+            let disks = (0..self.shared.disks_per_server).map(report).collect();
             self.link
                 .call(&HeartbeatCall { ticket, sequence, disks, ..Default::default() })
                 .await?;
@@ -125,10 +160,10 @@ impl Reporter {
         Ok(())
     }
 
-    fn report(&self, files: &[u32], complete: bool) -> DiskReport {
+    fn report(&self, disk: usize, files: &[u32], complete: bool) -> DiskReport {
         let info = DiskInfo {
-            id: DiskId(self.disk as u64 + 1),
-            path: "stand-in".into(),
+            id: DiskId((self.server * self.shared.disks_per_server + disk) as u64 + 1),
+            path: format!("/stand-in/{disk}"),
             state: DiskState::Serving,
             capacity_bytes: 1 << 50,
             available_bytes: 1 << 49,
