@@ -17,6 +17,8 @@ mod config;
 mod console;
 mod fleet;
 mod jobs;
+#[cfg(test)]
+mod layering;
 mod leader;
 pub mod log;
 mod master;

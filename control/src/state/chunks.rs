@@ -133,8 +133,8 @@ impl State {
         self.check_set(set, &old)?;
         let open = !set.members.is_empty();
         // It was written after the backup that this state was restored from.
-        let is_outrun = self.predates_restore(&old) && set.serial > old.serial && !old.shared;
-        let limit = if old.open || is_outrun { old.span } else { old.length };
+        let rolls_forward = self.predates_restore(&old) && set.serial > old.serial && !old.shared;
+        let limit = if old.open || rolls_forward { old.span } else { old.length };
         let new = ChunkRecord {
             version: set.version,
             serial: set.serial,
@@ -144,7 +144,7 @@ impl State {
             members: set.members.clone(),
             ..old
         };
-        if old.open || new.open || is_outrun {
+        if old.open || new.open || rolls_forward {
             let extent = Extent { start: new.start, span: new.span, handle: set.handle };
             let before = self.known(new.file);
             let mut after = before;

@@ -32,7 +32,7 @@ impl State {
 
     /// Moves all counters to `wanted`, or further if they have passed it, and returns where.
     ///
-    /// The time of day in microseconds outruns every counter, so it also clears an earlier restore
+    /// The time of day in microseconds is above every counter, so it also clears an earlier restore
     /// of the same backup. If a wrong clock fails to, the disks' marks show that as a rollback.
     pub fn begin_epoch(&mut self, wanted: u64) -> u64 {
         let used = self.position.max(self.next_file.0).max(self.numbers_end);

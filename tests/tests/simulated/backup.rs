@@ -99,17 +99,26 @@ fn chunks_that_were_written_after_the_backup_keep_their_latest_bytes() {
     });
 }
 
+/// Restores a backup of `/f` while the two of four servers that have a later write to it are down. Gives
+/// a new client, the bytes of the backup, and those servers.
+async fn restore_without_later_copies(
+    cluster: &Cluster<'_>,
+    client: &Client,
+) -> (Client, Vec<u8>, Vec<std::rc::Rc<gfs_tests::sim::Node>>) {
+    let bytes = put_with_goal(client, "/f", 10 * KIB, 4).await;
+    let (backup, mut old) = (back_up(cluster, false).await, cluster.servers());
+    let later = old.split_off(2);
+    old.iter().for_each(|server| server.kill());
+    write(client, "/f", 0, b"later").await.unwrap();
+    later.iter().for_each(|server| server.kill());
+    old.iter().for_each(|server| server.start());
+    (restore(cluster, &backup, 0).await.0, bytes, later)
+}
+
 #[test]
 fn a_write_right_after_a_restore_waits_for_the_disks_that_have_later_bytes() {
     scenario(Layout { servers: 4, ..patient() }, async |cluster, client| {
-        let bytes = put_with_goal(client, "/f", 10 * KIB, 4).await;
-        let (backup, servers) = (back_up(cluster, false).await, cluster.servers());
-        let (old, later) = servers.split_at(2);
-        old.iter().for_each(|server| server.kill());
-        write(client, "/f", 0, b"later").await.unwrap();
-        later.iter().for_each(|server| server.kill());
-        old.iter().for_each(|server| server.start());
-        let (client, _) = restore(cluster, &backup, 0).await;
+        let (client, bytes, later) = restore_without_later_copies(cluster, client).await;
         let come_back = async {
             idle(5).await;
             later.iter().for_each(|server| server.start());
@@ -121,7 +130,7 @@ fn a_write_right_after_a_restore_waits_for_the_disks_that_have_later_bytes() {
 
 /// Gives `/d/f` more bytes than a backup knows of, and restores that while a chunkserver is late.
 /// `early` runs at once.
-async fn outrun_and_restore(
+async fn write_past_backup_and_restore(
     cluster: &Cluster<'_>,
     client: &Client,
     quota: Option<usize>,
@@ -163,7 +172,8 @@ fn an_append_under_a_quota_right_after_a_restore_cuts_nothing() {
             let offset = client.open("/d/f").await.unwrap().append(b"new").await;
             assert_eq!(offset, Ok(110 * KIB as u64));
         };
-        let (client, bytes) = outrun_and_restore(cluster, client, Some(200 * KIB), append).await;
+        let (client, bytes) =
+            write_past_backup_and_restore(cluster, client, Some(200 * KIB), append).await;
         assert_holds(&client, "/d/f", &[&bytes[..], b"new"].concat()).await;
     });
 }
@@ -173,7 +183,7 @@ fn a_file_grows_to_its_later_bytes_after_a_restore_whatever_its_quota() {
     for quota in [20 * KIB, 200 * KIB] {
         scenario(patient(), async |cluster, client| {
             let (client, bytes) =
-                outrun_and_restore(cluster, client, Some(quota), async |_| {}).await;
+                write_past_backup_and_restore(cluster, client, Some(quota), async |_| {}).await;
             await_whole(&client, "/d/f").await;
             assert_holds(&client, "/d/f", &bytes).await;
             assert_eq!(client.usage("/d").await.unwrap().0.bytes, bytes.len() as u64);
@@ -185,7 +195,7 @@ fn a_file_grows_to_its_later_bytes_after_a_restore_whatever_its_quota() {
 fn a_snapshot_right_after_a_restore_and_its_source_have_the_later_bytes() {
     scenario(patient(), async |cluster, client| {
         let copy = async |client: &Client| client.snapshot("/d", "/copy").await.unwrap();
-        let (client, bytes) = outrun_and_restore(cluster, client, None, copy).await;
+        let (client, bytes) = write_past_backup_and_restore(cluster, client, None, copy).await;
         assert_holds(&client, "/copy/f", &bytes).await;
         assert_holds(&client, "/d/f", &bytes).await;
     });
@@ -197,7 +207,7 @@ fn a_truncation_right_after_a_restore_keeps_the_later_bytes_below_it() {
         let cut = async |client: &Client| {
             client.open("/d/f").await.unwrap().set_len(50 * KIB as u64).await.unwrap();
         };
-        let (client, bytes) = outrun_and_restore(cluster, client, None, cut).await;
+        let (client, bytes) = write_past_backup_and_restore(cluster, client, None, cut).await;
         assert_holds(&client, "/d/f", &bytes[..50 * KIB]).await;
     });
 }
@@ -316,14 +326,7 @@ fn a_restore_ends_a_later_lease_that_has_not_been_used_yet() {
 #[test]
 fn a_disk_that_returns_late_after_a_restore_changes_no_snapshot() {
     scenario(servers(4), async |cluster, client| {
-        let bytes = put_with_goal(client, "/f", 10 * KIB, 4).await;
-        let (backup, servers) = (back_up(cluster, false).await, cluster.servers());
-        let (old, later) = servers.split_at(2);
-        old.iter().for_each(|server| server.kill());
-        write(client, "/f", 0, b"later").await.unwrap();
-        later.iter().for_each(|server| server.kill());
-        old.iter().for_each(|server| server.start());
-        let (client, _) = restore(cluster, &backup, 0).await;
+        let (client, bytes, later) = restore_without_later_copies(cluster, client).await;
         client.snapshot("/f", "/copy").await.unwrap();
         assert_holds(&client, "/copy", &bytes).await;
         later.iter().for_each(|server| server.start());
