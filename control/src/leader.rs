@@ -101,7 +101,8 @@ impl Leader {
             ..Default::default()
         };
         if office.trusts_own_history() {
-            // Before now, a mark of ours could overwrite the one that would expose a rollback.
+            // Sent any earlier, this leader's mark could overwrite a disk's mark that proves a
+            // rollback.
             reply.mark = Some(office.state().mark());
             reply.garbage =
                 heard.accepted.iter().flat_map(|&disk| self.garbage.orders_for(disk)).collect();

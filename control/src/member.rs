@@ -26,7 +26,8 @@ use crate::view::View;
 
 /// Heartbeats with more replicas than this take turns, so that requests get in between them.
 const SMALL_REPORT_REPLICAS: usize = 1024;
-/// Between two of those. A change takes several turns, and should not wait for a report in each.
+/// The pause between two large reports. A change is polled several times, and should not wait behind a
+/// report each time.
 const REPORT_PAUSE: Duration = Duration::from_millis(1);
 
 pub struct Member {
@@ -113,7 +114,8 @@ impl Member {
         }
     }
 
-    /// Empty if no leader is known, and in a group of one. To be elected is not yet to lead.
+    /// Empty if no leader is known, and in a group of one. A master that has been elected counts as the
+    /// leader only once it has taken office.
     pub fn leader_address(&self) -> String {
         let is_known = self.log.follows() || self.leader_if_any().is_some();
         if is_known { self.log.leader_address() } else { String::new() }

@@ -17,8 +17,9 @@ const GROWTH_BYTES: usize = 48;
 
 #[derive(Default)]
 pub struct Packed {
-    /// By a number that none of its handles is below, and all of earlier pages are. An entry is two
-    /// varints, the handle less that number and the value's length, and then the value.
+    /// Each page is keyed by a lower bound of its handles, which is above every handle of the earlier
+    /// pages. An entry is two varints, the handle less that number and the value's length, and then the
+    /// value.
     pages: BTreeMap<u64, Vec<u8>>,
     len: usize,
 }

@@ -79,7 +79,8 @@ impl Creations {
         order: impl FnOnce(Version) -> Operation,
         entry: impl FnOnce(AddChunk) -> Action,
     ) -> Result<ChunkHandle> {
-        // One number serves as both, so that handles take turns on the shards.
+        // The handle and the version share one number, so that consecutive chunks spread over all of a
+        // chunkserver's shards.
         let number = self.office.fresh_number().await?;
         let (file, handle, version) = (file.id(), ChunkHandle(number), Version(number));
         let chunk = self.locks.lock(handle).await?;

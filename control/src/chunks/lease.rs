@@ -74,7 +74,8 @@ impl Leases {
         self.note_failure(Failure { handle, version, culprit });
     }
 
-    /// For a disk that is about to leave the members of its chunks, which may make another first.
+    /// Breaks the leases on a disk that is about to be forgotten. Removing it could make another member
+    /// look like the primary.
     pub fn break_all_on(&self, disk: DiskId) {
         for (handle, record) in self.office.state().open_chunks() {
             if record.members.contains(&disk) {
@@ -204,7 +205,7 @@ impl Leases {
         let dated = Box::pin(self.times.log_last_write(record.file, &handles));
         if let Some(state) = released {
             Box::pin(self.times.learn_last_write(handle, &record)).await;
-            // Both entries share one sync, and the time comes first.
+            // The modification time is logged before the close, and both entries share one sync.
             join(dated, self.commit_release(handle, &record, &lease, state)).await.1?;
         } else {
             change_version(&self.replicas, chunk, Aim::Close, suspect).await?;
@@ -272,7 +273,8 @@ impl Leases {
         if !self.office.trusts_own_history() || !servers.have_settled() {
             return Vec::new();
         }
-        // A member that is away would be left behind, and copied for nothing.
+        // Closing a chunk while a member is away could make that replica stale, and cause a needless
+        // copy.
         table.begin_closing(self.office.clock(), |handle| {
             let mut members = state.chunk(handle).into_iter().flat_map(|record| record.members);
             members.all(|disk| servers.standing(disk) != Standing::Away)

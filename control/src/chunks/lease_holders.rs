@@ -62,7 +62,8 @@ impl LeaseHolders {
     pub(super) fn is_withheld(&self, handle: ChunkHandle, record: &ChunkRecord) -> bool {
         let may_write = |&session: &SessionId| self.may_hold(session, handle, record.version);
         let has_writer = record.open && self.unfenced.borrow().iter().any(may_write);
-        // Right after a restore no lock is granted, so reads need not wait.
+        // Until the restore's fence has run, nobody can get a lock, so a late write breaks no lock and
+        // reads are allowed.
         (has_writer || has_later_copy(&self.office, handle)) && !self.awaits_restore_fence()
     }
 

@@ -65,16 +65,17 @@ impl ChunkLocks {
     /// Waits for the lock. If the chunk was written after a restored backup, this also rolls it forward,
     /// so that no holder acts on the backup's record of it. Only that can fail.
     pub async fn lock(&self, handle: ChunkHandle) -> Result<ChunkGuard<'_>> {
-        // A snapshot that has gone past this chunk may have an entry on its way that shares it.
-        self.lock_unless(handle, || self.has_snapshots()).await
+        // A running snapshot may already have proposed to share this chunk, so it must not roll forward
+        // meanwhile.
+        self.lock_and_roll_forward(handle, || self.has_snapshots()).await
     }
 
     /// As [`Self::lock`], for the snapshot that is about to share the chunk.
     pub(super) async fn lock_to_share(&self, handle: ChunkHandle) -> Result<ChunkGuard<'_>> {
-        self.lock_unless(handle, || false).await
+        self.lock_and_roll_forward(handle, || false).await
     }
 
-    async fn lock_unless(
+    async fn lock_and_roll_forward(
         &self,
         handle: ChunkHandle,
         may_be_shared_soon: impl Fn() -> bool,

@@ -161,7 +161,7 @@ impl ModificationTimes {
     }
 
     /// A chunk is asked about until it shows no new write, since a batch may outlast the heartbeat
-    /// that reported it. Returns how many chunks could not tell.
+    /// that reported it. Returns the number of chunks for which no replica answered.
     async fn log_active(&self) -> usize {
         let active = self.write_times.borrow_mut().take_active();
         let records = active.iter().filter_map(|handle| self.office.record(*handle).ok());

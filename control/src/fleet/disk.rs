@@ -15,7 +15,7 @@ pub struct Disk {
     /// When that registration first reported it.
     pub(super) since: Instant,
     /// Whether it has ever told this master all its replicas.
-    pub(super) known_whole: bool,
+    pub(super) has_reported_all: bool,
     /// Whether it has done so under `ticket`.
     pub(super) complete: bool,
     pub(super) heard: Duration,
@@ -25,7 +25,7 @@ pub struct Disk {
     pub(super) seems_down: bool,
     /// As last noticed, so that each change is acted on once.
     pub(super) standing: Standing,
-    /// The last that it showed.
+    /// The latest point of the masters' history that the disk has reported seeing.
     pub(super) mark: Mark,
     /// It has reported since this master last took office.
     pub(super) fresh: bool,
@@ -50,7 +50,7 @@ impl Disk {
             draining: false,
             ticket: 0,
             since: Instant::default(),
-            known_whole: false,
+            has_reported_all: false,
             complete: false,
             heard: Duration::ZERO,
             last_serving: clock,
@@ -90,7 +90,7 @@ impl Disk {
 
     /// Whether it has ever told this master all its replicas.
     pub fn has_reported_all(&self) -> bool {
-        self.known_whole
+        self.has_reported_all
     }
 
     /// Whether it has sent a heartbeat since this master last took office.

@@ -36,8 +36,9 @@ impl Grace {
         let (timers, clock, servers) =
             (self.fleet.timers(), self.fleet.clock(), self.fleet.servers());
         let (limit, age) = (timers.dead_after.min(GRACE_MAX), clock - self.began);
-        // What a follower has heard is complete, but for the last heartbeat of each disk.
-        let is_awaited = |disk: &Disk| match disk.known_whole {
+        // A disk that reported all its replicas while this master was a follower only needs to send one
+        // more heartbeat.
+        let is_awaited = |disk: &Disk| match disk.has_reported_all {
             true => disk.is_up() && !disk.fresh && age <= timers.heartbeat,
             false => clock - disk.last_serving < limit,
         };

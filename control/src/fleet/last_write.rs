@@ -43,7 +43,8 @@ async fn ask(fleet: &Fleet, peers: &Peers, handle: ChunkHandle, disk: DiskId) ->
 }
 
 /// The time of a write on the master's clock, from a reply to a call that it sent and had answered at
-/// these times of day. The chunkserver's clock counts only as far as the write's age bears it out.
+/// these times of day. The chunkserver's time is clamped to the range that the write's reported age
+/// allows.
 fn on_own_clock(written: &Written, sent_ns: u64, answered_ns: u64) -> u64 {
     let [earliest, latest] = [sent_ns, answered_ns].map(|it| it.saturating_sub(written.age_ns));
     written.wall_ns.max(earliest).min(latest)

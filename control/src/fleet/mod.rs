@@ -42,7 +42,7 @@ pub struct Fleet {
     clock: Cell<Duration>,
     servers: RefCell<Servers>,
     locations: RefCell<Locations>,
-    /// Those of this master's office, while it has one.
+    /// The list of chunks to review, which exists only while this master leads.
     reviews: RefCell<Weak<Reviews>>,
 }
 
@@ -57,7 +57,7 @@ impl Fleet {
         &self.timers
     }
 
-    /// How long this master has been at work.
+    /// The master's clock: the time that it has been running, without its own stalls.
     pub fn clock(&self) -> Duration {
         self.clock.get()
     }
@@ -125,7 +125,7 @@ impl Fleet {
         self.log.take_touched();
         let forgotten = {
             let (mut servers, state) = (self.servers.borrow_mut(), self.log.state());
-            state.disks().for_each(|known| servers.expect(known));
+            state.disks().for_each(|known| servers.add_from_log(known));
             let gone = servers.disks().filter(|(id, it)| it.logged && state.disk(*id).is_none());
             gone.map(|(id, _)| id).collect::<Vec<_>>()
         };
@@ -160,7 +160,8 @@ impl Fleet {
         disks.iter().for_each(|&disk| self.servers.borrow_mut().note_placed(disk));
     }
 
-    /// Counts the chunk against the servers of `disks`, until its next use would have been reported.
+    /// Counts the chunk as being written on the servers of `disks`. That expires unless a heartbeat
+    /// reports another write.
     pub fn note_writing(&self, handle: ChunkHandle, disks: &[DiskId]) {
         self.servers.borrow_mut().note_writing(handle, disks);
     }

@@ -48,7 +48,7 @@ impl Servers {
         self.by_ticket.insert(ticket, address.clone());
         self.by_address
             .insert(address, Server { rack, host, ticket, heard, disks, ..Server::default() });
-        self.recount_racks();
+        self.invalidate_rack_count();
         Ok(ticket)
     }
 

@@ -73,7 +73,7 @@ impl Fleet {
         if servers.hear_disk(address, ticket, report.info, report.mark) {
             locations.begin_report(id);
         }
-        let (was_complete, was_known) = (servers[id].complete, servers[id].known_whole);
+        let (was_complete, was_known) = (servers[id].complete, servers[id].has_reported_all);
         for replica in report.changed {
             let is_news = locations.report(id, replica);
             // All of a disk's first report is reviewed when it ends.
@@ -87,7 +87,7 @@ impl Fleet {
             if locations.end_report(id) || !was_known {
                 reviews.inspect(|reviews| reviews.add_disk(id));
             }
-            servers.update(id, |disk| (disk.complete, disk.known_whole) = (true, true));
+            servers.update(id, |disk| (disk.complete, disk.has_reported_all) = (true, true));
         }
     }
 

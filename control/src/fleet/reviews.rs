@@ -53,7 +53,7 @@ impl Reviews {
         self.add([handle]);
     }
 
-    /// Gives reports that are on their way time to arrive.
+    /// Delays the chunk's repair until `until`, so that pending reports of its replicas can arrive.
     pub fn pause(&self, handle: ChunkHandle, until: Duration) {
         self.requests.borrow_mut().paused.insert(handle, until);
         self.add([handle]);

@@ -52,7 +52,7 @@ impl Counts {
     fn of(disk: &Disk) -> Self {
         Self {
             not_up: (!disk.is_up()).into(),
-            reporting: (!disk.known_whole && disk.standing != Standing::Lost).into(),
+            reporting: (!disk.has_reported_all && disk.standing != Standing::Lost).into(),
             unheard: (!disk.fresh).into(),
         }
     }
@@ -90,7 +90,7 @@ impl Index<DiskId> for Servers {
 impl Servers {
     pub(super) fn new<'a>(timers: Timers, known: impl Iterator<Item = &'a KnownDisk>) -> Self {
         let mut servers = Self { timers, ..Self::default() };
-        known.for_each(|disk| servers.expect(disk));
+        known.for_each(|disk| servers.add_from_log(disk));
         servers
     }
 
@@ -153,7 +153,8 @@ impl Servers {
         count
     }
 
-    /// Whether what is missing now is really missing, and not just about to be reported.
+    /// Whether the disks have had time to report, so that a replica which nobody has reported can be
+    /// taken as missing.
     pub fn have_settled(&self) -> bool {
         let is_quiet = self.clock >= self.last_return + self.timers.report_lag();
         self.counts.reporting == 0 && (self.counts.not_up == 0 || is_quiet)
@@ -165,7 +166,7 @@ impl Servers {
     }
 
     /// Takes in what the log says about a disk.
-    pub(super) fn expect(&mut self, known: &KnownDisk) {
+    pub(super) fn add_from_log(&mut self, known: &KnownDisk) {
         if !self.disks.contains_key(&known.id) {
             let KnownDisk { id, address, rack, path, .. } = known.clone();
             let problem = "it has not reported to this master".into();
@@ -182,14 +183,14 @@ impl Servers {
         self.by_address.get_mut(&disk.address).expect("a disk has a server").disks.insert(id);
         self.counts.replace(Counts::default(), Counts::of(&disk));
         self.disks.insert(id, disk);
-        self.recount_racks();
+        self.invalidate_rack_count();
     }
 
     pub(super) fn take_disk(&mut self, id: DiskId) -> Option<Disk> {
         let disk = self.disks.remove(&id)?;
         self.by_address.get_mut(&disk.address).expect("a disk has a server").disks.remove(&id);
         self.counts.replace(Counts::of(&disk), Counts::default());
-        self.recount_racks();
+        self.invalidate_rack_count();
         Some(disk)
     }
 
@@ -212,12 +213,12 @@ impl Servers {
         let outcome = change(disk);
         self.counts.replace(before, Counts::of(disk));
         if was_in_service != (disk.is_up() && !disk.draining) {
-            self.recount_racks();
+            self.invalidate_rack_count();
         }
         Some(outcome)
     }
 
-    pub(super) fn recount_racks(&self) {
+    pub(super) fn invalidate_rack_count(&self) {
         self.racks_in_service.set(None);
     }
 

@@ -17,7 +17,7 @@ pub struct Writing {
 #[derive(Clone, Copy, Default)]
 pub struct Load {
     pub receiving: usize,
-    /// Those of them that it passes on, since it is not last in the chain.
+    /// How many of those chunks the server forwards to the next replica in the chain.
     pub sending: usize,
 }
 

@@ -43,7 +43,8 @@ impl Names {
             self.garbage.hasten();
         }
         if matches!(call.change, Change::SetGoal { .. }) {
-            // The goal is set, so the only honest error is one that invites a retry.
+            // The goal has been changed already, so a failure here must ask for a retry and must not
+            // look like a refusal.
             Box::pin(self.close_thin_chunks(id))
                 .await
                 .map_err(|why| ErrorCode::Unavailable.because(why))?;

@@ -96,7 +96,8 @@ impl Evictions {
             if Box::pin(self.evict_patiently(allowance.directory(), 0, incoming)).await?
                 != Freed::Enough
             {
-                // It is not in the log, so it must not pass for the verdict on an earlier attempt.
+                // This refusal is not logged, so it is `Busy`. A final error would tell the client that
+                // no earlier attempt took effect.
                 return Err(self.office.state().lacks_allowance(&allowance, ErrorCode::Busy));
             }
         }
@@ -140,7 +141,7 @@ impl Evictions {
         }
     }
 
-    /// The next entries to go, and what holds if there are none.
+    /// Returns the next entries to purge, and the outcome to report if there are none.
     fn choose_evictions(
         &self,
         directory: FileId,

@@ -8,7 +8,8 @@ use gfs_schema::{FileId, SessionId};
 struct Renewal {
     /// The log position at which it was answered.
     answered_at: u64,
-    /// That of the renewal before. The mount made its list after that, however long the call then took.
+    /// The log position of the previous renewal. The mount listed its open files after that, even if
+    /// this call was delayed.
     listed_after: u64,
     /// Its open files that have a name in the trash.
     files: Vec<FileId>,

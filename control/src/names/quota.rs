@@ -15,7 +15,8 @@ use super::path_locks::{Claim, nodes};
 use crate::chunks::Chunks;
 use crate::office::Office;
 
-/// How often one request has room made. A lease that was under way can take room once more.
+/// How often one request may close chunks to free quota. A lease that was being granted meanwhile can
+/// reserve room again.
 const ROUNDS_MAX: usize = 3;
 
 pub struct Quotas {

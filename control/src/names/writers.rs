@@ -17,7 +17,8 @@ impl Names {
         office.log().confirm().await?;
         let (user, file) = (visitor.user()?, call.file);
         let checked = office.state().check(user, &NodeRef::Id(file), WRITE);
-        // A chunk that is shared or has left its file tells outcomes to anyone, and has no writer to disturb.
+        // Anyone may ask a shared or truncated chunk for an append's outcome, since it has no lease
+        // that could be broken.
         let is_guarded = |owner| {
             let checked = office.state().check(user, &NodeRef::Id(owner), WRITE);
             checked.is_err_and(|it| it.code == ErrorCode::Denied)
@@ -41,7 +42,8 @@ impl Names {
         call.failure.take_if(|failure| is_foreign(failure.handle));
         office.state().sessions().check(visitor.session())?;
         let location = self.lease_with_room(call).await?;
-        // If the session is still live, its fence is yet to come, and will end this lease.
+        // The session may have ended meanwhile. If it has not, it is noted as a holder, so fencing it
+        // later ends this lease.
         office.state().sessions().check(visitor.session())?;
         self.chunks.holders().note(visitor.session(), &location.chunk);
         let is_own =

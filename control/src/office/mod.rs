@@ -102,7 +102,7 @@ impl Office {
         &self.reviews
     }
 
-    /// How long this master has been at work.
+    /// The master's clock: the time that it has been running, without its own stalls.
     pub fn clock(&self) -> Duration {
         self.fleet.clock()
     }

@@ -56,10 +56,12 @@ impl Office {
         self.check_history()?;
         gfs_schema::level::require(command.action.level(), self.state().level(), "this change")?;
         let outcome = self.log.propose(command).await;
-        // Long work can touch so many chunks in a heartbeat that moving them all at once would stall.
+        // Changed chunks are queued for review after each command, since a whole heartbeat's worth at
+        // once could stall the master.
         self.reviews.add(self.log.take_touched());
         if let Err(Error { code: ErrorCode::NotLeader | ErrorCode::Unavailable, .. }) = outcome {
-            // The command may yet be committed, so nothing may be concluded from its absence.
+            // The command may still be committed later, so this leader can no longer rely on its state
+            // and must resign.
             self.resign();
         }
         outcome

@@ -78,7 +78,8 @@ impl Garbage {
                 && disk.info().available_bytes
                     < NEARLY_FULL_CHUNKS * self.office.log().chunk_bytes()
         };
-        // Otherwise the writer may be about to ask a cut chunk for an outcome.
+        // If the chunk is not open it may have been truncated away, and purging it would lose the
+        // outcome that its writer needs.
         self.office.state().is_open(failure.handle)
             && self.office.fleet().servers().disk(failure.culprit).is_some_and(is_nearly_full)
     }

@@ -110,7 +110,7 @@ impl Repairs {
 pub struct RepairChunks {
     repairs: Rc<Repairs>,
     rebalancer: Rebalancer,
-    /// That of the last round.
+    /// Why no repair could start in the previous round, if anything prevented it.
     hindrance: Option<&'static str>,
 }
 

@@ -42,7 +42,7 @@ pub struct Trouble {
     pub unavailable: bool,
     pub reason: &'static str,
     pub boosted: bool,
-    /// A writer has spoilt a copy of it.
+    /// The chunk changed while it was being copied, so the next copy holds its writers back.
     pub overtaken: bool,
     pub failures: u32,
     /// No repair starts before this.

@@ -52,7 +52,8 @@ impl Repairs {
         let mut queue = self.queue.borrow_mut();
         queue.backlog.remove(handle);
         if need == Need::Nothing {
-            // A pause is set just before the chunk closes, and must outlast that.
+            // A chunk is paused just before it closes, while it still looks healthy, so the pause must
+            // not be cleared here.
             return match queue.troubles.get_mut(&handle).filter(|it| clock < it.paused_until) {
                 Some(trouble) => {
                     (trouble.below_goal, trouble.unavailable) = (false, false);

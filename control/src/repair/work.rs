@@ -106,7 +106,8 @@ impl Repairs {
         let record = self.office.record(handle)?;
         let held = urgent.then_some(chunk);
         let rate = if urgent { 0 } else { self.office.state().clone_limits().bytes_per_second };
-        // The greatest rate stands for none, since 0 would not give way to clients.
+        // An unlimited background copy is sent as `u64::MAX`, because 0 means an urgent copy that does
+        // not yield to clients.
         let bytes_per_second = if rate == 0 && !urgent { u64::MAX } else { rate };
         let copy = Copy { bytes_per_second, salvage, ..Copy::default() };
         let copied = self.copy(handle, &record, &sources, destination, copy).await;

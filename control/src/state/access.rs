@@ -45,13 +45,15 @@ pub(super) fn denial(user: &User, what: impl std::fmt::Display) -> Error {
 
 fn check_mode(user: &User, node: &Node, wanted: u16) -> Result<()> {
     let verb = if wanted & WRITE != 0 { "write to it" } else { "read it" };
-    // Whoever asks a file for entries is told that it has none.
+    // A file needs no search permission, so that the request fails with "not a directory" and not with
+    // "denied".
     let wanted = if node.is_directory() { wanted } else { wanted & !SEARCH };
     if node.allows(user, wanted) { Ok(()) } else { Err(denial(user, verb)) }
 }
 
 impl State {
-    /// No user is an administrator.
+    /// Checks that `user` has the `wanted` rights. `None` stands for an administrator, who has all
+    /// rights.
     pub fn check(&self, user: Option<&User>, node: &NodeRef, wanted: u16) -> Result<()> {
         let Some(user) = user else { return Ok(()) };
         match node {

@@ -152,7 +152,8 @@ impl State {
             if new.open {
                 after.modify(stamp.wall_ns);
             }
-            // Whatever has become of the quota, an open chunk has its room, and so have bytes that exist.
+            // Only opening is checked against the quota. An open chunk has reserved its room, and bytes
+            // already written are never refused.
             match (old.open, new.open) {
                 (false, true) => self.check_opening(new.file, &before, &after)?,
                 (false, false) => self.check_thawed(new.file)?,

@@ -26,7 +26,7 @@ impl State {
 impl Image {
     /// It leaves out the wording of remembered errors, which may differ between releases.
     pub async fn digest(&self) -> u64 {
-        // It finds slips, not forgeries, so CRC32C of the keys and of the values is enough.
+        // The digest detects bugs and not attacks, so CRC32C of the keys and of the values is enough.
         let [mut of_keys, mut of_values] = [(); 2].map(|()| crc32c::Crc32cHasher::default());
         for (count, (key, value)) in self.0.from(&[]).enumerate() {
             let wordless = (key[0] == keys::REPLIES).then(|| replies::without_wording(value));

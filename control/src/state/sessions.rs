@@ -60,7 +60,7 @@ impl Sessions {
         })
     }
 
-    /// `NONE` passes, since it is nobody's.
+    /// Fails if the session has ended. `NONE` means that the caller has no session, and always passes.
     pub fn check(&self, session: SessionId) -> Result<()> {
         if session != SessionId::NONE && !self.live.contains(&session) {
             return Err(ErrorCode::SessionEnded

@@ -7,7 +7,8 @@ use super::View;
 use crate::fleet::refusals;
 
 impl View {
-    /// It leaves out what repair knows. `last_step` may bring that up to date first, and give an alarm.
+    /// The status without the repair counts. `last_step` runs just before the status is read, and may
+    /// return an alarm to add.
     pub async fn status(&self, last_step: impl Future<Output = Option<String>>) -> Result<Status> {
         self.grace.await_reports().await;
         self.log.confirm().await?;

@@ -191,7 +191,8 @@ impl Planner {
     }
 
     fn testimony<'a>(&'a self, fenced: &'a Fenced) -> Testimony<'a> {
-        // Reports are no proof that a member has nothing: the last may be older than its replica.
+        // Only a member's own answer proves that it has no replica, since its last heartbeat may
+        // predate the replica.
         let heard =
             |member| fenced.iter().any(|(disk, _)| disk == member) || self.empty.contains(member);
         Testimony {

@@ -13,14 +13,15 @@ pub struct Testimony<'a> {
 }
 
 impl Testimony<'_> {
-    /// Those that have not gone back behind what the log knows.
+    /// The fenced replicas whose version and serial are at least those in the log.
     fn witnesses(&self) -> impl Iterator<Item = &ReplicaState> {
         let states = self.fenced.iter().map(|(_, state)| state);
         states.filter(|it| it.version >= self.record.version && it.serial >= self.record.serial)
     }
 
     /// Whether some witness is sure to have every committed batch. A torn journal end is almost
-    /// always an unacknowledged write, so two that decayed at once are not feared.
+    /// always an unacknowledged write, so two torn journals are assumed not to have both lost a
+    /// committed batch.
     pub fn is_reliable(&self) -> bool {
         !self.record.open || self.vouch(|_| true)
     }

@@ -82,7 +82,7 @@ fn decode(handle: ChunkHandle, mut bytes: &[u8]) -> impl Iterator<Item = Kept> {
 struct Report {
     disk: DiskId,
     holdings: usize,
-    /// A later one has ended, so what is left of this one is no longer true.
+    /// The disk has completed a newer report, so the holdings left in this one are out of date.
     void: bool,
 }
 
@@ -170,7 +170,8 @@ impl Locations {
         })
     }
 
-    /// From the answer to an order. It may have crossed a report of damage, so it never clears one.
+    /// Notes a replica's answer to an order. The answer may be older than a report of damage, so it
+    /// never clears the damage.
     pub fn note(&mut self, disk: DiskId, handle: ChunkHandle, state: &ReplicaState) {
         let damaged = state.damaged || self.find(handle, disk).is_some_and(|known| known.damaged);
         let (version, serial) = (state.version, state.serial);
