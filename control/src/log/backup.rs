@@ -4,21 +4,18 @@ use std::path::Path;
 use std::time::Duration;
 
 use bytes::Bytes;
-use gfs_host::{Backoff, Logged, now};
-use gfs_schema::peer::{ReadBackupCall, ReadBackupReply};
+use gfs_host::{Backoff, now};
+use gfs_schema::peer::ReadBackupCall;
 use gfs_schema::raft::{Coverage, EntryId, Record};
 use gfs_schema::{ClusterId, ErrorCode, Result, Retry};
 use gfs_wire::{MasterLink, Security};
-use openraft::AsyncRuntime;
 
 use super::checkpoint::{self, Checkpoint};
 use super::folder::FORMAT_MAX;
-use super::runtime::Runtime;
-use super::{Log, recovery, types};
+use super::{recovery, types};
 use crate::state::{Counts, State};
 
 const MAGIC: &[u8; 8] = b"GFSBACKP";
-const PIECE_BYTES: usize = 512 << 10;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Leaves the counters room to grow, within the numbers that every reader of JSON takes exactly.
 const EPOCH_MAX: u64 = (1 << 53) - (1 << 48);
@@ -117,40 +114,5 @@ async fn fetch(link: &MasterLink, shadow: bool, security: &Security) -> Result<V
             return Ok(bytes);
         }
         bytes.extend_from_slice(&piece.data);
-    }
-}
-
-impl Log {
-    /// `pinned` is the connection's, and holds the checkpoint from the first piece to the last.
-    pub async fn read_backup(
-        &self,
-        call: ReadBackupCall,
-        pinned: &std::cell::Cell<Option<Bytes>>,
-    ) -> Result<ReadBackupReply> {
-        if call.offset == 0 {
-            if !call.shadow {
-                self.confirm().await?;
-            }
-            pinned.set(Some(self.save_everything().await?));
-        }
-        let lost = || ErrorCode::Unavailable.because("the backup was interrupted");
-        let whole = pinned.take().filter(|it| call.offset <= it.len() as u64).ok_or_else(lost)?;
-        let start = call.offset as usize;
-        let data = whole.slice(start..whole.len().min(start + PIECE_BYTES));
-        pinned.set(Some(whole).filter(|_| !data.is_empty()));
-        Ok(ReadBackupReply { data, format: self.format() })
-    }
-
-    async fn save_everything(&self) -> Result<Bytes> {
-        if self.state().position() == 0 {
-            return Err(ErrorCode::Unavailable.because("this master has no metadata yet"));
-        }
-        // In a task that is never cancelled, so that the folder stays locked while it is written.
-        let machine = self.0.machine.clone();
-        let saved = Runtime::spawn(async move { machine.save_whole().await }).await;
-        let checkpoint = saved.map_err(|gone| ErrorCode::Unavailable.because(gone))??;
-        tracing::info!(event = "backup_taken", bytes = checkpoint.length());
-        self.0.raft.trigger().snapshot().await.or_debug("cannot tell Raft of the checkpoint");
-        Ok(checkpoint.stored.base.bytes().clone())
     }
 }

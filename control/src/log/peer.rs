@@ -1,19 +1,23 @@
-//! Answering the other masters, as schema/peer.capnp describes.
+//! Answering the other masters and the readers of backups, as schema/peer.capnp describes.
 
 use std::fmt::Display;
 
+use bytes::Bytes;
+use gfs_host::Logged;
 use gfs_schema::peer::{
-    AppendCall, AppendReply, Envelope, HandOverCall, SendCheckpointCall, SendCheckpointReply,
-    VoteCall, VoteReply,
+    AppendCall, AppendReply, Envelope, HandOverCall, ReadBackupCall, ReadBackupReply,
+    SendCheckpointCall, SendCheckpointReply, VoteCall, VoteReply,
 };
 use gfs_schema::{Error, ErrorCode, Message, Result, raft};
 use openraft::async_runtime::WatchReceiver;
 use openraft::raft::{AppendEntriesRequest, AppendError, TransferLeaderRequest, VoteRequest};
-use openraft::{LogIdOptionExt, Snapshot};
+use openraft::{AsyncRuntime, LogIdOptionExt, Snapshot};
 
 use super::Log;
 use super::checkpoint::Incoming;
 use super::folder::FORMAT_MAX;
+use super::network::PIECE_BYTES;
+use super::runtime::Runtime;
 use super::types::{load_entry, load_id, load_vote, store_id, store_vote};
 
 /// A checkpoint that is on its way here.
@@ -152,5 +156,38 @@ impl Log {
             )));
         }
         Ok(())
+    }
+
+    /// `pinned` is the connection's, and holds the checkpoint from the first piece to the last.
+    pub async fn read_backup(
+        &self,
+        call: ReadBackupCall,
+        pinned: &std::cell::Cell<Option<Bytes>>,
+    ) -> Result<ReadBackupReply> {
+        if call.offset == 0 {
+            if !call.shadow {
+                self.confirm().await?;
+            }
+            pinned.set(Some(self.save_everything().await?));
+        }
+        let lost = || ErrorCode::Unavailable.because("the backup was interrupted");
+        let whole = pinned.take().filter(|it| call.offset <= it.len() as u64).ok_or_else(lost)?;
+        let start = call.offset as usize;
+        let data = whole.slice(start..whole.len().min(start + PIECE_BYTES));
+        pinned.set(Some(whole).filter(|_| !data.is_empty()));
+        Ok(ReadBackupReply { data, format: self.format() })
+    }
+
+    async fn save_everything(&self) -> Result<Bytes> {
+        if self.state().position() == 0 {
+            return Err(ErrorCode::Unavailable.because("this master has no metadata yet"));
+        }
+        // In a task that is never cancelled, so that the folder stays locked while it is written.
+        let machine = self.0.machine.clone();
+        let saved = Runtime::spawn(async move { machine.save_whole().await }).await;
+        let checkpoint = saved.map_err(|gone| ErrorCode::Unavailable.because(gone))??;
+        tracing::info!(event = "backup_taken", bytes = checkpoint.length());
+        self.0.raft.trigger().snapshot().await.or_debug("cannot tell Raft of the checkpoint");
+        Ok(checkpoint.stored.base.bytes().clone())
     }
 }
