@@ -164,9 +164,10 @@ impl Leases {
     /// Closes the chunk, unless it has moved on from `version`.
     pub async fn release(&self, handle: ChunkHandle, version: Version) -> Result<()> {
         self.office.check_writable().await?;
-        let chunk = self.locks.lock(handle).await?;
+        // A lock that cannot be had matters only if there is something to close.
+        let locked = self.locks.lock(handle).await;
         match self.office.record(handle) {
-            Ok(record) if record.version == version => self.close(&chunk).await,
+            Ok(record) if record.open && record.version == version => self.close(&locked?).await,
             _ => Ok(()),
         }
     }
@@ -174,9 +175,9 @@ impl Leases {
     /// Goes on past a chunk that cannot be closed, and then fails.
     pub async fn close_all(&self, handles: Vec<ChunkHandle>) -> Result<()> {
         let closes = stream::iter(handles).map(|handle| async move {
-            let chunk = self.locks.lock(handle).await?;
+            let locked = self.locks.lock(handle).await;
             let is_open = self.office.state().is_open(handle);
-            if is_open { self.close(&chunk).await } else { Ok(()) }
+            if is_open { self.close(&locked?).await } else { Ok(()) }
         });
         closes.buffer_unordered(CLOSES_AT_ONCE).fold(Ok(()), async |all, one| all.and(one)).await
     }

@@ -81,7 +81,8 @@ impl ChunkLocks {
         may_be_shared_soon: impl Fn() -> bool,
     ) -> Result<ChunkGuard<'_>> {
         let guard = ChunkGuard(self.locks.exclusive(handle).await);
-        if self.replicas.office().state().chunk_from_backup(handle).is_some() {
+        // A snapshot's chunk never rolls forward.
+        if self.replicas.office().state().chunk_from_backup(handle).is_some_and(|it| !it.shared) {
             Box::pin(roll_forward(&self.replicas, handle, may_be_shared_soon)).await?;
         }
         Ok(guard)

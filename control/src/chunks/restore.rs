@@ -30,6 +30,29 @@ pub fn has_later_copy(office: &Office, handle: ChunkHandle) -> bool {
     })
 }
 
+fn check_settled(office: &Office, handle: ChunkHandle) -> Result<()> {
+    if office.fleet().servers().have_settled() {
+        return Ok(());
+    }
+    Err(ErrorCode::Unavailable.because(format!(
+        "chunk {handle} is from a backup, and a disk that has yet to report may have a later copy"
+    )))
+}
+
+/// Fails if a new version could make a later copy stale. Such a copy can be reported while the chunk's
+/// lock is held. The next holder of the lock then rolls the chunk forward.
+pub fn check_no_later_copy(office: &Office, handle: ChunkHandle) -> Result<()> {
+    if office.state().chunk_from_backup(handle).is_some() {
+        check_settled(office, handle)?;
+    }
+    if has_later_copy(office, handle) {
+        let why =
+            format!("chunk {handle} is from a backup, and a later copy has just been reported");
+        return Err(ErrorCode::Unavailable.because(why));
+    }
+    Ok(())
+}
+
 /// For a chunk from the backup whose lock has just been taken. If it has a later copy, this closes it at
 /// the contents of its furthest replicas.
 pub async fn roll_forward(
@@ -38,13 +61,7 @@ pub async fn roll_forward(
     may_be_shared_soon: impl Fn() -> bool,
 ) -> Result<()> {
     let office = replicas.office();
-    if !office.fleet().servers().have_settled() {
-        // A new version would make a later copy stale.
-        return Err(ErrorCode::Unavailable.because(format!(
-            "chunk {handle} is from a backup, and a disk that has yet to report may have a \
-             later copy"
-        )));
-    }
+    check_settled(office, handle)?;
     if !has_later_copy(office, handle) {
         return Ok(());
     }

@@ -14,6 +14,7 @@ use gfs_schema::{ChunkHandle, DiskId, Result, Version};
 
 use super::locks::ChunkGuard;
 use super::replicas::Replicas;
+use super::restore::check_no_later_copy;
 pub use plan::Aim;
 use plan::{Fenced, Planner};
 
@@ -53,6 +54,7 @@ impl Change<'_> {
     async fn round(&mut self) -> Result<bool> {
         let (office, handle) = (self.replicas.office(), self.handle);
         let (fleet, version) = (office.fleet(), Version(office.fresh_number().await?));
+        check_no_later_copy(office, handle)?;
         let fenced = self.fence(version).await;
         let holdings = fleet.locations().of(handle);
         let plan =
