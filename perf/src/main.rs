@@ -23,6 +23,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
+use gfs_host::Logged;
 
 use report::Report;
 use workloads::{
@@ -118,7 +119,7 @@ fn main() -> ExitCode {
         Some(scratch) => command.run(&scratch, json).map(|()| ExitCode::SUCCESS),
     };
     outcome.unwrap_or_else(|error| {
-        let _ = writeln!(std::io::stderr(), "gfs-bench: {error:#}");
+        writeln!(std::io::stderr(), "gfs-bench: {error:#}").or_debug("standard error is closed");
         ExitCode::FAILURE
     })
 }

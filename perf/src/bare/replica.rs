@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use gfs_host::Logged;
 use gfs_host::{ALIGNMENT, Buffer};
 use rustix::fs::{OFlags, fcntl_setfl};
 
@@ -44,7 +45,7 @@ struct Log {
 fn create_direct(path: &Path) -> io::Result<File> {
     let file = File::create_new(path)?;
     // Where this is refused, gfs buffers too.
-    let _ = fcntl_setfl(&file, OFlags::DIRECT);
+    fcntl_setfl(&file, OFlags::DIRECT).or_debug("O_DIRECT is refused");
     Ok(file)
 }
 

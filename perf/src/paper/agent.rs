@@ -75,7 +75,9 @@ pub fn run() -> Result<()> {
     let (heard, orders) = mpsc::channel();
     std::thread::spawn(move || {
         for line in std::io::stdin().lines().map_while(Result::ok) {
-            let _ = heard.send(serde_json::from_str(&line));
+            if heard.send(serde_json::from_str(&line)).is_err() {
+                return;
+            }
         }
         std::process::exit(0);
     });

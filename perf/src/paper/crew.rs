@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
 use gfs_cluster::Process;
+use gfs_host::Logged;
 
 use super::agent::{Answer, Job, Order, Outcome};
 use crate::measure::Tally;
@@ -29,7 +30,9 @@ impl Member {
     /// One that has ended shows it by giving no answer.
     fn tell(&mut self, order: &Order) {
         let line = serde_json::to_string(order).expect("orders are plain data") + "\n";
-        let _ = self.process.child.stdin.as_mut().expect("it was piped").write_all(line.as_bytes());
+        let input = self.process.child.stdin.as_mut().expect("it was piped");
+        // If the agent has ended, waiting for its answer reports that.
+        input.write_all(line.as_bytes()).or_debug("cannot give an agent its order");
     }
 
     fn answer(&mut self) -> Result<Outcome> {

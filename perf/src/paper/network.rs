@@ -10,6 +10,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use gfs_host::Logged;
 use rustix::thread::{LinkNameSpaceType, UnshareFlags, move_into_link_name_space, unshare_unsafe};
 
 pub const MASTERS: usize = 3;
@@ -57,7 +58,8 @@ impl Namespace {
             let mut child = command.spawn().context(NEEDS)?;
             let script: String = lines.iter().flat_map(|line| [line, "\n"]).collect();
             // If it has ended early, its own words say why.
-            let _ = child.stdin.take().expect("it was piped").write_all(script.as_bytes());
+            let written = child.stdin.take().expect("it was piped").write_all(script.as_bytes());
+            written.or_debug("cannot send the script");
             let output = child.wait_with_output()?;
             let words = String::from_utf8_lossy(&output.stderr);
             ensure!(output.status.success(), "`{program}` failed: {}", words.trim());

@@ -75,7 +75,7 @@ async fn probe(
     let requests = Requests::new(caller.link.cluster().await?.position);
     let create = || fill::create(format!("{PROBED}/{}", gfs_host::random()));
     caller.change(&requests, create()).await?;
-    let _ = ready.send(());
+    gfs_host::reply(ready, ());
     let (mut waits, start) = (Waits::default(), Instant::now());
     while waits.requests == 0 || stopped.try_recv().is_ok() {
         let asked = Instant::now();

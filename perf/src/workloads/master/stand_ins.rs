@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use futures::channel::oneshot;
 use gfs_cluster::Port;
+use gfs_host::Logged;
 use gfs_host::sleep;
 use gfs_schema::cluster::{DiskInfo, DiskReport, DiskState, HeartbeatCall, HostInfo, RegisterCall};
 use gfs_schema::{ClusterId, DiskId};
@@ -91,7 +92,7 @@ impl StandIns {
                     );
                 }
             }
-            let _ = stopped.await;
+            stopped.await.or_debug("the stand-ins were dropped");
         })?;
         Ok(Self { shared, _ports: ports, _stop })
     }
@@ -127,8 +128,9 @@ impl Reporter {
     async fn run(self, delay: Duration) {
         sleep(delay).await;
         loop {
-            // An error means that the master is down or has forgotten us.
-            let _ = self.register_and_report().await;
+            self.register_and_report()
+                .await
+                .or_debug("the master is down, or has forgotten this server");
             sleep(RETRY_PAUSE).await;
         }
     }
