@@ -1,5 +1,4 @@
 import os
-import secrets
 import subprocess
 
 import pytest
@@ -14,12 +13,6 @@ def cluster():
     """Shared, so no test may harm it. Its chunks have 64 KiB."""
     with open_folder() as folder, Cluster(folder, chunk=64 << 10) as cluster:
         yield cluster
-
-
-@pytest.fixture
-def home(cluster):
-    cluster.run("mkdir", path := f"/{secrets.token_hex(4)}")
-    return path
 
 
 @pytest.fixture

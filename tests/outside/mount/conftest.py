@@ -1,5 +1,3 @@
-import secrets
-
 import pytest
 
 from cluster import Cluster
@@ -23,12 +21,6 @@ def brief_trash(cluster):
     cluster.tune_masters("--trash", "5s")
     yield
     cluster.tune_masters("--trash", "1h")
-
-
-@pytest.fixture
-def home(cluster):
-    cluster.run("mkdir", path := f"/{secrets.token_hex(4)}")
-    return path
 
 
 @pytest.fixture
