@@ -69,6 +69,17 @@ def stopped(cluster, addresses):
     cluster.run("status", "--wait")
 
 
+@contextlib.contextmanager
+def acting_as(user):
+    os.setegid(user)
+    os.seteuid(user)
+    try:
+        yield
+    finally:
+        os.seteuid(0)
+        os.setegid(0)
+
+
 def refusal(call, *arguments):
     with pytest.raises(OSError) as caught:
         call(*arguments)

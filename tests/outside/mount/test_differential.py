@@ -32,7 +32,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import pytest
 
 from cluster import Cluster
-from mount.mounting import open_folder, paused
+from mount.mounting import acting_as, open_folder, paused
 from mount.operations import USERS, Drawer, describe, outcome, under_lock
 
 STEPS = 600
@@ -54,17 +54,6 @@ def cluster():
     with open_folder() as folder, Cluster(folder, chunk=64 << 10) as cluster:
         cluster.tune_masters("--session-timeout", "4s")
         yield cluster
-
-
-@contextlib.contextmanager
-def acting_as(user):
-    os.setegid(user)
-    os.seteuid(user)
-    try:
-        yield
-    finally:
-        os.seteuid(0)
-        os.setegid(0)
 
 
 def survey(top):

@@ -2,16 +2,18 @@
 
 import contextlib
 import ctypes
+import errno
 import fcntl
 import mmap
 import os
 import struct
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
-from mount.mounting import shell
+from mount.mounting import acting_as, refusal, shell
 from mount.program import Program
 
 # These get little of the processors, so the kernel applies their replies late.
@@ -150,13 +152,79 @@ def test_only_one_mount_at_a_time_uses_a_database_in_wal_mode(one, other):
         assert first("db.execute('pragma integrity_check').fetchall()") == [("ok",)]
 
 
-def test_a_new_owner_may_change_the_mode_at_once(one, other):
+@pytest.mark.parametrize("make", [Path.touch, Path.mkdir, os.mkfifo])
+def test_a_new_owner_may_change_the_mode_at_once(one, other, make):
+    make(one / "node")
+    assert shell("stat -c %u node", other.path) == "0\n"
+    os.chown(one / "node", 1000, 1000)
+    with acting_as(1000):
+        os.chmod(other / "node", 0o600)
+    assert (one / "node").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_link_is_judged_by_the_mode_that_another_mount_has_just_set(one, other):
+    assert Path("/proc/sys/fs/protected_hardlinks").read_text() == "1\n"
+    one.path.chmod(0o777)
     (one / "file").touch()
-    assert (other / "file").stat().st_uid == 0
-    os.chown(one / "file", 1000, 1000)
-    os.seteuid(1000)
+    (one / "file").chmod(0o4666)
+    assert shell("stat -c %a file", other.path) == "4666\n"
+    (one / "file").chmod(0o666)
+    with acting_as(1000):
+        os.link(other / "file", other / "allowed")
+    (one / "file").chmod(0o4666)
+    with acting_as(1000):
+        assert refusal(os.link, other / "file", other / "refused") == errno.EPERM
+
+
+def test_a_new_owner_and_a_new_size_both_show_at_once_while_the_file_is_polled(one, other):
+    (one / "file").touch()
+    with polled(other / "file", STAT):
+        for size in range(1, 301):
+            os.truncate(one / "file", size)
+            os.chown(one / "file", owner := 1000 + size % 2, -1)
+            if size % 3:
+                assert (other / "file").stat().st_size == size
+            else:
+                with acting_as(owner):
+                    os.chmod(other / "file", 0o644)
+
+
+def test_a_rename_takes_two_files_that_another_mount_has_just_moved_and_changed(one, other):
+    shell("echo a >a; echo b >b", one.path)
+    assert shell("cat a b", other.path) == "a\nb\n"
+    shell("chmod 600 a b; mv a source; mv b target", one.path)
+    os.rename(other / "source", other / "target")
+    assert (one / "target").read_text() == "a\n"
+
+
+def test_a_rename_takes_directories_that_another_mount_has_just_moved(one, other):
+    shell("mkdir -p old/{source/inner,target,full/inner} here there; touch file", one.path)
+    number = (other / "old/source").stat().st_ino
+    # An open descriptor keeps the kernel from forgetting the old place.
+    held = [os.open(other / "old" / it, os.O_RDONLY) for it in ["source/inner", "target", "full"]]
     try:
-        os.chmod(other / "file", 0o600)
+        shell("mv old/source here; mv old/target old/full there", one.path)
+        assert refusal(os.rename, other / "file", other / "there/full") == errno.EISDIR
+        os.rename(other / "here/source", other / "there/target")
+        os.rename(other / "there/target/inner", other / "inner")
+        assert (other / "there/target").stat().st_ino == number
+        assert os.path.samestat(os.fstat(held[0]), (other / "inner").stat())
     finally:
-        os.seteuid(0)
-    assert (one / "file").stat().st_mode & 0o777 == 0o600
+        for folder in held:
+            os.close(folder)
+    assert sorted(os.listdir(one.path)) == ["file", "here", "inner", "old", "there"]
+
+
+def test_a_directory_finds_its_old_parent_moved_into_it(one, other):
+    (one / "upper/lower").mkdir(parents=True)
+    with Program(other / "upper/lower") as program:
+        shell("mv upper/lower .; mv upper lower", one.path)
+        assert program("os.listdir('upper')") == []
+
+
+def test_a_working_directory_follows_a_rename_on_its_own_mount(one):
+    shell("mkdir -p old/work new", one.path)
+    with Program(one / "old/work") as program:
+        os.rename(one / "old/work", one / "new/work")
+        (one / "new/work").stat()
+        assert program("os.getcwd()") == str(one / "new/work")

@@ -5,15 +5,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::Instant;
 
-use fuser::Errno;
 use fuser::asynchronous::{AttrResponse, RequestContext, Result, SetAttr};
+use fuser::{Errno, INodeNo};
 use gfs_client::{Attributes, Client, ErrorKind, Extended, ExtendedChange, FileId, SessionId};
 
 use crate::clients::Caller;
-use crate::convert::{attributes, errno_but, errno_by_id, file_attr};
+use crate::convert::{attributes, errno_but, errno_by_id};
 use crate::handle::Handle;
 use crate::interrupt::{killed, unless_killed};
-use crate::kernel_view::Need;
+use crate::kernel_view::{Need, Version};
 use crate::open::{Opened, Way};
 use crate::shared::{Shared, locked};
 
@@ -47,18 +47,19 @@ impl Shared {
     pub async fn get_attributes(
         &self,
         context: &RequestContext,
-        id: FileId,
+        ino: INodeNo,
         handle: Option<Arc<Handle>>,
     ) -> Result<AttrResponse> {
+        let (id, request, began) = (self.id(ino), self.request(context), Instant::now());
+        self.inodes.get(ino).inspect(|it| it.view().note_request(request.thread));
         if let Some((kept, time_left)) = self.directories.get(id, context.uid()) {
-            return Ok(AttrResponse::new(time_left, file_attr(self.ino(id), &kept)));
+            return Ok(self.attribute_reply_for(time_left, ino, &kept, request));
         }
-        let (came, asked) = (self.inodes.now(), Instant::now());
-        let stat = |client| async move { self.stat(&client, id, Need::Padding).await };
+        let stat = |client| async move { self.stat(&client, ino, Need::Padding).await };
         let found = self.describe(context, id, stat).await?;
         handle.map_or(Ok(()), |it| it.file().check_locks(self))?;
-        self.directories.keep(&found, asked, None);
-        Ok(self.attribute_reply(&found, came))
+        self.directories.keep(&found, began, None);
+        Ok(self.attribute_reply(ino, &found, request))
     }
 
     /// Cuts or extends a file, which need not be open.
@@ -88,11 +89,11 @@ impl Shared {
     pub async fn set_attributes(
         self: &Arc<Self>,
         context: &RequestContext,
-        id: FileId,
+        ino: INodeNo,
         changes: SetAttr,
         handle: Option<Arc<Handle>>,
     ) -> Result<AttrResponse> {
-        let given = attributes(&changes);
+        let (id, given, asked) = (self.id(ino), attributes(&changes), self.inodes.now());
         if let Some(size) = changes.size {
             self.resize(context, id, handle, size).await?;
         }
@@ -110,16 +111,16 @@ impl Shared {
             };
             let found = self.change(context, Some(id), set).await?;
             if !found.is_file() {
-                return Ok(self.attribute_reply(&found, self.inodes.now()));
+                self.inodes.get(ino).inspect(|it| it.view().observe(Version::of(&found), asked));
+                return Ok(self.attribute_reply(ino, &found, self.change_request(context)));
             }
         }
         let reply = |client| async move {
             if changes.size.is_some() {
-                return self.truncation_reply(&client, id).await;
+                return self.truncation_reply(context, &client, ino).await;
             }
-            let found = self.stat(&client, id, Need::Padding).await?;
-            // The kernel applies this reply whatever has crossed it.
-            Ok(self.attribute_reply(&found, self.inodes.now()))
+            let found = self.stat(&client, ino, Need::Padding).await?;
+            Ok(self.attribute_reply(ino, &found, self.change_request(context)))
         };
         unless_killed(context, self.describe(context, id, reply)).await
     }

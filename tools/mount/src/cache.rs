@@ -1,88 +1,106 @@
 //! Fetches attributes for replies, and sends the notifications that keep the kernel's cache in step
 //! with other machines. `kernel_view` decides which.
 
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
-use fuser::Generation;
 use fuser::asynchronous::{AttrResponse, EntryResponse, RequestContext, Result};
+use fuser::{Generation, INodeNo};
 use gfs_client::{Client, FileId, Metadata};
 
-use crate::convert::{errno, errno_by_id, file_attr};
-use crate::inodes::Place;
-use crate::kernel_view::{Moment, Need, Version};
-use crate::names::Entry;
+use crate::convert::{errno_by_id, file_attr};
+use crate::inodes::{Entry, Inode};
+use crate::kernel_view::{Moment, Need, Request, Version};
 use crate::shared::Shared;
-use crate::sqlite::Part;
 
-/// For attributes.
+/// How long the kernel may use attributes without asking again.
 pub const CACHE_TIME: Duration = Duration::from_secs(1);
 
+/// An answer that a later one has overtaken must not be cached.
+fn cache_time(inode: &Inode, found: &Metadata) -> Duration {
+    if inode.view().is_latest(Version::of(found)) { CACHE_TIME } else { Duration::ZERO }
+}
+
 impl Shared {
-    /// Each name of a path is looked up at each use, since another machine may have given it to
-    /// another node. The request `came` then.
+    /// Describes a request for attributes that has just arrived.
+    pub fn request(&self, context: &RequestContext) -> Request {
+        Request { thread: context.pid(), arrived: self.inodes.now(), is_change: false }
+    }
+
+    /// Describes a request that has made or changed a node, and is about to be answered.
+    pub fn change_request(&self, context: &RequestContext) -> Request {
+        Request { is_change: true, ..self.request(context) }
+    }
+
+    /// The kernel may not cache the name, since another machine can give it to another node at any time.
     pub fn entry_reply(
         &self,
-        (parent, name): Entry<'_>,
+        entry: Entry<'_>,
         found: &Metadata,
-        came: Moment,
-    ) -> EntryResponse {
-        let place = Place { directory: self.id(parent), sqlite_part: Part::named(name) };
-        self.inodes.note_entry(found, place, came);
-        let attributes = file_attr(self.ino(found.id), found);
-        EntryResponse::new(CACHE_TIME, Duration::ZERO, attributes, Generation(0))
+        request: Request,
+    ) -> (EntryResponse, Arc<Inode>) {
+        let inode = self.inodes.note_entry(entry, found, request.arrived);
+        inode.view().note_reply(Version::of(found), request);
+        // fuser puts the inode's number into these attributes. A program must never see a spare one,
+        // so the kernel has to ask for them again.
+        let time =
+            if inode.has_spare_number() { Duration::ZERO } else { cache_time(&inode, found) };
+        let attributes = file_attr(inode.number(), found);
+        (EntryResponse::new(time, Duration::ZERO, attributes, Generation(0)), inode)
     }
 
-    pub fn attribute_reply(&self, found: &Metadata, came: Moment) -> AttrResponse {
-        self.inodes.get(found.id).inspect(|it| it.view().note_reply(Version::of(found), came));
-        AttrResponse::new(CACHE_TIME, file_attr(self.ino(found.id), found))
+    pub fn attribute_reply(
+        &self,
+        ino: INodeNo,
+        found: &Metadata,
+        request: Request,
+    ) -> AttrResponse {
+        let time = self.inodes.get(ino).map_or(CACHE_TIME, |it| cache_time(&it, found));
+        self.attribute_reply_for(time, ino, found, request)
     }
 
-    /// The size is left to the reply. The kernel writes no page back during a truncation, so dropping
-    /// one could wait for ever.
-    pub async fn truncation_reply(&self, client: &Client, id: FileId) -> Result<AttrResponse> {
-        let (found, asked) = self.fetch(client, id).await?;
-        if let Some(inode) = self.inodes.get(id) {
-            inode.view().observe(Version::of(&found), asked);
-            inode.view().note_truncation(Version::of(&found));
-        }
-        Ok(AttrResponse::new(CACHE_TIME, file_attr(self.ino(id), &found)))
+    /// As [`Self::attribute_reply`], but the kernel may cache it for the given `time`.
+    pub fn attribute_reply_for(
+        &self,
+        time: Duration,
+        ino: INodeNo,
+        found: &Metadata,
+        request: Request,
+    ) -> AttrResponse {
+        self.inodes.get(ino).inspect(|it| it.view().note_reply(Version::of(found), request));
+        AttrResponse::new(time, file_attr(self.ino(found.id), found))
     }
 
-    pub async fn stat(&self, client: &Client, id: FileId, need: Need) -> Result<Metadata> {
-        let (found, asked) = self.fetch(client, id).await?;
-        self.take_up(found, asked, need).await
-    }
-
-    pub async fn look_up(
+    /// Sends no notification, and leaves the size to the reply. The kernel writes no page back during a
+    /// truncation, so a notification that drops one could wait for ever.
+    pub async fn truncation_reply(
         &self,
         context: &RequestContext,
-        entry: Entry<'_>,
-    ) -> Result<EntryResponse> {
-        let (path, came, asked) = (self.path(entry)?, self.inodes.now(), Instant::now());
-        let found = self.stat_path(&self.client(context).await?, &path).await?;
-        // If the kernel drops this reply, it asks for the attributes at once.
-        let is_dropped =
-            self.inodes.get(found.id).is_some_and(|it| it.view().was_invalidated_since(came));
-        self.directories.keep(&found, asked, context.uid().filter(|_| is_dropped));
-        Ok(self.entry_reply(entry, &found, came))
-    }
-
-    /// As [`Self::stat`]. Whose writes to wait for is known only from the answer.
-    async fn stat_path(&self, client: &Client, path: &[u8]) -> Result<Metadata> {
-        let (closings, asked) = (self.handles.closings(), self.inodes.now());
-        let found = client.stat(path).await.map_err(errno)?;
-        let opened = self.handles.opened(found.id).inspect(|it| it.notice(&found));
-        let may_be_old =
-            opened.is_some_and(|it| it.was_written()) || self.handles.closings() != closings;
-        if found.is_file() && may_be_old {
-            self.stat(client, found.id, Need::Attributes).await
-        } else {
-            self.take_up(found, asked, Need::Attributes).await
+        client: &Client,
+        ino: INodeNo,
+    ) -> Result<AttrResponse> {
+        let (found, asked) = self.fetch(client, self.id(ino)).await?;
+        if let Some(inode) = self.inodes.get(ino) {
+            inode.view().observe(Version::of(&found), asked);
+            inode.view().note_truncation(Version::of(&found), self.change_request(context));
         }
+        Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)))
     }
 
-    /// The kernel cuts its cache to whatever size it is told, so that must include this mount's writes.
-    async fn fetch(&self, client: &Client, id: FileId) -> Result<(Metadata, Moment)> {
+    /// Fetches a node's attributes, and brings the kernel up to date as far as the caller `need`s.
+    pub async fn stat(&self, client: &Client, ino: INodeNo, need: Need) -> Result<Metadata> {
+        let (found, asked) = self.fetch(client, self.id(ino)).await?;
+        if let Some(inode) = self.inodes.get(ino)
+            && self.observe(&inode, &found, asked).await?
+        {
+            self.update_kernel(inode, need).await?;
+        }
+        Ok(found)
+    }
+
+    /// Returns a node's attributes and the moment at which they were asked for. It first waits for this
+    /// mount's writes, because the kernel cuts its cache to whatever size it is told.
+    pub async fn fetch(&self, client: &Client, id: FileId) -> Result<(Metadata, Moment)> {
         let asked = self.inodes.now();
         if let Some(opened) = self.handles.opened(id) {
             opened.settle().await;
@@ -92,24 +110,23 @@ impl Shared {
         Ok((found, asked))
     }
 
-    async fn take_up(&self, found: Metadata, asked: Moment, need: Need) -> Result<Metadata> {
-        let Some(inode) = self.inodes.get(found.id) else { return Ok(found) };
+    /// Records the cluster's answer, and returns true, unless the kernel must not learn it. The holder of
+    /// a lost lock could otherwise read up to the next holder's size from its pages, with no request.
+    pub async fn observe(&self, inode: &Inode, found: &Metadata, asked: Moment) -> Result<bool> {
         let has_pages = inode.view().has_pages();
         let moves_the_end = found.size != inode.view().size_floor();
         if has_pages && self.has_lost_lock_on(found.id, moves_the_end).await? {
-            // A holder would read the next holder's size from its pages with no request. This makes
-            // the kernel hand the reply to whoever asked, and not keep it.
-            self.kernel()?.invalidate(self.ino(found.id))?;
-            return Ok(found);
+            // The kernel now hands the reply to whoever asked, and does not keep it.
+            self.kernel()?.invalidate(inode.number())?;
+            return Ok(false);
         }
-        inode.view().observe(Version::of(&found), asked);
-        self.update_kernel(found.id, need).await.map(|()| found)
+        inode.view().observe(Version::of(found), asked);
+        Ok(true)
     }
 
-    /// Brings the kernel up to the latest that the cluster has said of a file.
-    pub async fn update_kernel(&self, id: FileId, need: Need) -> Result<()> {
-        let Some(inode) = self.inodes.get(id) else { return Ok(()) };
-        let (turn, ino) = (inode.turn_to_notify().await, self.ino(id));
+    /// Brings the kernel up to the latest that the cluster has said of a node.
+    pub async fn update_kernel(&self, inode: Arc<Inode>, need: Need) -> Result<()> {
+        let (turn, ino) = (inode.lock_notifications().await, inode.number());
         let Some(update) = inode.view().update(need, self.inodes.now()) else { return Ok(()) };
         let kernel = self.kernel()?;
         kernel.invalidate(ino).inspect_err(|_| inode.view().doubt())?;
@@ -129,9 +146,9 @@ impl Shared {
         raising.await
     }
 
-    /// Those that were changed through a mapping are written first.
+    /// Drops a file's cached pages. Those that were changed through a mapping are written first.
     pub async fn drop_pages(&self, id: FileId) -> Result<()> {
-        if !self.inodes.get(id).is_some_and(|it| it.view().has_pages()) {
+        if !self.inodes.get(self.ino(id)).is_some_and(|it| it.view().has_pages()) {
             return Ok(());
         }
         let ino = self.ino(id);

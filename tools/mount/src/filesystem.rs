@@ -19,6 +19,7 @@ use crate::handle::Handle;
 use crate::interrupt::{killed_unannounced, unless_killed};
 use crate::kernel_view::Need;
 use crate::listing::Listing;
+use crate::lookup::look_up;
 use crate::names::New;
 use crate::shared::{Shared, locked};
 use crate::{kernel_check, locks, space};
@@ -66,12 +67,12 @@ impl AsyncFilesystem for Filesystem {
         if self.0.checker.has_sent(context) {
             return kernel_check::look_up(&self.0, name);
         }
-        unless_killed(context, self.0.look_up(context, (parent, name))).await
+        unless_killed(context, look_up(&self.0, context, (parent, name))).await
     }
 
     async fn forget(&self, forgets: &[Forget]) {
         for forget in forgets {
-            self.0.inodes.forget(self.0.id(forget.ino()), forget.nlookup());
+            self.0.inodes.forget(forget.ino(), forget.nlookup());
         }
     }
 
@@ -84,11 +85,7 @@ impl AsyncFilesystem for Filesystem {
         if self.0.checker.has_sent(context) {
             return kernel_check::attributes(&self.0, ino).await;
         }
-        unless_killed(
-            context,
-            self.0.get_attributes(context, self.0.id(ino), self.handle_if(handle)?),
-        )
-        .await
+        unless_killed(context, self.0.get_attributes(context, ino, self.handle_if(handle)?)).await
     }
 
     async fn setattr(
@@ -99,13 +96,11 @@ impl AsyncFilesystem for Filesystem {
         handle: Option<FileHandle>,
         _: bool,
     ) -> Result<AttrResponse> {
-        self.0.set_attributes(context, self.0.id(ino), changes, self.handle_if(handle)?).await
+        self.0.set_attributes(context, ino, changes, self.handle_if(handle)?).await
     }
 
     async fn readlink(&self, context: &RequestContext, ino: INodeNo) -> Result<PathBuf> {
-        let found = async {
-            self.0.stat(&self.0.client(context).await?, self.0.id(ino), Need::Padding).await
-        };
+        let found = async { self.0.stat(&self.0.client(context).await?, ino, Need::Padding).await };
         Ok(OsStr::from_bytes(&unless_killed(context, found).await?.target).into())
     }
 
@@ -208,10 +203,10 @@ impl AsyncFilesystem for Filesystem {
         flags: OpenFlags,
         _: bool,
     ) -> Result<OpenResponse> {
-        let id = self.0.id(ino);
-        let inode = self.0.inodes.get(id).ok_or(Errno::ESTALE)?;
-        unless_killed(context, self.0.update_kernel(id, Need::Size)).await?;
-        Ok(opened(&*self.0.open(context, (id, inode), flags)?))
+        let inode = self.0.inodes.get(ino).ok_or(Errno::ESTALE)?;
+        inode.view().note_request(context.pid());
+        unless_killed(context, self.0.update_kernel(inode.clone(), Need::Size)).await?;
+        Ok(opened(&*self.0.open(context, (self.0.id(ino), inode), flags)?))
     }
 
     async fn read(
@@ -360,13 +355,13 @@ impl AsyncFilesystem for Filesystem {
     async fn readdir(
         &self,
         context: &RequestContext,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         offset: u64,
         list: DirEntListBuilder,
     ) -> Result<DirEntList> {
         let listing = locked(&self.0.listings).get(&handle.0).cloned().ok_or(Errno::EBADF)?;
-        self.0.read_fenced(context, listing.read(&self.0, offset, list)).await
+        self.0.read_fenced(context, listing.read(&self.0, ino, offset, list)).await
     }
 
     async fn releasedir(&self, _: INodeNo, handle: FileHandle, _: OpenFlags) -> Result<()> {

@@ -136,7 +136,7 @@ impl Handle {
             self.inode.view().note_short_read(end);
         } else if !fills_pages && count > 0 && end > self.inode.view().size_floor() {
             // `tail -f` would take a size below what it has read for a truncation.
-            shared.stat(way.client(), self.file.id(), Need::Size).await?;
+            shared.stat(way.client(), self.inode.number(), Need::Size).await?;
         }
         Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() })
     }
@@ -232,7 +232,7 @@ impl Handle {
             let mode = Attributes::new().mode(without(old));
             client.set_attributes_of(id, mode).await.map_err(errno_by_id)?;
         }
-        shared.stat(&client, id, Need::Attributes).await.map(drop)
+        shared.stat(&client, self.inode.number(), Need::Attributes).await.map(drop)
     }
 
     /// Fails if any write through this handle has, or the latest through another. But a lock that

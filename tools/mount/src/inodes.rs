@@ -1,81 +1,190 @@
-//! The files and directories that the kernel knows, from its first look-up until it forgets them.
+//! The inodes that the kernel knows, from their first look-up until it forgets them.
+//!
+//! An inode's number is its file id, with one exception. The kernel keeps a directory under one parent,
+//! and cannot move it to another while any `rename` is under way. So a directory that another machine
+//! has moved gets a spare number, and becomes a second inode.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::{OsStr, OsString};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use fuser::INodeNo;
 use gfs_client::{FileId, Metadata};
 
 use crate::kernel_view::{KernelView, Moment, Version};
 use crate::shared::locked;
-use crate::sqlite::Part;
 
-/// How the kernel last came to an inode.
-#[derive(Clone, Copy)]
-pub struct Place {
-    pub directory: FileId,
-    pub sqlite_part: Option<Part>,
+/// File ids count up from the time of day in microseconds at most, so they stay below this.
+const FIRST_SPARE: u64 = 1 << 63;
+
+/// A directory, and a name in it.
+pub type Entry<'a> = (INodeNo, &'a OsStr);
+type OwnedEntry = (INodeNo, OsString);
+
+fn owned((parent, name): Entry<'_>) -> OwnedEntry {
+    (parent, name.to_owned())
 }
 
 pub struct Inode {
+    number: INodeNo,
     view: Mutex<KernelView>,
-    /// Held while the kernel is notified, so that no reply overtakes that.
+    /// Held while the kernel is notified, so that no reply overtakes the notification.
     notifying: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Inode {
+    pub fn number(&self) -> INodeNo {
+        self.number
+    }
+
+    pub fn has_spare_number(&self) -> bool {
+        self.number.0 >= FIRST_SPARE
+    }
+
     pub fn view(&self) -> MutexGuard<'_, KernelView> {
         locked(&self.view)
     }
 
-    pub async fn turn_to_notify(&self) -> tokio::sync::OwnedMutexGuard<()> {
+    pub async fn lock_notifications(&self) -> tokio::sync::OwnedMutexGuard<()> {
         self.notifying.clone().lock_owned().await
     }
 }
 
 struct Known {
+    id: FileId,
     inode: Arc<Inode>,
-    place: Place,
+    /// Where the kernel last found it.
+    entry: OwnedEntry,
     lookups: u64,
 }
 
 #[derive(Default)]
+struct Table {
+    known: BTreeMap<INodeNo, Known>,
+    /// The directory that the kernel last found at each entry. A `rename` gives only the entries.
+    directories: BTreeMap<OwnedEntry, INodeNo>,
+    spares: BTreeSet<(FileId, INodeNo)>,
+    spares_used: u64,
+}
+
+impl Table {
+    /// The inode that can stand for `found` at this entry, if the kernel has one.
+    fn find(&self, entry: Entry<'_>, found: &Metadata) -> Option<&Known> {
+        let own = INodeNo(found.id.0);
+        if !found.is_dir() {
+            return self.known.get(&own);
+        }
+        let last = self.directories.get(&owned(entry)).copied();
+        let spares = self.spares.range((found.id, INodeNo(0))..=(found.id, INodeNo(u64::MAX)));
+        let numbers = last.into_iter().chain([own]).chain(spares.map(|it| it.1));
+        let mut candidates = numbers.filter_map(|it| self.known.get(&it));
+        candidates.find(|it| it.id == found.id && it.entry.0 == entry.0)
+    }
+
+    fn add(&mut self, entry: Entry<'_>, found: &Metadata, asked: Moment) -> INodeNo {
+        let mut number = INodeNo(found.id.0);
+        if self.known.contains_key(&number) {
+            number = INodeNo(FIRST_SPARE + self.spares_used);
+            self.spares_used += 1;
+            self.spares.insert((found.id, number));
+        }
+        let view = KernelView::new(found.kind, Version::of(found), asked).into();
+        let inode = Arc::new(Inode { number, view, notifying: Arc::default() });
+        self.known.insert(number, Known { id: found.id, inode, entry: owned(entry), lookups: 0 });
+        number
+    }
+
+    fn set_entry(&mut self, number: INodeNo, entry: Entry<'_>, is_directory: bool) -> &mut Known {
+        let known = self.known.get_mut(&number).expect("the caller has found it");
+        let old = std::mem::replace(&mut known.entry, owned(entry));
+        if self.directories.get(&old) == Some(&number) {
+            self.directories.remove(&old);
+        }
+        if is_directory {
+            self.directories.insert(known.entry.clone(), number);
+        } else {
+            self.directories.remove(&known.entry);
+        }
+        known
+    }
+
+    fn remove(&mut self, number: INodeNo) {
+        let Some(known) = self.known.remove(&number) else { return };
+        self.spares.remove(&(known.id, number));
+        if self.directories.get(&known.entry) == Some(&number) {
+            self.directories.remove(&known.entry);
+        }
+    }
+}
+
 pub struct Inodes {
-    known: Mutex<BTreeMap<FileId, Known>>,
+    root: FileId,
+    table: Mutex<Table>,
     moments: AtomicU64,
 }
 
 impl Inodes {
-    /// Later than any that was given before.
+    pub fn new(root: FileId) -> Self {
+        Self { root, table: Mutex::default(), moments: AtomicU64::default() }
+    }
+
+    /// A moment that is later than any given before.
     pub fn now(&self) -> Moment {
         Moment(self.moments.fetch_add(1, Ordering::SeqCst) + 1)
     }
 
-    pub fn get(&self, id: FileId) -> Option<Arc<Inode>> {
-        locked(&self.known).get(&id).map(|it| it.inode.clone())
+    pub fn id(&self, number: INodeNo) -> FileId {
+        match number {
+            INodeNo::ROOT => self.root,
+            INodeNo(id @ ..FIRST_SPARE) => FileId(id),
+            _ => locked(&self.table).known.get(&number).map_or(FileId(number.0), |it| it.id),
+        }
     }
 
-    pub fn place(&self, id: FileId) -> Option<Place> {
-        locked(&self.known).get(&id).map(|it| it.place)
+    /// The number that programs see. Except for a moved directory, the kernel uses it too.
+    pub fn number(&self, id: FileId) -> INodeNo {
+        if id == self.root { INodeNo::ROOT } else { INodeNo(id.0) }
     }
 
-    /// A reply with this entry goes out, to a request that `came` then.
-    pub fn note_entry(&self, found: &Metadata, place: Place, came: Moment) {
-        let (mut known, version) = (locked(&self.known), Version::of(found));
-        let known = known.entry(found.id).or_insert_with(|| {
-            let view = KernelView::new(version, came).into();
-            Known { inode: Arc::new(Inode { view, notifying: Arc::default() }), place, lookups: 0 }
-        });
-        (known.place, known.lookups) = (place, known.lookups + 1);
-        known.inode.view().note_reply(version, came);
+    pub fn get(&self, number: INodeNo) -> Option<Arc<Inode>> {
+        locked(&self.table).known.get(&number).map(|it| it.inode.clone())
     }
 
-    pub fn forget(&self, id: FileId, lookups: u64) {
-        let mut all = locked(&self.known);
-        let Some(known) = all.get_mut(&id) else { return };
+    /// The inode that a reply with this entry would lead to, unless it would be a new one.
+    pub fn find(&self, entry: Entry<'_>, found: &Metadata) -> Option<Arc<Inode>> {
+        locked(&self.table).find(entry, found).map(|it| it.inode.clone())
+    }
+
+    /// Where the kernel last found an inode.
+    pub fn entry_of(&self, number: INodeNo) -> Option<OwnedEntry> {
+        locked(&self.table).known.get(&number).map(|it| it.entry.clone())
+    }
+
+    /// Counts a reply with this entry, and returns the inode that the reply must name.
+    pub fn note_entry(&self, entry: Entry<'_>, found: &Metadata, asked: Moment) -> Arc<Inode> {
+        let mut table = locked(&self.table);
+        let number = table.find(entry, found).map(|it| it.inode.number);
+        let number = number.unwrap_or_else(|| table.add(entry, found, asked));
+        let known = table.set_entry(number, entry, found.is_dir());
+        known.lookups += 1;
+        known.inode.clone()
+    }
+
+    /// Records a `rename` through this mount, after which the kernel moves its own entry.
+    pub fn note_rename(&self, from: Entry<'_>, to: Entry<'_>) {
+        let mut table = locked(&self.table);
+        if let Some(number) = table.directories.get(&owned(from)).copied() {
+            table.set_entry(number, to, true);
+        }
+    }
+
+    pub fn forget(&self, number: INodeNo, lookups: u64) {
+        let mut table = locked(&self.table);
+        let Some(known) = table.known.get_mut(&number) else { return };
         known.lookups = known.lookups.saturating_sub(lookups);
         if known.lookups == 0 {
-            all.remove(&id);
+            table.remove(number);
         }
     }
 }

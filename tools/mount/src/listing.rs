@@ -5,8 +5,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use fuser::FileType;
 use fuser::asynchronous::{DirEntList, DirEntListBuilder, Result};
+use fuser::{FileType, INodeNo};
 use gfs_client::{Client, DirEntry, FileId, path_in};
 use tokio::sync::Mutex;
 
@@ -102,6 +102,7 @@ impl Listing {
     pub async fn read(
         &self,
         shared: &Shared,
+        ino: INodeNo,
         offset: u64,
         mut list: DirEntListBuilder,
     ) -> Result<DirEntList> {
@@ -114,7 +115,7 @@ impl Listing {
             Some(page) => kept.insert(Page { after, ..page }),
             None => kept.insert(self.page_after(after).await?),
         };
-        let parent = shared.inodes.place(self.id).map_or(self.id, |it| it.directory);
+        let parent = shared.inodes.entry_of(ino).map_or(self.id, |it| shared.id(it.0));
         let dots = [(1, ".", self.id), (DOTS, "..", parent)].into_iter().filter(|it| it.0 > offset);
         let dots = dots.map(|(next, name, id)| (next, OsStr::new(name), id, FileType::Directory));
         let first = page.entries.partition_point(|it| *it.name <= *page.after);

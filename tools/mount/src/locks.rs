@@ -193,7 +193,7 @@ impl Handle {
             if !pages_are_current {
                 shared.drop_pages(id).await?;
             }
-            shared.stat(client, id, Need::Size).await
+            shared.stat(client, shared.ino(id), Need::Size).await
         };
         let (outcome, undoing) = (caught_up.await, lock.mode(LockMode::None));
         if outcome.is_err() && is_first && client.lock(id, undoing).await.is_ok() {

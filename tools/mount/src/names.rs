@@ -1,20 +1,17 @@
 //! Making, removing, moving and linking names.
 
-use std::ffi::OsStr;
 use std::sync::Arc;
 
 use fuser::asynchronous::{EntryResponse, RequestContext, Result};
-use fuser::{Errno, INodeNo, Mode, OpenFlags, RenameFlags};
+use fuser::{Errno, Mode, OpenFlags, RenameFlags};
 use gfs_client::{Attributes, Client, ErrorKind, FileId, Metadata, NewNode};
 
 use crate::convert::{errno, errno_but};
 use crate::handle::Handle;
+use crate::inodes::Entry;
 use crate::interrupt::unless_killed;
 use crate::kernel_view::Need;
 use crate::shared::Shared;
-
-/// A directory, and a name in it.
-pub type Entry<'a> = (INodeNo, &'a OsStr);
 
 /// A [`NewNode`] that owns its target, since making it may outlast the request.
 pub enum New {
@@ -54,8 +51,8 @@ impl Shared {
         new: New,
         mode: Mode,
     ) -> Result<EntryResponse> {
-        let came = self.inodes.now();
-        Ok(self.entry_reply(entry, &self.make_node(context, entry, new, mode).await?, came))
+        let made = self.make_node(context, entry, new, mode).await?;
+        Ok(self.entry_reply(entry, &made, self.change_request(context)).0)
     }
 
     pub async fn create(
@@ -80,16 +77,14 @@ impl Shared {
             }
             found = self.stat_as_caller(context, found.id).await?;
         }
-        // The kernel applies this reply whatever has crossed it.
-        let (reply, id) = (self.entry_reply(entry, &found, self.inodes.now()), found.id);
-        let inode = self.inodes.get(id).ok_or(Errno::ESTALE)?;
-        let handle =
-            self.open(context, (id, inode), flags).inspect_err(|_| self.inodes.forget(id, 1))?;
-        Ok((reply, handle))
+        let (reply, inode) = self.entry_reply(entry, &found, self.change_request(context));
+        let handle = self.open(context, (found.id, inode), flags);
+        Ok((reply, handle.inspect_err(|_| self.inodes.forget(self.ino(found.id), 1))?))
     }
 
     async fn stat_as_caller(&self, context: &RequestContext, id: FileId) -> Result<Metadata> {
-        let stat = async { self.stat(&self.client(context).await?, id, Need::Padding).await };
+        let stat =
+            async { self.stat(&self.client(context).await?, self.ino(id), Need::Padding).await };
         unless_killed(context, stat).await
     }
 
@@ -109,10 +104,10 @@ impl Shared {
     pub async fn rename(
         self: &Arc<Self>,
         context: &RequestContext,
-        (from, to): (Entry<'_>, Entry<'_>),
+        (old, new): (Entry<'_>, Entry<'_>),
         flags: RenameFlags,
     ) -> Result<()> {
-        let (from, to) = (self.path(from)?, self.path(to)?);
+        let (from, to) = (self.path(old)?, self.path(new)?);
         let rename = move |shared: Arc<Self>, client: Client| async move {
             let _change = shared.directories.change();
             match flags {
@@ -121,7 +116,7 @@ impl Shared {
                 _ => Err(Errno::EINVAL),
             }
         };
-        self.change(context, None, rename).await
+        self.change(context, None, rename).await.map(|()| self.inodes.note_rename(old, new))
     }
 
     pub async fn link(
@@ -137,6 +132,6 @@ impl Shared {
         };
         self.change(context, None, link).await?;
         let found = self.stat_as_caller(context, id).await?;
-        Ok(self.entry_reply(entry, &found, self.inodes.now()))
+        Ok(self.entry_reply(entry, &found, self.change_request(context)).0)
     }
 }

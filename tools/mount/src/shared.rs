@@ -24,6 +24,7 @@ use crate::interrupt::Abandoned;
 use crate::kernel::Kernel;
 use crate::kernel_check::Checker;
 use crate::listing::Listing;
+use crate::repeats::Repeats;
 use crate::session::Session;
 use crate::sqlite::Claims;
 
@@ -49,6 +50,7 @@ pub struct Shared {
     /// Whether handles that do not append use the page cache.
     pub uses_page_cache: AtomicBool,
     pub inodes: Inodes,
+    pub repeats: Mutex<Repeats>,
     pub directories: Directories,
     pub handles: Handles,
     pub listings: Mutex<BTreeMap<u64, Arc<Listing>>>,
@@ -72,12 +74,13 @@ impl Shared {
         Ok(Self {
             clients: Clients::new(config),
             session: Session::begin(client).await?,
+            inodes: Inodes::new(found.id),
             root: found,
             kernel: OnceLock::new(),
             device: OnceLock::new(),
             checker: Checker::default(),
             uses_page_cache: options.uses_page_cache.into(),
-            inodes: Inodes::default(),
+            repeats: Mutex::default(),
             directories: Directories::default(),
             handles: Handles::default(),
             listings: Mutex::default(),
@@ -93,11 +96,11 @@ impl Shared {
     }
 
     pub fn id(&self, ino: INodeNo) -> FileId {
-        if ino == INodeNo::ROOT { self.root.id } else { FileId(ino.0) }
+        self.inodes.id(ino)
     }
 
     pub fn ino(&self, id: FileId) -> INodeNo {
-        if id == self.root.id { INodeNo::ROOT } else { INodeNo(id.0) }
+        self.inodes.number(id)
     }
 
     pub fn path(&self, (parent, name): (INodeNo, &OsStr)) -> Result<Vec<u8>> {

@@ -23,13 +23,13 @@ const CLAIM: Lock = Lock::new(0, LockMode::Exclusive).range(LAST_BYTE + 2..=LAST
 
 /// A file beside the database.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Part {
+enum Part {
     Index,
     Log,
 }
 
 impl Part {
-    pub fn named(name: &OsStr) -> Option<Self> {
+    fn named(name: &OsStr) -> Option<Self> {
         let endings = [(b"-shm", Self::Index), (b"-wal", Self::Log)];
         endings.into_iter().find(|it| name.as_bytes().ends_with(it.0)).map(|it| it.1)
     }
@@ -48,7 +48,7 @@ impl Claims {
 
 impl Shared {
     fn is_part(&self, file: FileId, part: Part) -> bool {
-        self.inodes.place(file).is_some_and(|it| it.sqlite_part == Some(part))
+        self.inodes.entry_of(self.ino(file)).is_some_and(|it| Part::named(&it.1) == Some(part))
     }
 
     fn lacks_claim(&self, file: FileId, lock: &Lock) -> bool {
