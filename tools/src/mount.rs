@@ -51,7 +51,8 @@ impl Mount {
         let mut signals = Signals::new([SIGINT, SIGTERM].into_iter().chain(hangup))?;
         let mut mount = mount.start()?;
         let mut unmount = mount.unmounter();
-        // Not earlier: an automounter lets only its own process group reach the bare mount point.
+        // This must follow the start, since an automounter lets only its own process group reach the
+        // bare mount point.
         if self.setsid
             && let Err(error) = rustix::process::setsid()
         {
@@ -60,11 +61,16 @@ impl Mount {
         std::thread::spawn(move || {
             for _ in signals.forever() {
                 if let Err(error) = unmount() {
-                    let _ = writeln!(io::stderr(), "gfs: cannot unmount: {error}");
+                    tracing::error!(event = "unmount_failed", %error);
                 }
             }
         });
-        let _ = writeln!(io::stdout(), "mounted at {}", Escaped::local(&self.mountpoint));
+        // The mount serves on even if nobody reads this line.
+        if let Err(error) =
+            writeln!(io::stdout(), "mounted at {}", Escaped::local(&self.mountpoint))
+        {
+            tracing::warn!(event = "mount_not_announced", %error);
+        }
         Ok(mount.wait()?)
     }
 }

@@ -13,18 +13,20 @@ use crate::clients::Caller;
 use crate::convert::{attributes, errno_but, errno_by_id};
 use crate::handle::Handle;
 use crate::interrupt::{killed, unless_killed};
-use crate::kernel_view::{Need, Version};
-use crate::open::{Opened, Way};
+use crate::kernel_view::{Need, Stat};
+use crate::open_file::OpenFile;
+use crate::pipeline::Pipeline;
 use crate::shared::{Shared, locked};
 
-/// The others would need rules of their own, and the kernel asks for one at every write.
+/// Only `user.` attributes are stored. Other namespaces would need access rules of their own, and the
+/// kernel asks for `security.capability` at every write.
 fn is_stored(attribute: &OsStr) -> bool {
     attribute.as_bytes().starts_with(b"user.")
 }
 
 impl Shared {
     /// Describes a node as the caller, or else as whoever has opened it. A descriptor may be passed to a
-    /// user who cannot reach its directory. By a path, the master has judged each name before.
+    /// user who cannot reach its directory. A caller who came by a path has already passed the master's checks.
     async fn describe<T, F: Future<Output = Result<T>>>(
         &self,
         context: &RequestContext,
@@ -75,12 +77,12 @@ impl Shared {
             Some(handle) => (handle.file().clone(), handle.caller().clone()),
             None => {
                 let is_locked = locked(&self.holders).session_of(id).is_some();
-                let opened = self.handles.opened(id).filter(|it| is_locked || !it.has_failed());
-                (opened.unwrap_or_else(|| Opened::new(id)), Caller::of(context))
+                let file = self.handles.open_file(id).filter(|it| is_locked || !it.has_failed());
+                (file.unwrap_or_else(|| OpenFile::new(id)), Caller::of(context))
             }
         };
         let resize = async move {
-            let queue = async |way: &Way| way.file().set_len(size).await;
+            let queue = async |pipeline: &Pipeline| pipeline.file().set_len(size).await;
             file.mutate(&shared, (&caller, session), queue).await.map(drop)
         };
         self.abandoned.finish(killed(context), session != SessionId::NONE, resize).await
@@ -100,9 +102,9 @@ impl Shared {
         if changes.size.is_none() || given != Attributes::new() {
             let set = move |shared: Arc<Self>, client: Client| async move {
                 let _change = shared.directories.change();
-                // Otherwise an earlier write would move the time afterwards.
-                if let Some(opened) = shared.handles.opened(id) {
-                    opened.settle().await;
+                // A write that is still queued would move the time of modification after this change.
+                if let Some(file) = shared.handles.open_file(id) {
+                    file.wait_for_writes().await;
                 }
                 client.set_attributes_of(id, given).await.map_err(errno_but([
                     (ErrorKind::NotFound, Errno::ESTALE),
@@ -111,7 +113,7 @@ impl Shared {
             };
             let found = self.change(context, Some(id), set).await?;
             if !found.is_file() {
-                self.inodes.get(ino).inspect(|it| it.view().observe(Version::of(&found), asked));
+                self.inodes.get(ino).inspect(|it| it.view().observe(Stat::of(&found), asked));
                 return Ok(self.attribute_reply(ino, &found, self.change_request(context)));
             }
         }
@@ -151,7 +153,7 @@ impl Shared {
         Ok(names.filter(|it| is_stored(it)).collect())
     }
 
-    /// `how` says what is done with the `value`.
+    /// Sets or removes an extended attribute. `how` says what is done with the `value`.
     pub async fn set_extended(
         self: &Arc<Self>,
         context: &RequestContext,

@@ -10,7 +10,7 @@ use gfs_client::{Client, FileId, Metadata};
 
 use crate::convert::{errno_by_id, file_attr};
 use crate::inodes::{Entry, Inode};
-use crate::kernel_view::{Moment, Need, Request, Version};
+use crate::kernel_view::{Moment, Need, Request, Stat};
 use crate::shared::Shared;
 
 /// How long the kernel may use attributes without asking again.
@@ -18,7 +18,7 @@ pub const CACHE_TIME: Duration = Duration::from_secs(1);
 
 /// An answer that a later one has overtaken must not be cached.
 fn cache_time(inode: &Inode, found: &Metadata) -> Duration {
-    if inode.view().is_latest(Version::of(found)) { CACHE_TIME } else { Duration::ZERO }
+    if inode.view().is_latest(Stat::of(found)) { CACHE_TIME } else { Duration::ZERO }
 }
 
 impl Shared {
@@ -40,7 +40,7 @@ impl Shared {
         request: Request,
     ) -> (EntryResponse, Arc<Inode>) {
         let inode = self.inodes.note_entry(entry, found, request.arrived);
-        inode.view().note_reply(Version::of(found), request);
+        inode.view().note_reply(Stat::of(found), request);
         // fuser puts the inode's number into these attributes. A program must never see a spare one,
         // so the kernel has to ask for them again.
         let time =
@@ -67,7 +67,7 @@ impl Shared {
         found: &Metadata,
         request: Request,
     ) -> AttrResponse {
-        self.inodes.get(ino).inspect(|it| it.view().note_reply(Version::of(found), request));
+        self.inodes.get(ino).inspect(|it| it.view().note_reply(Stat::of(found), request));
         AttrResponse::new(time, file_attr(self.ino(found.id), found))
     }
 
@@ -81,8 +81,8 @@ impl Shared {
     ) -> Result<AttrResponse> {
         let (found, asked) = self.fetch(client, self.id(ino)).await?;
         if let Some(inode) = self.inodes.get(ino) {
-            inode.view().observe(Version::of(&found), asked);
-            inode.view().note_truncation(Version::of(&found), self.change_request(context));
+            inode.view().observe(Stat::of(&found), asked);
+            inode.view().note_truncation(Stat::of(&found), self.change_request(context));
         }
         Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)))
     }
@@ -102,11 +102,11 @@ impl Shared {
     /// mount's writes, because the kernel cuts its cache to whatever size it is told.
     pub async fn fetch(&self, client: &Client, id: FileId) -> Result<(Metadata, Moment)> {
         let asked = self.inodes.now();
-        if let Some(opened) = self.handles.opened(id) {
-            opened.settle().await;
+        if let Some(file) = self.handles.open_file(id) {
+            file.wait_for_writes().await;
         }
         let found = client.stat_id(id).await.map_err(errno_by_id)?;
-        self.handles.opened(id).inspect(|it| it.notice(&found));
+        self.handles.open_file(id).inspect(|it| it.note_attributes(&found));
         Ok((found, asked))
     }
 
@@ -120,28 +120,28 @@ impl Shared {
             self.kernel()?.invalidate(inode.number())?;
             return Ok(false);
         }
-        inode.view().observe(Version::of(found), asked);
+        inode.view().observe(Stat::of(found), asked);
         Ok(true)
     }
 
     /// Brings the kernel up to the latest that the cluster has said of a node.
     pub async fn update_kernel(&self, inode: Arc<Inode>, need: Need) -> Result<()> {
-        let (turn, ino) = (inode.lock_notifications().await, inode.number());
+        let (guard, ino) = (inode.lock_notifications().await, inode.number());
         let Some(update) = inode.view().update(need, self.inodes.now()) else { return Ok(()) };
         let kernel = self.kernel()?;
-        kernel.invalidate(ino).inspect_err(|_| inode.view().doubt())?;
+        kernel.invalidate(ino).inspect_err(|_| inode.view().note_failed_notification())?;
         if !update.raises_size {
             return Ok(());
         }
-        // These run to their end even if the caller is killed.
-        let raising = kernel.may_wait(move |kernel| {
-            let _turn = turn;
+        // These notifications run to their end even if the caller is killed.
+        let raising = kernel.send_blocking(move |kernel| {
+            let _guard = guard;
             let dropped = update.drop_pages_from.map_or(Ok(()), |it| kernel.drop_pages(ino, it));
             let raised = dropped.and_then(|()| {
                 let size = inode.view().raise();
                 size.map_or(Ok(()), |size| kernel.raise_size(ino, size))
             });
-            raised.inspect_err(|_| inode.view().doubt())
+            raised.inspect_err(|_| inode.view().note_failed_notification())
         });
         raising.await
     }
@@ -152,6 +152,6 @@ impl Shared {
             return Ok(());
         }
         let ino = self.ino(id);
-        self.kernel()?.may_wait(move |kernel| kernel.drop_pages(ino, 0)).await
+        self.kernel()?.send_blocking(move |kernel| kernel.drop_pages(ino, 0)).await
     }
 }

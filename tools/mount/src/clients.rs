@@ -12,7 +12,8 @@ use crate::convert::errno;
 use crate::process::Status;
 use crate::shared::locked;
 
-/// Each has a thread and its connections. One that is dropped here lasts while its files are open.
+/// Each client has a thread and its connections, so only this many are kept. One that is evicted lasts
+/// while its files are open.
 const KEPT_MAX: usize = 32;
 const NOBODY: u32 = 65_534;
 const CONNECT_PAUSE: Duration = Duration::from_millis(200);
@@ -24,7 +25,7 @@ pub struct Caller {
 }
 
 impl Caller {
-    /// The kernel tells only the main group.
+    /// The kernel gives only the main group, so the others are read from `/proc`.
     pub fn of(context: &RequestContext) -> Self {
         let (id, group) = (context.uid().unwrap_or(NOBODY), context.gid().unwrap_or(NOBODY));
         let listed = if id == 0 { Vec::new() } else { Status::of(context.pid()).groups() };
@@ -37,7 +38,7 @@ type Role = (Caller, SessionId);
 
 pub struct Clients {
     config: Config,
-    /// The latest first.
+    /// The most recently used client comes first.
     kept: Mutex<VecDeque<(Role, Client)>>,
 }
 
@@ -50,7 +51,7 @@ impl Clients {
         self.config.deadline
     }
 
-    /// With a `session`, its changes are refused once that has ended.
+    /// Returns the caller's client. With a `session`, its changes are refused once that has ended.
     pub async fn get(&self, caller: &Caller, session: SessionId) -> Result<Client> {
         let role = (caller.clone(), session);
         if let Some(client) = self.find(&role) {
@@ -72,7 +73,7 @@ impl Clients {
         Some(kept[0].1.clone())
     }
 
-    /// A user who first comes during an outage waits like the others.
+    /// Retries until the deadline, so that a user's first call in an outage waits as any other call does.
     async fn connect(&self, (caller, session): Role) -> gfs_client::Result<Client> {
         let config = self.config.clone().with_user(caller.id, caller.groups).with_session(session);
         // The kernel has checked the mode when the file was opened.

@@ -1,4 +1,4 @@
-//! Between the client's terms and the kernel's.
+//! Conversions between the client's types and the kernel's.
 
 use std::time::SystemTime;
 
@@ -42,7 +42,7 @@ pub fn errno(error: Error) -> Errno {
         ErrorKind::CrossesQuota => Errno::EXDEV,
         ErrorKind::Locked => Errno::EAGAIN,
         _ => {
-            // The number alone would not say why.
+            // EIO alone would not tell the cause.
             tracing::warn!(event = "request_failed", %error);
             Errno::EIO
         }
@@ -56,7 +56,8 @@ pub fn errno_but<const N: usize>(others: [(ErrorKind, Errno); N]) -> impl Fn(Err
     }
 }
 
-/// For a call about an inode that the kernel knows. If it is gone, the kernel looks its name up again.
+/// As [`errno`], for a call about an inode that the kernel knows. If the node is gone, ESTALE makes the
+/// kernel look its name up again.
 pub fn errno_by_id(error: Error) -> Errno {
     errno_but([(ErrorKind::NotFound, Errno::ESTALE)])(error)
 }
@@ -81,7 +82,7 @@ pub fn file_attr(ino: INodeNo, found: &Metadata) -> FileAttr {
     }
 }
 
-/// All but the size.
+/// Converts all the changes but that of the size.
 pub fn attributes(changes: &SetAttr) -> Attributes {
     let time = |given| match given {
         TimeOrNow::SpecificTime(time) => time,

@@ -15,18 +15,19 @@ use gfs_client::{Client, FileId, SessionId};
 
 use crate::clients::Caller;
 use crate::convert::errno;
-use crate::holders::Taker;
+use crate::holders::Acquisition;
 use crate::interrupt::{killed, unless_killed};
-use crate::process::{Relative, Status, descriptors};
+use crate::process::{Ancestor, Status, descriptors};
 use crate::shared::{Shared, io_error, locked};
 
-/// A process's ancestors and inherited descriptors only ever become fewer. But its id is used again.
+/// How long what was read from `/proc` is used. A process never gains an ancestor or an inherited
+/// descriptor, but another process can get its id.
 const KEPT_TIME: Duration = Duration::from_secs(1);
 
 /// The files that a process has more descriptors of than it has opened itself.
 enum Inherited {
     These(BTreeSet<FileId>),
-    /// This mount may not see them.
+    /// This mount has no right to see them.
     Unknown,
 }
 
@@ -34,8 +35,8 @@ enum Inherited {
 #[derive(Default)]
 pub struct Processes {
     since: Option<Instant>,
-    /// By thread.
-    lineages: BTreeMap<u32, Arc<[Relative]>>,
+    /// The key is a thread id.
+    ancestries: BTreeMap<u32, Arc<[Ancestor]>>,
     inherited: BTreeMap<u32, Inherited>,
 }
 
@@ -47,7 +48,7 @@ impl Shared {
     fn inherited_by(&self, process: u32) -> Inherited {
         let counts = match descriptors(process, self.device.get().map_or("", String::as_str)) {
             Err(error) if error.kind() == ErrorKind::PermissionDenied => return Inherited::Unknown,
-            // Otherwise it has ended.
+            // Any other error means that the process has ended.
             counts => counts.unwrap_or_default(),
         };
         let mut files = BTreeSet::new();
@@ -60,29 +61,29 @@ impl Shared {
         Inherited::These(files)
     }
 
-    /// Whether the thread relies on a lock of `file` that `taker` has taken.
-    pub fn relies_on(&self, thread: u32, file: FileId, taker: &Taker) -> bool {
-        if taker.processes.contains(&thread) {
+    /// Whether the thread relies on the lock of `file` that this `acquisition` took.
+    pub fn relies_on(&self, thread: u32, file: FileId, acquisition: &Acquisition) -> bool {
+        if acquisition.processes.contains(&thread) {
             return true;
         }
         let mut known = locked(&self.processes);
         if known.since.is_none_or(|it| it.elapsed() > KEPT_TIME) {
             *known = Processes { since: Some(Instant::now()), ..Processes::default() };
         }
-        let lineage = known
-            .lineages
+        let ancestry = known
+            .ancestries
             .entry(thread)
-            .or_insert_with(|| Status::of(thread).lineage().into())
+            .or_insert_with(|| Status::of(thread).ancestry().into())
             .clone();
-        if lineage.iter().any(|it| taker.processes.contains(&it.process)) {
+        if ancestry.iter().any(|it| acquisition.processes.contains(&it.process)) {
             return true;
         }
-        // The daemons further up can have very many descriptors.
-        lineage.iter().take_while(|it| it.shares_session).any(|it| {
+        // Ancestors in other sessions are skipped, since daemons can have very many descriptors.
+        ancestry.iter().take_while(|it| it.shares_session).any(|it| {
             match known.inherited.entry(it.process).or_insert_with(|| self.inherited_by(it.process))
             {
                 Inherited::These(files) => files.contains(&file),
-                Inherited::Unknown => it.process == lineage[0].process,
+                Inherited::Unknown => it.process == ancestry[0].process,
             }
         })
     }
@@ -92,10 +93,10 @@ impl Shared {
     pub fn session_for(&self, thread: u32, file: Option<FileId>) -> Result<SessionId> {
         let (holders, current) = (locked(&self.holders), self.session.id());
         let mut session = file.and_then(|it| holders.session_of(it)).unwrap_or(SessionId::NONE);
-        for (locked_file, taker) in holders.all() {
-            let matters = session == SessionId::NONE || taker.session != current;
-            if matters && self.relies_on(thread, locked_file, &taker) {
-                session = taker.session;
+        for (locked_file, acquisition) in holders.all() {
+            let matters = session == SessionId::NONE || acquisition.session != current;
+            if matters && self.relies_on(thread, locked_file, &acquisition) {
+                session = acquisition.session;
             }
         }
         if session == SessionId::NONE || session == current {
@@ -105,12 +106,13 @@ impl Shared {
         }
     }
 
-    /// Asks the master, since only it can tell, and no clock.
+    /// Asks the master, because no local clock can tell whether a session has ended.
     async fn has_ended(&self, session: SessionId) -> Result<bool> {
         Ok(session != SessionId::NONE && !self.session.is_live(session).await.map_err(errno)?)
     }
 
-    /// Comes after a read. If the session still lasts, no other holder can have written those bytes.
+    /// Called after a read, and fails if the session has ended. If it still lasts, no other holder can have
+    /// written those bytes.
     pub async fn confirm(&self, session: SessionId) -> Result<()> {
         if self.has_ended(session).await? { Err(lock_was_lost()) } else { Ok(()) }
     }
@@ -129,7 +131,7 @@ impl Shared {
         unless_killed(context, confirmed).await
     }
 
-    /// Unless it `must_be_sure`, it goes by what this mount has heard so far.
+    /// Asks the master only if it `must_be_sure`, and otherwise goes by what this mount has heard so far.
     pub async fn has_lost_lock_on(&self, file: FileId, must_be_sure: bool) -> Result<bool> {
         let Some(session) = locked(&self.holders).session_of(file) else { return Ok(false) };
         if must_be_sure { self.has_ended(session).await } else { Ok(session != self.session.id()) }

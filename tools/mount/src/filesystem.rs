@@ -16,16 +16,18 @@ use gfs_client::{Bytes, ExtendedChange, LockMode, NewNode};
 
 use crate::convert::{errno, node_kind};
 use crate::handle::Handle;
-use crate::interrupt::{killed_unannounced, unless_killed};
+use crate::interrupt::{poll_until_killed, unless_killed};
 use crate::kernel_view::Need;
 use crate::listing::Listing;
+use crate::locks::Locker;
 use crate::lookup::look_up;
 use crate::names::New;
 use crate::shared::{Shared, locked};
 use crate::{kernel_check, locks, space};
 
 const WRITE_BYTES_MAX: u32 = 1 << 20;
-/// Reads ahead and pages on their way out, over all files. One that hangs takes only a few.
+/// The most read-ahead and write-back requests that may be under way, over all files. It is high, so
+/// that a file whose servers hang does not hold up the others.
 const BACKGROUND_MAX: u16 = 1024;
 
 pub struct Filesystem(pub Arc<Shared>);
@@ -34,9 +36,13 @@ impl Filesystem {
     fn handle_if(&self, number: Option<FileHandle>) -> Result<Option<Arc<Handle>>> {
         number.map(|it| self.0.handles.get(it)).transpose()
     }
+
+    fn locker(&self, number: FileHandle) -> Result<Locker> {
+        Ok(Locker::new(self.0.clone(), self.0.handles.get(number)?))
+    }
 }
 
-fn opened(handle: &Handle) -> OpenResponse {
+fn open_reply(handle: &Handle) -> OpenResponse {
     OpenResponse::new(FileHandle(handle.number()), handle.mode())
 }
 
@@ -48,13 +54,19 @@ impl AsyncFilesystem for Filesystem {
         config
             .add_capabilities(needed)
             .map_err(|missing| io::Error::other(format!("the kernel lacks {missing:?}")))?;
-        let _ = config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS);
+        if config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS).is_err() {
+            tracing::debug!(event = "symlinks_not_cached");
+        }
         if config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_err() {
-            // Otherwise no mapping could be shared.
+            // This kernel cannot share a mapping of a handle that bypasses the page cache.
             self.0.uses_page_cache.store(true, Relaxed);
         }
-        let _ = config.set_max_write(WRITE_BYTES_MAX);
-        let _ = config.set_max_background(BACKGROUND_MAX);
+        if let Err(limit) = config.set_max_write(WRITE_BYTES_MAX) {
+            tracing::warn!(event = "write_size_refused", limit);
+        }
+        if let Err(limit) = config.set_max_background(BACKGROUND_MAX) {
+            tracing::warn!(event = "background_requests_refused", limit);
+        }
         Ok(())
     }
 
@@ -155,7 +167,7 @@ impl AsyncFilesystem for Filesystem {
         _: Owner,
     ) -> Result<(EntryResponse, OpenResponse)> {
         let (entry, handle) = self.0.create(context, (parent, name), mode, flags).await?;
-        Ok((entry, opened(&handle)))
+        Ok((entry, open_reply(&handle)))
     }
 
     async fn unlink(&self, context: &RequestContext, parent: INodeNo, name: &OsStr) -> Result<()> {
@@ -195,7 +207,7 @@ impl AsyncFilesystem for Filesystem {
         self.0.link(context, self.0.id(ino), (parent, name)).await
     }
 
-    /// A look-up has just fetched the size. The kernel then drops the file's pages.
+    /// A look-up has just fetched the size, so this asks no server. The kernel drops the file's pages itself.
     async fn open(
         &self,
         context: &RequestContext,
@@ -206,7 +218,7 @@ impl AsyncFilesystem for Filesystem {
         let inode = self.0.inodes.get(ino).ok_or(Errno::ESTALE)?;
         inode.view().note_request(context.pid());
         unless_killed(context, self.0.update_kernel(inode.clone(), Need::Size)).await?;
-        Ok(opened(&*self.0.open(context, (self.0.id(ino), inode), flags)?))
+        Ok(open_reply(&*Handle::open(&self.0, context, inode, flags)?))
     }
 
     async fn read(
@@ -267,16 +279,14 @@ impl AsyncFilesystem for Filesystem {
         handle: FileHandle,
         owner: LockOwner,
     ) -> Result<()> {
-        let (handle, shared) = (self.0.handles.get(handle)?, self.0.clone());
-        let is_fenced =
-            handle.is_writable() && handle.file().writer().is_some_and(|it| it.is_fenced());
-        let (writer, own) = (handle.clone(), shared.clone());
-        let flush = async move { writer.flush(&own).await };
-        let written = self.0.abandoned.finish(killed_unannounced(context), is_fenced, flush).await;
-        let unlock = async move {
-            handle.unlock(&shared, locks::whole(owner, LockType::Unlock, false)).await
-        };
-        written.and(self.0.abandoned.finish(killed_unannounced(context), false, unlock).await)
+        let (locker, handle) = (self.locker(handle)?, self.0.handles.get(handle)?);
+        let is_fenced = handle.is_writable() && handle.file().has_fenced_writer();
+        let shared = self.0.clone();
+        let flush = async move { handle.flush(&shared).await };
+        let written = self.0.abandoned.finish(poll_until_killed(context), is_fenced, flush).await;
+        let unlock =
+            async move { locker.unlock(locks::whole(owner, LockType::Unlock, false)).await };
+        written.and(self.0.abandoned.finish(poll_until_killed(context), false, unlock).await)
     }
 
     async fn release(
@@ -287,7 +297,9 @@ impl AsyncFilesystem for Filesystem {
         _: Option<LockOwner>,
         _: bool,
     ) -> Result<()> {
-        self.0.handles.get(handle)?.release(&self.0).await;
+        // The locks go first, before a later handle with the same owner can ask for one.
+        self.locker(handle)?.unlock_own().await;
+        self.0.handles.get(handle)?.close(&self.0).await;
         Ok(())
     }
 
@@ -301,8 +313,8 @@ impl AsyncFilesystem for Filesystem {
         end: u64,
         kind: LockType,
     ) -> Result<Option<LockResponse>> {
-        let (handle, lock) = (self.0.handles.get(handle)?, locks::range(owner, kind, start, end));
-        let conflict = unless_killed(context, handle.test_lock(&self.0, lock)).await?;
+        let (locker, lock) = (self.locker(handle)?, locks::range(owner, kind, start, end));
+        let conflict = unless_killed(context, locker.test_lock(lock)).await?;
         let kind_of =
             |mode| if mode == LockMode::Shared { LockType::Read } else { LockType::Write };
         Ok(conflict.map(|it| {
@@ -323,7 +335,7 @@ impl AsyncFilesystem for Filesystem {
         non_blocking: bool,
     ) -> Result<()> {
         let lock = locks::range(owner, kind, start, end);
-        self.0.handles.get(handle)?.lock(&self.0, context, lock, !non_blocking).await
+        self.locker(handle)?.lock(context, lock, !non_blocking).await
     }
 
     async fn flock(
@@ -337,7 +349,7 @@ impl AsyncFilesystem for Filesystem {
         non_blocking: bool,
     ) -> Result<()> {
         let lock = locks::whole(owner, kind, true);
-        self.0.handles.get(handle)?.lock(&self.0, context, lock, !non_blocking).await
+        self.locker(handle)?.lock(context, lock, !non_blocking).await
     }
 
     async fn opendir(
@@ -376,7 +388,7 @@ impl AsyncFilesystem for Filesystem {
 
     async fn statfs(&self, context: &RequestContext, ino: INodeNo) -> Result<StatfsResponse> {
         let space = async {
-            space::around(&self.0.client(context).await?, &self.0.root, self.0.id(ino)).await
+            space::statfs(&self.0.client(context).await?, &self.0.root, self.0.id(ino)).await
         };
         unless_killed(context, space).await
     }

@@ -1,12 +1,13 @@
 //! One opening of a file: its reads and its writes.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use fuser::asynchronous::{RequestContext, Result};
 use fuser::{FopenFlags, OpenAccMode, OpenFlags};
-use gfs_client::{Attributes, Bytes, ErrorKind, FileId};
+use gfs_client::{Attributes, Bytes, ErrorKind};
+use rustix::fs::Mode;
 use tokio::sync::OnceCell;
 
 use crate::cache::CACHE_TIME;
@@ -14,50 +15,57 @@ use crate::clients::Caller;
 use crate::convert::errno_by_id;
 use crate::inodes::Inode;
 use crate::kernel_view::Need;
-use crate::open::{Opened, Way};
+use crate::open_file::OpenFile;
+use crate::pipeline::Pipeline;
 use crate::process::Status;
 use crate::shared::{Shared, locked};
 
-const SET_USER: u16 = 0o4000;
-const SET_GROUP: u16 = 0o2000;
-const GROUP_RUNS: u16 = 0o010;
 /// Writes that follow each other more closely than this are a stream.
 const STREAM_GAP_MAX: Duration = Duration::from_millis(100);
 
+/// The mode that a write by an unprivileged user leaves.
+fn without_set_ids(mode: u16) -> u16 {
+    let is_group_executable = Mode::from_raw_mode(mode.into()).contains(Mode::XGRP);
+    let dropped = if is_group_executable { Mode::SUID | Mode::SGID } else { Mode::SUID };
+    mode & !(dropped.bits() as u16)
+}
+
 pub struct Handle {
     number: u64,
-    file: Arc<Opened>,
+    file: Arc<OpenFile>,
     inode: Arc<Inode>,
     /// The user and the process that opened it.
     caller: Caller,
     opener: u32,
     is_writable: bool,
     is_cached: bool,
-    /// The way of its latest write.
-    written: Mutex<Option<Arc<Way>>>,
+    /// The pipeline of its latest write.
+    writer: Mutex<Option<Arc<Pipeline>>>,
     /// When its latest write returned, unless a descriptor of it was closed since.
-    streamed: Mutex<Option<Instant>>,
+    last_write: Mutex<Option<Instant>>,
     /// Whether a tiny file could pass its quota, as of the first write that needed to know.
     has_tight_quota: OnceCell<bool>,
-    /// The owners whose calls for a lock through it are under way, once for each call.
-    lockers: Mutex<Vec<u64>>,
+    /// The owners whose calls for a lock through it are under pipeline, once for each call.
+    pending_lockers: Mutex<Vec<u64>>,
 }
 
-impl Shared {
-    /// Appends bypass the page cache, since only the primary knows where they land. By default all
-    /// reads do too, and then never meet the padding of a last page or an old size.
+impl Handle {
+    /// Makes a handle and adds it to the table. One that appends bypasses the page cache, since only the
+    /// primary knows where an append lands. By default all others do too, so that reads never meet the
+    /// padding of a last page or an old size.
     pub fn open(
-        &self,
+        shared: &Shared,
         context: &RequestContext,
-        (id, inode): (FileId, Arc<Inode>),
+        inode: Arc<Inode>,
         flags: OpenFlags,
-    ) -> Result<Arc<Handle>> {
+    ) -> Result<Arc<Self>> {
+        let id = shared.id(inode.number());
         let is_writable = flags.acc_mode() != OpenAccMode::O_RDONLY;
         let appends = is_writable && flags.0 & libc::O_APPEND != 0;
-        let is_cached = self.uses_page_cache.load(SeqCst) && !appends;
+        let is_cached = shared.uses_page_cache.load(SeqCst) && !appends;
         let (caller, opener) = (Caller::of(context), Status::of(context.pid()).process());
-        let is_locked = locked(&self.holders).session_of(id).is_some();
-        self.handles.open(id, is_locked, |number, file| Handle {
+        let is_locked = locked(&shared.holders).session_of(id).is_some();
+        shared.handles.open(id, is_locked, |number, file| Self {
             number,
             file,
             inode,
@@ -65,20 +73,18 @@ impl Shared {
             opener,
             is_writable,
             is_cached,
-            written: Mutex::default(),
-            streamed: Mutex::default(),
+            writer: Mutex::default(),
+            last_write: Mutex::default(),
             has_tight_quota: OnceCell::new(),
-            lockers: Mutex::default(),
+            pending_lockers: Mutex::default(),
         })
     }
-}
 
-impl Handle {
     pub fn number(&self) -> u64 {
         self.number
     }
 
-    pub fn file(&self) -> &Arc<Opened> {
+    pub fn file(&self) -> &Arc<OpenFile> {
         &self.file
     }
 
@@ -98,12 +104,26 @@ impl Handle {
         if self.is_cached { FopenFlags::empty() } else { FopenFlags::FOPEN_DIRECT_IO }
     }
 
-    pub fn lockers(&self) -> MutexGuard<'_, Vec<u64>> {
-        locked(&self.lockers)
+    /// Counts `owner` as asking for a lock through this handle, for as long as `call` runs.
+    pub async fn with_pending_lock<T>(&self, owner: u64, call: impl Future<Output = T>) -> T {
+        locked(&self.pending_lockers).push(owner);
+        let outcome = call.await;
+        let mut owners = locked(&self.pending_lockers);
+        let own = owners.iter().position(|it| *it == owner).expect("it was added");
+        owners.swap_remove(own);
+        outcome
     }
 
-    /// A short read that fills pages sets the kernel's size, so it must not come from an old view. A
-    /// reader's direct one may be as old as attributes are.
+    pub fn has_pending_lock_of(&self, owner: u64) -> bool {
+        locked(&self.pending_lockers).contains(&owner)
+    }
+
+    pub fn has_pending_locks(&self) -> bool {
+        !locked(&self.pending_lockers).is_empty()
+    }
+
+    /// A short read that fills pages sets the kernel's size, so it is repeated after a refresh. A direct
+    /// read through a read-only handle may report an end that is as old as cached attributes can be.
     pub async fn read(
         &self,
         shared: &Shared,
@@ -116,19 +136,20 @@ impl Handle {
         }
         self.file.check_locks(shared)?;
         let session = shared.session_for(thread, Some(self.file.id()))?;
-        let (way, epoch) = (self.file.way_to_read(shared, &self.caller).await?, self.file.epoch());
-        let mut catches_up = way.is_behind(epoch);
+        let pipeline = self.file.reader(shared, &self.caller).await?;
+        let generation = self.file.generation();
+        let mut refreshes = pipeline.is_behind(generation);
         let (mut parts, count) = loop {
-            if catches_up {
-                way.catch_up(epoch).await?;
+            if refreshes {
+                pipeline.refresh(generation).await?;
             }
-            let parts = way.file().read_bytes_at(offset, length).await.map_err(errno_by_id)?;
+            let parts = pipeline.file().read_bytes_at(offset, length).await.map_err(errno_by_id)?;
             let count = parts.iter().map(Bytes::len).sum::<usize>();
-            let may_lag = !fills_pages && !self.is_writable && way.age() < CACHE_TIME;
-            if count == length || catches_up || may_lag {
+            let may_lag = !fills_pages && !self.is_writable && pipeline.age() < CACHE_TIME;
+            if count == length || refreshes || may_lag {
                 break (parts, count);
             }
-            catches_up = true;
+            refreshes = true;
         };
         shared.confirm(session).await?;
         let end = offset + count as u64;
@@ -136,40 +157,41 @@ impl Handle {
             self.inode.view().note_short_read(end);
         } else if !fills_pages && count > 0 && end > self.inode.view().size_floor() {
             // `tail -f` would take a size below what it has read for a truncation.
-            shared.stat(way.client(), self.inode.number(), Need::Size).await?;
+            shared.stat(pipeline.client(), self.inode.number(), Need::Size).await?;
         }
         Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() })
     }
 
-    /// With no `offset` it appends.
+    /// Queues a write at `offset`, or an append if there is none.
     async fn queue(
         &self,
         shared: &Shared,
         thread: u32,
         offset: Option<u64>,
         data: Bytes,
-    ) -> Result<Arc<Way>> {
+    ) -> Result<Arc<Pipeline>> {
         let session = shared.session_for(thread, Some(self.file.id()))?;
-        let earlier = locked(&self.written).clone();
-        let queue = async |way: &Way| {
-            if let Some(earlier) = earlier.filter(|it| !std::ptr::eq(&**it, way)) {
+        let earlier = locked(&self.writer).clone();
+        let queue = async |pipeline: &Pipeline| {
+            if let Some(earlier) = earlier.filter(|it| !std::ptr::eq(&**it, pipeline)) {
                 // No write may land after a gap that a failed one has left.
                 earlier.file().flush().await?;
             }
             let Some(offset) = offset else {
-                for record in data.chunks(way.client().record_bytes_max()) {
-                    drop(way.file().start_append(record).await?);
+                for record in data.chunks(pipeline.client().record_bytes_max()) {
+                    // Nobody needs the offset, and the next flush reports a failure.
+                    drop(pipeline.file().start_append(record).await?);
                 }
                 return Ok(());
             };
-            way.file().write_bytes_at(offset, data).await
+            pipeline.file().write_bytes_at(offset, data).await
         };
-        let way = self.file.mutate(shared, (&self.caller, session), queue).await?;
-        *locked(&self.written) = Some(way.clone());
-        Ok(way)
+        let pipeline = self.file.mutate(shared, (&self.caller, session), queue).await?;
+        *locked(&self.writer) = Some(pipeline.clone());
+        Ok(pipeline)
     }
 
-    /// For pages that were changed through a mapping. The kernel does not say by whom, and sends them
+    /// Writes pages that were changed through a mapping. The kernel does not say by whom, and sends them
     /// through any handle that was mapped.
     pub async fn write_back(&self, shared: &Shared, offset: u64, data: Bytes) -> Result<()> {
         self.queue(shared, self.opener, Some(offset), data).await.map(drop)
@@ -185,86 +207,87 @@ impl Handle {
         data: Bytes,
     ) -> Result<()> {
         let (appends, end) = (flags.0 & libc::O_APPEND != 0, offset + data.len() as u64);
-        let is_stream = locked(&self.streamed).is_some_and(|it| it.elapsed() < STREAM_GAP_MAX);
+        let is_stream = locked(&self.last_write).is_some_and(|it| it.elapsed() < STREAM_GAP_MAX);
         if self.is_cached {
             self.inode.view().set_has_pages(true);
         }
-        let way = self.queue(shared, thread, (!appends).then_some(offset), data.clone()).await?;
+        let pipeline =
+            self.queue(shared, thread, (!appends).then_some(offset), data.clone()).await?;
         if !appends && !self.is_cached && self.inode.view().has_pages() {
             // The kernel has dropped these pages, but a mapping may have read the old bytes again since.
             let ino = shared.ino(self.file.id());
-            shared.kernel()?.may_wait(move |kernel| kernel.store(ino, offset, &data)).await?;
+            shared.kernel()?.send_blocking(move |kernel| kernel.store(ino, offset, &data)).await?;
         }
         // The kernel sends no `fsync` for writes that bypass its cache. `O_SYNC` has this bit too.
         let may_queue = is_stream && flags.0 & libc::O_DSYNC == 0;
-        if may_queue && (appends || !self.may_pass_quota_unreserved(&way, end).await) {
-            way.file().await_room().await.map_err(errno_by_id)?;
+        if may_queue && (appends || !self.may_pass_quota_unreserved(&pipeline, end).await) {
+            pipeline.file().await_room().await.map_err(errno_by_id)?;
         } else {
-            way.flush().await?;
+            pipeline.flush().await?;
         }
         self.inode.view().note_write(end);
-        *locked(&self.streamed) = Some(Instant::now());
+        *locked(&self.last_write) = Some(Instant::now());
         Ok(())
     }
 
-    /// The bytes of a tiny file have no lease that reserves room for them.
-    async fn may_pass_quota_unreserved(&self, way: &Way, end: u64) -> bool {
-        let tiny_bytes = way.client().tiny_bytes_max() as u64;
+    /// Whether a write up to `end` could exceed the quota, since no lease reserves room for a tiny file.
+    async fn may_pass_quota_unreserved(&self, pipeline: &Pipeline, end: u64) -> bool {
+        let tiny_bytes = pipeline.client().tiny_bytes_max() as u64;
         let is_tight = || async {
             // Without an answer each write waits, and reports whatever is wrong.
-            let room = way.client().quota_room(self.file.id()).await;
+            let room = pipeline.client().quota_room(self.file.id()).await;
             room.map_or(true, |(limit, free)| limit.bytes > 0 && free.bytes < tiny_bytes)
         };
         end <= tiny_bytes && *self.has_tight_quota.get_or_init(is_tight).await
     }
 
-    /// The kernel does this itself, except for writes that bypass its cache.
+    /// Clears the set-user-id and set-group-id bits before a write. The kernel does so itself only for
+    /// writes through its cache.
     pub async fn drop_set_ids(&self, shared: &Shared, thread: u32) -> Result<()> {
-        let without = |old| old & !SET_USER & if old & GROUP_RUNS != 0 { !SET_GROUP } else { !0 };
         let (known, id) = (self.inode.view().latest_mode(), self.file.id());
-        if without(known) == known {
+        if without_set_ids(known) == known {
             return Ok(());
         }
         let client =
             shared.clients.get(&self.caller, shared.session_for(thread, Some(id))?).await?;
         let old = client.stat_id(id).await.map_err(errno_by_id)?.mode;
-        if without(old) != old {
-            let mode = Attributes::new().mode(without(old));
+        if without_set_ids(old) != old {
+            let mode = Attributes::new().mode(without_set_ids(old));
             client.set_attributes_of(id, mode).await.map_err(errno_by_id)?;
         }
         shared.stat(&client, self.inode.number(), Need::Attributes).await.map(drop)
     }
 
-    /// Fails if any write through this handle has, or the latest through another. But a lock that
-    /// another writer has lost is no concern of one that holds none.
+    /// Waits for the writes through this handle, and for the file's latest through any other, and reports
+    /// their failure. A handle that has written without a lock ignores that another has lost one.
     pub async fn sync(&self) -> Result<()> {
-        let (own, latest) = (locked(&self.written).clone(), self.file.writer());
-        let is_bystander = own.as_ref().is_some_and(|it| !it.is_fenced());
-        for way in own.into_iter().chain(latest) {
-            match way.file().flush().await {
-                Err(error) if is_bystander && error.cause_kind() == ErrorKind::SessionEnded => {}
+        let (own, latest) = (locked(&self.writer).clone(), self.file.writer());
+        let wrote_unlocked = own.as_ref().is_some_and(|it| !it.is_fenced());
+        for pipeline in own.into_iter().chain(latest) {
+            match pipeline.file().flush().await {
+                Err(error) if wrote_unlocked && error.cause_kind() == ErrorKind::SessionEnded => {}
                 flushed => flushed.map_err(errno_by_id)?,
             }
         }
         Ok(())
     }
 
-    /// One of its descriptors is closed. A shell does so after each command that it redirects.
+    /// Runs when one of its descriptors is closed. That ends a stream, since a shell closes a descriptor
+    /// after each command that it redirects.
     pub async fn flush(&self, shared: &Shared) -> Result<()> {
-        *locked(&self.streamed) = None;
+        *locked(&self.last_write) = None;
         if !self.is_writable {
             return Ok(());
         }
         self.sync().await.and_then(|()| self.file.check_locks(shared))
     }
 
-    pub async fn release(&self, shared: &Shared) {
-        // First, so that it has its turn before a later handle with the same owner.
-        self.unlock_own(shared).await;
+    /// Removes it from the table, once its writes have ended. Its locks must have been released.
+    pub async fn close(&self, shared: &Shared) {
         if self.is_writable {
-            self.file.settle().await;
+            self.file.wait_for_writes().await;
         }
-        if shared.handles.close(self) {
+        if shared.handles.remove(self) {
             self.inode.view().set_has_pages(false);
         }
     }

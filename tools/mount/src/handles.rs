@@ -10,13 +10,13 @@ use gfs_client::FileId;
 use gfs_client::limits::OPEN_FILES_MAX;
 
 use crate::handle::Handle;
-use crate::open::Opened;
+use crate::open_file::OpenFile;
 use crate::shared::locked;
 
 #[derive(Default)]
 struct Table {
     by_number: BTreeMap<u64, Arc<Handle>>,
-    /// The oldest first. A new handle joins the newest, and none of these lists is empty.
+    /// No list is empty, and each has the oldest first. A new handle shares the open file of the newest.
     by_file: BTreeMap<FileId, Vec<Arc<Handle>>>,
 }
 
@@ -24,11 +24,11 @@ struct Table {
 pub struct Handles {
     table: Mutex<Table>,
     numbers: AtomicU64,
-    closings: AtomicU64,
+    closed_writers: AtomicU64,
 }
 
 impl Handles {
-    /// Directories take their numbers from here too.
+    /// Returns an unused number for the handle of a file or a directory.
     pub fn new_number(&self) -> u64 {
         self.numbers.fetch_add(1, SeqCst) + 1
     }
@@ -39,7 +39,7 @@ impl Handles {
         &self,
         id: FileId,
         is_locked: bool,
-        make: impl FnOnce(u64, Arc<Opened>) -> Handle,
+        make: impl FnOnce(u64, Arc<OpenFile>) -> Handle,
     ) -> Result<Arc<Handle>> {
         let mut table = locked(&self.table);
         if table.by_file.len() >= OPEN_FILES_MAX && !table.by_file.contains_key(&id) {
@@ -48,18 +48,18 @@ impl Handles {
         let others = table.by_file.entry(id).or_default();
         let joined =
             others.last().map(|it| it.file().clone()).filter(|it| is_locked || !it.has_failed());
-        let opened = joined.unwrap_or_else(|| Opened::new(id));
-        opened.outdate();
-        opened.retire_failed_writer();
-        let handle = Arc::new(make(self.new_number(), opened));
+        let file = joined.unwrap_or_else(|| OpenFile::new(id));
+        file.mark_stale();
+        file.retire_failed_writer();
+        let handle = Arc::new(make(self.new_number(), file));
         others.push(handle.clone());
         table.by_number.insert(handle.number(), handle.clone());
         Ok(handle)
     }
 
-    /// Its writes have ended. Tells whether it was its file's last.
-    pub fn close(&self, handle: &Handle) -> bool {
-        self.closings.fetch_add(handle.is_writable().into(), SeqCst);
+    /// Removes a handle whose writes have ended, and tells whether it was its file's last.
+    pub fn remove(&self, handle: &Handle) -> bool {
+        self.closed_writers.fetch_add(handle.is_writable().into(), SeqCst);
         let (mut table, id) = (locked(&self.table), handle.file().id());
         table.by_number.remove(&handle.number());
         let others = table.by_file.get_mut(&id).expect("it had a handle");
@@ -68,8 +68,8 @@ impl Handles {
     }
 
     /// Counts the writable handles that have gone.
-    pub fn closings(&self) -> u64 {
-        self.closings.load(SeqCst)
+    pub fn closed_writers(&self) -> u64 {
+        self.closed_writers.load(SeqCst)
     }
 
     pub fn get(&self, number: FileHandle) -> Result<Arc<Handle>> {
@@ -84,7 +84,8 @@ impl Handles {
         locked(&self.table).by_number.values().cloned().collect()
     }
 
-    pub fn opened(&self, id: FileId) -> Option<Arc<Opened>> {
+    /// The open file of the newest handle.
+    pub fn open_file(&self, id: FileId) -> Option<Arc<OpenFile>> {
         Some(locked(&self.table).by_file.get(&id)?.last()?.file().clone())
     }
 

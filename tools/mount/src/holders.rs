@@ -13,7 +13,7 @@ pub fn owner(file: FileId, lock: &Lock) -> Owner {
 
 /// How an owner has last taken a lock.
 #[derive(Clone, Copy)]
-pub struct Taker {
+pub struct Acquisition {
     pub session: SessionId,
     pub handle: u64,
     /// The process that asked, and the one on whose behalf it did. They are often the same.
@@ -21,8 +21,8 @@ pub struct Taker {
 }
 
 struct Holder {
-    taker: Taker,
-    /// They do not overlap, and there is at least one.
+    acquisition: Acquisition,
+    /// There is at least one lock, and they do not overlap.
     locks: Vec<Lock>,
 }
 
@@ -43,12 +43,12 @@ impl Holders {
         self.0.range((file, 0, false)..=(file, u64::MAX, true))
     }
 
-    pub fn note_locked(&mut self, file: FileId, mut lock: Lock, taker: Taker) {
+    pub fn note_locked(&mut self, file: FileId, mut lock: Lock, acquisition: Acquisition) {
         let holder =
-            self.0.entry(owner(file, &lock)).or_insert(Holder { taker, locks: Vec::new() });
+            self.0.entry(owner(file, &lock)).or_insert(Holder { acquisition, locks: Vec::new() });
         let mut locks = Vec::new();
         for held in holder.locks.iter().flat_map(|it| outside(*it, &lock)).collect::<Vec<_>>() {
-            // Neighbours are joined as at the master, whose limit then bounds these too.
+            // Adjacent locks are merged as at the master, so that its limit on locks bounds this table too.
             let touches = held.last + 1 == lock.start || lock.last + 1 == held.start;
             if touches && held.mode == lock.mode {
                 lock = lock.range(held.start.min(lock.start)..=held.last.max(lock.last));
@@ -57,7 +57,7 @@ impl Holders {
             }
         }
         locks.push(lock);
-        *holder = Holder { taker, locks };
+        *holder = Holder { acquisition, locks };
     }
 
     pub fn note_unlocked(&mut self, file: FileId, lock: Lock) {
@@ -68,18 +68,18 @@ impl Holders {
         }
     }
 
-    pub fn taker(&self, owner: Owner) -> Option<Taker> {
-        self.0.get(&owner).map(|it| it.taker)
+    pub fn acquisition(&self, owner: Owner) -> Option<Acquisition> {
+        self.0.get(&owner).map(|it| it.acquisition)
     }
 
     /// All of a file's locks have one session, since none is taken while a lost one is held.
     pub fn session_of(&self, file: FileId) -> Option<SessionId> {
-        self.of_file(file).next().map(|(_, holder)| holder.taker.session)
+        self.of_file(file).next().map(|(_, holder)| holder.acquisition.session)
     }
 
     /// The owners that have last locked through this handle.
-    pub fn through(&self, file: FileId, handle: u64) -> Vec<Owner> {
-        self.of_file(file).filter(|it| it.1.taker.handle == handle).map(|it| *it.0).collect()
+    pub fn owners_through(&self, file: FileId, handle: u64) -> Vec<Owner> {
+        self.of_file(file).filter(|it| it.1.acquisition.handle == handle).map(|it| *it.0).collect()
     }
 
     /// Whether this mount holds a lock that has kept other machines' writers out of that range.
@@ -94,7 +94,7 @@ impl Holders {
         self.0.get(&owner).is_some_and(only_reads) && self.of_file(owner.0).nth(1).is_some()
     }
 
-    pub fn all(&self) -> impl Iterator<Item = (FileId, Taker)> {
-        self.0.iter().map(|(owner, holder)| (owner.0, holder.taker))
+    pub fn all(&self) -> impl Iterator<Item = (FileId, Acquisition)> {
+        self.0.iter().map(|(owner, holder)| (owner.0, holder.acquisition))
     }
 }

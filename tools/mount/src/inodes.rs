@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use fuser::INodeNo;
 use gfs_client::{FileId, Metadata};
 
-use crate::kernel_view::{KernelView, Moment, Version};
+use crate::kernel_view::{KernelView, Moment, Stat};
 use crate::shared::locked;
 
 /// File ids count up from the time of day in microseconds at most, so they stay below this.
@@ -89,7 +89,7 @@ impl Table {
             self.spares_used += 1;
             self.spares.insert((found.id, number));
         }
-        let view = KernelView::new(found.kind, Version::of(found), asked).into();
+        let view = KernelView::new(found.kind, Stat::of(found), asked).into();
         let inode = Arc::new(Inode { number, view, notifying: Arc::default() });
         self.known.insert(number, Known { id: found.id, inode, entry: owned(entry), lookups: 0 });
         number

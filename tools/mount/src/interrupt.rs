@@ -3,6 +3,7 @@
 //! As on a local disk, no other signal ends a call: the kernel restarts none of them, and programs do not
 //! expect `stat` or `open` to fail because a timer rang or a child ended.
 
+use std::convert::Infallible;
 use std::future::pending;
 use std::pin::pin;
 use std::sync::Mutex;
@@ -17,29 +18,29 @@ use tokio::time::sleep;
 use crate::process::Status;
 use crate::shared::locked;
 
-/// The kernel tells only of a caller's first signal, and not which it was.
-const LOOK_PAUSE: Duration = Duration::from_millis(50);
+/// The kernel reports only a caller's first signal, and not which it was, so `/proc` is polled.
+const POLL_PAUSE: Duration = Duration::from_millis(50);
 
 /// Ends once the caller has a fatal signal.
 pub async fn killed(context: &RequestContext) {
-    // This ends only by the first signal.
-    let _ = context.interruptible(pending::<()>()).await;
+    // The future never ends, so this returns at the caller's first signal.
+    let Err(_interrupted) = context.interruptible(pending::<Infallible>()).await;
     if !Status::of(context.pid()).is_killed() {
-        killed_unannounced(context).await;
+        poll_until_killed(context).await;
     }
 }
 
-/// As [`killed`], for a `flush`, of whose signals fuser does not tell.
-pub async fn killed_unannounced(context: &RequestContext) {
+/// As [`killed`], without waiting for a first signal. fuser reports none during a `flush`.
+pub async fn poll_until_killed(context: &RequestContext) {
     loop {
-        sleep(LOOK_PAUSE).await;
+        sleep(POLL_PAUSE).await;
         if Status::of(context.pid()).is_killed() {
             return;
         }
     }
 }
 
-/// For `work` that may be dropped at any point.
+/// Runs `work`, but drops it at any point if the caller is killed.
 pub async fn unless_killed<T>(
     context: &RequestContext,
     work: impl Future<Output = Result<T>>,
@@ -50,12 +51,18 @@ pub async fn unless_killed<T>(
     }
 }
 
+fn log_failure<T>(outcome: Result<T>) {
+    if let Err(errno) = outcome {
+        tracing::info!(event = "change_of_killed_process_failed", ?errno);
+    }
+}
+
 /// The changes that holders of locks had under way when they were killed. They could land after the
 /// next holder's, so no lock is released before they have ended.
 #[derive(Default)]
-pub struct Abandoned(Mutex<Vec<Shared<BoxFuture<'static, ()>>>>);
+pub struct AbandonedChanges(Mutex<Vec<Shared<BoxFuture<'static, ()>>>>);
 
-impl Abandoned {
+impl AbandonedChanges {
     /// Runs `work` to its end, but waits for it only until its caller is `killed`.
     pub async fn finish<T: Send + 'static>(
         &self,
@@ -65,7 +72,7 @@ impl Abandoned {
     ) -> Result<T> {
         let rest = match select(Box::pin(work), pin!(killed)).await {
             Either::Left((outcome, _)) => return outcome,
-            Either::Right(((), rest)) => rest.map(drop).boxed().shared(),
+            Either::Right(((), rest)) => rest.map(log_failure).boxed().shared(),
         };
         tokio::spawn(rest.clone());
         if delays_unlocking {
@@ -76,7 +83,7 @@ impl Abandoned {
         Err(Errno::EINTR)
     }
 
-    pub async fn have_ended(&self) {
+    pub async fn wait_for_all(&self) {
         let all = locked(&self.0).clone();
         join_all(all).await;
     }

@@ -1,4 +1,4 @@
-//! What the mount tells the kernel unasked.
+//! The notifications that the mount sends to the kernel.
 #![allow(unsafe_code)]
 
 use std::io;
@@ -33,7 +33,7 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    /// fuser's error would not say that it is the device which is closed to this user.
+    /// Fails if this user may not open the device. fuser's own error would not name it.
     pub fn check_access() -> io::Result<()> {
         match std::fs::File::options().read(true).write(true).open(DEVICE) {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
@@ -48,9 +48,9 @@ impl Kernel {
         Ok(Self { notifier: session.notifier(), device })
     }
 
-    /// For notifications about pages. The kernel may first wait for the mount to read or write one, so
-    /// they are sent from another thread.
-    pub async fn may_wait(
+    /// Sends notifications about pages from another thread, since the kernel may first wait for the mount
+    /// to read or write one of those pages.
+    pub async fn send_blocking(
         &self,
         send: impl FnOnce(&Self) -> io::Result<()> + Send + 'static,
     ) -> Result<()> {
@@ -64,7 +64,8 @@ impl Kernel {
         self.notifier.inval_inode(ino, -1, 0).map_err(refused)
     }
 
-    /// Those that were changed through a mapping are written first. It also invalidates the attributes.
+    /// Drops the cached pages from an offset on, and invalidates the attributes. Pages that were changed
+    /// through a mapping are written first.
     pub fn drop_pages(&self, ino: INodeNo, from: u64) -> io::Result<()> {
         self.notifier.inval_inode(ino, from as i64, 0)
     }
@@ -98,7 +99,7 @@ impl Kernel {
             return Err(io::Error::other("the kernel has read from the null address"));
         }
         match io::Error::last_os_error() {
-            // The latter if it has forgotten the file.
+            // EFAULT is the expected failure to copy. ENOENT means that the kernel has forgotten the file.
             error if matches!(error.raw_os_error(), Some(libc::EFAULT | libc::ENOENT)) => Ok(()),
             error => Err(error),
         }

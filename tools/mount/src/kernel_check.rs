@@ -1,7 +1,7 @@
 //! Checks once that this kernel treats notifications as `kernel_view` assumes.
 //!
 //! A thread looks up a file that only it can see, and asks for its attributes. The mount raises the
-//! size, and then replies with a size of 0. The kernel must keep the former.
+//! size, and then replies with a size of 0. The kernel must keep the raised size.
 #![allow(unsafe_code)]
 
 use std::ffi::OsStr;
@@ -41,7 +41,7 @@ pub struct Check {
 }
 
 impl Check {
-    /// Comes before the FUSE device is opened. The thread takes a table of descriptors of its own, since
+    /// Must be called before the FUSE device is opened. The thread takes a table of descriptors of its own, since
     /// if it shared the device and the process were killed, it would wait for its own reply for ever.
     pub fn prepare(shared: Arc<Shared>, point: PathBuf) -> io::Result<Self> {
         let ((serving, has_begun), (unshared, is_ready)) = (mpsc::channel(), mpsc::channel::<()>());
@@ -97,6 +97,6 @@ pub async fn attributes(shared: &Shared, ino: INodeNo) -> Result<AttrResponse> {
         let root = file_attr(ino, &shared.root);
         return Ok(AttrResponse::new(Duration::ZERO, FileAttr { perm: root.perm | 0o111, ..root }));
     }
-    shared.kernel()?.may_wait(|kernel| kernel.raise_size(INO, RAISED_SIZE)).await?;
+    shared.kernel()?.send_blocking(|kernel| kernel.raise_size(INO, RAISED_SIZE)).await?;
     Ok(AttrResponse::new(Duration::ZERO, empty_file(shared)))
 }

@@ -1,4 +1,4 @@
-//! What the kernel may believe of one file, and what it must be told to believe the truth.
+//! A state machine without I/O: what the kernel may have cached of one inode, and what it must be told.
 //!
 //! A reply is no proof of delivery. The kernel drops its attributes if anything changed the inode after
 //! the request began, and that includes an older reply which was applied late. Two notifications are
@@ -13,7 +13,7 @@ use std::time::SystemTime;
 
 use gfs_client::{Metadata, NodeKind};
 
-/// A place in the order of this mount's events.
+/// A logical time, which orders this mount's events.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Moment(pub u64);
 
@@ -29,7 +29,7 @@ pub struct Request {
 
 /// The attributes that can change.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Version {
+pub struct Stat {
     size: u64,
     mode: u16,
     links: u32,
@@ -37,7 +37,7 @@ pub struct Version {
     times: [SystemTime; 3],
 }
 
-impl Version {
+impl Stat {
     pub fn of(found: &Metadata) -> Self {
         let Metadata { size, mode, links, owner, group, accessed, modified, changed, .. } = *found;
         Self { size, mode, links, owners: [owner, group], times: [accessed, modified, changed] }
@@ -75,7 +75,7 @@ pub enum LookupPlan {
 /// What must be current when a request is answered.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Need {
-    /// The last page, whose padding a larger size in the reply would turn into data.
+    /// Only the last cached page, whose padding a larger size in the reply would turn into data.
     Padding,
     /// Also the attributes that `stat` gives.
     Attributes,
@@ -94,31 +94,31 @@ pub struct KernelView {
     kind: NodeKind,
     /// The kernel's size is at least this, whichever of the replies it applies.
     size_floor: u64,
-    /// The versions that the kernel may take for valid, now or when a reply under way is applied.
-    cached: Set<Version>,
+    /// The attributes that the kernel may take for valid, now or when a reply under way is applied.
+    cached: Set<Stat>,
     /// The threads that were sent a reply since the last invalidation.
     recipients: Set<u32>,
     /// The last of those replies. Its thread's next request shows that the kernel is done with it.
-    last_reply: Option<(u32, Version)>,
-    /// A version by whose mode and owners the kernel judges access. None if that is in doubt.
-    delivered: Option<Version>,
+    last_reply: Option<(u32, Stat)>,
+    /// Attributes by whose mode and owners the kernel judges access. None if that is in doubt.
+    delivered: Option<Stat>,
     invalidated: Moment,
-    /// The cluster's answer to the latest question, and when that was asked.
-    latest: (Version, Moment),
+    /// The attributes that were asked for last, and when that was.
+    latest: (Stat, Moment),
     has_pages: bool,
 }
 
 impl KernelView {
-    pub fn new(kind: NodeKind, version: Version, asked: Moment) -> Self {
+    pub fn new(kind: NodeKind, stat: Stat, asked: Moment) -> Self {
         Self {
             kind,
-            size_floor: version.size,
+            size_floor: stat.size,
             cached: Set::Empty,
             recipients: Set::Empty,
             last_reply: None,
-            delivered: Some(version),
+            delivered: Some(stat),
             invalidated: Moment::default(),
-            latest: (version, asked),
+            latest: (stat, asked),
             has_pages: false,
         }
     }
@@ -135,8 +135,8 @@ impl KernelView {
         self.latest.0.mode
     }
 
-    pub fn is_latest(&self, version: Version) -> bool {
-        self.latest.0 == version
+    pub fn is_latest(&self, stat: Stat) -> bool {
+        self.latest.0 == stat
     }
 
     pub fn was_invalidated_since(&self, moment: Moment) -> bool {
@@ -147,47 +147,48 @@ impl KernelView {
         self.has_pages
     }
 
-    /// Pages count from the first that is filled until the file's last handle goes. Opening drops them.
+    /// A file counts as having pages from when one is filled until its last handle is closed. Any that are
+    /// left then do not matter, since the kernel drops them at the next opening.
     pub fn set_has_pages(&mut self, has_pages: bool) {
         self.has_pages = has_pages;
     }
 
-    /// The cluster has answered a question that was `asked` then.
-    pub fn observe(&mut self, version: Version, asked: Moment) {
+    /// Records attributes from the cluster, which were `asked` for at that moment.
+    pub fn observe(&mut self, stat: Stat, asked: Moment) {
         if asked > self.latest.1 {
-            self.latest = (version, asked);
+            self.latest = (stat, asked);
         }
     }
 
-    /// Whether the kernel is known to judge access as `version` would have it.
-    fn has_rights_of(&self, version: Version) -> bool {
-        let rights = |it: Version| (it.mode, it.owners);
-        self.delivered.map(rights) == Some(rights(version))
+    /// Whether the kernel is known to judge access as `stat` would have it.
+    fn has_rights_of(&self, stat: Stat) -> bool {
+        let rights = |it: Stat| (it.mode, it.owners);
+        self.delivered.map(rights) == Some(rights(stat))
     }
 
     /// Records that a request about this inode has come from `thread`.
     pub fn note_request(&mut self, thread: u32) {
-        if let Some((_, version)) = self.last_reply.take_if(|it| it.0 == thread) {
-            self.delivered = Some(version);
+        if let Some((_, stat)) = self.last_reply.take_if(|it| it.0 == thread) {
+            self.delivered = Some(stat);
         }
     }
 
     /// Records a reply that is about to go out.
-    pub fn note_reply(&mut self, version: Version, request: Request) {
-        self.size_floor = self.size_floor.min(version.size);
+    pub fn note_reply(&mut self, stat: Stat, request: Request) {
+        self.size_floor = self.size_floor.min(stat.size);
         if request.arrived < self.invalidated {
             return;
         }
-        self.cached.insert(version);
+        self.cached.insert(stat);
         self.recipients.insert(request.thread);
-        self.last_reply = Some((request.thread, version));
-        self.delivered = (request.is_change || self.has_rights_of(version)).then_some(version);
+        self.last_reply = Some((request.thread, stat));
+        self.delivered = (request.is_change || self.has_rights_of(stat)).then_some(stat);
     }
 
     /// Records the reply to a truncation, which replaces the kernel's size.
-    pub fn note_truncation(&mut self, version: Version, request: Request) {
-        self.note_reply(version, request);
-        (self.size_floor, self.cached) = (version.size, Set::One(version));
+    pub fn note_truncation(&mut self, stat: Stat, request: Request) {
+        self.note_reply(stat, request);
+        (self.size_floor, self.cached) = (stat.size, Set::One(stat));
     }
 
     /// Records a write, after which the kernel raises its size and invalidates it.
@@ -227,7 +228,7 @@ impl KernelView {
         Some(Update { drop_pages_from, raises_size })
     }
 
-    /// The size to raise the kernel's to right now. The file may have been cut or written while its
+    /// Returns the size that the kernel's must be raised to now, if any. The file may have been cut or written while its
     /// pages were dropped.
     pub fn raise(&mut self) -> Option<u64> {
         let size = self.latest_size();
@@ -237,8 +238,8 @@ impl KernelView {
         })
     }
 
-    /// A notification has failed, so the next request must send it again.
-    pub fn doubt(&mut self) {
+    /// Makes the next request send its notifications again.
+    pub fn note_failed_notification(&mut self) {
         (self.size_floor, self.cached, self.recipients) = (0, Set::Several, Set::Several);
     }
 }

@@ -1,17 +1,26 @@
 //! `gfs mount`: FUSE over the public client. docs/mount.md is the manual. The Rust here is internal
 //! to gfs: no stability is promised.
 //!
-//! A [`Mount`] connects, and then serves the kernel's requests on one thread. `filesystem` takes them,
-//! `cache` keeps the kernel in step with other machines, and `fencing` stops those who have lost a lock.
-//! An inode's number is its file id. The kernel's write-back cache stays off, since it would choose the
-//! offsets of appends itself.
+//! A [`Mount`] connects to the cluster, and becomes a [`Serving`] that answers the kernel on one thread.
+//! `Filesystem` receives each request, and passes it on with the mount's `Shared` state:
+//!
+//! - `Inodes` has an `Inode` for each node that the kernel knows. Its `KernelView` is a state machine
+//!   without I/O, which tracks what the kernel may have cached and decides what it must be told.
+//!   `lookup` and `cache` carry that out through `Kernel`.
+//! - `Handles` has a `Handle` for each opening of a file. A file's handles share an `OpenFile`, which
+//!   orders their reads and writes over one `Pipeline` for each user and lock session.
+//! - A `Locker` takes a handle's locks at the master, under the mount's `Session`, and records them in
+//!   `Holders`. `fencing` uses that table to stop the processes that have lost a lock.
+//! - `Clients` has a client for each local user, so that the master checks that user's rights.
+//!
+//! The kernel's write-back cache stays off, since it would choose the offsets of appends itself.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
 mod attributes;
 mod cache;
 mod clients;
 mod convert;
-mod directories;
+mod directory_cache;
 mod fencing;
 mod filesystem;
 mod handle;
@@ -26,7 +35,8 @@ mod listing;
 mod locks;
 mod lookup;
 mod names;
-mod open;
+mod open_file;
+mod pipeline;
 mod process;
 mod repeats;
 mod session;
@@ -57,7 +67,7 @@ const READ_AHEAD_KIB: u32 = 1024;
 pub struct Options {
     /// The directory of the cluster that is shown.
     pub root: Vec<u8>,
-    /// For the table of mounts.
+    /// The name of the source in the table of mounts.
     pub source: String,
     flags: Vec<MountOption>,
     is_shared: bool,
@@ -118,7 +128,7 @@ fn about(point: &Path) -> impl Fn(io::Error) -> io::Error {
 }
 
 fn usable_point(point: &Path) -> io::Result<PathBuf> {
-    // The kernel answers `stat` from its cache for a while, but never this.
+    // The kernel may answer `stat` of a dead mount from its cache, but never `statfs`.
     if rustix::fs::statfs(point).is_err_and(|it| it == rustix::io::Errno::NOTCONN) {
         return Err(io::Error::other(format!(
             "a mount whose process has ended is still there: remove it with `fusermount3 -uz {}`",
@@ -152,8 +162,8 @@ impl Mount {
         Ok(Self { point, options, shared, runtime })
     }
 
-    /// No thread but that of the check may send a request to its own mount. If the process were killed
-    /// meanwhile, that thread would keep the device open, and wait for its reply for ever.
+    /// Mounts it. Of this process's threads, only that of the check may send a request to the mount. If the
+    /// process were killed meanwhile, any other would keep the device open, and wait for its reply for ever.
     pub fn start(self) -> io::Result<Serving> {
         let Self { point, options, shared, runtime } = self;
         let mut settings = fuser::Config::default();
@@ -182,7 +192,7 @@ impl Mount {
 }
 
 impl Serving {
-    /// Gives, once, what another thread can unmount it with.
+    /// Returns a function with which another thread can unmount it. Only the first one has an effect.
     pub fn unmounter(&mut self) -> impl FnMut() -> io::Result<()> + Send + use<> {
         let mut unmounter = self.unmounter.take();
         move || unmounter.as_mut().map_or(Ok(()), SessionUnmounter::unmount)
@@ -197,7 +207,7 @@ impl Serving {
     }
 }
 
-/// As `major:minor`. The kernel answers this without a request.
+/// Returns the mount's device as `major:minor`. The kernel answers this without a request to the mount.
 fn device_of(point: &Path) -> io::Result<String> {
     let found = statx(CWD, point, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
     Ok(format!("{}:{}", found.stx_dev_major, found.stx_dev_minor))
@@ -206,7 +216,7 @@ fn device_of(point: &Path) -> io::Result<String> {
 fn widen_read_ahead(device: &str) {
     let setting = PathBuf::from_iter(["/sys/class/bdi", device, "read_ahead_kb"]);
     if let Err(error) = std::fs::write(setting, READ_AHEAD_KIB.to_string()) {
-        // Only root may. Others keep the kernel's 128 KiB.
+        // Only root may change the setting. Other users keep the kernel's 128 KiB.
         tracing::debug!(event = "read_ahead_not_widened", %error);
     }
 }

@@ -73,7 +73,7 @@ impl Listing {
         Self { client, id, state: Mutex::default() }
     }
 
-    /// That of the user who opened it, if it lists this directory.
+    /// Returns the client of the user who opened it, if it lists this directory.
     pub fn client_for(&self, id: FileId) -> Option<Client> {
         (self.id == id).then(|| self.client.clone())
     }
@@ -83,7 +83,8 @@ impl Listing {
         page.map(|it| Page { after, entries: it.entries, is_last: !it.more }).map_err(errno)
     }
 
-    /// An offset that was never given out counts entries, as those of a first pass do.
+    /// Returns the name that an offset stands for. One that was never given out is taken as a count of
+    /// entries, which is what the offsets of a first pass are.
     async fn name_at(&self, offsets: &mut Offsets, offset: u64) -> Result<Option<Name>> {
         while offsets.name(offset).is_none() {
             let last = offsets.by_name.last_key_value().map(|it| it.0.clone());
@@ -98,7 +99,7 @@ impl Listing {
         Ok(offsets.name(offset))
     }
 
-    /// Going back fetches the entries again.
+    /// Fills `list` with the entries after `offset`. Going back to an earlier one fetches them again.
     pub async fn read(
         &self,
         shared: &Shared,

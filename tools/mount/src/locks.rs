@@ -1,4 +1,4 @@
-//! `flock` and `fcntl` locks. The master holds them, and this keeps the caches in step with them.
+//! `flock` and `fcntl` locks. The master holds them, and a [`Locker`] keeps the caches in step with them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,14 +11,15 @@ use tokio::time::timeout;
 use crate::convert::{errno, errno_but};
 use crate::fencing::lock_was_lost;
 use crate::handle::Handle;
-use crate::holders::{Taker, owner};
+use crate::holders::{Acquisition, owner};
 use crate::interrupt::killed;
 use crate::kernel_view::Need;
+use crate::open_file::OpenFile;
 use crate::process::Status;
 use crate::shared::{Shared, io_error, locked};
 
 pub const LAST_BYTE: u64 = i64::MAX as u64;
-/// A waiter asks again after the first, and then ever less often.
+/// The shortest and the longest pause between a waiter's attempts. Each pause doubles the last.
 const PAUSES: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(100));
 
 pub fn range(owner: LockOwner, kind: LockType, start: u64, last: u64) -> Lock {
@@ -38,7 +39,7 @@ fn lock_errno(error: Error) -> Errno {
     errno_but([(ErrorKind::TooLarge, Errno::ENOLCK)])(error)
 }
 
-/// Outlasts an outage. Nobody may ever ask again, and the lock would then last as long as the mount.
+/// Retries for as long as an outage lasts. If it gave up, the lock could stay until the mount ends.
 pub async fn unlock_at_master(client: &Client, file: FileId, lock: Lock) -> gfs_client::Result<()> {
     loop {
         match client.lock(file, lock).await {
@@ -48,18 +49,38 @@ pub async fn unlock_at_master(client: &Client, file: FileId, lock: Lock) -> gfs_
     }
 }
 
-impl Handle {
-    pub async fn test_lock(&self, shared: &Shared, lock: Lock) -> Result<Option<Lock>> {
+/// Takes and releases locks through one handle.
+#[derive(Clone)]
+pub struct Locker {
+    shared: Arc<Shared>,
+    handle: Arc<Handle>,
+}
+
+impl Locker {
+    pub fn new(shared: Arc<Shared>, handle: Arc<Handle>) -> Self {
+        Self { shared, handle }
+    }
+
+    fn file(&self) -> &OpenFile {
+        self.handle.file()
+    }
+
+    /// How the owner of `lock` took what it holds of this file, if it holds anything.
+    fn acquisition(&self, lock: &Lock) -> Option<Acquisition> {
+        locked(&self.shared.holders).acquisition(owner(self.file().id(), lock))
+    }
+
+    pub async fn test_lock(&self, lock: Lock) -> Result<Option<Lock>> {
         loop {
-            let (session, id) = (shared.session.id(), self.file().id());
-            let client = shared.clients.get(self.caller(), session).await?;
-            let conflict = match shared.rival_claim(&client, id, lock).await {
+            let (session, id) = (self.shared.session.id(), self.file().id());
+            let client = self.shared.clients.get(self.handle.caller(), session).await?;
+            let conflict = match self.shared.conflicting_claim(&client, id, lock).await {
                 Ok(None) => client.test_lock(id, lock).await,
-                rival => rival,
+                claim => claim,
             };
             match conflict {
                 Err(error) if error.kind() == ErrorKind::SessionEnded => {
-                    shared.session.replace(session).await.map_err(errno)?
+                    self.shared.session.replace(session).await.map_err(errno)?
                 }
                 outcome => return outcome.map_err(errno),
             }
@@ -67,16 +88,10 @@ impl Handle {
     }
 
     /// Any signal ends the wait for another holder, and the kernel restarts that if the program wishes.
-    pub async fn lock(
-        self: &Arc<Self>,
-        shared: &Arc<Shared>,
-        context: &RequestContext,
-        lock: Lock,
-        waits: bool,
-    ) -> Result<()> {
+    pub async fn lock(&self, context: &RequestContext, lock: Lock, waits: bool) -> Result<()> {
         let change = async |lock| {
-            let changing = self.clone().change_lock(shared.clone(), context.pid(), lock);
-            shared.abandoned.finish(killed(context), false, changing).await
+            let changing = self.clone().change_lock(context.pid(), lock);
+            self.shared.abandoned.finish(killed(context), false, changing).await
         };
         let mut pause = PAUSES.0;
         loop {
@@ -88,98 +103,81 @@ impl Handle {
                 // As on a local disk, two that both wait to upgrade must not hold each other up.
                 change(lock.mode(LockMode::None)).await?;
             }
-            while context.interruptible(self.test_lock(shared, lock)).await??.is_some() {
+            while context.interruptible(self.test_lock(lock)).await??.is_some() {
                 context.interruptible(tokio::time::sleep(pause)).await?;
                 pause = (2 * pause).min(PAUSES.1);
             }
         }
     }
 
-    async fn change_lock(
-        self: Arc<Self>,
-        shared: Arc<Shared>,
-        thread: u32,
-        lock: Lock,
-    ) -> Result<()> {
+    async fn change_lock(self, thread: u32, lock: Lock) -> Result<()> {
         if lock.mode == LockMode::None {
-            return self.unlock(&shared, lock).await;
+            return self.unlock(lock).await;
         }
-        self.lockers().push(lock.owner);
-        let outcome = self.take_lock(&shared, thread, lock).await;
-        let mut lockers = self.lockers();
-        let own = lockers.iter().position(|it| *it == lock.owner).expect("it was added");
-        lockers.swap_remove(own);
-        outcome
+        self.handle.with_pending_lock(lock.owner, self.take_lock(thread, lock)).await
     }
 
-    async fn take_lock(
-        self: &Arc<Self>,
-        shared: &Arc<Shared>,
-        thread: u32,
-        lock: Lock,
-    ) -> Result<()> {
+    async fn take_lock(&self, thread: u32, lock: Lock) -> Result<()> {
         // In `exec 9>file; flock 9`, a child takes the lock for the shell that has opened the file.
         let process = Status::of(thread).process();
-        let processes = [process, if lock.flock { self.opener() } else { process }];
-        let turn = timeout(shared.clients.deadline(), self.file().turn_to_lock()).await;
-        let turn = turn.map_err(|_| io_error("an earlier change of this file's locks hangs"))?;
-        let is_held = || locked(&shared.holders).taker(owner(self.file().id(), &lock)).is_some();
+        let processes = [process, if lock.flock { self.handle.opener() } else { process }];
+        let guard = timeout(self.shared.clients.deadline(), self.file().serialize_locking()).await;
+        let guard = guard.map_err(|_| io_error("an earlier change of this file's locks hangs"))?;
+        let is_held = || self.acquisition(&lock).is_some();
         let was_held = is_held();
-        let outcome = self.take_in_some_session(shared, lock, processes).await;
+        let outcome = self.take_in_live_session(lock, processes).await;
         if outcome.is_err() && !was_held && is_held() {
-            // The master may have granted it, and its caller is told that it has no lock.
-            let (handle, shared) = (self.clone(), shared.clone());
+            // The master may have granted the lock, but the caller is told that it has none. So release it.
+            let locker = self.clone();
             tokio::spawn(async move {
-                let _turn = turn;
-                // Nobody is left to tell of a failure, and its cause has been logged.
-                let _ = handle.unlock_for_ever(&shared, lock.mode(LockMode::None)).await;
+                let _guard = guard;
+                locker.unlock_or_log(lock.mode(LockMode::None)).await;
             });
         }
         outcome
     }
 
-    /// The caller has the turn.
-    async fn take_in_some_session(
-        &self,
-        shared: &Shared,
-        lock: Lock,
-        processes: [u32; 2],
-    ) -> Result<()> {
+    /// Starts a new session whenever the current one has ended. The caller holds the guard of
+    /// [`OpenFile::serialize_locking`].
+    async fn take_in_live_session(&self, lock: Lock, processes: [u32; 2]) -> Result<()> {
         loop {
-            let taker = Taker { session: shared.session.id(), handle: self.number(), processes };
-            self.file().check_locks(shared)?;
-            let client = shared.clients.get(self.caller(), taker.session).await?;
-            let outcome = self.try_lock(shared, &client, lock, taker).await;
-            let unclaimed = shared.drop_unused_claim(&client, self.file().id()).await;
+            let acquisition = Acquisition {
+                session: self.shared.session.id(),
+                handle: self.handle.number(),
+                processes,
+            };
+            self.file().check_locks(&self.shared)?;
+            let client = self.shared.clients.get(self.handle.caller(), acquisition.session).await?;
+            let outcome = self.try_lock(&client, lock, acquisition).await;
+            let unclaimed = self.shared.drop_unused_claim(&client, self.file().id()).await;
             if outcome? {
                 return unclaimed;
             }
-            shared.session.replace(taker.session).await.map_err(errno)?;
+            self.shared.session.replace(acquisition.session).await.map_err(errno)?;
         }
     }
 
-    /// False if the session has ended. The caller has the turn.
+    /// Returns false if the session has ended. The caller holds the guard of [`OpenFile::serialize_locking`].
     async fn try_lock(
         &self,
-        shared: &Shared,
         client: &Client,
         lock: Lock,
-        taker: Taker,
+        acquisition: Acquisition,
     ) -> Result<bool> {
         let id = self.file().id();
-        let is_first = locked(&shared.holders).taker(owner(id, &lock)).is_none();
+        let is_first = self.acquisition(&lock).is_none();
         if lock.mode == LockMode::Shared && !is_first {
             // This may turn an exclusive lock into a shared one.
-            self.hand_over(shared, &lock).await?;
+            self.publish_writes(&lock).await?;
         }
-        let pages_are_current = locked(&shared.holders).covers(id, &lock);
+        let pages_are_current = locked(&self.shared.holders).covers(id, &lock);
         let taking = async {
-            let is_claimed = shared.claim((client, taker.session), id, &lock).await?;
+            let is_claimed = self.shared.claim((client, acquisition.session), id, &lock).await?;
             client.lock(id, lock).await.map(|()| is_claimed)
         };
         let taken = taking.await;
         if taken.as_ref().err().is_none_or(|it| it.kind() == ErrorKind::UnknownOutcome) {
-            locked(&shared.holders).note_locked(id, lock, taker);
+            locked(&self.shared.holders).note_locked(id, lock, acquisition);
         }
         let is_claimed = match taken {
             Err(error) if error.kind() == ErrorKind::SessionEnded => return Ok(false),
@@ -187,110 +185,119 @@ impl Handle {
         };
         let caught_up = async {
             if is_claimed {
-                shared.refresh_databases().await?;
+                self.shared.refresh_databases().await?;
             }
-            self.file().outdate();
+            self.file().mark_stale();
             if !pages_are_current {
-                shared.drop_pages(id).await?;
+                self.shared.drop_pages(id).await?;
             }
-            shared.stat(client, shared.ino(id), Need::Size).await
+            self.shared.stat(client, self.shared.ino(id), Need::Size).await
         };
         let (outcome, undoing) = (caught_up.await, lock.mode(LockMode::None));
         if outcome.is_err() && is_first && client.lock(id, undoing).await.is_ok() {
-            locked(&shared.holders).note_unlocked(id, undoing);
+            locked(&self.shared.holders).note_unlocked(id, undoing);
         }
         outcome.map(|_| true)
     }
 
     /// In an outage the caller is told of a failure, and the lock goes when the master is back.
-    pub async fn unlock(self: &Arc<Self>, shared: &Arc<Shared>, lock: Lock) -> Result<()> {
-        let is_held = locked(&shared.holders).taker(owner(self.file().id(), &lock)).is_some();
-        // A killed process may have left a call for a lock behind, which has the turn.
-        if !is_held && !self.lockers().contains(&lock.owner) {
+    pub async fn unlock(&self, lock: Lock) -> Result<()> {
+        let is_held = self.acquisition(&lock).is_some();
+        // A killed process may have left a call for a lock behind, which is still under way.
+        if !is_held && !self.handle.has_pending_lock_of(lock.owner) {
             return Ok(());
         }
-        let (handle, own) = (self.clone(), shared.clone());
+        let locker = self.clone();
         let unlocking = tokio::spawn(async move {
-            let _turn = handle.file().turn_to_lock().await;
-            handle.unlock_for_ever(&own, lock).await
+            let _guard = locker.file().serialize_locking().await;
+            locker.unlock_when_reachable(lock).await
         });
-        // The flush before it has a deadline of its own.
-        match timeout(2 * shared.clients.deadline(), unlocking).await {
+        // The flush and the unlocking may each take one deadline.
+        match timeout(2 * self.shared.clients.deadline(), unlocking).await {
             Ok(outcome) => outcome.map_err(io_error)?,
             Err(_) => Err(io_error("a lock could not be released before the deadline")),
         }
     }
 
-    /// The lock goes even if the flush fails. The writer is told of both. The caller has the turn.
-    async fn unlock_for_ever(&self, shared: &Shared, lock: Lock) -> Result<()> {
+    /// Publishes the holder's writes and releases the lock, even if those writes fail. Either failure is
+    /// returned. The caller holds the guard of [`OpenFile::serialize_locking`].
+    async fn unlock_when_reachable(&self, lock: Lock) -> Result<()> {
         let id = self.file().id();
-        let Some(taker) = locked(&shared.holders).taker(owner(id, &lock)) else { return Ok(()) };
-        if taker.session == shared.session.id() {
-            let written = self.hand_over(shared, &lock).await;
-            let client = shared.clients.get(self.caller(), taker.session).await?;
+        let Some(acquisition) = self.acquisition(&lock) else { return Ok(()) };
+        if acquisition.session == self.shared.session.id() {
+            let written = self.publish_writes(&lock).await;
+            let client = self.shared.clients.get(self.handle.caller(), acquisition.session).await?;
             match unlock_at_master(&client, id, lock).await {
                 Ok(()) => {
-                    locked(&shared.holders).note_unlocked(id, lock);
-                    return shared.drop_unused_claim(&client, id).await.and(written);
+                    locked(&self.shared.holders).note_unlocked(id, lock);
+                    return self.shared.drop_unused_claim(&client, id).await.and(written);
                 }
                 Err(error) if error.kind() != ErrorKind::SessionEnded => {
                     return Err(lock_errno(error));
                 }
-                Err(_) => shared.session.replace(taker.session).await.map_err(errno)?,
+                Err(_) => self.shared.session.replace(acquisition.session).await.map_err(errno)?,
             }
         }
-        self.give_up_lost(shared, lock, taker).await
+        self.release_lost(lock, acquisition).await
     }
 
-    /// By this the holder hears of the loss, and may work again.
-    async fn give_up_lost(&self, shared: &Shared, lock: Lock, taker: Taker) -> Result<()> {
+    /// As [`Self::unlock_when_reachable`], when no caller is left to tell of a failure.
+    async fn unlock_or_log(&self, lock: Lock) {
+        if let Err(errno) = self.unlock_when_reachable(lock).await {
+            tracing::warn!(event = "unlock_failed", file = %self.file().id(), ?errno);
+        }
+    }
+
+    /// Forgets a lock whose session has ended. The error tells its holder of the loss, which may then
+    /// work again.
+    async fn release_lost(&self, lock: Lock, acquisition: Acquisition) -> Result<()> {
         let id = self.file().id();
-        shared.handles.of(id).iter().for_each(|it| it.file().note_lost());
+        self.shared.handles.of(id).iter().for_each(|it| it.file().note_lost_lock());
         // The pages that it has changed must be refused now, or they would be written later.
-        for handle in shared.handles.all().iter().filter(|it| it.is_writable()) {
-            if handle.file().id() == id || shared.relies_on(handle.opener(), id, &taker) {
-                shared.drop_pages(handle.file().id()).await?;
+        for handle in self.shared.handles.all().iter().filter(|it| it.is_writable()) {
+            if handle.file().id() == id || self.shared.relies_on(handle.opener(), id, &acquisition)
+            {
+                self.shared.drop_pages(handle.file().id()).await?;
             }
         }
-        locked(&shared.holders).note_unlocked(id, lock);
-        shared.sqlite_claims.forget(id);
+        locked(&self.shared.holders).note_unlocked(id, lock);
+        self.shared.sqlite_claims.forget(id);
         Err(lock_was_lost())
     }
 
     /// Drops the locks that belong to this handle itself: those of `flock` and of `F_OFD_SETLK`.
     /// The kernel may have given its owner to a later handle by now.
-    pub async fn unlock_own(&self, shared: &Shared) {
-        let holds_any =
-            !locked(&shared.holders).through(self.file().id(), self.number()).is_empty();
-        if !holds_any && self.lockers().is_empty() {
+    pub async fn unlock_own(&self) {
+        let holds_any = !locked(&self.shared.holders)
+            .owners_through(self.file().id(), self.handle.number())
+            .is_empty();
+        if !holds_any && !self.handle.has_pending_locks() {
             return;
         }
-        let _turn = self.file().turn_to_lock().await;
-        let own = locked(&shared.holders).through(self.file().id(), self.number());
+        let _guard = self.file().serialize_locking().await;
+        let own =
+            locked(&self.shared.holders).owners_through(self.file().id(), self.handle.number());
         for (_, owner, flock) in own {
-            // Nobody is left to tell of a failure, and its cause has been logged.
-            let _ = self
-                .unlock_for_ever(shared, whole(LockOwner(owner), LockType::Unlock, flock))
-                .await;
+            self.unlock_or_log(whole(LockOwner(owner), LockType::Unlock, flock)).await;
         }
     }
 
     /// Lets the next holder see what this one has written.
-    async fn hand_over(&self, shared: &Shared, lock: &Lock) -> Result<()> {
+    async fn publish_writes(&self, lock: &Lock) -> Result<()> {
         let id = self.file().id();
-        shared.abandoned.have_ended().await;
-        let keeps_pages = locked(&shared.holders).is_one_of_several_readers(owner(id, lock));
-        let written_back = if keeps_pages { Ok(()) } else { shared.drop_pages(id).await };
+        self.shared.abandoned.wait_for_all().await;
+        let keeps_pages = locked(&self.shared.holders).is_one_of_several_readers(owner(id, lock));
+        let written_back = if keeps_pages { Ok(()) } else { self.shared.drop_pages(id).await };
         // Handles that were opened after a failure have a queue of their own.
-        if let Some(newest) = shared.handles.opened(id) {
-            newest.settle().await;
+        if let Some(newest) = self.shared.handles.open_file(id) {
+            newest.wait_for_writes().await;
         }
         // The lock may guard other files too, whose queued writes must not land on the next holder's.
-        for other in shared.handles.all() {
-            if other.file().writer().is_some_and(|way| way.is_fenced()) {
-                other.file().settle().await;
+        for other in self.shared.handles.all() {
+            if other.file().has_fenced_writer() {
+                other.file().wait_for_writes().await;
             }
         }
-        self.sync().await.and(written_back)
+        self.handle.sync().await.and(written_back)
     }
 }

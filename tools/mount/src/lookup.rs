@@ -44,11 +44,11 @@ pub async fn look_up(
 /// As [`Shared::fetch`], by path. Only the answer tells which file's writes to wait for, so it asks a
 /// second time if that file may have had any under way.
 async fn fetch(shared: &Shared, client: &Client, path: &[u8]) -> Result<(Metadata, Moment)> {
-    let (closings, asked) = (shared.handles.closings(), shared.inodes.now());
+    let (closed_writers, asked) = (shared.handles.closed_writers(), shared.inodes.now());
     let found = client.stat(path).await.map_err(errno)?;
-    let opened = shared.handles.opened(found.id).inspect(|it| it.notice(&found));
-    let may_be_old =
-        opened.is_some_and(|it| it.was_written()) || shared.handles.closings() != closings;
+    let file = shared.handles.open_file(found.id).inspect(|it| it.note_attributes(&found));
+    let may_be_old = file.is_some_and(|it| it.was_written())
+        || shared.handles.closed_writers() != closed_writers;
     if found.is_file() && may_be_old {
         shared.fetch(client, found.id).await
     } else {

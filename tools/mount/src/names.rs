@@ -37,7 +37,7 @@ impl Shared {
             let made = client.make(path, new, Attributes::new().mode(mode.bits())).await;
             let made = made.map_err(errno)?;
             if made.is_file() {
-                change.was_new_file(directory, &made, maker);
+                change.made_file(directory, &made, maker);
             }
             Ok(made)
         };
@@ -64,8 +64,8 @@ impl Shared {
     ) -> Result<(EntryResponse, Arc<Handle>)> {
         let new = if flags.0 & libc::O_EXCL != 0 { NewNode::File } else { NewNode::FileIfAbsent };
         let mut found = self.make_node(context, entry, New::Plain(new), mode).await?;
-        // Another machine may have made it since the kernel looked. The kernel checks no mode now, but
-        // does if it is sent to look again.
+        // Another machine may have made the file since the kernel looked. The kernel checks no mode after
+        // a creation, so ESTALE makes it look the file up again and open it with the usual checks.
         if new == NewNode::FileIfAbsent
             && context.uid().is_some_and(|it| it != 0 && it != found.owner)
         {
@@ -78,7 +78,7 @@ impl Shared {
             found = self.stat_as_caller(context, found.id).await?;
         }
         let (reply, inode) = self.entry_reply(entry, &found, self.change_request(context));
-        let handle = self.open(context, (found.id, inode), flags);
+        let handle = Handle::open(self, context, inode, flags);
         Ok((reply, handle.inspect_err(|_| self.inodes.forget(self.ino(found.id), 1))?))
     }
 

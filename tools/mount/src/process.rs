@@ -1,14 +1,14 @@
 //! What `/proc` tells of the thread that has made a request.
 //!
-//! The links in `fd` are never read, and `stat` only of a thread that exits. They can wait for an `exec`,
-//! which may be waiting for this mount.
+//! The links in `fd` are never read, and `stat` is read only for a thread that exits. Reading either can
+//! wait for an `exec`, which may itself be waiting for this mount.
 
 use std::collections::BTreeMap;
 use std::io;
 
 /// Deeper trees of processes are cut off here.
 const ANCESTORS_MAX: usize = 256;
-/// Of `exit_code` among the fields of `stat` that follow the name.
+/// The index of `exit_code` among the fields of `stat` that follow the name.
 const EXIT_CODE_PLACE: usize = 49;
 /// The signals that do not end a process by default.
 const HARMLESS: [i32; 8] = [
@@ -23,13 +23,13 @@ const HARMLESS: [i32; 8] = [
 ];
 
 #[derive(Clone, Copy)]
-pub struct Relative {
+pub struct Ancestor {
     pub process: u32,
-    /// In the sense of `setsid`.
+    /// Whether it is in the same session as the thread, in the sense of `setsid`.
     pub shares_session: bool,
 }
 
-/// It is empty for a thread that has ended, or that has no id in this mount's namespace.
+/// A thread's `status` file. It is empty for a thread that has ended, or that has no id in this mount's namespace.
 pub struct Status {
     thread: u32,
     text: String,
@@ -57,12 +57,12 @@ impl Status {
         self.field("Tgid").parse().unwrap_or(self.thread)
     }
 
-    /// Its process, and then that one's ancestors.
-    pub fn lineage(self) -> Vec<Relative> {
+    /// Returns the thread's process, and then that process's ancestors.
+    pub fn ancestry(self) -> Vec<Ancestor> {
         let parent = |it: &Self| it.field("PPid").parse().ok().filter(|id| *id != 0).map(Self::of);
         let session = self.field("NSsid").to_owned();
         let all = std::iter::successors(Some(self), parent).take(ANCESTORS_MAX);
-        all.map(|it| Relative {
+        all.map(|it| Ancestor {
             process: it.process(),
             shares_session: it.field("NSsid") == session,
         })
@@ -81,7 +81,7 @@ impl Status {
             || self.exit_status().is_some_and(|it| libc::WIFSIGNALED(it))
     }
 
-    /// A thread that exits gives up its memory before its files.
+    /// The status of a thread that is exiting. Such a thread gives up its memory before it closes its files.
     fn exit_status(&self) -> Option<i32> {
         if !self.field("VmSize").is_empty() {
             return None;

@@ -11,8 +11,8 @@ use crate::shared::Shared;
 
 const RENEWALS_PER_TIMEOUT: u32 = 6;
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
-/// Otherwise the session expires.
-const END_PATIENCE: Duration = Duration::from_secs(3);
+/// How long unmounting waits for the master to end the session. After that it is left to expire.
+const END_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Session {
     client: Client,
@@ -31,7 +31,7 @@ impl Session {
     }
 
     pub async fn replace(&self, ended: SessionId) -> Result<()> {
-        let _turn = self.replacing.lock().await;
+        let _guard = self.replacing.lock().await;
         if self.id() == ended {
             tracing::warn!(
                 event = "session_lost",
@@ -56,7 +56,11 @@ impl Session {
     }
 
     pub async fn end(&self) {
-        let _ = timeout(END_PATIENCE, self.client.end_session(self.id())).await;
+        match timeout(END_TIMEOUT, self.client.end_session(self.id())).await {
+            Ok(Ok(())) => {}
+            Ok(Err(error)) => tracing::warn!(event = "session_not_ended", %error),
+            Err(error) => tracing::warn!(event = "session_not_ended", %error),
+        }
     }
 }
 

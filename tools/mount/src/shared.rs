@@ -15,12 +15,12 @@ use gfs_client::{Client, Config, FileId, Metadata, SessionId, path_in};
 
 use crate::Options;
 use crate::clients::{Caller, Clients};
-use crate::directories::Directories;
+use crate::directory_cache::DirectoryCache;
 use crate::fencing::Processes;
 use crate::handles::Handles;
 use crate::holders::Holders;
 use crate::inodes::Inodes;
-use crate::interrupt::Abandoned;
+use crate::interrupt::AbandonedChanges;
 use crate::kernel::Kernel;
 use crate::kernel_check::Checker;
 use crate::listing::Listing;
@@ -32,7 +32,7 @@ pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// The number alone would not say why, so the cause is logged.
+/// Logs the cause and returns EIO, which alone would not tell it.
 pub fn io_error(error: impl Display) -> Errno {
     tracing::warn!(event = "request_failed", %error);
     Errno::EIO
@@ -51,12 +51,12 @@ pub struct Shared {
     pub uses_page_cache: AtomicBool,
     pub inodes: Inodes,
     pub repeats: Mutex<Repeats>,
-    pub directories: Directories,
+    pub directories: DirectoryCache,
     pub handles: Handles,
     pub listings: Mutex<BTreeMap<u64, Arc<Listing>>>,
     pub holders: Mutex<Holders>,
     pub processes: Mutex<Processes>,
-    pub abandoned: Abandoned,
+    pub abandoned: AbandonedChanges,
     pub sqlite_claims: Claims,
 }
 
@@ -81,12 +81,12 @@ impl Shared {
             checker: Checker::default(),
             uses_page_cache: options.uses_page_cache.into(),
             repeats: Mutex::default(),
-            directories: Directories::default(),
+            directories: DirectoryCache::default(),
             handles: Handles::default(),
             listings: Mutex::default(),
             holders: Mutex::default(),
             processes: Mutex::default(),
-            abandoned: Abandoned::default(),
+            abandoned: AbandonedChanges::default(),
             sqlite_claims: Claims::default(),
         })
     }
@@ -110,7 +110,7 @@ impl Shared {
         }
     }
 
-    /// For calls that change nothing. The others go through [`Self::change`].
+    /// The caller's client for calls that change nothing. Changes go through [`Self::change`].
     pub async fn client(&self, context: &RequestContext) -> Result<Client> {
         self.clients.get(&Caller::of(context), SessionId::NONE).await
     }

@@ -10,7 +10,7 @@ const SPACE_UNIT: u32 = 4096;
 
 /// The room for files, which is that of the disks divided by the copies of the mount's `root`, or what
 /// the quotas over `node` leave if that is less.
-pub async fn around(client: &Client, root: &Metadata, node: FileId) -> Result<StatfsResponse> {
+pub async fn statfs(client: &Client, root: &Metadata, node: FileId) -> Result<StatfsResponse> {
     let status = client.status().await.map_err(errno)?;
     let room = Space::of(&status);
     let (limit, left) = match status.cluster.level {

@@ -14,21 +14,21 @@ use gfs_client::{Client, ErrorKind, FileId, Lock, LockMode, SessionId};
 
 use crate::convert::errno;
 use crate::locks::{LAST_BYTE, unlock_at_master};
-use crate::open::Opened;
+use crate::open_file::OpenFile;
 use crate::shared::{Shared, locked};
 
-/// SQLite calls it the dead-man switch.
+/// The byte that each connection locks. SQLite calls it the dead-man switch.
 const CONNECTION_BYTE: u64 = 128;
 const CLAIM: Lock = Lock::new(0, LockMode::Exclusive).range(LAST_BYTE + 2..=LAST_BYTE + 2);
 
 /// A file beside the database.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Part {
+enum Sidecar {
     Index,
     Log,
 }
 
-impl Part {
+impl Sidecar {
     fn named(name: &OsStr) -> Option<Self> {
         let endings = [(b"-shm", Self::Index), (b"-wal", Self::Log)];
         endings.into_iter().find(|it| name.as_bytes().ends_with(it.0)).map(|it| it.1)
@@ -40,34 +40,36 @@ impl Part {
 pub struct Claims(Mutex<BTreeMap<FileId, SessionId>>);
 
 impl Claims {
-    /// For a claim that has gone with its session.
+    /// Forgets a claim whose session has ended.
     pub fn forget(&self, file: FileId) {
         locked(&self.0).remove(&file);
     }
 }
 
 impl Shared {
-    fn is_part(&self, file: FileId, part: Part) -> bool {
-        self.inodes.entry_of(self.ino(file)).is_some_and(|it| Part::named(&it.1) == Some(part))
+    fn is_sidecar(&self, file: FileId, sidecar: Sidecar) -> bool {
+        self.inodes
+            .entry_of(self.ino(file))
+            .is_some_and(|it| Sidecar::named(&it.1) == Some(sidecar))
     }
 
     fn lacks_claim(&self, file: FileId, lock: &Lock) -> bool {
         (lock.flock, lock.start, lock.last) == (false, CONNECTION_BYTE, CONNECTION_BYTE)
-            && self.is_part(file, Part::Index)
+            && self.is_sidecar(file, Sidecar::Index)
             && locked(&self.sqlite_claims.0).get(&file) != Some(&self.session.id())
     }
 
     /// The open logs, and the locked files, among which the databases are. SQLite expects all of its
     /// connections to see their writes at once.
-    fn database_files(&self) -> Vec<Arc<Opened>> {
+    fn database_files(&self) -> Vec<Arc<OpenFile>> {
         let is_locked = |id| locked(&self.holders).session_of(id).is_some();
         let files = self.handles.files().into_iter();
-        let files = files.filter(|id| self.is_part(*id, Part::Log) || is_locked(*id));
-        files.filter_map(|id| self.handles.opened(id)).collect()
+        let files = files.filter(|id| self.is_sidecar(*id, Sidecar::Log) || is_locked(*id));
+        files.filter_map(|id| self.handles.open_file(id)).collect()
     }
 
     /// Another mount's claim, if it keeps out `lock`. SQLite then waits, and in the end gives up.
-    pub async fn rival_claim(
+    pub async fn conflicting_claim(
         &self,
         client: &Client,
         file: FileId,
@@ -80,7 +82,7 @@ impl Shared {
         Ok(Some(lock.mode(LockMode::Exclusive)))
     }
 
-    /// Comes before `lock` is taken. Tells whether a new claim was made.
+    /// Claims the file if `lock` needs that, before the lock is taken. Tells whether a new claim was made.
     pub async fn claim(
         &self,
         (client, session): (&Client, SessionId),
@@ -97,10 +99,11 @@ impl Shared {
         outcome.map(|()| true)
     }
 
-    /// Comes after a new claim. The database and its log were opened while another mount wrote them.
+    /// Called after a new claim, since the database and its log may have been opened while another mount
+    /// still wrote them.
     pub async fn refresh_databases(&self) -> Result<()> {
         for file in self.database_files() {
-            file.outdate();
+            file.mark_stale();
             self.kernel()?.invalidate(self.ino(file.id()))?;
             self.drop_pages(file.id()).await?;
         }
@@ -116,7 +119,7 @@ impl Shared {
             return Ok(());
         }
         for file in self.database_files() {
-            file.settle().await;
+            file.wait_for_writes().await;
         }
         unlock_at_master(client, file, CLAIM.mode(LockMode::None)).await.map_err(errno)
     }

@@ -1,7 +1,8 @@
-//! The attributes of the directories in which files are being made.
+//! A short-lived cache of the attributes of directories.
 //!
-//! The kernel forgets them at each new file, and needs them again for the next. So for the rest of
-//! their time in its cache they are brought up to date here, which saves a call to the master.
+//! The kernel invalidates a directory's attributes at each new file, and needs them again for the next.
+//! It also asks for them right after a look-up whose attributes it did not keep. This cache answers both
+//! without a call to the master, for no longer than the kernel could have cached them itself.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -14,33 +15,33 @@ use crate::shared::locked;
 
 const KEPT_MAX: usize = 1024;
 
-struct Kept {
+struct Cached {
     found: Metadata,
     asked: Instant,
-    /// Who has just made a file in it or looked it up. Others may be asking because the mode refuses them,
-    /// and need the latest.
+    /// The only user who is answered from here: the one who has just made a file in it or looked it up.
+    /// Others may be asking because the cached mode refuses them, and need the latest.
     user: Option<u32>,
 }
 
 #[derive(Default)]
 struct State {
-    kept: BTreeMap<FileId, Kept>,
-    /// When the last other change ended. An answer that was asked for before may lack it.
+    kept: BTreeMap<FileId, Cached>,
+    /// When the last change that cleared the cache ended. An answer that was asked for earlier may lack it.
     changed: Option<Instant>,
 }
 
 #[derive(Default)]
-pub struct Directories(Mutex<State>);
+pub struct DirectoryCache(Mutex<State>);
 
-/// A change through this mount. Its end outdates all that is kept, unless it made a file.
-pub struct Change<'a>(&'a Directories);
+/// A change through this mount that is under way. Its end clears the cache, unless it made a file.
+pub struct Change<'a>(&'a DirectoryCache);
 
 impl Change<'_> {
-    pub fn was_new_file(self, directory: FileId, file: &Metadata, maker: Option<u32>) {
+    pub fn made_file(self, directory: FileId, file: &Metadata, maker: Option<u32>) {
         let mut state = locked(&self.0.0);
         std::mem::forget(self);
         let Some(kept) = state.kept.get_mut(&directory) else { return };
-        // Otherwise the file may have been there before.
+        // A file that is older than the directory's last change may have been there already.
         kept.user = maker.filter(|_| file.created > kept.found.changed);
         if kept.user.is_some() {
             (kept.found.modified, kept.found.changed) = (file.created, file.created);
@@ -54,7 +55,7 @@ impl Drop for Change<'_> {
     }
 }
 
-impl Directories {
+impl DirectoryCache {
     pub fn change(&self) -> Change<'_> {
         Change(self)
     }
@@ -66,11 +67,11 @@ impl Directories {
             if state.kept.len() >= KEPT_MAX {
                 state.kept.clear();
             }
-            state.kept.insert(found.id, Kept { found: found.clone(), asked, user });
+            state.kept.insert(found.id, Cached { found: found.clone(), asked, user });
         }
     }
 
-    /// With the time that it has left.
+    /// Returns the attributes, and the time for which they may still be used.
     pub fn get(&self, id: FileId, asker: Option<u32>) -> Option<(Metadata, Duration)> {
         let state = locked(&self.0);
         let kept = state.kept.get(&id).filter(|it| asker.is_some() && it.user == asker)?;
