@@ -21,6 +21,8 @@ pub struct Pipeline {
     /// The generation of the open file that the cached layout includes.
     generation: AtomicU64,
     refreshed: Mutex<Instant>,
+    /// Until it is first used, it has cached no layout that could be old.
+    is_used: AtomicBool,
     /// It has failed, and the file was opened again since. Only its earlier handles still use it.
     is_retired: AtomicBool,
 }
@@ -35,6 +37,7 @@ impl Pipeline {
             client,
             generation: 0.into(),
             refreshed: Instant::now().into(),
+            is_used: false.into(),
             is_retired: false.into(),
         }
     }
@@ -79,6 +82,7 @@ impl Pipeline {
     /// Records that its own mutation has ended a `generation`. A pipeline sees its own mutations, so
     /// that does not put it behind.
     pub fn note_mutation(&self, generation: u64) {
+        self.is_used.store(true, SeqCst);
         if !self.is_behind(generation) {
             self.generation.fetch_add(1, SeqCst);
         }
@@ -92,7 +96,9 @@ impl Pipeline {
     /// Makes later reads see all that others have written, which includes this `generation`.
     pub async fn refresh(&self, generation: u64) -> Result<()> {
         let began = Instant::now();
-        self.file.refresh().await.map_err(errno_by_id)?;
+        if self.is_used.swap(true, SeqCst) {
+            self.file.refresh().await.map_err(errno_by_id)?;
+        }
         *locked(&self.refreshed) = began;
         self.generation.fetch_max(generation, SeqCst);
         Ok(())

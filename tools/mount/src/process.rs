@@ -4,8 +4,11 @@
 //! wait for an `exec`, which may itself be waiting for this mount.
 
 use std::collections::BTreeMap;
-use std::io;
+use std::fs::File;
+use std::io::{self, Read};
 
+/// Enough for the usual `status` file, which is read at each opening and at each request of an ordinary user.
+const STATUS_BYTES: usize = 4096;
 /// Deeper trees of processes are cut off here.
 const ANCESTORS_MAX: usize = 256;
 /// The index of `exit_code` among the fields of `stat` that follow the name.
@@ -37,7 +40,7 @@ pub struct Status {
 
 impl Status {
     pub fn of(thread: u32) -> Self {
-        let bytes = std::fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
+        let bytes = read_whole(format!("/proc/{thread}/status")).unwrap_or_default();
         Self { thread, text: String::from_utf8_lossy(&bytes).into_owned() }
     }
 
@@ -91,6 +94,14 @@ impl Status {
         // The name before them can hold any character.
         facts.rsplit_once(") ")?.1.split_whitespace().nth(EXIT_CODE_PLACE)?.parse().ok()
     }
+}
+
+/// These files report a size of 0, so `std::fs::read` would take them in many small pieces.
+fn read_whole(path: String) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(STATUS_BYTES);
+    // `take` keeps the file from being asked for its size and position.
+    File::open(path)?.take(u64::MAX).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 fn field<'a>(text: &'a str, name: &str) -> &'a str {
