@@ -45,7 +45,7 @@ pub struct Handle {
     last_write: Mutex<Option<Instant>>,
     /// Whether a tiny file could pass its quota, as of the first write that needed to know.
     has_tight_quota: OnceCell<bool>,
-    /// The owners whose calls for a lock through it are under pipeline, once for each call.
+    /// The owners whose calls for a lock through it are under way, once for each call.
     pending_lockers: Mutex<Vec<u64>>,
 }
 

@@ -44,7 +44,7 @@ impl Stat {
     }
 }
 
-/// As much of a set as tells whether it holds anything but a given value.
+/// A set that keeps only enough to tell whether it holds anything but a given value.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Set<T> {
     Empty,
@@ -160,7 +160,7 @@ impl KernelView {
         }
     }
 
-    /// Whether the kernel is known to judge access as `stat` would have it.
+    /// Whether the kernel is known to judge access by the mode and owners in `stat`.
     fn has_rights_of(&self, stat: Stat) -> bool {
         let rights = |it: Stat| (it.mode, it.owners);
         self.delivered.map(rights) == Some(rights(stat))
@@ -228,8 +228,8 @@ impl KernelView {
         Some(Update { drop_pages_from, raises_size })
     }
 
-    /// Returns the size that the kernel's must be raised to now, if any. The file may have been cut or written while its
-    /// pages were dropped.
+    /// Returns the size that the kernel's must be raised to now, if any. The file may have been cut or
+    /// written while its pages were dropped.
     pub fn raise(&mut self) -> Option<u64> {
         let size = self.latest_size();
         (size > self.size_floor).then(|| {
