@@ -107,6 +107,14 @@ def test_exists_answers_for_any_path(fs, home):
         assert not fs.exists(f"{home}/{path}")
 
 
+@pytest.mark.parametrize("name", ["directory", "directory/file"])
+def test_touch_dates_what_it_reaches_through_a_parent_that_it_makes(fs, home, name):
+    fs.pipe(f"{home}/directory/file", b"")
+    fs.client.utime(f"{home}/{name}", ns=(0, 0))
+    fs.touch(f"{home}/new/../{name}", truncate=False)
+    assert fs.info(f"{home}/{name}")["mtime"] > 0
+
+
 def test_a_move_that_fails_leaves_no_directories(fs, home):
     fs.pipe(f"{home}/a/b", b"")
     for source, target in [("none", "x/y/z"), ("a", "a/x/y/z"), ("a/b", f"x/y/{'n' * 256}")]:

@@ -230,10 +230,14 @@ class GfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def touch(self, path: str, truncate: bool = True, **options: Any) -> None:
         if truncate:
             self.pipe_file(path, b"", **options)
-        elif self.exists(path):
-            self.client.utime(self._strip_protocol(path))
-        else:
-            self.client.open(self._strip_protocol(path), "ab", parents=True).close()
+            return
+        # A path such as `new/../old` leads to something that exists only once its parents are made.
+        if not self.exists(path):
+            try:
+                self.client.open(self._strip_protocol(path), "ab", parents=True).close()
+            except IsADirectoryError:
+                self.makedirs(self._parent(path), exist_ok=True)
+        self.client.utime(self._strip_protocol(path))
 
     def chmod(self, path: str, mode: int) -> None:
         self.client.chmod(self._strip_protocol(path), stat.S_IMODE(mode))
