@@ -141,6 +141,31 @@ def test_a_tree_may_be_deeper_than_the_longest_path(run, cluster, home, deep):
     assert run("cat", deep) == "\0" * 5000
 
 
+def test_a_link_is_not_moved_over_the_directory_that_it_points_to(run, home, tmp_path):
+    (tmp_path / "tree/directory").mkdir(parents=True)
+    (tmp_path / "tree/link").symlink_to("directory")
+    run("put", "-r", "tree", f"{home}/tree")
+    refusal = run("mv", "-T", f"{home}/tree/link", f"{home}/tree/directory", status=1)
+    assert "are the same file" in refusal
+
+
+def test_a_file_that_is_moved_to_a_name_with_a_slash_is_told_the_cause(run, home, tmp_path):
+    (tmp_path / "tree/directory").mkdir(parents=True)
+    (tmp_path / "tree/link").symlink_to("directory")
+    (tmp_path / "tree/file").touch()
+    run("put", "-r", "tree", top := f"{home}/tree")
+    assert "no such file" in run("mv", f"{top}/file", f"{top}/missing/name/", status=1)
+    assert "is a directory" in run("mv", "-T", f"{top}/file", f"{top}/link/", status=1)
+
+
+def test_a_private_folder_stays_private_in_a_new_directory_that_ends_in_a_dot(
+    run, cluster, home, tmp_path
+):
+    (tmp_path / "keys").mkdir(0o700)
+    run("put", "-r", "keys/.", f"{home}/new/.")
+    assert cluster.report("stat", f"{home}/new")["mode"] == "0700"
+
+
 def test_json_has_times_to_the_nanosecond(run, cluster, home):
     with mounted(cluster, "--root", home) as mount:
         (mount / "file").touch()

@@ -76,6 +76,12 @@ impl Mv {
             "{} and {to} are the same file",
             self.from
         );
+        if to.slash && to.name().is_some() && !moved.is_dir() {
+            // This move is refused in any case. These causes say more than "not a directory".
+            client.look_up(to.parent(), true)?;
+            let is_directory = client.look_up(&to, true).is_ok_and(|it| it.is_dir());
+            ensure!(!is_directory, "{to}: is a directory");
+        }
         Ok(if self.no_clobber {
             client.rename_new(&self.from, to)
         } else {
@@ -92,7 +98,7 @@ fn is_same_file(
     to: &GfsPath,
 ) -> Result<bool> {
     let Some(replaced) = if_found(client.look_up(to, false))? else { return Ok(false) };
-    if !moved.is_symlink() || replaced.is_symlink() || replaced.is_dir() {
+    if !moved.is_symlink() || replaced.is_symlink() {
         return Ok(moved.id == replaced.id);
     }
     match client.resolve(from) {

@@ -78,6 +78,10 @@ pub fn run(
 /// Makes its missing parents, and follows a symbolic link that is there.
 fn prepare_top(client: &Client, top: &GfsPath) -> Result<Place> {
     if if_found(client.look_up(top, true))?.is_none() {
+        // In `new/.` the copy is `new`, which must get the folder's mode and not that of a parent.
+        if top.tidy().ends_with(b"/.") {
+            return prepare_top(client, &top.parent());
+        }
         ensure!(if_found(client.look_up(top, false))?.is_none(), "{top}: not a directory");
         let usual = umask::apply(umask::NEW_DIRECTORY) | OWNER_RIGHTS as u16;
         client.create_dir_all_with(top.parent(), Attributes::new().mode(usual))?;
