@@ -231,8 +231,12 @@ class Round:
             remove_links_under_files(os.path.join(self.theirs, source), copy)
             return run("cp", "-r", source + b"/.", copy)
         if name == "rm":
-            is_link = source.endswith(b"/") and os.path.islink(source.rstrip(b"/"))
-            return run("rm", *([] if is_link else flags), "-d", source)
+            if not (source.endswith(b"/") and os.path.islink(source.rstrip(b"/"))):
+                return run("rm", *flags, "-d", source)
+            # `rm -d` looks into the link's target first. The kernel's refusal does not depend on that.
+            done = run("rm", "-d", source)
+            done.stderr = done.stderr.replace(b"Directory not empty", b"Not a directory")
+            return done
         if flags == ["-n"]:
             done = run("mv", "-nv", *operands)
             if not done.returncode and not done.stdout:
