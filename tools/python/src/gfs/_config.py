@@ -1,7 +1,7 @@
 """Where the cluster is, from the same file and variables as the `gfs` command."""
 
-import codecs
 import difflib
+import json
 import os
 import re
 import ssl
@@ -124,13 +124,7 @@ def tls_context(config: Config) -> ssl.SSLContext | None:
 
 
 def _decode(data: bytes) -> str:
-    if data.startswith(codecs.BOM_UTF16_LE) or data[1:2] == b"\0":
-        encoding = "utf-16-le"
-    elif data.startswith((codecs.BOM_UTF16_BE, b"\0")):
-        encoding = "utf-16-be"
-    else:
-        encoding = "utf-8"
-    text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = data.decode(json.detect_encoding(data)).lstrip("\ufeff").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
