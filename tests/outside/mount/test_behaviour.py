@@ -19,6 +19,22 @@ def test_whoever_opens_a_file_sees_what_was_closed_before(one, other):
     assert (one / "file").stat().st_ino == (other / "file").stat().st_ino
 
 
+def test_a_directory_cannot_be_made_or_moved_past_the_greatest_depth(tmp_path):
+    with Cluster(tmp_path) as cluster, mounted(cluster) as mount:
+        cluster.run("mkdir", "-p", "/d" * 2048, "/other")
+        deepest = os.open(mount.path, os.O_PATH)
+        for _ in range(2048):
+            parent, deepest = deepest, os.open("d", os.O_PATH, dir_fd=deepest)
+            os.close(parent)
+        try:
+            assert refusal(lambda: os.mkdir("d", dir_fd=deepest)) == errno.ENAMETOOLONG
+            moved = refusal(lambda: os.rename(mount / "other", "d", dst_dir_fd=deepest))
+            assert moved == errno.ENAMETOOLONG
+            os.mknod("file", dir_fd=deepest)
+        finally:
+            os.close(deepest)
+
+
 def test_quotas_hold_and_no_link_crosses_one(cluster, home, one):
     (one / "small").mkdir()
     (one / "outside").touch()

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fuser::asynchronous::{EntryResponse, RequestContext, Result};
 use fuser::{Errno, Mode, OpenFlags, RenameFlags};
-use gfs_client::{Attributes, Client, ErrorKind, FileId, Metadata, NewNode};
+use gfs_client::{Attributes, Client, Error, ErrorKind, FileId, Metadata, NewNode};
 
 use crate::convert::{errno, errno_but};
 use crate::handle::Handle;
@@ -17,6 +17,11 @@ use crate::shared::Shared;
 pub enum New {
     Plain(NewNode<'static>),
     Symlink(Vec<u8>),
+}
+
+/// As [`errno`], for a call that gives a node its place. Only that place's depth can be too large.
+fn errno_of_placing(error: Error) -> Errno {
+    errno_but([(ErrorKind::TooLarge, Errno::ENAMETOOLONG)])(error)
 }
 
 impl Shared {
@@ -35,7 +40,7 @@ impl Shared {
             };
             let change = shared.directories.change();
             let made = client.make(path, new, Attributes::new().mode(mode.bits())).await;
-            let made = made.map_err(errno)?;
+            let made = made.map_err(errno_of_placing)?;
             if made.is_file() {
                 change.made_file(directory, &made, maker);
             }
@@ -110,11 +115,12 @@ impl Shared {
         let (from, to) = (self.path(old)?, self.path(new)?);
         let rename = move |shared: Arc<Self>, client: Client| async move {
             let _change = shared.directories.change();
-            match flags {
-                RenameFlags::RENAME_NOREPLACE => client.rename_new(from, to).await.map_err(errno),
-                _ if flags.is_empty() => client.rename(from, to).await.map_err(errno),
-                _ => Err(Errno::EINVAL),
-            }
+            let renamed = match flags {
+                RenameFlags::RENAME_NOREPLACE => client.rename_new(from, to).await,
+                _ if flags.is_empty() => client.rename(from, to).await,
+                _ => return Err(Errno::EINVAL),
+            };
+            renamed.map_err(errno_of_placing)
         };
         self.change(context, None, rename).await.map(|()| self.inodes.note_rename(old, new))
     }
