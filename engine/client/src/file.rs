@@ -262,6 +262,13 @@ impl File {
         self.0.intake.await_room().await
     }
 
+    /// Whether the room that is reserved holds the queued records with a margin. Other producers use
+    /// the same room, so near its end only [`Self::flush`] tells whose records have fitted.
+    #[doc(hidden)]
+    pub fn has_room_to_spare(&self) -> bool {
+        self.0.intake.has_room_to_spare()
+    }
+
     /// The same as [`Self::flush`]: nothing is ever acknowledged before it is durable.
     pub async fn sync(&self) -> Result<()> {
         self.flush().await

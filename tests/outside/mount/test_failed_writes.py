@@ -29,6 +29,21 @@ def test_a_stream_fails_at_the_line_that_passes_the_quota(cluster, home, one, re
     assert (one / "log").read_text().split() == [f"{n:099}" for n in range(1, lines + 1)]
 
 
+def test_two_streams_at_a_full_quota_lose_no_line_that_a_write_has_accepted(
+    cluster, home, one, other
+):
+    cluster.run("quota", home, "--bytes", 50_000)
+    (one / "log").touch()
+
+    def append_until_refused(mount, name):
+        script = f"n=0; while printf '{name}%098d\\n' $n; do n=$((n + 1)); done >>log; echo $n"
+        return [f"{name}{n:098}" for n in range(int(shell(script, mount.path)))]
+
+    with ThreadPoolExecutor() as pool:
+        first, second = pool.map(append_until_refused, [one, other], "ab")
+    assert sorted((one / "log").read_text().split()) == first + second
+
+
 def test_a_shell_hears_of_an_outage_and_the_log_gives_the_cause(cluster, home, tmp_path):
     chunkservers = [it for it in cluster.servers if it not in cluster.config.masters]
     with (

@@ -206,6 +206,10 @@ impl Intake {
         }
     }
 
+    pub fn has_room_to_spare(&self) -> bool {
+        self.state().room.has_room_to_spare()
+    }
+
     /// Tells what the pipeline has learnt of the file's room.
     pub fn update_room(&self, update: impl FnOnce(&mut Room)) {
         let mut state = self.state();

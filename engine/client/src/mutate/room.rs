@@ -4,7 +4,14 @@ use std::ops::Range;
 
 use super::mutation::Kind;
 
-/// All numbers are offsets in the file, but for `append_bytes`.
+/// Room to spare is at least this, and [`SPARE_GAPS`] times the most that others have appended between
+/// two of this producer's records.
+const SPARE_BYTES_MIN: u64 = 256 << 10;
+const SPARE_GAPS: u64 = 4;
+/// A wider gap counts as this, so that most of a chunk always has room to spare.
+const GAP_BYTES_MAX: u64 = 2 << 20;
+
+/// The numbers are offsets in the file, unless their names end in `bytes`.
 #[derive(Debug, Default)]
 pub struct Room {
     /// The span of the furthest chunk that was leased. What lies before it is within the file's size.
@@ -15,6 +22,8 @@ pub struct Room {
     append_start: u64,
     /// The size of the records that have not landed.
     append_bytes: u64,
+    /// The most that others have appended between two of these records. It halves at each new chunk.
+    widest_gap_bytes: u64,
 }
 
 impl Room {
@@ -27,6 +36,9 @@ impl Room {
 
     /// The chunk is known to hold `length` bytes.
     pub fn note_lease(&mut self, span: Range<u64>, length: u64) {
+        if span.start > self.leased.start {
+            self.widest_gap_bytes /= 2;
+        }
         if span.start >= self.leased.start {
             self.append_start = self.append_start.max(span.start + length);
             self.leased = span;
@@ -34,6 +46,7 @@ impl Room {
     }
 
     pub fn note_appended(&mut self, offset: u64, bytes: u64) {
+        self.widest_gap_bytes = self.widest_gap_bytes.max(offset.saturating_sub(self.append_start));
         self.append_start = offset.saturating_add(bytes);
         self.append_bytes = self.append_bytes.saturating_sub(bytes);
     }
@@ -47,5 +60,11 @@ impl Room {
         let records_fit = self.append_bytes == 0
             || self.append_start.saturating_add(self.append_bytes) <= self.leased.end;
         records_fit && self.write_end <= self.leased.end
+    }
+
+    /// Whether the queued records are likely to fit even if other producers' records land first.
+    pub fn has_room_to_spare(&self) -> bool {
+        let spare = SPARE_BYTES_MIN + SPARE_GAPS * self.widest_gap_bytes.min(GAP_BYTES_MAX);
+        self.append_start.saturating_add(self.append_bytes + spare) <= self.leased.end
     }
 }
