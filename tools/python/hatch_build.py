@@ -10,7 +10,8 @@ class SchemaHook(BuildHookInterface):
         root = Path(self.root)
         # A source distribution carries its own copy, and a checkout has it two folders up.
         schema = root / "schema" if (root / "PKG-INFO").exists() else root.parents[1] / "schema"
-        files = sorted(schema.glob("*.capnp"))
+        # Only masters speak peer.capnp, and it imports the stored formats.
+        files = sorted(it for it in schema.glob("*.capnp") if it.name != "peer.capnp")
         if not files:
             raise FileNotFoundError(f"{schema} has no .capnp files: build from a whole checkout")
         if version == "editable":

@@ -56,7 +56,9 @@ impl Log {
     /// Refuses an entry that cannot be in one log with the last that was applied. openraft would
     /// skip one below that, whatever its term.
     pub(super) fn check_history(&self, vote: Vote, entry: Option<EntryId>) -> Result<()> {
-        if !vote.committed || entry.is_some_and(|entry| entry.leader_id > vote.leader_id) {
+        let is_impossible =
+            |entry: EntryId| entry.leader_id > vote.leader_id || entry.index == u64::MAX;
+        if !vote.committed || entry.is_some_and(is_impossible) {
             return Err(invalid("no leader could have sent this"));
         }
         let disagree = |(entry, applied): (EntryId, EntryId)| {

@@ -30,7 +30,7 @@ use super::types::{Types, Vote, load_id, load_vote, store_entry, store_id, store
 /// A message takes no further entry once it has this much. With the largest entry on top, it is
 /// still within what a master accepts.
 pub const PIECE_BYTES: usize = 512 << 10;
-/// Raft gives up on a heartbeat long before a silent master is given up, so calls could pile up.
+/// Each election makes new calls before a silent master is given up, so calls could pile up.
 const CALLS_MAX: usize = 32;
 
 type Answer<T> = std::result::Result<T, RPCError<Types>>;

@@ -1,8 +1,8 @@
 //! When heartbeats are sent, and when a follower stands for election.
 //!
-//! openraft gives each heartbeat only its own interval to be answered, and waits for an election in
-//! proportion to the leader's lease. Short timers would thus rule out masters that are far apart, and
-//! long ones would slow failover. So openraft gets long ones, and these tasks act before it does.
+//! openraft waits for an election in proportion to the leader's lease, which two round trips must fit
+//! in. Short timers would thus rule out masters that are far apart, and long ones would slow
+//! failover. So openraft gets long ones, and these tasks act before it does.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -23,7 +23,6 @@ const HEARTBEATS_PER_TIMEOUT: u32 = 3;
 pub fn config(timeout: Duration) -> openraft::Config {
     let lease_ms = (LEASE * timeout).as_millis() as u64;
     openraft::Config {
-        // These two are also how long it waits for the answer to a heartbeat, and to a vote.
         heartbeat_interval: lease_ms * 3 / 4,
         election_timeout_min: lease_ms * 5 / 6,
         election_timeout_max: lease_ms,
