@@ -67,10 +67,11 @@ impl Chunks {
         if !record.open || record.sealed {
             return Ok(());
         }
-        if let Some(&primary) = record.members.first()
-            && self.replicas.order(primary, handle, Operation::Seal(record.version)).await.is_ok()
-        {
-            return Ok(());
+        if let Some(&primary) = record.members.first() {
+            match self.replicas.order(primary, handle, Operation::Seal(record.version)).await {
+                Ok(_) => return Ok(()),
+                Err(error) => tracing::debug!(%handle, %error, "the primary did not seal"),
+            }
         }
         self.leases.close(&chunk).await
     }

@@ -74,8 +74,8 @@ impl Quotas {
             }
             tracing::debug!(event = "reservations_freed", chunks = reserving.len());
             (rounds, _block) = (rounds + 1, Some(self.block(tops)));
-            if Box::pin(self.chunks.leases().close_all(reserving)).await.is_err() {
-                // What stays open is tried again when the client retries.
+            if let Err(error) = Box::pin(self.chunks.leases().close_all(reserving)).await {
+                tracing::debug!(%error, "a chunk keeps its reservation until the client retries");
                 return outcome;
             }
         }

@@ -4,6 +4,7 @@ use std::ops::Deref;
 use std::rc::Rc;
 
 use bytes::Bytes;
+use gfs_host::Logged;
 use gfs_schema::FileId;
 use gfs_schema::master::Change;
 
@@ -179,7 +180,10 @@ impl Drop for Draft {
         if self.discard_on_drop {
             self.file.abort();
             let id = self.file.id();
-            drop(self.client.remote.command(move |session| discard(session, id)));
+            drop(self.client.remote.command(move |session| async move {
+                discard(session, id).await.or_debug("a dropped draft stays until it expires");
+                Ok(())
+            }));
         }
     }
 }

@@ -194,8 +194,11 @@ impl Locker {
             self.shared.stat(client, self.shared.ino(id), Need::Size).await
         };
         let (outcome, undoing) = (caught_up.await, lock.mode(LockMode::None));
-        if outcome.is_err() && is_first && client.lock(id, undoing).await.is_ok() {
-            locked(&self.shared.holders).note_unlocked(id, undoing);
+        if outcome.is_err() && is_first {
+            match client.lock(id, undoing).await {
+                Ok(()) => locked(&self.shared.holders).note_unlocked(id, undoing),
+                Err(error) => tracing::warn!(%error, "a lock stays until its file is closed"),
+            }
         }
         outcome.map(|_| true)
     }

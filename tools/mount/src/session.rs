@@ -68,11 +68,14 @@ pub async fn keep_alive(shared: Arc<Shared>) {
     let session = &shared.session;
     loop {
         let id = session.id();
-        match session.client.renew_session(id, shared.handles.files()).await {
-            Ok(lasts) => sleep(lasts / RENEWALS_PER_TIMEOUT).await,
-            Err(error)
-                if error.kind() == ErrorKind::SessionEnded && session.replace(id).await.is_ok() => {
+        let pause = match session.client.renew_session(id, shared.handles.files()).await {
+            Err(error) if error.kind() == ErrorKind::SessionEnded => {
+                session.replace(id).await.map(|_| Duration::ZERO)
             }
+            renewed => renewed.map(|lasts| lasts / RENEWALS_PER_TIMEOUT),
+        };
+        match pause {
+            Ok(pause) => sleep(pause).await,
             Err(error) => {
                 tracing::warn!(event = "renewal_failed", %error);
                 sleep(RETRY_PAUSE).await;

@@ -236,10 +236,10 @@ pub async fn scrape(server: &Server) -> Response {
     );
     let gate = match server {
         Server::Master(master) => {
-            if let Ok(status) = master.status().await
-                && master.leads()
-            {
-                metrics.add_cluster(&status);
+            match master.status().await {
+                Ok(status) if master.leads() => metrics.add_cluster(&status),
+                Ok(_) => {}
+                Err(error) => tracing::debug!(%error, "the cluster's metrics are left out"),
             }
             metrics.add(
                 "gfs_master_leads",
