@@ -29,7 +29,6 @@ mod budget;
 mod check;
 mod client;
 mod config;
-mod directories;
 mod draft;
 mod error;
 mod file;

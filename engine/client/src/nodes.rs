@@ -1,13 +1,15 @@
-//! The calls that a file system needs beyond paths and plain files: ids, links, special files and
-//! extended attributes.
+//! The calls that a file system needs beyond paths and plain files: ids, links, special files,
+//! extended attributes and locks.
+
+use std::time::Duration;
 
 use bytes::Bytes;
-use gfs_schema::FileId;
 use gfs_schema::limits::EXTENDED_BYTES_MAX;
-use gfs_schema::master::{self, Change, ExtendedCall, NodeRef};
+use gfs_schema::master::{self, Change, ExtendedCall, NodeRef, RenewCall, TestLockCall};
+use gfs_schema::{FileId, SessionId};
 
 use crate::client::checked;
-use crate::{Attributes, Client, Error, ErrorKind, File, Metadata, NodeKind, Result};
+use crate::{Attributes, Client, Error, ErrorKind, File, Lock, Metadata, NodeKind, Result};
 
 /// The path of `name` in the directory with this id, wherever that is. An empty name gives the
 /// directory itself. No call follows a symbolic link in such a path.
@@ -145,5 +147,46 @@ impl Client {
         self.change(&label(id), Change::SetExtended { node: NodeRef::Id(id), attribute, how })
             .await
             .map(drop)
+    }
+
+    /// Starts a lock session, which must be renewed. A client takes locks in it if it was connected
+    /// with [`crate::Config::with_session`]. Once the session has ended, such a client can change
+    /// nothing, and its writes to the files that were locked are refused before another gets them.
+    pub async fn begin_session(&self) -> Result<SessionId> {
+        let begun = self.remote.command(|own| async move {
+            let session = SessionId(gfs_host::random().max(1));
+            own.master.change(Change::BeginSession { session }, own.deadline()).await?;
+            Ok(session)
+        });
+        begun.await
+    }
+
+    /// Returns how long the session now lasts. The `open` files stay usable even if they are in the
+    /// trash, for as long as each renewal names them.
+    pub async fn renew_session(&self, session: SessionId, open: Vec<FileId>) -> Result<Duration> {
+        let renewal = RenewCall { session, open, same_files: false };
+        Ok(Duration::from_millis(self.ask(renewal).await?.timeout_ms))
+    }
+
+    /// Succeeds if the session lasted at some instant during the call. Unlike a renewal, it says
+    /// nothing about which files are open.
+    pub async fn check_session(&self, session: SessionId) -> Result<()> {
+        self.ask(RenewCall { session, open: Vec::new(), same_files: true }).await.map(drop)
+    }
+
+    /// Ends a lock session. Its locks are released soon afterwards.
+    pub async fn end_session(&self, session: SessionId) -> Result<()> {
+        self.change(b"the lock session", Change::EndSession { session }).await.map(drop)
+    }
+
+    /// Takes, changes or drops a lock, or fails at once with [`crate::ErrorKind::Locked`]. Flush a file
+    /// before you unlock it, and refresh it after you lock it.
+    pub async fn lock(&self, file: FileId, lock: Lock) -> Result<()> {
+        self.change(&label(file), Change::Lock { file, lock: lock.on_wire() }).await.map(drop)
+    }
+
+    /// Returns one lock that conflicts with `lock`, if there is any.
+    pub async fn test_lock(&self, file: FileId, lock: Lock) -> Result<Option<Lock>> {
+        Ok(self.ask(TestLockCall { file, lock: lock.on_wire() }).await?.conflict.map(Lock::held))
     }
 }

@@ -1,13 +1,15 @@
-//! How much room there is, how much is used, and the limits on that.
+//! How much room there is, how much is used, the limits on that, and the trash that takes some of it.
 
 use gfs_schema::cluster::DiskState;
 use gfs_schema::master::{
-    self, Change, CountSpaceCall, NodeRef, QuotaRoomCall, SpaceByKind, Status, UsageCall,
+    self, Change, CountSpaceCall, ListTrashCall, NodeRef, QuotaRoomCall, SpaceByKind, Status,
+    UsageCall,
 };
-use gfs_schema::{ChunkHandle, FileId};
+use gfs_schema::{ChunkHandle, FileId, limits};
 
+use crate::client::checked;
 use crate::resolve::LastLink;
-use crate::{Client, Result};
+use crate::{Client, Page, Result, TrashEntry};
 
 /// The usage of a file, or of all that is below a directory. The trash and drafts do not count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -133,5 +135,62 @@ impl Client {
                 return Ok(sum);
             }
         }
+    }
+
+    /// Brings back what was last removed from `path`. Nothing is replaced.
+    pub async fn undelete(&self, path: impl AsRef<[u8]>) -> Result<()> {
+        self.undelete_to(path, "").await
+    }
+
+    /// As [`Self::undelete`], but puts it at `to`.
+    pub async fn undelete_to(&self, path: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
+        let to = checked(to)?;
+        self.change_at(path, |path| Change::Undelete { path, to }).await
+    }
+
+    /// Everything in the trash.
+    pub async fn trash(&self) -> Result<Vec<TrashEntry>> {
+        let mut all = Vec::<TrashEntry>::new();
+        loop {
+            let after = all.last().map_or(FileId::NONE, |entry| entry.id);
+            let page = self.trash_page(after, limits::LIST_ENTRIES_MAX).await?;
+            let done = !page.more || page.entries.is_empty();
+            all.extend(page.entries);
+            if done {
+                return Ok(all);
+            }
+        }
+    }
+
+    /// The trash entries whose ids are above `after`, which is [`FileId::NONE`] at first.
+    pub async fn trash_page(&self, after: FileId, limit: u32) -> Result<Page<TrashEntry>> {
+        self.nameless_page(ListTrashCall { after, limit, drafts: false }).await
+    }
+
+    /// As [`Self::trash_page`], for the drafts that have been neither published nor discarded. Each has
+    /// the path that it was made for, and counts as removed when it was made.
+    pub async fn drafts_page(&self, after: FileId, limit: u32) -> Result<Page<TrashEntry>> {
+        self.require_level(2, "listing drafts").await?;
+        self.nameless_page(ListTrashCall { after, limit, drafts: true }).await
+    }
+
+    /// Deletes entries of the trash, or drafts, for good. One that was brought back or published since
+    /// it was listed is left alone.
+    pub async fn purge_trash(&self, entries: &[TrashEntry]) -> Result<()> {
+        self.require_level(2, "purging the trash").await?;
+        for batch in entries.chunks(limits::LIST_ENTRIES_MAX as usize) {
+            let up_to = batch.iter().map(|entry| entry.position).max().unwrap_or_default();
+            let entries = batch.iter().map(|entry| entry.id).collect();
+            self.change(b"the trash", Change::Purge { entries, up_to }).await?;
+        }
+        Ok(())
+    }
+
+    async fn nameless_page(&self, call: ListTrashCall) -> Result<Page<TrashEntry>> {
+        let reply = self.ask(call).await?;
+        Ok(Page {
+            entries: reply.entries.into_iter().map(TrashEntry::new).collect(),
+            more: reply.more,
+        })
     }
 }

@@ -89,6 +89,26 @@ impl Draft {
         };
         Err(ErrorCode::Invalid.because(problem).about(self.path.display()))
     }
+
+    /// Makes this the file of `replica`. The caller holds the chunk's lock.
+    pub(super) async fn install(
+        mut self,
+        core: &Rc<Core>,
+        handle: ChunkHandle,
+        replica: Replica,
+    ) -> Result<()> {
+        self.check(core, handle, &replica)?;
+        core.lock_and_settle_name(handle).await?;
+        self.sync().await?;
+        core.sync_dir(&core.chunks_dir()).await?;
+        let install = Install { image: replica.to_image(handle), draft: self.number };
+        self.keep = true;
+        let result = core.commit(Mark::default(), Action::Install(install), Bytes::new()).await;
+        // The file stays if the volume has failed, since the entry may be durable all the same.
+        self.keep = result.is_ok() || core.check_usable().is_err();
+        result?;
+        core.finish_name_change(handle).await
+    }
 }
 
 impl Drop for Draft {
@@ -110,25 +130,4 @@ pub fn start_sweeper(device: Device) -> mpsc::UnboundedSender<PathBuf> {
         }
     });
     sender
-}
-
-impl Core {
-    pub(super) async fn install(
-        self: &Rc<Self>,
-        handle: ChunkHandle,
-        mut draft: Draft,
-        replica: Replica,
-    ) -> Result<()> {
-        draft.check(self, handle, &replica)?;
-        self.lock_and_settle_name(handle).await?;
-        draft.sync().await?;
-        self.sync_dir(&self.chunks_dir()).await?;
-        let install = Install { image: replica.to_image(handle), draft: draft.number };
-        draft.keep = true;
-        let result = self.commit(Mark::default(), Action::Install(install), Bytes::new()).await;
-        // The file stays if the volume has failed, since the entry may be durable all the same.
-        draft.keep = result.is_ok() || self.check_usable().is_err();
-        result?;
-        self.finish_name_change(handle).await
-    }
 }

@@ -1,4 +1,4 @@
-//! Opening and naming chunk files, and who takes the blame when that fails.
+//! Opening and naming a volume's files, and what it means when one cannot be found.
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -15,6 +15,7 @@ use gfs_schema::{ChunkHandle, Error, ErrorCode, Result};
 use super::Core;
 use crate::descriptors::Descriptor;
 use crate::device::{At, failure};
+use crate::label::LABEL;
 use crate::layout::{CHUNKS, chunk_file, draft_file};
 use crate::state::NameChange;
 
@@ -178,5 +179,29 @@ impl Core {
             self.damage(handle, &error);
         }
         error
+    }
+
+    /// The first that is gone of the files that the next start needs.
+    pub(super) async fn missing_file(&self) -> Result<Option<PathBuf>> {
+        let top = self.names_in(self.disk.path()).await?;
+        if let Some(name) = [LABEL, CHUNKS].into_iter().find(|name| top.iter().all(|it| it != name))
+        {
+            return Ok(Some(self.disk.path().join(name)));
+        }
+        let journals = self.journal_files.borrow().clone();
+        for (parity, file) in (0..).zip(journals) {
+            let path = self.names.journal(parity);
+            if !file.is_at(&path).await.at(&path)? {
+                return Ok(Some(path));
+            }
+        }
+        let names = self.names_in(&self.names.dir).await?;
+        let has_checkpoint = names.iter().any(|name| self.names.parse_checkpoint(name).is_some());
+        Ok((!has_checkpoint).then(|| self.names.dir.join(format!("checkpoint-{}-*", self.shard))))
+    }
+
+    /// A folder that is gone has none.
+    async fn names_in(&self, dir: &Path) -> Result<Vec<String>> {
+        Ok(self.device.run(gfs_host::fs::list(dir)).await.if_found(dir)?.unwrap_or_default())
     }
 }

@@ -85,7 +85,7 @@ impl Exclusive {
     /// Makes `draft` the replica, atomically and durably, in place of any other. The draft is not
     /// read: a block that does not match its checksum in `replica` is simply a corrupt one.
     pub async fn install(&self, draft: Draft, replica: Replica) -> Result<()> {
-        self.change(async move |core, handle| core.install(handle, draft, replica).await).await
+        self.change(async move |core, handle| draft.install(core, handle, replica).await).await
     }
 
     async fn change(

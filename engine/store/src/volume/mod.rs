@@ -5,10 +5,8 @@ mod draft;
 mod files;
 mod flush;
 mod guards;
-mod presence;
 mod read;
 mod recovery;
-mod replay;
 mod update;
 
 use std::cell::{Cell, RefCell};
@@ -147,6 +145,21 @@ impl Volume {
             }
             Ok(()) => Health::Serving,
         }
+    }
+
+    /// Fails the volume if its label, its folders, its checkpoint or a journal is gone. It would
+    /// otherwise go on acknowledging writes through descriptors of files that have no name. An error
+    /// means only that it could not look.
+    pub async fn check_presence(&self) -> Result<()> {
+        // A listing may miss a checkpoint that is being renamed, so it takes two to be sure.
+        if self.0.check_usable().is_ok()
+            && self.0.missing_file().await?.is_some()
+            && let Some(path) = self.0.missing_file().await?
+        {
+            let cause = ErrorCode::Io.because("was removed or replaced while in use");
+            self.0.fail(cause.about(path.display()));
+        }
+        Ok(())
     }
 
     /// Makes `mark` durable, unless the disk has one as far.
