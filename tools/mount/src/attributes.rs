@@ -37,7 +37,7 @@ impl Shared {
             Err(refusal) if refusal == Errno::EACCES => {}
             outcome => return outcome,
         }
-        let lister = locked(&self.listings).values().find_map(|it| it.client_for(id));
+        let lister = self.listings.client_for(id);
         let opener = match self.handles.of(id).first() {
             Some(handle) => self.clients.get(handle.caller(), SessionId::NONE).await?,
             None => lister.ok_or(Errno::EACCES)?,

@@ -22,7 +22,7 @@ use crate::listing::Listing;
 use crate::locks::Locker;
 use crate::lookup::look_up;
 use crate::names::New;
-use crate::shared::{Shared, locked};
+use crate::shared::Shared;
 use crate::{kernel_check, locks, space};
 
 const WRITE_BYTES_MAX: u32 = 1 << 20;
@@ -360,7 +360,7 @@ impl AsyncFilesystem for Filesystem {
     ) -> Result<OpenResponse> {
         let client = unless_killed(context, self.0.client(context)).await?;
         let (listing, number) = (Listing::new(client, self.0.id(ino)), self.0.handles.new_number());
-        locked(&self.0.listings).insert(number, Arc::new(listing));
+        self.0.listings.insert(number, listing);
         Ok(OpenResponse::new(FileHandle(number), FopenFlags::empty()))
     }
 
@@ -372,12 +372,12 @@ impl AsyncFilesystem for Filesystem {
         offset: u64,
         list: DirEntListBuilder,
     ) -> Result<DirEntList> {
-        let listing = locked(&self.0.listings).get(&handle.0).cloned().ok_or(Errno::EBADF)?;
+        let listing = self.0.listings.get(handle.0).ok_or(Errno::EBADF)?;
         self.0.read_fenced(context, listing.read(&self.0, ino, offset, list)).await
     }
 
     async fn releasedir(&self, _: INodeNo, handle: FileHandle, _: OpenFlags) -> Result<()> {
-        locked(&self.0.listings).remove(&handle.0);
+        self.0.listings.remove(handle.0);
         Ok(())
     }
 

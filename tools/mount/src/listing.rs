@@ -11,7 +11,7 @@ use gfs_client::{Client, DirEntry, FileId, path_in};
 use tokio::sync::Mutex;
 
 use crate::convert::{errno, file_type};
-use crate::shared::Shared;
+use crate::shared::{Shared, locked};
 
 /// The offsets after `.` and `..`, which come first.
 const DOTS: u64 = 2;
@@ -20,6 +20,29 @@ const PAGE_ENTRIES: u32 = 1000;
 const OFFSETS_KEPT_MAX: usize = 16_384;
 
 type Name = Arc<[u8]>;
+
+/// The open directories, by the numbers of their handles.
+#[derive(Default)]
+pub struct Listings(std::sync::Mutex<BTreeMap<u64, Arc<Listing>>>);
+
+impl Listings {
+    pub fn insert(&self, number: u64, listing: Listing) {
+        locked(&self.0).insert(number, Arc::new(listing));
+    }
+
+    pub fn get(&self, number: u64) -> Option<Arc<Listing>> {
+        locked(&self.0).get(&number).cloned()
+    }
+
+    pub fn remove(&self, number: u64) {
+        locked(&self.0).remove(&number);
+    }
+
+    /// The client of any user who has this directory open.
+    pub fn client_for(&self, directory: FileId) -> Option<Client> {
+        locked(&self.0).values().find_map(|it| it.client_for(directory))
+    }
+}
 
 /// An offset stands for the name after which the listing goes on. So it keeps its place for `seekdir`,
 /// whatever is added or removed.
@@ -74,7 +97,7 @@ impl Listing {
     }
 
     /// Returns the client of the user who opened it, if it lists this directory.
-    pub fn client_for(&self, id: FileId) -> Option<Client> {
+    fn client_for(&self, id: FileId) -> Option<Client> {
         (self.id == id).then(|| self.client.clone())
     }
 

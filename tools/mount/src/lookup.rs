@@ -9,7 +9,7 @@ use gfs_client::{Client, Metadata};
 use crate::convert::errno;
 use crate::inodes::Entry;
 use crate::kernel_view::{LookupPlan, Moment, Need};
-use crate::shared::{Shared, locked};
+use crate::shared::Shared;
 
 pub async fn look_up(
     shared: &Shared,
@@ -19,7 +19,7 @@ pub async fn look_up(
     let (path, request, began) = (shared.path(entry)?, shared.request(context), Instant::now());
     let (found, asked) = fetch(shared, &shared.client(context).await?, &path).await?;
     let file = found.is_file().then_some(found.id);
-    let may_repeat = locked(&shared.repeats).note_lookup(request.thread, file);
+    let may_repeat = shared.repeats.note_lookup(request.thread, file);
     if let Some(inode) = shared.inodes.find(entry, &found)
         && shared.observe(&inode, &found, asked).await?
     {
@@ -28,7 +28,7 @@ pub async fn look_up(
             LookupPlan::Reply(need) => shared.update_kernel(inode, need).await?,
             LookupPlan::Repeat => {
                 shared.update_kernel(inode, Need::Attributes).await?;
-                locked(&shared.repeats).note_refusal(request.thread);
+                shared.repeats.note_refusal(request.thread);
                 return Err(Errno::ESTALE);
             }
         }

@@ -7,8 +7,11 @@
 //! dropping the name of a directory would unmount whatever is mounted below it.
 
 use std::collections::BTreeMap;
+use std::sync::Mutex;
 
 use gfs_client::FileId;
+
+use crate::shared::locked;
 
 /// A thread that has ended leaves its state behind.
 const THREADS_MAX: usize = 4096;
@@ -23,14 +26,15 @@ enum State {
 
 /// The state of each thread that may be in the second attempt at a call.
 #[derive(Default)]
-pub struct Repeats(BTreeMap<u32, State>);
+pub struct Repeats(Mutex<BTreeMap<u32, State>>);
 
 impl Repeats {
     /// Records a look-up that has found a regular `file`, or something else. Returns whether it may be refused.
-    pub fn note_lookup(&mut self, thread: u32, file: Option<FileId>) -> bool {
-        match self.0.remove(&thread) {
+    pub fn note_lookup(&self, thread: u32, file: Option<FileId>) -> bool {
+        let mut threads = locked(&self.0);
+        match threads.remove(&thread) {
             Some(State::Refused) => {
-                self.0.insert(thread, file.map_or(State::Refused, State::Repeated));
+                threads.insert(thread, file.map_or(State::Refused, State::Repeated));
                 false
             }
             Some(State::Repeated(last)) => file == Some(last),
@@ -39,13 +43,14 @@ impl Repeats {
         }
     }
 
-    pub fn note_refusal(&mut self, thread: u32) {
-        if self.0.len() >= THREADS_MAX {
-            self.0.retain(|_, state| *state == State::Refused);
+    pub fn note_refusal(&self, thread: u32) {
+        let mut threads = locked(&self.0);
+        if threads.len() >= THREADS_MAX {
+            threads.retain(|_, state| *state == State::Refused);
         }
-        if self.0.len() >= THREADS_MAX {
-            self.0.clear();
+        if threads.len() >= THREADS_MAX {
+            threads.clear();
         }
-        self.0.insert(thread, State::Refused);
+        threads.insert(thread, State::Refused);
     }
 }

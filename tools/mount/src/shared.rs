@@ -1,12 +1,11 @@
 //! What all of a mount's requests share.
 
-use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fmt::Display;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use fuser::asynchronous::{RequestContext, Result};
 use fuser::{Errno, INodeNo};
@@ -23,7 +22,7 @@ use crate::inodes::Inodes;
 use crate::interrupt::AbandonedChanges;
 use crate::kernel::Kernel;
 use crate::kernel_check::Checker;
-use crate::listing::Listing;
+use crate::listing::Listings;
 use crate::repeats::Repeats;
 use crate::session::Session;
 use crate::sqlite::Claims;
@@ -50,10 +49,10 @@ pub struct Shared {
     /// Whether handles that do not append use the page cache.
     pub uses_page_cache: AtomicBool,
     pub inodes: Inodes,
-    pub repeats: Mutex<Repeats>,
+    pub repeats: Repeats,
     pub directories: DirectoryCache,
     pub handles: Handles,
-    pub listings: Mutex<BTreeMap<u64, Arc<Listing>>>,
+    pub listings: Listings,
     pub holders: Mutex<Holders>,
     pub processes: Mutex<Processes>,
     pub abandoned: AbandonedChanges,
@@ -80,10 +79,10 @@ impl Shared {
             device: OnceLock::new(),
             checker: Checker::default(),
             uses_page_cache: options.uses_page_cache.into(),
-            repeats: Mutex::default(),
+            repeats: Repeats::default(),
             directories: DirectoryCache::default(),
             handles: Handles::default(),
-            listings: Mutex::default(),
+            listings: Listings::default(),
             holders: Mutex::default(),
             processes: Mutex::default(),
             abandoned: AbandonedChanges::default(),
