@@ -96,7 +96,7 @@ impl Default for Timers {
 }
 
 impl Timers {
-    /// For trying faults by hand.
+    /// Short timers, with which faults can be tried by hand.
     pub fn dev() -> Self {
         Self {
             heartbeat: Duration::from_millis(250),

@@ -103,7 +103,7 @@ pub struct Field<'a> {
 pub type Turn<'a> = (String, Box<dyn Fn(u64) -> Result<Sample> + 'a>);
 
 impl<'a> Field<'a> {
-    /// For turns that are not those of a [`Contender`], on one cluster.
+    /// Starts one cluster, for turns that are not those of a [`Contender`].
     pub fn alone(dir: &Path, options: &'a Options) -> Result<(Self, Cluster)> {
         let others = options.backends.len() + options.variants.len() + usize::from(options.mounts);
         anyhow::ensure!(

@@ -16,7 +16,7 @@ use signal_hook::iterator::Signals;
 use crate::measure::wait_for;
 
 const FOLDER_VARIABLE: &str = "GFS_BENCH_SCRATCH";
-/// For journals, logs and the space that chunkservers leave free.
+/// The room for journals, logs and the space that chunkservers leave free.
 const OVERHEAD_BYTES: u64 = 2 << 30;
 const REMOVAL_LIMIT: Duration = Duration::from_secs(10);
 

@@ -49,7 +49,7 @@ pub fn exit(error: &Error) -> ExitCode {
     if error.is::<Usage>() { ExitCode::from(Usage::STATUS) } else { ExitCode::FAILURE }
 }
 
-/// For a command whose success means that it got to the end, whoever was listening.
+/// Makes a closed pipe a failure, for a command whose success means that it got to the end.
 pub fn unfinished(error: Error) -> Error {
     if error.is::<ClosedPipe>() { Silent.into() } else { error }
 }

@@ -21,13 +21,13 @@ use super::locks::{ChunkGuard, ChunkLocks};
 use super::modification_time::ModificationTimes;
 use super::mutation::Mutation;
 use super::replicas::Replicas;
-use super::version::{Aim, change_version};
-use crate::fleet::Standing;
+use super::version::{Purpose, change_version};
+use crate::fleet::Liveness;
 use crate::jobs::{Job, Progress};
 use crate::office::Office;
 use crate::state::{ChunkRecord, Extent};
 
-/// For one truncation, snapshot or quota.
+/// One truncation, snapshot or quota closes at most this many chunks at a time.
 const CLOSES_AT_ONCE: usize = 32;
 
 pub struct Leases {
@@ -98,8 +98,8 @@ impl Leases {
         }
         self.break_lease(handle, record.version, DiskId::NONE);
         let last_primary = record.members.first().copied().unwrap_or_default();
-        let aim = Aim::Open { unwanted: self.unwanted(last.blamed()), last_primary };
-        let changed = change_version(&self.replicas, chunk, aim, last.suspect()).await;
+        let purpose = Purpose::Open { unwanted: self.unwanted(last.blamed()), last_primary };
+        let changed = change_version(&self.replicas, chunk, purpose, last.suspect()).await;
         changed.inspect_err(|_| self.office.reviews().boost(handle))?;
         self.grant(chunk, last).await
     }
@@ -209,7 +209,7 @@ impl Leases {
             // The modification time is logged before the close, and both entries share one sync.
             join(dated, self.commit_release(handle, &record, &lease, state)).await.1?;
         } else {
-            change_version(&self.replicas, chunk, Aim::Close, suspect).await?;
+            change_version(&self.replicas, chunk, Purpose::Close, suspect).await?;
             let mut answering = record.clone();
             answering.members.retain(|member| *member != suspect);
             Box::pin(self.times.learn_last_write(handle, &answering)).await;
@@ -278,7 +278,7 @@ impl Leases {
         // copy.
         table.begin_closing(self.office.clock(), |handle| {
             let mut members = state.chunk(handle).into_iter().flat_map(|record| record.members);
-            members.all(|disk| servers.standing(disk) != Standing::Away)
+            members.all(|disk| servers.standing(disk) != Liveness::Away)
         })
     }
 }

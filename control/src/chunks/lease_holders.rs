@@ -47,7 +47,7 @@ impl LeaseHolders {
         sessions.insert(session);
     }
 
-    /// For a chunk that is open at `version`.
+    /// Whether the session may have a lease on a chunk that is open at `version`.
     pub fn may_hold(&self, session: SessionId, handle: ChunkHandle, version: Version) -> bool {
         version < self.first_own_version
             || self

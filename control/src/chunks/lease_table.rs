@@ -65,7 +65,7 @@ impl LeaseTable {
         self.0.contains_key(&handle)
     }
 
-    /// For one that an earlier leader granted.
+    /// Records a lease that an earlier leader granted.
     pub fn inherit(&mut self, handle: ChunkHandle, version: Version, expires: Duration) {
         self.0.insert(handle, Lease { version, expires, ..Lease::default() });
     }

@@ -21,7 +21,7 @@ impl FileGuard<'_> {
 }
 
 impl FileLocks {
-    /// For opening one of the file's chunks, or writing to a tiny file.
+    /// This lock is held to open one of the file's chunks, or to write to a tiny file.
     pub async fn shared(&self, file: FileId) -> Held<'_, FileId> {
         self.0.take(file, Mode::Shared).await
     }

@@ -38,7 +38,7 @@ use replicas::Replicas;
 use restored_chunks::RestoredChunks;
 pub use restored_chunks::RollForward;
 pub use shortening::ShortenChunks;
-pub use version::{Aim, change_version};
+pub use version::{Purpose, change_version};
 
 pub struct Chunks {
     office: Rc<Office>,

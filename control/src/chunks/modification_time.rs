@@ -43,12 +43,12 @@ impl ModificationTimes {
         Rc::new(Self { office, replicas, write_times, progress })
     }
 
-    /// For a chunk that has just been opened, which has moved its file's time past all earlier writes.
+    /// Notes that a chunk has just been opened, which has moved its file's time past all earlier writes.
     pub(super) fn begin_lease(&self, handle: ChunkHandle, serial: Serial) {
         self.write_times.borrow_mut().begin(handle, serial);
     }
 
-    /// For a chunk that may have been written.
+    /// Notes that the chunk may have been written.
     pub(super) fn mark_active(&self, handle: ChunkHandle) {
         self.write_times.borrow_mut().mark_active(handle);
     }

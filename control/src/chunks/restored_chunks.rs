@@ -78,7 +78,7 @@ impl RestoredChunks {
         Ok(())
     }
 
-    /// For the file's last chunk that starts at or before `offset`.
+    /// Rolls forward the file's last chunk that starts at or before `offset`.
     pub async fn roll_forward_at(&self, file: FileId, offset: u64) -> Result<()> {
         let extent = {
             let state = self.office.state();
@@ -88,7 +88,7 @@ impl RestoredChunks {
         Box::pin(self.roll_forward(extent.handle)).await
     }
 
-    /// For every chunk of a snapshot's source, whose paths the caller has locked.
+    /// Rolls forward every chunk of a snapshot's source, whose paths the caller has locked.
     pub async fn roll_tree_forward(&self, top: FileId) -> Result<()> {
         // Each directory on the way down, with the name in it that was visited last.
         let mut stack = Vec::<(FileId, Bytes)>::new();

@@ -8,7 +8,7 @@ use gfs_schema::log::{Action, CutSpan};
 use gfs_schema::{ChunkHandle, DiskId, Result};
 
 use super::Chunks;
-use super::version::{Aim, change_version};
+use super::version::{Purpose, change_version};
 use crate::jobs::{Job, Progress};
 use crate::state::{ChunkRecord, Overlong};
 
@@ -67,7 +67,8 @@ impl ShortenChunks {
             return office.propose(Action::CutShared(CutSpan { handle, span })).await.map(|_| true);
         }
         let Some(holders) = self.all_holders(handle, &record) else { return Ok(false) };
-        change_version(self.chunks.replicas(), &chunk, Aim::Keep(holders), DiskId::NONE).await?;
+        change_version(self.chunks.replicas(), &chunk, Purpose::Keep(holders), DiskId::NONE)
+            .await?;
         tracing::debug!(event = "chunk_shortened", %handle);
         Ok(true)
     }

@@ -35,7 +35,7 @@ pub fn is_latest(wall_ns: u64, file: &Node, now_ns: u64) -> bool {
 }
 
 impl WriteTimes {
-    /// For a chunk that has no write yet under its lease.
+    /// Starts to watch a chunk that has no write yet under its lease.
     pub fn begin(&mut self, handle: ChunkHandle, serial: Serial) {
         self.chunks.insert(handle, LastWrite { serial, wall_ns: 0, stage: Stage::Applied });
     }

@@ -23,8 +23,8 @@ pub struct Disk {
     pub(super) shunned_until: Duration,
     /// An order to it has failed since its last heartbeat.
     pub(super) seems_down: bool,
-    /// As last noticed, so that each change is acted on once.
-    pub(super) standing: Standing,
+    /// The value that was last acted on, which is kept so that each change is acted on once.
+    pub(super) standing: Liveness,
     /// The latest point of the masters' history that the disk has reported seeing.
     pub(super) mark: Mark,
     /// It has reported since this master last took office.
@@ -34,7 +34,7 @@ pub struct Disk {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Liveness {
     Up,
     /// Not serving, and still waited for.
     Away,
@@ -56,7 +56,7 @@ impl Disk {
             last_serving: clock,
             shunned_until: Duration::ZERO,
             seems_down: false,
-            standing: Standing::Away,
+            standing: Liveness::Away,
             mark: Mark::default(),
             fresh: false,
             logged: false,
@@ -71,12 +71,12 @@ impl Disk {
         &self.info
     }
 
-    pub fn standing(&self) -> Standing {
+    pub fn standing(&self) -> Liveness {
         self.standing
     }
 
     pub fn is_up(&self) -> bool {
-        self.standing == Standing::Up
+        self.standing == Liveness::Up
     }
 
     pub fn is_draining(&self) -> bool {

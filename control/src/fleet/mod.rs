@@ -25,7 +25,7 @@ use gfs_schema::{ChunkHandle, DiskId};
 
 use crate::Timers;
 use crate::log::Log;
-pub use disk::{Disk, Standing};
+pub use disk::{Disk, Liveness};
 pub use grace::Grace;
 pub use last_write::last_write;
 pub use locations::{Holding, Locations};
@@ -106,11 +106,11 @@ impl Fleet {
         let disk = &self.servers()[id];
         let (address, path) = (disk.address(), &disk.info().path);
         match disk.standing() {
-            Standing::Up => tracing::info!(event = "disk_up", %id, address, path, "a disk serves"),
-            Standing::Away => {
+            Liveness::Up => tracing::info!(event = "disk_up", %id, address, path, "a disk serves"),
+            Liveness::Away => {
                 tracing::warn!(event = "disk_away", %id, address, path, "a disk is away")
             }
-            Standing::Lost => {
+            Liveness::Lost => {
                 tracing::warn!(event = "disk_lost", %id, address, path, "a disk is lost")
             }
         }
@@ -132,7 +132,7 @@ impl Fleet {
         forgotten.into_iter().for_each(|id| self.drop_disk(id));
     }
 
-    /// For a disk that the log has forgotten.
+    /// Drops what is known of a disk that the log has forgotten.
     pub fn drop_disk(&self, id: DiskId) {
         self.servers.borrow_mut().remove_disk(id);
         self.locations.borrow_mut().forget(id);

@@ -10,10 +10,10 @@ use super::servers::{Server, Servers};
 
 const SERVERS_MAX: usize = 16_384;
 const DISKS_PER_SERVER_MAX: usize = 256;
-/// For an address and for a rack label.
+/// The limit on an address and on a rack label.
 const NAME_BYTES_MAX: usize = 300;
 
-/// For a chunkserver that states `supported` as its highest level.
+/// Refuses a chunkserver whose highest level, `supported`, is below the cluster's.
 fn check_level(level: u32, supported: u32) -> Result<()> {
     let supported = stated(supported);
     if supported < level {

@@ -14,7 +14,7 @@ use gfs_schema::level::stated;
 use gfs_schema::log::KnownDisk;
 use gfs_schema::{ChunkHandle, DiskId};
 
-use super::disk::{Disk, Standing};
+use super::disk::{Disk, Liveness};
 use super::writing::Writing;
 use crate::Timers;
 
@@ -52,7 +52,7 @@ impl Counts {
     fn of(disk: &Disk) -> Self {
         Self {
             not_up: (!disk.is_up()).into(),
-            reporting: (!disk.has_reported_all && disk.standing != Standing::Lost).into(),
+            reporting: (!disk.has_reported_all && disk.standing != Liveness::Lost).into(),
             unheard: (!disk.fresh).into(),
         }
     }
@@ -116,12 +116,12 @@ impl Servers {
         server.ticket != 0 && self.clock - server.heard < self.timers.dead_after
     }
 
-    pub fn standing(&self, disk: DiskId) -> Standing {
-        self.disks.get(&disk).map_or(Standing::Lost, |disk| disk.standing)
+    pub fn standing(&self, disk: DiskId) -> Liveness {
+        self.disks.get(&disk).map_or(Liveness::Lost, |disk| disk.standing)
     }
 
     pub fn is_up(&self, disk: DiskId) -> bool {
-        self.standing(disk) == Standing::Up
+        self.standing(disk) == Liveness::Up
     }
 
     pub fn is_shunned(&self, disk: &Disk) -> bool {
@@ -227,7 +227,7 @@ impl Servers {
     }
 
     #[cfg(test)]
-    pub fn set_standing(&mut self, id: DiskId, standing: Standing) {
+    pub fn set_standing(&mut self, id: DiskId, standing: Liveness) {
         self.update(id, |disk| disk.standing = standing);
     }
 
@@ -263,13 +263,13 @@ impl Servers {
         changed
     }
 
-    fn standing_due(&self, disk: &Disk) -> Standing {
+    fn standing_due(&self, disk: &Disk) -> Liveness {
         let silence = self.clock - disk.last_serving;
         match disk.info.state {
-            DiskState::Serving if silence < self.timers.dead_after => Standing::Up,
-            DiskState::Failed => Standing::Lost,
-            _ if silence < self.timers.dead_after + self.timers.repair_delay => Standing::Away,
-            _ => Standing::Lost,
+            DiskState::Serving if silence < self.timers.dead_after => Liveness::Up,
+            DiskState::Failed => Liveness::Lost,
+            _ if silence < self.timers.dead_after + self.timers.repair_delay => Liveness::Away,
+            _ => Liveness::Lost,
         }
     }
 
@@ -278,7 +278,7 @@ impl Servers {
         let standings = self.disk(id).map(|disk| (disk.standing, self.standing_due(disk)));
         let Some((_, due)) = standings.filter(|(old, due)| old != due) else { return false };
         self.update(id, |disk| disk.standing = due);
-        if due == Standing::Up {
+        if due == Liveness::Up {
             self.last_return = self.clock;
         }
         true

@@ -270,7 +270,7 @@ impl Log {
         self.0.folder.raise_format(format).await
     }
 
-    /// For a leader: finds the digest that a majority has, of which its followers then learn.
+    /// A leader calls this to find the digest that a majority has. Its followers then learn of it.
     pub fn compare_digests(&self) {
         self.0
             .machine

@@ -15,7 +15,7 @@ use crate::office::Office;
 use crate::repair::Garbage;
 use crate::state::Allowance;
 
-/// For one log entry.
+/// One log entry purges at most this many entries of the trash.
 const ENTRIES_MAX: usize = 256;
 /// Beyond what a mutation needs, this part of the quota is freed, so that its chunk is not cut short.
 const MARGIN_DIVISOR: u64 = 8;

@@ -12,12 +12,12 @@ use crate::state::Applied;
 const NUMBERS_RESERVED: u64 = 4096;
 
 impl Office {
-    /// For the master's own actions.
+    /// Proposes an action of the master's own.
     pub async fn propose(&self, action: Action) -> Result<Applied> {
         self.submit(self.command(action)).await
     }
 
-    /// For a client's request, which takes effect once however often it is proposed.
+    /// Proposes a client's request, which takes effect once however often it is proposed.
     pub async fn propose_once(
         &self,
         request: RequestId,
@@ -28,7 +28,7 @@ impl Office {
             .await
     }
 
-    /// For an action of the master's own that counts as done at the time of day `wall_ns`.
+    /// Proposes an action of the master's own that counts as done at the time of day `wall_ns`.
     pub async fn propose_dated(&self, wall_ns: u64, action: Action) -> Result<Applied> {
         self.submit(Command { wall_ns, ..self.command(action) }).await
     }

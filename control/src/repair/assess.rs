@@ -2,7 +2,7 @@
 
 use gfs_schema::{ChunkHandle, DiskId, Version};
 
-use crate::fleet::{Holding, Servers, Standing};
+use crate::fleet::{Holding, Liveness, Servers};
 use crate::state::{ChunkRecord, State};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -42,7 +42,7 @@ pub struct Chunk<'a> {
 }
 
 impl Chunk<'_> {
-    fn disks(&self, standing: Standing, test: impl Fn(&Holding) -> bool) -> Vec<DiskId> {
+    fn disks(&self, standing: Liveness, test: impl Fn(&Holding) -> bool) -> Vec<DiskId> {
         let chosen = self
             .holdings
             .iter()
@@ -53,14 +53,14 @@ impl Chunk<'_> {
     /// The reachable copies that have every committed batch, the undamaged first.
     pub fn sources(&self) -> Vec<DiskId> {
         let with = |damaged| {
-            self.disks(Standing::Up, |it| it.is_current(self.record) && it.damaged == damaged)
+            self.disks(Liveness::Up, |it| it.is_current(self.record) && it.damaged == damaged)
         };
         [with(false), with(true)].concat()
     }
 
     pub fn assess(&self) -> Assessment {
         let is_sound = |holding: &Holding| holding.is_current(self.record) && !holding.damaged;
-        let sound = self.disks(Standing::Up, is_sound);
+        let sound = self.disks(Liveness::Up, is_sound);
         let stays = |disk: &DiskId| !self.servers[*disk].is_draining();
         let staying: Vec<DiskId> = sound.iter().copied().filter(stays).collect();
         let unavailable = self.sources().is_empty();
@@ -69,7 +69,7 @@ impl Chunk<'_> {
         } else if self.servers.server_count(&staying) >= self.goal {
             self.tidy(staying)
         } else {
-            let mut expected = self.disks(Standing::Away, is_sound);
+            let mut expected = self.disks(Liveness::Away, is_sound);
             expected.retain(stays);
             expected.extend(&staying);
             // A chunk that has lost two copies and is down to its last does not wait.
@@ -101,13 +101,13 @@ impl Chunk<'_> {
         }
     }
 
-    /// For a chunk that is at its goal with `staying`.
+    /// What is left to do for a chunk whose copies on `staying` meet its goal.
     fn tidy(&self, staying: Vec<DiskId>) -> Need {
         let below = self.record.version;
         let keep = self.servers.keepers(&staying, self.goal);
-        let stale = self.disks(Standing::Up, |it| it.version < below);
+        let stale = self.disks(Liveness::Up, |it| it.version < below);
         if !self
-            .disks(Standing::Up, |it| it.version >= below && !keep.contains(&it.disk))
+            .disks(Liveness::Up, |it| it.version >= below && !keep.contains(&it.disk))
             .is_empty()
         {
             Need::Trim { keep }
@@ -204,9 +204,9 @@ mod tests {
     #[test]
     fn a_disk_that_is_away_is_waited_for_and_a_lost_one_is_not() {
         let (mut servers, both) = (three(), [holding(1, 5), holding(2, 5)]);
-        servers.set_standing(DiskId(1), Standing::Away);
+        servers.set_standing(DiskId(1), Liveness::Away);
         assert!(matches!(need(&servers, &both), Need::Wait(_)));
-        servers.set_standing(DiskId(1), Standing::Lost);
+        servers.set_standing(DiskId(1), Liveness::Lost);
         assert_eq!(need(&servers, &both), Need::Copy { beside: ids([2]) });
     }
 

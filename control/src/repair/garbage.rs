@@ -17,7 +17,7 @@ use crate::office::Office;
 
 /// Chunks and nodes that one log entry reclaims. Other requests wait while it is applied.
 const RECLAIM_STEPS: u32 = 64;
-/// For each disk in one heartbeat, which keeps removals from crowding out clients.
+/// A disk gets at most this many in one heartbeat, so that removals do not crowd out clients.
 const ORDERS_MAX: usize = 256;
 /// The cluster's clock is logged at least this often, or restarts would keep turning it back.
 const CLOCK_LOG_INTERVAL_MS: u64 = 10 * 60 * 1000;

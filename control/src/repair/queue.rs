@@ -36,7 +36,7 @@ pub enum Place {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Trouble {
+pub struct Problem {
     pub since: Duration,
     pub below_goal: bool,
     pub unavailable: bool,
@@ -61,7 +61,7 @@ pub struct Running {
 
 #[derive(Default)]
 pub struct Queue {
-    pub troubles: BTreeMap<ChunkHandle, Trouble>,
+    pub troubles: BTreeMap<ChunkHandle, Problem>,
     pub ready: BTreeSet<(Priority, ChunkHandle)>,
     pub parked: BTreeSet<(Duration, ChunkHandle)>,
     pub running: BTreeMap<ChunkHandle, Running>,
@@ -102,7 +102,7 @@ impl Queue {
     }
 
     fn shelve(&mut self, handle: ChunkHandle, priority: Option<Priority>) {
-        let Trouble { below_goal, unavailable, reason, .. } = self.troubles[&handle];
+        let Problem { below_goal, unavailable, reason, .. } = self.troubles[&handle];
         self.clear(handle);
         self.backlog.insert(handle, Verdict { priority, below_goal, unavailable, reason });
     }

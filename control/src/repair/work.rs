@@ -9,7 +9,7 @@ use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, Result};
 use super::Repairs;
 use super::assess::{Chunk, Need};
 use super::queue::{Place, Running};
-use crate::chunks::{Aim, change_version};
+use crate::chunks::{Purpose, change_version};
 use crate::jobs::Progress;
 use crate::state::ChunkRecord;
 
@@ -97,7 +97,7 @@ impl Repairs {
             self.office.record(handle).is_ok_and(|record| it.version > record.version)
         }) {
             // An abandoned change left it a version that a copy would not be allowed to lower.
-            change_version(self.chunks.replicas(), &chunk, Aim::Close, DiskId::NONE).await?;
+            change_version(self.chunks.replicas(), &chunk, Purpose::Close, DiskId::NONE).await?;
         }
         self.take_requests();
         // Writers are held if they would otherwise change the chunk under every copy.
@@ -181,6 +181,6 @@ impl Repairs {
             return Err(overtaken());
         }
         tracing::debug!(event = "surplus_trimmed", %handle);
-        change_version(self.chunks.replicas(), &chunk, Aim::Keep(keep), DiskId::NONE).await
+        change_version(self.chunks.replicas(), &chunk, Purpose::Keep(keep), DiskId::NONE).await
     }
 }

@@ -30,7 +30,7 @@ use session::Session;
 
 /// Clients' calls under way, over all connections. A call goes on even if its caller has left.
 const CALLS_MAX: usize = 32_768;
-/// For large messages that are being received or served.
+/// The memory for large messages that are being received or served.
 const MESSAGE_BUDGET_BYTES: usize = 64 << 20;
 /// What the calls of one caller may hold. That allows it about 4,000 small ones.
 pub const CALLER_BYTES: usize = 8 << 20;

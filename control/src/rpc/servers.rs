@@ -25,7 +25,7 @@ impl ServerSession {
         Self { slot, backup: Cell::default() }
     }
 
-    /// For a reply with the key to tokens, which may have been drawn while the call was under way.
+    /// Guards a reply that has the key to tokens, which may have been drawn while the call was under way.
     fn unless_revoked<T>(&self, reply: gfs_schema::Result<T>) -> gfs_schema::Result<T> {
         let state = self.slot.0.member().log().state();
         match &self.slot.0.peer {

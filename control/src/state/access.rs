@@ -17,7 +17,7 @@ pub const WRITE: u16 = 2;
 pub const SEARCH: u16 = 1;
 
 /// How far a user gets along a path.
-pub(super) struct Approach {
+pub(super) struct PathWalk {
     pub node: Node,
     pub parent: Option<Node>,
     /// The names that do not exist.
@@ -59,7 +59,7 @@ impl State {
         match node {
             NodeRef::Id(id) => self.check_id(user, *id, wanted).map(drop),
             NodeRef::Path(given) => match self.approach(user, &Path::parse(given)?)? {
-                Approach { node, missing: 0, .. } => {
+                PathWalk { node, missing: 0, .. } => {
                     check_mode(user, &node, wanted).map_err(|why| why.about(Shown(given)))
                 }
                 _ => Ok(()),
@@ -67,11 +67,11 @@ impl State {
         }
     }
 
-    pub(super) fn approach(&self, user: &User, path: &Path) -> Result<Approach> {
+    pub(super) fn approach(&self, user: &User, path: &Path) -> Result<PathWalk> {
         let base =
             if path.base == ROOT { self.known(ROOT) } else { self.check_id(user, path.base, 0)? };
         let (mut id, mut at) =
-            (path.base, Approach { node: base, parent: None, missing: path.names.len() });
+            (path.base, PathWalk { node: base, parent: None, missing: path.names.len() });
         for (depth, name) in path.names.iter().enumerate() {
             if at.node.is_directory() && !at.node.allows(user, SEARCH) {
                 let why = denial(user, format_args!("look into {}", Shown(&path.prefix(depth))));
@@ -80,7 +80,7 @@ impl State {
             let Some(child) = self.child(id, name) else { break };
             (id, at) = (
                 child,
-                Approach {
+                PathWalk {
                     node: self.known(child),
                     parent: Some(at.node),
                     missing: at.missing - 1,
@@ -141,7 +141,7 @@ impl State {
         }
     }
 
-    /// For an entry of the trash.
+    /// Whether the user may bring back this entry of the trash.
     pub fn may_undelete(&self, user: u32, id: FileId) -> bool {
         [0, self.known(id).owner].contains(&user)
             || self.detached(id, Reason::Trashed).remover == user

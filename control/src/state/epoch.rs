@@ -52,7 +52,7 @@ impl State {
         SessionId(self.epoch)
     }
 
-    /// For a chunk that the state does not hold: whether it may belong to a file that was lost.
+    /// Whether a chunk that the state does not hold may belong to a file that was lost.
     pub fn is_quarantined(&self, handle: ChunkHandle) -> bool {
         handle.0 < self.quarantine_end && self.table.get(&keys::dropped(handle)).is_none()
     }

@@ -36,7 +36,7 @@ pub(super) enum Reason {
 
 /// Why the state holds a node, from the best reason to the least.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Standing {
+pub enum Retention {
     /// It has a path, or is in a snapshot that is about to get one.
     Named,
     Draft,
@@ -110,15 +110,15 @@ impl State {
         })
     }
 
-    pub fn standing(&self, id: FileId) -> Standing {
+    pub fn standing(&self, id: FileId) -> Retention {
         let of_top = |(_, top): (FileId, Node)| match top.detached {
-            None | Some(Reason::Copy) => Standing::Named,
-            Some(Reason::Draft) => Standing::Draft,
-            Some(Reason::Trashed) => Standing::Trashed,
-            Some(Reason::Truncated) => Standing::Cut,
-            Some(Reason::Purged) => Standing::Purged,
+            None | Some(Reason::Copy) => Retention::Named,
+            Some(Reason::Draft) => Retention::Draft,
+            Some(Reason::Trashed) => Retention::Trashed,
+            Some(Reason::Truncated) => Retention::Cut,
+            Some(Reason::Purged) => Retention::Purged,
         };
-        self.tops(id).map(of_top).min().unwrap_or(Standing::Purged)
+        self.tops(id).map(of_top).min().unwrap_or(Retention::Purged)
     }
 
     pub(super) fn detached(&self, id: FileId, reason: Reason) -> Detached {

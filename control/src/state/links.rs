@@ -113,7 +113,7 @@ impl State {
         Ok(id)
     }
 
-    /// Otherwise whoever writes to the file could fill another's quota.
+    /// Refuses names under two quotas, since whoever writes through one of them could fill the other.
     pub(super) fn check_same_quota(&self, one: FileId, other: FileId, path: &Path) -> Result<()> {
         let root_of =
             |id| self.lineage(id).find(|(_, it)| it.quota != Default::default()).map(|it| it.0);

@@ -57,7 +57,7 @@ pub use access::{READ, SEARCH, WRITE};
 pub use allowance::Allowance;
 use chores::Chores;
 pub use digest::Image;
-pub use expiry::{COPY_KEEP_MS, DRAFT_KEEP_MS, Standing, TRUNCATED_KEEP_MS};
+pub use expiry::{COPY_KEEP_MS, DRAFT_KEEP_MS, Retention, TRUNCATED_KEEP_MS};
 pub use extents::Extent;
 use history::History;
 pub use node::Node;

@@ -93,7 +93,7 @@ impl State {
         }
     }
 
-    /// For a child that has left its parent, or has lost its last writable chunk.
+    /// Called when a child has left its parent, or has lost its last writable chunk.
     pub(super) fn stop_leading(&mut self, mut parent: FileId, mut child: FileId) {
         while self.open.leads.remove(&(parent, child)) && !self.open.has_writable(parent) {
             (parent, child) = (self.known(parent).parent, parent);

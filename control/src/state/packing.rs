@@ -20,12 +20,12 @@ impl Packer {
         varint::put(&mut self.0, number);
     }
 
-    /// For a number that is seldom small.
+    /// Writes a number that is seldom small.
     pub fn fixed(&mut self, number: u64) {
         self.0.extend_from_slice(&number.to_le_bytes());
     }
 
-    /// For a number that is near `base`, on either side.
+    /// Writes a number that is near `base`, on either side.
     pub fn near(&mut self, base: u64, number: u64) {
         varint::put_near(&mut self.0, base, number);
     }

@@ -3,7 +3,7 @@
 
 use gfs_schema::{ChunkHandle, FileId};
 
-use super::{ChunkRecord, Standing, State, keys};
+use super::{ChunkRecord, Retention, State, keys};
 
 /// A chunk with more files than this passes for live, so that asking stays cheap.
 const LIVENESS_SHARERS_MAX: usize = 64;
@@ -23,11 +23,11 @@ impl State {
     }
 
     /// The best standing among the files that have the chunk.
-    pub fn chunk_standing(&self, handle: ChunkHandle) -> Standing {
-        let mut best = Standing::Purged;
+    pub fn chunk_standing(&self, handle: ChunkHandle) -> Retention {
+        let mut best = Retention::Purged;
         for file in self.sharers(handle) {
             best = best.min(self.standing(file));
-            if best == Standing::Named {
+            if best == Retention::Named {
                 break;
             }
         }

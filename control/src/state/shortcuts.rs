@@ -27,7 +27,7 @@ impl Shortcuts {
         Some(id)
     }
 
-    /// For every entry that is changed or deleted.
+    /// This must be called for every directory entry that is changed or deleted.
     pub fn forget(&mut self, key: &[u8]) {
         self.0.get_mut().remove(key);
     }

@@ -6,7 +6,7 @@ use gfs_schema::master::NodeKind;
 use gfs_schema::{ErrorCode, FileId, Result};
 
 use super::expiry::Reason;
-use super::{ChunkRecord, Extent, Node, Overlong, Stamp, Standing, State, keys};
+use super::{ChunkRecord, Extent, Node, Overlong, Retention, Stamp, State, keys};
 
 impl State {
     /// The file is cut in this one step. Setting the dropped chunks aside may take more.
@@ -76,7 +76,7 @@ impl State {
             self.put_chunk(extent.handle, &ChunkRecord { sealed: true, ..record });
         }
         // The rest of a long truncation goes with its file, or it would count against no quota.
-        if self.level >= 2 && self.standing(file) == Standing::Purged {
+        if self.level >= 2 && self.standing(file) == Retention::Purged {
             self.purge(nameless);
         }
     }

@@ -6,7 +6,7 @@ use gfs_schema::log::Action;
 use gfs_schema::master::{Attributes, Change, LockMode, NodeKind, NodeRef};
 use gfs_schema::{ErrorCode, Result};
 
-use super::access::{Approach, READ, WRITE, denial};
+use super::access::{PathWalk, READ, WRITE, denial};
 use super::path::Path;
 use super::{Node, State};
 
@@ -95,7 +95,7 @@ impl State {
         match change {
             Change::MakeDirectory { path, parents, attributes } => {
                 let path = Path::parse(path)?;
-                let Approach { node, missing, .. } = self.approach(user, &path)?;
+                let PathWalk { node, missing, .. } = self.approach(user, &path)?;
                 if missing == 1 || (missing > 1 && *parents) {
                     demand(
                         !node.is_directory() || node.allows(user, WRITE),
@@ -127,7 +127,7 @@ impl State {
             Change::Discard { file } => self.check_id(user, *file, 0).map(drop),
             Change::Rename { from, to, .. } => {
                 let (from, to) = (Path::parse(from)?, Path::parse(to)?);
-                let Approach { node, missing, .. } = self.check_entry(user, &from)?;
+                let PathWalk { node, missing, .. } = self.check_entry(user, &from)?;
                 self.check_entry(user, &to)?;
                 let parent_of = |path| self.slot(path).ok().map(|it| it.parent);
                 let stays = parent_of(&from) == parent_of(&to);
@@ -137,7 +137,7 @@ impl State {
             }
             Change::Remove { path, recursive, .. } => {
                 let path = Path::parse(path)?;
-                let Approach { node, missing, .. } = self.check_entry(user, &path)?;
+                let PathWalk { node, missing, .. } = self.check_entry(user, &path)?;
                 let is_tree = missing == 0 && *recursive && node.below.nodes() > 0;
                 demand(
                     !is_tree || node.is_controlled_by(user),
@@ -168,7 +168,7 @@ impl State {
             Change::SetAttributes { node: NodeRef::Path(path), attributes } => {
                 let path = Path::parse(path)?;
                 match self.approach(user, &path)? {
-                    Approach { node, missing: 0, .. } => check_attributes(user, &node, attributes)
+                    PathWalk { node, missing: 0, .. } => check_attributes(user, &node, attributes)
                         .map_err(|why| path.error(why.code, why)),
                     _ => Ok(()),
                 }
@@ -211,7 +211,7 @@ impl State {
     }
 
     /// Whether the user may make, replace or remove the name that `path` ends in.
-    fn check_entry(&self, user: &User, path: &Path) -> Result<Approach> {
+    fn check_entry(&self, user: &User, path: &Path) -> Result<PathWalk> {
         let at = self.approach(user, path)?;
         demand(!path.names.is_empty() || user.id == 0, user, path, "change the root directory")?;
         let directory = match at.missing {
@@ -240,10 +240,10 @@ impl State {
 
     fn vet_new_file(&self, user: &User, path: &Path, attributes: &mut Attributes) -> Result<()> {
         let claimed = match self.check_entry(user, path)? {
-            Approach { node, parent: Some(parent), missing: 0 } => {
+            PathWalk { node, parent: Some(parent), missing: 0 } => {
                 claim(user, &parent, Some(&node).filter(|it| it.kind == NodeKind::File), attributes)
             }
-            Approach { node, .. } => claim(user, &node, None, attributes),
+            PathWalk { node, .. } => claim(user, &node, None, attributes),
         };
         claimed.map_err(|why| path.error(why.code, why))
     }

@@ -23,7 +23,7 @@ pub struct View {
     fleet: Rc<Fleet>,
     grace: Rc<Grace>,
     tokens: Rc<Tokens>,
-    /// For asking open chunks how long they are.
+    /// The connections over which open chunks are asked for their lengths.
     peers: Peers,
     /// What only a leader knows: the times of recent writes, and the chunks that must not be read.
     chunks: Option<Rc<Chunks>>,

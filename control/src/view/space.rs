@@ -8,7 +8,7 @@ use gfs_schema::{ChunkHandle, Result};
 
 use super::View;
 use crate::fleet::last_write;
-use crate::state::{ChunkRecord, READ, SEARCH, Standing};
+use crate::state::{ChunkRecord, READ, Retention, SEARCH};
 use crate::visitor::Visitor;
 
 /// The chunks that are summed up before other requests get a turn, and the slices of one call.
@@ -56,11 +56,11 @@ impl View {
         let (servers, holdings) = (self.fleet.servers(), self.fleet.locations().of(handle));
         let copies = holdings.iter().filter(|it| it.is_current(record) && servers.is_up(it.disk));
         let sum = match self.log.state().chunk_standing(handle) {
-            Standing::Named => &mut sums.files,
-            Standing::Draft => &mut sums.drafts,
-            Standing::Trashed => &mut sums.trash,
-            Standing::Cut => &mut sums.cut,
-            Standing::Purged => &mut sums.purged,
+            Retention::Named => &mut sums.files,
+            Retention::Draft => &mut sums.drafts,
+            Retention::Trashed => &mut sums.trash,
+            Retention::Cut => &mut sums.cut,
+            Retention::Purged => &mut sums.purged,
         };
         *sum += copies.count() as u64 * length;
     }

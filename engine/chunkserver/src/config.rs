@@ -12,7 +12,7 @@ use crate::budget::Budget;
 
 /// Descriptors for the standard streams, the listener and the master.
 const DESCRIPTORS_RESERVED: usize = 12;
-/// For a shard's rings and wake-ups.
+/// The descriptors that a shard's rings and wake-ups take.
 const DESCRIPTORS_PER_SHARD: usize = 4;
 const SHARDS_MAX: usize = 1024;
 

@@ -5,9 +5,9 @@ use std::fmt::Display;
 /// For the result of a step whose failure does not change what happens next. `what` says what could
 /// not be done.
 pub trait Logged {
-    /// For a failure that an operator should know of.
+    /// Logs a failure that an operator should know of.
     fn or_warn(self, what: &str);
-    /// For a failure that is expected at times, or that is also reported in another way.
+    /// Logs a failure that is expected at times, or that is also reported in another way.
     fn or_debug(self, what: &str);
 }
 

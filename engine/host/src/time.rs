@@ -11,7 +11,7 @@ use futures::future::{Either, LocalBoxFuture, select};
 pub struct Instant(Duration);
 
 impl Instant {
-    /// For hosts: the instant `since_origin` after an origin of their choice.
+    /// A host calls this to make the instant `since_origin` after an origin of their choice.
     pub const fn from_origin(since_origin: Duration) -> Self {
         Self(since_origin)
     }

@@ -26,7 +26,7 @@ const TOKEN_BYTES: usize = CLAIM_BYTES + SIGNATURE_BYTES;
 pub enum Access {
     Length,
     Read,
-    /// For a sealed chunk that is open, whose primary tells outcomes and takes no record.
+    /// This is given for a sealed chunk that is open, whose primary tells outcomes and takes no record.
     Append,
     /// This allows appending too.
     Write,

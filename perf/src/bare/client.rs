@@ -55,7 +55,7 @@ impl Client for BareClient {
             (offset as usize % BLOCK_BYTES, length.clamp(BLOCK_BYTES, UNIT_BYTES));
         let is_whole = skipped == 0 && length.is_multiple_of(step);
         ensure!(is_whole || skipped + length <= BLOCK_BYTES, "the ceiling reads no such range");
-        // So that no unit always comes from the same copy.
+        // The copies take turns, so that no unit always comes from the same one.
         self.readers.rotate_left(1);
         let parts = self.readers.iter().cycle().take(length.div_ceil(step));
         for (index, reader) in (0..).zip(parts.clone()) {

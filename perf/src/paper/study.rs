@@ -87,7 +87,7 @@ pub struct Plan {
     rounds: u16,
     mebibytes_per_client: u64,
     set_mebibytes: u64,
-    /// For all clients together, unless each appends its full share.
+    /// What all clients append together, unless each appends its full share.
     appended_mebibytes: Option<u64>,
 }
 

@@ -55,12 +55,12 @@ impl Machine {
         &self.0.name
     }
 
-    /// For processes started from now on.
+    /// Sets the cores of processes that are started from now on.
     pub fn set_cores(&self, cores: usize) {
         self.0.facts.borrow_mut().cores = cores;
     }
 
-    /// For processes started from now on. Beyond it, files and sockets fail with `EMFILE`.
+    /// Sets the cores of processes that are started from now on. Beyond it, files and sockets fail with `EMFILE`.
     pub fn set_descriptor_limit(&self, descriptors: usize) {
         self.0.facts.borrow_mut().descriptors = descriptors;
     }

@@ -25,7 +25,7 @@ thread_local! {
     static RUNNING: RefCell<Option<Rc<Thread>>> = const { RefCell::new(None) };
 }
 
-/// For logs: the true time, and the `machine/process/thread` that is running.
+/// What a log line shows: the true time, and the `machine/process/thread` that is running.
 pub fn running() -> Option<(Duration, String)> {
     RUNNING.with_borrow(|thread| {
         let thread = thread.as_ref()?;

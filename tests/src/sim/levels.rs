@@ -36,7 +36,7 @@ thread_local! {
     static PHASE: Cell<Phase> = const { Cell::new(Phase::Raised) };
 }
 
-/// For a run whose cluster starts at level 1.
+/// Turns the check on, for a run whose cluster starts at level 1.
 pub fn watch() {
     PHASE.set(Phase::AtLevel1);
 }

@@ -70,7 +70,7 @@ async fn simulate(world: &World) {
 async fn play_rounds(cluster: &Cluster<'_>, stage: &Rc<Stage>) -> gfs_client::Result<()> {
     let client = &cluster.client().await;
     stage.create_files(client).await?;
-    let clients = stage.cast(cluster);
+    let clients = stage.make_clients(cluster);
     let nemesis = Nemesis::new(cluster, stage, &clients);
     let audit = Audit { cluster, stage, client };
     for _ in 0..stage.plan.rounds {

@@ -72,7 +72,7 @@ fn open_or_create(client: &Client, path: &GfsPath) -> Result<File> {
     Ok(client.open_with(path, options)?)
 }
 
-/// For a copy that needs a name before it can take the place of another.
+/// The temporary name of a copy that needs one before it can take the place of another.
 fn partial_name() -> String {
     format!(".gfs-partial-{:016x}", rand::random::<u64>())
 }

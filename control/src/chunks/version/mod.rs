@@ -15,7 +15,7 @@ use gfs_schema::{ChunkHandle, DiskId, Result, Version};
 use super::locks::ChunkGuard;
 use super::replicas::Replicas;
 use super::restore::check_no_later_copy;
-pub use plan::Aim;
+pub use plan::Purpose;
 use plan::{Fenced, Planner};
 
 /// Each round that fails rules out a disk.
@@ -25,17 +25,17 @@ const ROUNDS_MAX: usize = 6;
 pub async fn change_version(
     replicas: &Replicas,
     chunk: &ChunkGuard<'_>,
-    aim: Aim,
+    purpose: Purpose,
     suspect: DiskId,
 ) -> Result<()> {
     let (office, handle) = (replicas.office(), chunk.handle());
     let record = office.record(handle)?;
     let copies_to_write = office.state().copies_to_write(&record);
-    let planner = Planner::new(handle, record, aim, copies_to_write, suspect);
+    let planner = Planner::new(handle, record, purpose, copies_to_write, suspect);
     let mut change = Change { replicas, handle, planner };
     for _ in 0..ROUNDS_MAX {
         if change.round().await? {
-            tracing::debug!(event = "version_changed", %handle, aim = ?change.planner.aim());
+            tracing::debug!(event = "version_changed", %handle, purpose = ?change.planner.purpose());
             return Ok(());
         }
         tracing::debug!(event = "version_change_restarted", %handle);

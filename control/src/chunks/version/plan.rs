@@ -5,12 +5,12 @@ use gfs_schema::limits::{GOAL_MAX, replicas_min};
 use gfs_schema::replica::ReplicaState;
 use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, Result, Serial};
 
-use super::witness::Testimony;
+use super::witness::Evidence;
 use crate::fleet::{Holding, Servers, Want};
 use crate::state::ChunkRecord;
 
 #[derive(Clone, Debug)]
-pub enum Aim {
+pub enum Purpose {
     /// For a new lease. The members are made up without `unwanted`, if that is possible.
     Open {
         unwanted: Vec<DiskId>,
@@ -44,7 +44,7 @@ pub struct Plan {
 pub struct Planner {
     handle: ChunkHandle,
     record: ChunkRecord,
-    aim: Aim,
+    purpose: Purpose,
     /// The fewest replicas to go on with.
     needed: usize,
     suspect: DiskId,
@@ -61,21 +61,21 @@ impl Planner {
     pub fn new(
         handle: ChunkHandle,
         record: ChunkRecord,
-        aim: Aim,
+        purpose: Purpose,
         copies_to_write: usize,
         suspect: DiskId,
     ) -> Self {
-        let needed = match &aim {
-            Aim::Open { .. } => copies_to_write,
+        let needed = match &purpose {
+            Purpose::Open { .. } => copies_to_write,
             // Closing adds no data, so it asks for no more copies than the writes had.
-            Aim::Close => replicas_min(record.goal()).min(record.members.len().max(1)),
-            Aim::Keep(keepers) => keepers.len(),
+            Purpose::Close => replicas_min(record.goal()).min(record.members.len().max(1)),
+            Purpose::Keep(keepers) => keepers.len(),
         };
         let (ruled_out, empty, catch_up_failed, last_failure) = Default::default();
         Self {
             handle,
             record,
-            aim,
+            purpose,
             needed,
             suspect,
             ruled_out,
@@ -89,8 +89,8 @@ impl Planner {
         &self.record
     }
 
-    pub fn aim(&self) -> &Aim {
-        &self.aim
+    pub fn purpose(&self) -> &Purpose {
+        &self.purpose
     }
 
     pub fn stuck(&self, cause: &str) -> Error {
@@ -132,7 +132,7 @@ impl Planner {
     pub fn can_do_without(&self, silent: &[DiskId], fenced: &Fenced) -> bool {
         fenced.len() >= self.needed
             && fenced.iter().any(|(_, state)| !state.damaged)
-            && self.testimony(fenced).serial(false).is_some()
+            && self.evidence(fenced).serial(false).is_some()
             && silent.iter().all(|disk| *disk == self.suspect || self.ruled_out.contains(disk))
     }
 
@@ -171,7 +171,7 @@ impl Planner {
     /// The members of a chunk that is being opened. The first is the primary: one at random, but not one
     /// that was part of the last failure.
     pub fn members(&self, adopted: &Fenced, dice: Dice) -> Vec<DiskId> {
-        let Aim::Open { last_primary, .. } = self.aim else { return Vec::new() };
+        let Purpose::Open { last_primary, .. } = self.purpose else { return Vec::new() };
         let mut members: Vec<DiskId> = adopted.iter().map(|(disk, _)| *disk).collect();
         members.rotate_left(dice(adopted.len()));
         members.sort_by_key(|&disk| (disk == last_primary, disk == self.suspect));
@@ -179,8 +179,8 @@ impl Planner {
     }
 
     fn candidates(&self, holdings: &[Holding]) -> Vec<DiskId> {
-        match &self.aim {
-            Aim::Keep(keepers) => keepers.clone(),
+        match &self.purpose {
+            Purpose::Keep(keepers) => keepers.clone(),
             _ if self.record.open => self.record.members.clone(),
             _ => holdings
                 .iter()
@@ -190,12 +190,12 @@ impl Planner {
         }
     }
 
-    fn testimony<'a>(&'a self, fenced: &'a Fenced) -> Testimony<'a> {
+    fn evidence<'a>(&'a self, fenced: &'a Fenced) -> Evidence<'a> {
         // Only a member's own answer proves that it has no replica, since its last heartbeat may
         // predate the replica.
         let heard =
             |member| fenced.iter().any(|(disk, _)| disk == member) || self.empty.contains(member);
-        Testimony {
+        Evidence {
             record: &self.record,
             fenced,
             is_complete: self.record.members.iter().all(heard),
@@ -203,9 +203,9 @@ impl Planner {
     }
 
     fn serial(&self, fenced: &Fenced, holdings: &[Holding], servers: &Servers) -> Result<Serial> {
-        let testimony = self.testimony(fenced);
-        let may_drop_last = self.catch_up_failed && testimony.undamaged_ahead() < self.needed;
-        let Some(serial) = testimony.serial(may_drop_last) else {
+        let evidence = self.evidence(fenced);
+        let may_drop_last = self.catch_up_failed && evidence.undamaged_ahead() < self.needed;
+        let Some(serial) = evidence.serial(may_drop_last) else {
             tracing::debug!(event = "too_few_witnesses", handle = %self.handle);
             let disks = self.candidates(holdings).into_iter().filter_map(|id| servers.disk(id));
             let addresses = Vec::from_iter(disks.map(|disk| disk.address())).join(", ");
@@ -213,7 +213,7 @@ impl Planner {
                 self.stuck(&format!("too few of its replicas answer (they are at: {addresses})"))
             );
         };
-        if !testimony.is_reliable() {
+        if !evidence.is_reliable() {
             tracing::warn!(
                 event = "unreliable_witnesses",
                 handle = %self.handle,
@@ -247,20 +247,20 @@ impl Planner {
     ) -> Result<(Vec<DiskId>, Vec<DiskId>)> {
         let able = || usable.iter().filter(|(disk, _)| !self.ruled_out.contains(disk));
         let any_sound = able().any(|(_, state)| !state.damaged);
-        let unwanted = match &self.aim {
-            Aim::Open { unwanted, .. } => unwanted.as_slice(),
+        let unwanted = match &self.purpose {
+            Purpose::Open { unwanted, .. } => unwanted.as_slice(),
             _ => &[],
         };
-        let is_wanted = |(disk, state): &&&(DiskId, ReplicaState)| match self.aim {
-            Aim::Open { .. } => !(unwanted.contains(disk) || (state.damaged && any_sound)),
-            Aim::Close => true,
-            Aim::Keep(_) => !state.damaged,
+        let is_wanted = |(disk, state): &&&(DiskId, ReplicaState)| match self.purpose {
+            Purpose::Open { .. } => !(unwanted.contains(disk) || (state.damaged && any_sound)),
+            Purpose::Close => true,
+            Purpose::Keep(_) => !state.damaged,
         };
         let mut all: Vec<DiskId> =
             able().filter(is_wanted).map(|it| it.0).take(GOAL_MAX.into()).collect();
         let (mut fallbacks, mut newcomers) = (able().filter(|it| !is_wanted(it)), Vec::new());
         while all.len() < self.needed {
-            if matches!(self.aim, Aim::Keep(_)) {
+            if matches!(self.purpose, Purpose::Keep(_)) {
                 return Err(self.stuck("a replica that should stay is not sound"));
             }
             let allowed = |id, _: &_| !self.ruled_out.contains(&id) && !unwanted.contains(&id);

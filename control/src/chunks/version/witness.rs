@@ -5,14 +5,14 @@ use gfs_schema::{DiskId, Serial};
 
 use crate::state::ChunkRecord;
 
-pub struct Testimony<'a> {
+pub struct Evidence<'a> {
     pub record: &'a ChunkRecord,
     pub fenced: &'a [(DiskId, ReplicaState)],
     /// Every member that still has a replica is among `fenced`.
     pub is_complete: bool,
 }
 
-impl Testimony<'_> {
+impl Evidence<'_> {
     /// The fenced replicas whose version and serial are at least those in the log.
     fn witnesses(&self) -> impl Iterator<Item = &ReplicaState> {
         let states = self.fenced.iter().map(|(_, state)| state);
@@ -82,8 +82,8 @@ mod tests {
     }
 
     fn decide(states: &[(u64, Trust)], is_complete: bool, may_drop_last: bool) -> Option<u64> {
-        let testimony = Testimony { record: &record(), fenced: &fenced(states), is_complete };
-        testimony.serial(may_drop_last).map(|it| it.0)
+        let evidence = Evidence { record: &record(), fenced: &fenced(states), is_complete };
+        evidence.serial(may_drop_last).map(|it| it.0)
     }
 
     #[test]
@@ -100,9 +100,8 @@ mod tests {
     fn a_last_batch_that_only_a_damaged_member_has_gives_way_once_all_are_heard() {
         let mut fenced = fenced(&[(8, Trust::Whole), (7, Trust::Torn)]);
         fenced[0].1.damaged = true;
-        let serial = |is_complete| {
-            Testimony { record: &record(), fenced: &fenced, is_complete }.serial(true)
-        };
+        let serial =
+            |is_complete| Evidence { record: &record(), fenced: &fenced, is_complete }.serial(true);
         assert_eq!((serial(false), serial(true)), (Some(Serial(8)), Some(Serial(7))));
     }
 

@@ -37,7 +37,7 @@ fn is_short(chain: &[Replica]) -> bool {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Origin(u64);
 
-struct Onward {
+struct Forwarded {
     push: Push,
     data: Payload,
     token: Bytes,
@@ -53,7 +53,7 @@ struct Staged {
     touched: Instant,
     share: Rc<Share>,
     /// Holds at most the pieces of this push.
-    onward: Option<mpsc::UnboundedSender<Onward>>,
+    onward: Option<mpsc::UnboundedSender<Forwarded>>,
 }
 
 /// The pushed data that waits on one shard for its mutations.
@@ -187,7 +187,7 @@ impl Pushes {
             onward
         });
         let responder = (staged.data.len() == staged.total).then_some(responder);
-        let sent = onward.unbounded_send(Onward { push, data, token, responder });
+        let sent = onward.unbounded_send(Forwarded { push, data, token, responder });
         sent.or_debug("a piece came after the last of its push");
     }
 
@@ -221,11 +221,11 @@ async fn forward(
     peers: Peers,
     key: Key,
     next: Replica,
-    mut pieces: mpsc::UnboundedReceiver<Onward>,
+    mut pieces: mpsc::UnboundedReceiver<Forwarded>,
     share: Rc<Share>,
 ) {
     let connection = peers.connection(&next.address, key.handle).await;
-    while let Some(Onward { push, data, token, responder }) = pieces.next().await {
+    while let Some(Forwarded { push, data, token, responder }) = pieces.next().await {
         let (push, connection) =
             (Operation::Push(push), connection.clone().map(|it| it.showing(&token)));
         match (&connection, responder) {

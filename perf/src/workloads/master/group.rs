@@ -22,7 +22,7 @@ use tempfile::TempDir;
 
 use crate::cluster::AS_GFS;
 
-/// For a master that says nothing at all.
+/// How long to wait for a master that says nothing at all.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 const WAIT_LIMIT: Duration = Duration::from_secs(1800);
 const RETRY_PAUSE: Duration = Duration::from_millis(5);

@@ -103,7 +103,7 @@ impl StandIns {
         self.shared.generation.fetch_add(1, Relaxed);
     }
 
-    /// For a master that has been killed.
+    /// Forgets the reports of a master that has been killed.
     pub fn forget(&self, master: usize) {
         self.shared.reports[master].store(0, Relaxed);
     }

@@ -171,7 +171,7 @@ impl<'a> Nemesis<'a> {
         }
     }
 
-    /// For orders that go with a fault, and that other faults may well foil.
+    /// A client for orders that go with a fault, and that other faults may well foil.
     async fn hasty_client(&self) -> gfs_client::Result<Client> {
         let mut config = self.cluster.client_config();
         config.deadline = Duration::from_secs(2);

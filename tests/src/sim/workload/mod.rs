@@ -116,11 +116,11 @@ impl Stage {
         client.set_quota(DATA, Quota::new().bytes(bytes)).await
     }
 
-    /// Makes the client machines, and deals the roles out among them.
-    pub fn cast(self: &Rc<Self>, cluster: &Cluster) -> Vec<Rc<Node>> {
-        let mut hands = vec![Vec::new(); self.plan.clients];
+    /// Makes the client machines, and divides the roles among them.
+    pub fn make_clients(self: &Rc<Self>, cluster: &Cluster) -> Vec<Rc<Node>> {
+        let mut shares = vec![Vec::new(); self.plan.clients];
         for (turn, role) in self.draw_roles().into_iter().enumerate() {
-            hands[turn % self.plan.clients].push(role);
+            shares[turn % self.plan.clients].push(role);
         }
         let node = |(index, roles): (usize, Vec<Role>)| {
             let mut config = cluster.client_config();
@@ -134,7 +134,7 @@ impl Stage {
             };
             Node::new(cluster.world.add_machine(&format!("client{index}")), rack, Box::new(program))
         };
-        hands.into_iter().enumerate().map(node).collect()
+        shares.into_iter().enumerate().map(node).collect()
     }
 
     fn draw_roles(&self) -> Vec<Role> {

@@ -10,12 +10,12 @@ fn ids<const N: usize>(ids: [u64; N]) -> Vec<DiskId> {
     ids.map(DiskId).to_vec()
 }
 
-/// For a chunk that is open on disks 1, 2 and 3, with 1 as its primary.
+/// The planner of a chunk that is open on disks 1, 2 and 3, with 1 as its primary.
 fn reopening(unwanted: Vec<DiskId>) -> Planner {
     let record =
         ChunkRecord { version: VERSION, open: true, members: ids([1, 2, 3]), ..Default::default() };
-    let aim = Aim::Open { unwanted, last_primary: DiskId(1) };
-    Planner::new(ChunkHandle(1), record, aim, 2, DiskId(3))
+    let purpose = Purpose::Open { unwanted, last_primary: DiskId(1) };
+    Planner::new(ChunkHandle(1), record, purpose, 2, DiskId(3))
 }
 
 fn at(disk: u64, serial: u64) -> (DiskId, ReplicaState) {
