@@ -7,6 +7,7 @@ These are left out of the comparison:
 - The sizes and times of directories. Each file system has its own sizes, and replacing a file is a rename.
 - A slash, `.` or `..` at the end of a path. gfs ignores the first, and refuses to move or remove the others.
 - Which error is given for a move that has two faults.
+- Hard links. A file is replaced in one step, so its other names keep the old bytes, as with `rsync`.
 """
 
 import errno

@@ -16,6 +16,8 @@ The intended differences, which `counterpart` and `are_alike` allow for:
 5. `gfs rm -r link/` is refused, where `rm` empties the directory and then fails.
 6. `gfs mv -n` fails if the name is taken, so that a script learns that nothing moved.
 7. A refusal that has two true causes may name the other one. `are_alike` says which.
+
+No hard links are made. A copy replaces a file in one step, so its other names keep the old bytes.
 """
 
 import itertools

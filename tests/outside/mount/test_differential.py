@@ -7,6 +7,7 @@ mounts for attributes, and now and then a mount is paused. These differences are
 2. Inode numbers are compared only by which names share one, and listings are sorted.
 3. A time of access is compared only just after it was set. On a mount, reading does not move it.
 4. A time that a change has moved counts as "recently", since the changes are not simultaneous.
+   A file's time must move on the mounts between two surveys if it does in the local folder.
 5. A descriptor that stays open is used only under a lock. Otherwise a mount promises others' changes
    only to whoever opens the file afterwards.
 6. A directory is listed by way of its `.`, which takes the right to search it. The master asks for that
@@ -78,6 +79,11 @@ def survey(top):
     return nodes
 
 
+def file_times(top, nodes):
+    files = (path for path, node in nodes.items() if node["mode"].startswith("-"))
+    return {path: os.lstat(top + path).st_mtime_ns for path in files}
+
+
 def brief(value):
     """Keeps long contents out of a failure's message."""
     if isinstance(value, bytes) and len(value) > 300:
@@ -96,6 +102,8 @@ class Comparison:
         self.history = [f"seed {seed}"]
         # Each is a local descriptor, and one on a mount.
         self.kept = []
+        # The files' times at the last survey, in the local folder and on the mounts.
+        self.times = [{}, {}]
 
     def expect(self, description, expected, found):
         self.history.append(f"{description} -> {str(brief(expected))[:200]}")
@@ -151,6 +159,16 @@ class Comparison:
             for file in self.kept.pop(0):
                 os.close(file)
 
+    def check_times_moved(self, side, nodes):
+        before = self.times
+        self.times = [file_times(it, nodes) for it in [self.model, self.tops[side]]]
+        for path in before[0].keys() & self.times[0].keys():
+            if before[0][path] != self.times[0][path]:
+                self.counts["times moved"] += 1
+                assert before[1][path] != self.times[1][path], "\n".join(
+                    [f"{path} kept its time", self.history[0], *self.history[-26:]]
+                )
+
     def run(self):
         long_pause = self.dice.randrange(STEPS)
         for step in range(STEPS):
@@ -172,6 +190,7 @@ class Comparison:
                     it: expected.get(it) for it in unequal
                 }, "\n".join([self.history[0], *self.history[-26:]])
                 self.counts["nodes compared"] += len(expected)
+                self.check_times_moved(side, expected)
 
 
 @contextlib.contextmanager

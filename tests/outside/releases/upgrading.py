@@ -111,12 +111,28 @@ def check_old_master_is_refused(cluster, address):
 
 def check_old_chunkserver_is_refused(cluster, address):
     cluster.stop(address)
+    replicas = Path(cluster.servers[address]["dir"]) / "chunks"
+    before = set(replicas.iterdir())
     command = [OLD, *cluster.servers[address]["command"][1:]]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as old:
         refusal = next(line for line in old.stderr if "feature level" in line)
         old.kill()
     assert "level 2" in refusal and "level 1" in refusal
+    assert before and before <= set(replicas.iterdir())
     cluster.restart(address)
+
+
+def check_time_follows_old_appender(cluster):
+    def size_and_time():
+        return (found := cluster.report("stat", "/log"))["size"], found["modified"]
+
+    with subprocess.Popen([OLD, "append", "/log"], env=cluster.env, stdin=subprocess.PIPE) as old:
+        for _ in range(3):
+            size, time = size_and_time()
+            os.write(old.stdin.fileno(), b"more\n")
+            eventually("the line is there", lambda size=size: size_and_time()[0] > size)
+            assert size_and_time()[1] > time
+    assert old.returncode == 0
 
 
 def test_servers_are_upgraded_one_at_a_time_and_can_go_back_until_the_level_is_raised(monkeypatch):
@@ -152,6 +168,7 @@ def test_servers_are_upgraded_one_at_a_time_and_can_go_back_until_the_level_is_r
             check_old_chunkserver_is_refused(cluster, chunkservers[0])
             load.await_progress()
         load.check()
+        check_time_follows_old_appender(cluster)
         cluster.run("status", "--wait")
         cluster.run("fsck", "--deep")
 
