@@ -154,6 +154,14 @@ interface Session {
   quotaRoom @18 (node :NodeRef) -> (error :Error, limit :Quota, free :Quota) $shadow;
   # Level 2. For bytes and for files, the quota at or above this node that has the least room left.
   # A limit of 0 means that there is none.
+
+  awaitLock @19 (file :UInt64 $id("FileId"), lock :Lock, waitMs :UInt32, leave :Bool)
+      -> (error :Error, hasTurn :Bool, deadlock :Bool);
+  # Level 2. Joins the waiters for this lock, and answers as soon as the caller should take it, or else
+  # after `waitMs`, and at most 5 s. The caller keeps its place if it calls again or takes the lock
+  # within a second. `leave` lets others pass from now on. `deadlock` says that the caller has closed a
+  # circle of owners that wait for each other, and has lost its place. That is looked for at the end of
+  # each call, once it has waited for a second.
 }
 
 struct SpaceByKind {

@@ -47,7 +47,7 @@ impl Leader {
         leader.run(CloseIdleChunks(leader.chunks.leases().clone()));
         leader.run(ShortenChunks::new(leader.chunks.clone()));
         leader.run(LogWriteTimes(leader.chunks.times().clone()));
-        leader.run(EndSessions::new(leader.chunks.clone(), leader.names.sessions().clone()));
+        leader.run(EndSessions::new(&leader.names));
         leader.run(RollForward(leader.chunks.restored().clone()));
         leader.run(RecordDisks(disks));
         leader.run(SettleMembership::new(leader.office.clone()));

@@ -39,8 +39,12 @@ impl Names {
             self.office.propose_once(call.request, user, Action::Change(call.change.clone())).await
         };
         let id = self.quotas.making_room(&claims, incoming, changed).await?.node;
-        if matches!(call.change, Change::Purge { .. }) {
-            self.garbage.hasten();
+        match &call.change {
+            Change::Purge { .. } => self.garbage.hasten(),
+            Change::Lock { file, lock } => {
+                self.lock_waiters.note_change(*file, visitor.session(), lock)
+            }
+            _ => {}
         }
         if matches!(call.change, Change::SetGoal { .. }) {
             // The goal has been changed already, so a failure here must ask for a retry and must not

@@ -14,6 +14,8 @@ use gfs_schema::log::{Action, DropLocks};
 use gfs_schema::master::Change;
 use gfs_schema::{ChunkHandle, FileId, Result, SessionId, Version};
 
+use super::Names;
+use super::lock_waiters::LockWaiters;
 use super::sessions::LockSessions;
 use crate::chunks::Chunks;
 use crate::jobs::{Job, Progress};
@@ -24,6 +26,7 @@ pub struct EndSessions {
     office: Rc<Office>,
     chunks: Rc<Chunks>,
     sessions: Rc<LockSessions>,
+    waiters: Rc<LockWaiters>,
     /// The sessions that a task is fencing now.
     fencing: Rc<RefCell<BTreeSet<SessionId>>>,
 }
@@ -34,6 +37,7 @@ impl Job for EndSessions {
 
     async fn round(&mut self, progress: &Rc<Progress>) -> Result<()> {
         self.chunks.holders().prune();
+        self.waiters.drop_expired();
         let mut outcome = Ok(());
         for session in self.sessions.silent() {
             tracing::warn!(event = "session_expired", "a lock session was not renewed in time");
@@ -54,12 +58,19 @@ impl Job for EndSessions {
 }
 
 impl EndSessions {
-    pub fn new(chunks: Rc<Chunks>, sessions: Rc<LockSessions>) -> Self {
-        Self { office: chunks.office().clone(), chunks, sessions, fencing: Rc::default() }
+    pub fn new(names: &Names) -> Self {
+        Self {
+            office: names.office.clone(),
+            chunks: names.chunks.clone(),
+            sessions: names.sessions.clone(),
+            waiters: names.lock_waiters.clone(),
+            fencing: Rc::default(),
+        }
     }
 
     async fn fence_and_record(self, session: SessionId, progress: Rc<Progress>) {
         let fenced = self.fence(session).await;
+        self.waiters.wake_all();
         progress.record(&fenced);
         if let Err(error) = fenced {
             tracing::warn!(event = "session_not_fenced", %error, "a chunk that an ended lock session could write to is still open");

@@ -4,6 +4,8 @@
 mod change;
 mod eviction;
 mod fencing;
+mod lock_queue;
+mod lock_waiters;
 mod open_files;
 mod path_locks;
 mod quota;
@@ -23,6 +25,7 @@ use crate::repair::Garbage;
 use crate::tokens::Tokens;
 use eviction::Evictions;
 pub use fencing::EndSessions;
+use lock_waiters::LockWaiters;
 use path_locks::PathLocks;
 use quota::Quotas;
 use sessions::LockSessions;
@@ -36,6 +39,7 @@ pub struct Names {
     quotas: Quotas,
     evictions: Evictions,
     sessions: Rc<LockSessions>,
+    lock_waiters: Rc<LockWaiters>,
     /// The nodes and chunks that one log entry of a snapshot copies.
     snapshot_steps: u32,
 }
@@ -53,6 +57,7 @@ impl Names {
             paths: PathLocks::new(chunks.clone()),
             quotas: Quotas::new(chunks.clone()),
             evictions: Evictions::new(office.clone(), sessions.clone(), garbage.clone()),
+            lock_waiters: LockWaiters::new(office.clone()),
             office,
             chunks,
             garbage,
@@ -66,7 +71,11 @@ impl Names {
         &self.sessions
     }
 
-    /// For the reply to a change, and the log position after it. The change was made, even if the node
+    pub fn lock_waiters(&self) -> &Rc<LockWaiters> {
+        &self.lock_waiters
+    }
+
+    /// The node for the reply to a change, and the log position after it. The change was made, even if the node
     /// has been reclaimed since.
     fn changed_node(&self, id: FileId) -> (NodeInfo, u64) {
         let state = self.office.state();

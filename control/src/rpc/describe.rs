@@ -68,6 +68,7 @@ described! {
     }, |reply, it| it.file = reply.info.id;
     ExtendedCall: |call| ("extended", of(&call.node));
     TestLockCall: |call| ("testLock", of(&NodeRef::Id(call.file)));
+    AwaitLockCall: |call| ("awaitLock", of(&NodeRef::Id(call.file)));
     RenewCall: |_| ("renew", Subject::default());
     StatusCall: |_| ("status", Subject::default());
     ListTrashCall: |_| ("listTrash", Subject::default());

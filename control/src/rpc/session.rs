@@ -162,6 +162,8 @@ impl session::Server for Session {
             master.leader()?.names().release(&it.visitor, call).await.map(|()| ReleaseReply {});
         test_lock(TestLockParams, TestLockResults) 0 |it, master, call: TestLockCall|
             master.leader()?.names().sessions().test_lock(&it.visitor, call).await;
+        await_lock(AwaitLockParams, AwaitLockResults) 0 |it, master, call: AwaitLockCall|
+            master.leader()?.names().lock_waiters().await_lock(&it.visitor, call).await;
         renew(RenewParams, RenewResults) 0 |it, master, call: RenewCall|
             master.leader()?.names().sessions().renew(&it.visitor, call).await;
         administer(AdministerParams, AdministerResults) 0 |it, master, call: AdministerCall|

@@ -68,7 +68,7 @@ pub use record::ChunkRecord;
 pub use regroup::RUN_PAUSE_MAX_MS;
 pub use replies::REPLIES_MAX;
 use replies::Replies;
-use sessions::Sessions;
+pub use sessions::{Sessions, locks_conflict};
 pub use snapshot::SNAPSHOTS_MAX;
 
 pub const ROOT: FileId = FileId(1);

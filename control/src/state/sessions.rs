@@ -17,8 +17,11 @@ pub struct Sessions {
     count: usize,
 }
 
-fn meet(one: &Lock, other: &Lock) -> bool {
-    one.flock == other.flock && one.start <= other.last && other.start <= one.last
+/// Whether two owners cannot hold these at once.
+pub fn locks_conflict(one: &Lock, other: &Lock) -> bool {
+    let modes = [one.mode, other.mode];
+    let meet = one.flock == other.flock && one.start <= other.last && other.start <= one.last;
+    meet && modes.contains(&LockMode::Exclusive) && !modes.contains(&LockMode::None)
 }
 
 /// What an owner holds once `new` has replaced its part of `old`. Neighbours of one mode are joined.
@@ -107,20 +110,28 @@ impl Sessions {
         }
     }
 
+    /// The locks of other owners that are in the way of `wanted`.
+    pub fn conflicts(
+        &self,
+        file: FileId,
+        session: SessionId,
+        wanted: &Lock,
+    ) -> impl Iterator<Item = (SessionId, Lock)> {
+        self.locks.get(&file).into_iter().flatten().copied().filter(move |(holder, held)| {
+            (*holder, held.owner) != (session, wanted.owner) && locks_conflict(held, wanted)
+        })
+    }
+
+    /// One of [`Self::conflicts`], without its owner.
     pub fn conflict(&self, file: FileId, session: SessionId, wanted: &Lock) -> Option<Lock> {
-        let clashes = |held: &Lock| match wanted.mode {
-            LockMode::None => false,
-            LockMode::Shared => held.mode == LockMode::Exclusive,
-            LockMode::Exclusive => true,
-        };
-        let mut others = self
-            .locks
-            .get(&file)?
-            .iter()
-            .filter(|(holder, held)| (*holder, held.owner) != (session, wanted.owner));
-        others
-            .find(|(_, held)| meet(held, wanted) && clashes(held))
-            .map(|(_, held)| Lock { owner: 0, ..*held })
+        self.conflicts(file, session, wanted).next().map(|(_, held)| Lock { owner: 0, ..held })
+    }
+
+    /// Whether the owner of `lock` holds any of that kind on the file.
+    pub fn has_lock(&self, file: FileId, session: SessionId, lock: &Lock) -> bool {
+        self.locks.get(&file).into_iter().flatten().any(|(holder, held)| {
+            (*holder, held.owner, held.flock) == (session, lock.owner, lock.flock)
+        })
     }
 
     pub(super) fn lock(&mut self, file: FileId, session: SessionId, wanted: Lock) -> Result<()> {

@@ -46,6 +46,8 @@ pub enum ErrorKind {
     CrossesQuota,
     /// Another owner's lock is in the way.
     Locked,
+    /// The wait for a lock would never end, because its holder waits for one of the caller's.
+    Deadlock,
     /// The lock session has expired or was ended.
     SessionEnded,
     /// A path leads through more than 40 symbolic links.
@@ -167,6 +169,7 @@ impl From<Error> for io::Error {
             ErrorKind::ReadOnly => io::ErrorKind::ReadOnlyFilesystem,
             ErrorKind::CrossesQuota => io::ErrorKind::CrossesDevices,
             ErrorKind::Locked => io::ErrorKind::WouldBlock,
+            ErrorKind::Deadlock => io::ErrorKind::Deadlock,
             ErrorKind::SessionEnded
             | ErrorKind::UnknownOutcome
             | ErrorKind::Aborted

@@ -6,14 +6,21 @@ use std::time::Duration;
 use bytes::Bytes;
 use gfs_host::{Backoff, Instant, now, timeout_at};
 use gfs_schema::master::{
-    AdministerCall, Change, ChangeCall, ClusterInfo, LeaseCall, Location, NodeInfo, NodeRef, Order,
-    RequestId, SnapshotCall, StatCall, StatusCall, TruncateCall,
+    AdministerCall, AwaitLockCall, AwaitLockReply, Change, ChangeCall, ClusterInfo, LeaseCall,
+    Location, NodeInfo, NodeRef, Order, RequestId, SnapshotCall, StatCall, StatusCall,
+    TestLockCall, TruncateCall,
 };
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry, level};
 use gfs_wire::{Login, MasterLink, Security};
+use tokio::sync::Semaphore;
 
 use crate::Config;
 use crate::session::backoff;
+
+/// Waits for locks take at most half of a link's calls, so that the holders can still unlock.
+const LOCK_WAITS_MAX: usize = 128;
+/// Any further waiter asks this often, and so does each one below level 2.
+const LOCK_POLL_PAUSE: Duration = Duration::from_millis(50);
 
 pub struct Master {
     link: MasterLink,
@@ -27,6 +34,7 @@ pub struct Master {
     position: Cell<u64>,
     /// The highest feature level that the master has stated.
     level: Cell<u32>,
+    lock_waits: Semaphore,
 }
 
 struct Failed {
@@ -79,6 +87,7 @@ impl Master {
             sequence: Cell::new(0),
             position: Cell::new(0),
             level: Cell::new(0),
+            lock_waits: Semaphore::new(LOCK_WAITS_MAX),
         }
     }
 
@@ -137,6 +146,30 @@ impl Master {
             let found = self.persist(&self.link, &stat, deadline, is_final).await;
             call.truncations = found.map_err(|failed| failed.error)?.info.truncations;
         }
+    }
+
+    /// Below level 2 the master may have no queue of waiters, so this only tests the lock.
+    pub async fn await_lock(
+        &self,
+        mut call: AwaitLockCall,
+        deadline: impl Fn() -> Instant,
+    ) -> Result<AwaitLockReply> {
+        if level::stated(self.level.get()) < 2 {
+            if call.wait_ms > 0 {
+                gfs_host::sleep(LOCK_POLL_PAUSE).await;
+            }
+            let test = TestLockCall { file: call.file, lock: call.lock };
+            let has_turn = self.call(&test, deadline()).await?.conflict.is_none();
+            return Ok(AwaitLockReply { has_turn, deadlock: false });
+        }
+        let slot = self.lock_waits.try_acquire();
+        if slot.is_err() && call.wait_ms > 0 {
+            gfs_host::sleep(LOCK_POLL_PAUSE).await;
+            call.wait_ms = 0;
+        }
+        let half_ms = ((deadline() - now()) / 2).as_millis();
+        call.wait_ms = call.wait_ms.min(half_ms.try_into().unwrap_or(u32::MAX));
+        self.call(&call, deadline()).await
     }
 
     /// Refuses `what` below the level `needed`, where an older master could misread its calls.

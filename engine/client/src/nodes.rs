@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use gfs_schema::limits::EXTENDED_BYTES_MAX;
-use gfs_schema::master::{self, Change, ExtendedCall, NodeRef, RenewCall, TestLockCall};
+use gfs_schema::master::{
+    self, AwaitLockCall, AwaitLockReply, Change, ExtendedCall, NodeRef, RenewCall, TestLockCall,
+};
 use gfs_schema::{FileId, SessionId};
 
 use crate::client::checked;
@@ -183,6 +185,34 @@ impl Client {
     /// before you unlock it, and refresh it after you lock it.
     pub async fn lock(&self, file: FileId, lock: Lock) -> Result<()> {
         self.change(&label(file), Change::Lock { file, lock: lock.on_wire() }).await.map(drop)
+    }
+
+    /// Waits in line for a lock, for at most `patience` or 5 s, and tells whether it is the caller's turn to
+    /// call [`Self::lock`]. The place in the line is kept for a second after each call. Whoever does not
+    /// wait can still take the lock first. The last to join a circle of waiters for locks of the `fcntl`
+    /// kind gets [`ErrorKind::Deadlock`]. Below feature level 2 there is no order, and no such error.
+    pub async fn await_lock(&self, file: FileId, lock: Lock, patience: Duration) -> Result<bool> {
+        let wait_ms = patience.as_millis().try_into().unwrap_or(u32::MAX);
+        let call = AwaitLockCall { file, lock: lock.on_wire(), wait_ms, leave: false };
+        let reply = self.ask_lock_queue(call).await?;
+        if reply.deadlock {
+            let cause = "the lock's holder waits for one of the caller's";
+            return Err(Error::new(ErrorKind::Deadlock, cause).at(&label(file)));
+        }
+        Ok(reply.has_turn)
+    }
+
+    /// Gives up the place that [`Self::await_lock`] has taken, so that later waiters are not held up.
+    pub async fn stop_awaiting_lock(&self, file: FileId, lock: Lock) -> Result<()> {
+        let call = AwaitLockCall { file, lock: lock.on_wire(), wait_ms: 0, leave: true };
+        self.ask_lock_queue(call).await.map(drop)
+    }
+
+    async fn ask_lock_queue(&self, call: AwaitLockCall) -> Result<AwaitLockReply> {
+        let reply = self.remote.query(move |session| async move {
+            Ok(session.master.await_lock(call, || session.deadline()).await?)
+        });
+        reply.await
     }
 
     /// Returns one lock that conflicts with `lock`, if there is any.

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import itertools
 import mmap
 import os
 import struct
@@ -11,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from mount.mounting import paused
+from mount.program import Program
 from support import eventually
 
 
@@ -84,6 +86,52 @@ def test_a_close_drops_no_lock_of_the_next_descriptor(one, files):
             fcntl.fcntl(file, fcntl.F_OFD_SETLKW, whole)
             assert not takes(fcntl.flock, files[1], fcntl.LOCK_EX)
             assert not takes(fcntl.lockf, files[1], fcntl.LOCK_EX)
+
+
+def test_two_mounts_that_lock_in_a_loop_take_turns(files):
+    turns = []
+
+    def take_turns(file):
+        while len(turns) < 30:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            turns.append(file)
+            subprocess.run(["sync", file.name], check=True)
+            fcntl.flock(file, fcntl.LOCK_UN)
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(take_turns, files))
+    # One may have a few turns before the other has begun.
+    assert sum(one is not other for one, other in itertools.pairwise(turns)) >= 15
+
+
+def test_one_of_two_that_wait_for_each_other_hears_of_the_deadlock(one, other, files):
+    with Program(one.path) as first, Program(other.path) as second:
+        for byte, program in enumerate([first, second]):
+            program.run(f"file = open('file', 'rb+'); fcntl.lockf(file, fcntl.LOCK_EX, 1, {byte})")
+        for byte, program in enumerate([second, first]):
+            program.begin(f"fcntl.lockf(file, fcntl.LOCK_EX, 1, {byte})")
+
+        def finish(program):
+            result = program.result()
+            program.run("file.close()")
+            return result
+
+        with ThreadPoolExecutor() as pool:
+            assert set(pool.map(finish, [first, second])) == {None, errno.errorcode[errno.EDEADLK]}
+
+
+def test_a_reader_whose_timer_rings_all_the_time_passes_a_waiting_writer(one, other, files):
+    fcntl.flock(files[0], fcntl.LOCK_SH)
+    with Program(other.path) as writer, Program(one.path) as reader:
+        reader.run("import signal; signal.signal(signal.SIGALRM, lambda *_: None)")
+        writer.run("file = open('file')")
+        writer.begin("fcntl.flock(file, fcntl.LOCK_EX)")
+        reader.run("signal.setitimer(signal.ITIMER_REAL, 0.1, 0.1); file = open('file')")
+        for mode in ["LOCK_SH", "LOCK_UN"] * 2:
+            reader.run(f"fcntl.flock(file, fcntl.{mode})")
+        reader.run("signal.setitimer(signal.ITIMER_REAL, 0)")
+        fcntl.flock(files[0], fcntl.LOCK_UN)
+        assert writer.result() is None
 
 
 def test_a_signal_ends_a_wait(files):

@@ -13,6 +13,7 @@ mod health;
 mod jobs;
 mod levels;
 mod load;
+mod lock_order;
 mod master;
 mod members;
 mod permissions;

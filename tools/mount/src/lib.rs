@@ -32,6 +32,7 @@ mod kernel;
 mod kernel_check;
 mod kernel_view;
 mod listing;
+mod lock_wait;
 mod locks;
 mod lookup;
 mod names;

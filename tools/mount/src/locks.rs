@@ -14,13 +14,14 @@ use crate::handle::Handle;
 use crate::holders::{Acquisition, owner};
 use crate::interrupt::killed;
 use crate::kernel_view::Need;
+use crate::lock_wait::LockWait;
 use crate::open_file::OpenFile;
 use crate::process::Status;
 use crate::shared::{Shared, io_error, locked};
 
 pub const LAST_BYTE: u64 = i64::MAX as u64;
-/// The shortest and the longest pause between a waiter's attempts. Each pause doubles the last.
-const PAUSES: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(100));
+/// The shortest and the longest pause of a waiter that is refused the lock in its turn.
+const PAUSES: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(500));
 
 pub fn range(owner: LockOwner, kind: LockType, start: u64, last: u64) -> Lock {
     let mode = match kind {
@@ -87,27 +88,46 @@ impl Locker {
         }
     }
 
-    /// Any signal ends the wait for another holder, and the kernel restarts that if the program wishes.
     pub async fn lock(&self, context: &RequestContext, lock: Lock, waits: bool) -> Result<()> {
         let change = async |lock| {
             let changing = self.clone().change_lock(context.pid(), lock);
             self.shared.abandoned.finish(killed(context), false, changing).await
         };
-        let mut pause = PAUSES.0;
-        loop {
-            match change(lock).await {
-                Err(refusal) if refusal == Errno::EAGAIN && waits => {}
-                outcome => return outcome,
+        let is_refusal = |outcome: &Result<()>| *outcome == Err(Errno::EAGAIN);
+        if !waits || lock.mode == LockMode::None {
+            return change(lock).await;
+        }
+        // An owner that changes a lock of its own goes before the waiters.
+        if self.acquisition(&lock).is_some() {
+            let outcome = change(lock).await;
+            if !is_refusal(&outcome) {
+                return outcome;
             }
             if lock.flock {
                 // As on a local disk, two that both wait to upgrade must not hold each other up.
                 change(lock.mode(LockMode::None)).await?;
             }
-            while context.interruptible(self.test_lock(lock)).await??.is_some() {
+        }
+        self.file().check_locks(&self.shared)?;
+        let caller = self.handle.caller().clone();
+        let wait = LockWait::new(self.shared.clone(), caller, self.file().id(), lock);
+        let taken = async {
+            let mut pause = PAUSES.0;
+            loop {
+                wait.until_turn(context).await?;
+                let outcome = change(lock).await;
+                if !is_refusal(&outcome) {
+                    return outcome;
+                }
                 context.interruptible(tokio::time::sleep(pause)).await?;
                 pause = (2 * pause).min(PAUSES.1);
             }
+        };
+        let outcome = taken.await;
+        if outcome.is_err() {
+            wait.give_up();
         }
+        outcome
     }
 
     async fn change_lock(self, thread: u32, lock: Lock) -> Result<()> {

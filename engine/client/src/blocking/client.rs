@@ -120,6 +120,8 @@ impl Client {
         fn end_session(session: SessionId) -> ();
         fn check_session(session: SessionId) -> ();
         fn lock(file: FileId, lock: Lock) -> ();
+        fn await_lock(file: FileId, lock: Lock, patience: Duration) -> bool;
+        fn stop_awaiting_lock(file: FileId, lock: Lock) -> ();
         fn test_lock(file: FileId, lock: Lock) -> Option<Lock>;
         #[doc(hidden)] fn look_up(path: impl AsRef<[u8]>, follow: bool) -> Metadata;
         #[doc(hidden)] fn locate(path: impl AsRef<[u8]>) -> Vec<Location>;
