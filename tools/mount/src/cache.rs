@@ -13,15 +13,15 @@ use crate::inodes::{Entry, Inode};
 use crate::kernel_view::{Moment, Need, Request, Stat};
 use crate::shared::Shared;
 
-/// How long the kernel may use attributes without asking again.
+/// How long the kernel may use attributes without asking again, unless `ttl` is longer.
 pub const CACHE_TIME: Duration = Duration::from_secs(1);
 
-/// An answer that a later one has overtaken must not be cached.
-fn cache_time(inode: &Inode, found: &Metadata) -> Duration {
-    if inode.view().is_latest(Stat::of(found)) { CACHE_TIME } else { Duration::ZERO }
-}
-
 impl Shared {
+    /// An answer that a later one has overtaken must not be cached.
+    fn cache_time(&self, inode: &Inode, found: &Metadata) -> Duration {
+        if inode.view().is_latest(Stat::of(found)) { self.attribute_time() } else { Duration::ZERO }
+    }
+
     /// Describes a request for attributes that has just arrived.
     pub fn request(&self, context: &RequestContext) -> Request {
         Request { thread: context.pid(), arrived: self.inodes.now(), is_change: false }
@@ -32,7 +32,7 @@ impl Shared {
         Request { is_change: true, ..self.request(context) }
     }
 
-    /// The kernel may not cache the name, since another machine can give it to another node at any time.
+    /// By default the kernel may not cache the name, since another machine can give it to another node.
     pub fn entry_reply(
         &self,
         entry: Entry<'_>,
@@ -44,9 +44,9 @@ impl Shared {
         // fuser puts the inode's number into these attributes. A program must never see a spare one,
         // so the kernel has to ask for them again.
         let time =
-            if inode.has_spare_number() { Duration::ZERO } else { cache_time(&inode, found) };
+            if inode.has_spare_number() { Duration::ZERO } else { self.cache_time(&inode, found) };
         let attributes = file_attr(inode.number(), found);
-        (EntryResponse::new(time, Duration::ZERO, attributes, Generation(0)), inode)
+        (EntryResponse::new(time, self.name_time(entry.1), attributes, Generation(0)), inode)
     }
 
     pub fn attribute_reply(
@@ -55,7 +55,8 @@ impl Shared {
         found: &Metadata,
         request: Request,
     ) -> AttrResponse {
-        let time = self.inodes.get(ino).map_or(CACHE_TIME, |it| cache_time(&it, found));
+        let time =
+            self.inodes.get(ino).map_or(self.attribute_time(), |it| self.cache_time(&it, found));
         self.attribute_reply_for(time, ino, found, request)
     }
 

@@ -20,7 +20,7 @@ use crate::interrupt::{poll_until_killed, unless_killed};
 use crate::kernel_view::Need;
 use crate::listing::Listing;
 use crate::locks::Locker;
-use crate::lookup::look_up;
+use crate::lookup::{confirm_name, look_up};
 use crate::names::New;
 use crate::shared::Shared;
 use crate::{kernel_check, locks, space};
@@ -207,7 +207,7 @@ impl AsyncFilesystem for Filesystem {
         self.0.link(context, self.0.id(ino), (parent, name)).await
     }
 
-    /// A look-up has just fetched the size, so this asks no server. The kernel drops the file's pages itself.
+    /// A look-up has just fetched the size, unless names are cached. The kernel drops the file's pages itself.
     async fn open(
         &self,
         context: &RequestContext,
@@ -217,7 +217,13 @@ impl AsyncFilesystem for Filesystem {
     ) -> Result<OpenResponse> {
         let inode = self.0.inodes.get(ino).ok_or(Errno::ESTALE)?;
         inode.view().note_request(context.pid());
-        unless_killed(context, self.0.update_kernel(inode.clone(), Need::Size)).await?;
+        let update = async {
+            match self.0.caches_names() {
+                true => confirm_name(&self.0, context, inode.clone()).await,
+                false => self.0.update_kernel(inode.clone(), Need::Size).await,
+            }
+        };
+        unless_killed(context, update).await?;
         Ok(open_reply(&*Handle::open(&self.0, context, inode, flags)?))
     }
 

@@ -57,6 +57,8 @@ struct Known {
     /// Where the kernel last found it.
     entry: OwnedEntry,
     lookups: u64,
+    /// The thread that was last told that `entry` is out of date.
+    warned_thread: Option<u32>,
 }
 
 #[derive(Default)]
@@ -91,13 +93,17 @@ impl Table {
         }
         let view = KernelView::new(found.kind, Stat::of(found), asked).into();
         let inode = Arc::new(Inode { number, view, notifying: Arc::default() });
-        self.known.insert(number, Known { id: found.id, inode, entry: owned(entry), lookups: 0 });
+        self.known.insert(
+            number,
+            Known { id: found.id, inode, entry: owned(entry), lookups: 0, warned_thread: None },
+        );
         number
     }
 
     fn set_entry(&mut self, number: INodeNo, entry: Entry<'_>, is_directory: bool) -> &mut Known {
         let known = self.known.get_mut(&number).expect("the caller has found it");
         let old = std::mem::replace(&mut known.entry, owned(entry));
+        known.warned_thread = None;
         if self.directories.get(&old) == Some(&number) {
             self.directories.remove(&old);
         }
@@ -159,6 +165,15 @@ impl Inodes {
     /// Where the kernel last found an inode.
     pub fn entry_of(&self, number: INodeNo) -> Option<OwnedEntry> {
         locked(&self.table).known.get(&number).map(|it| it.entry.clone())
+    }
+
+    /// Whether the thread has yet to be told that this inode's entry is out of date. If it comes back at
+    /// once, it has reached the inode in another way, such as through `/proc/self/fd`.
+    pub fn must_warn(&self, number: INodeNo, thread: u32) -> bool {
+        locked(&self.table).known.get_mut(&number).is_some_and(|known| {
+            known.warned_thread = (known.warned_thread != Some(thread)).then_some(thread);
+            known.warned_thread.is_some()
+        })
     }
 
     /// Counts a reply with this entry, and returns the inode that the reply must name.

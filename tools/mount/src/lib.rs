@@ -49,6 +49,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use fuser::asynchronous::AsyncAdapter;
 use fuser::{MountOption, SessionACL, SessionUnmounter};
@@ -73,11 +74,17 @@ pub struct Options {
     flags: Vec<MountOption>,
     is_shared: bool,
     uses_page_cache: bool,
+    /// How long the kernel may cache names.
+    ttl: Duration,
 }
 
 impl Options {
     /// Takes one option as `mount -o` spells it.
     pub fn set(&mut self, word: &str) -> Result<(), String> {
+        if let Some(time) = word.strip_prefix("ttl=") {
+            self.ttl = gfs_settings::parse_duration(time).map_err(|why| format!("ttl: {why}"))?;
+            return Ok(());
+        }
         let flag = match word {
             "ro" => MountOption::RO,
             "dev" => MountOption::Dev,
@@ -99,7 +106,7 @@ impl Options {
             _ => {
                 return Err(format!(
                     "no such option as `{word}`: there are allow_other, cache, ro, dev, suid, \
-                     noexec, sync and root=PATH"
+                     noexec, sync, root=PATH and ttl=TIME"
                 ));
             }
         };

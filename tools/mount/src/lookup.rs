@@ -1,13 +1,15 @@
-//! Looking a name up. The kernel does so for each name in a path, at each use.
+//! Looking a name up. The kernel does so for each name in a path, at each use unless
+//! the option `ttl` lets it cache them.
 
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use fuser::Errno;
 use fuser::asynchronous::{EntryResponse, RequestContext, Result};
+use fuser::{Errno, Generation, INodeNo};
 use gfs_client::{Client, Metadata};
 
-use crate::convert::errno;
-use crate::inodes::Entry;
+use crate::convert::{errno, file_attr};
+use crate::inodes::{Entry, Inode};
 use crate::kernel_view::{LookupPlan, Moment, Need};
 use crate::shared::Shared;
 
@@ -17,7 +19,14 @@ pub async fn look_up(
     entry: Entry<'_>,
 ) -> Result<EntryResponse> {
     let (path, request, began) = (shared.path(entry)?, shared.request(context), Instant::now());
-    let (found, asked) = fetch(shared, &shared.client(context).await?, &path).await?;
+    let (found, asked) = match fetch(shared, &shared.client(context).await?, &path).await {
+        Err(refusal) if refusal == Errno::ENOENT && shared.caches_names() => {
+            // The inode number 0 tells the kernel that it may cache the absence.
+            let (none, time) = (file_attr(INodeNo(0), &shared.root), shared.name_time(entry.1));
+            return Ok(EntryResponse::new(Duration::ZERO, time, none, Generation(0)));
+        }
+        fetched => fetched?,
+    };
     let file = found.is_file().then_some(found.id);
     let may_repeat = shared.repeats.note_lookup(request.thread, file);
     if let Some(inode) = shared.inodes.find(entry, &found)
@@ -39,6 +48,26 @@ pub async fn look_up(
         inode.has_spare_number() || inode.view().was_invalidated_since(request.arrived);
     shared.directories.keep(&found, began, context.uid().filter(|_| asks_again));
     Ok(reply)
+}
+
+/// Stands in for the look-up before an opening, where the kernel has cached the name. If that leads
+/// elsewhere now, `ESTALE` makes the kernel look the whole path up again.
+pub async fn confirm_name(
+    shared: &Shared,
+    context: &RequestContext,
+    inode: Arc<Inode>,
+) -> Result<()> {
+    let (client, ino) = (shared.client(context).await?, inode.number());
+    let (parent, name) = shared.inodes.entry_of(ino).ok_or(Errno::ESTALE)?;
+    match fetch(shared, &client, &shared.path((parent, &name))?).await {
+        Ok((found, asked)) if found.id == shared.id(ino) => {
+            shared.observe(&inode, &found, asked).await?;
+            shared.update_kernel(inode, Need::Size).await
+        }
+        Err(failure) if failure == Errno::EIO => Err(failure),
+        _ if shared.inodes.must_warn(ino, context.pid()) => Err(Errno::ESTALE),
+        _ => shared.stat(&client, ino, Need::Size).await.map(drop),
+    }
 }
 
 /// As [`Shared::fetch`], by path. Only the answer tells which file's writes to wait for, so it asks a

@@ -67,8 +67,14 @@ impl Shared {
         mode: Mode,
         flags: OpenFlags,
     ) -> Result<(EntryResponse, Arc<Handle>)> {
-        let new = if flags.0 & libc::O_EXCL != 0 { NewNode::File } else { NewNode::FileIfAbsent };
-        let mut found = self.make_node(context, entry, New::Plain(new), mode).await?;
+        let is_exclusive = flags.0 & libc::O_EXCL != 0;
+        // A cached absence may be old, so whatever has the name by now must be opened as any other node.
+        let new =
+            if is_exclusive || self.caches_names() { NewNode::File } else { NewNode::FileIfAbsent };
+        let mut found = match self.make_node(context, entry, New::Plain(new), mode).await {
+            Err(refusal) if refusal == Errno::EEXIST && !is_exclusive => return Err(Errno::ESTALE),
+            made => made?,
+        };
         // Another machine may have made the file since the kernel looked. The kernel checks no mode after
         // a creation, so ESTALE makes it look the file up again and open it with the usual checks.
         if new == NewNode::FileIfAbsent

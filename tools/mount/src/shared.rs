@@ -6,6 +6,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Duration;
 
 use fuser::asynchronous::{RequestContext, Result};
 use fuser::{Errno, INodeNo};
@@ -13,6 +14,7 @@ use gfs_client::limits::NAME_BYTES_MAX;
 use gfs_client::{Client, Config, FileId, Metadata, SessionId, path_in};
 
 use crate::Options;
+use crate::cache::CACHE_TIME;
 use crate::clients::{Caller, Clients};
 use crate::directory_cache::DirectoryCache;
 use crate::fencing::Processes;
@@ -25,7 +27,7 @@ use crate::kernel_check::Checker;
 use crate::listing::Listings;
 use crate::repeats::Repeats;
 use crate::session::Session;
-use crate::sqlite::Claims;
+use crate::sqlite::{self, Claims};
 
 pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -48,6 +50,8 @@ pub struct Shared {
     pub checker: Checker,
     /// Whether handles that do not append use the page cache.
     pub uses_page_cache: AtomicBool,
+    /// How long the kernel may cache names. It is zero unless the user has asked for more.
+    ttl: Duration,
     pub inodes: Inodes,
     pub repeats: Repeats,
     pub directories: DirectoryCache,
@@ -79,6 +83,7 @@ impl Shared {
             device: OnceLock::new(),
             checker: Checker::default(),
             uses_page_cache: options.uses_page_cache.into(),
+            ttl: options.ttl,
             repeats: Repeats::default(),
             directories: DirectoryCache::default(),
             handles: Handles::default(),
@@ -92,6 +97,20 @@ impl Shared {
 
     pub fn kernel(&self) -> Result<&Kernel> {
         self.kernel.get().ok_or_else(|| io_error("the mount has not started"))
+    }
+
+    pub fn caches_names(&self) -> bool {
+        !self.ttl.is_zero()
+    }
+
+    /// How long the kernel may take this name to lead where it does now, or nowhere.
+    pub fn name_time(&self, name: &OsStr) -> Duration {
+        if sqlite::is_beside_database(name) { Duration::ZERO } else { self.ttl }
+    }
+
+    /// How long the kernel may use attributes without asking again.
+    pub fn attribute_time(&self) -> Duration {
+        self.ttl.max(CACHE_TIME)
     }
 
     pub fn id(&self, ino: INodeNo) -> FileId {

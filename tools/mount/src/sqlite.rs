@@ -35,6 +35,11 @@ impl Sidecar {
     }
 }
 
+/// SQLite decides by the presence of these files whether a database needs recovery.
+pub fn is_beside_database(name: &OsStr) -> bool {
+    Sidecar::named(name).is_some() || name.as_bytes().ends_with(b"-journal")
+}
+
 /// The indexes that this mount has claimed, with the session in which it did.
 #[derive(Default)]
 pub struct Claims(Mutex<BTreeMap<FileId, SessionId>>);
