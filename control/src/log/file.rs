@@ -1,11 +1,12 @@
 //! The log file: reading it back, adding to it, and replacing it by a shorter one.
 
 use std::io;
+use std::io::ErrorKind::{QuotaExceeded, StorageFull};
 use std::rc::Rc;
 
-use gfs_groups::{End, Scanner, Step, Writer};
-use gfs_host::Logged;
+use gfs_groups::{End, MARKER_BYTES, RECORD_PREFIX_BYTES, Scanner, Step, Writer, group_bytes};
 use gfs_host::fs::File;
+use gfs_host::{ALIGNMENT, Buffer, Logged};
 use gfs_schema::{Error, Result};
 
 use super::contents::Contents;
@@ -15,6 +16,8 @@ const KIND: &str = "log";
 /// A group takes no further record once it has this much.
 const GROUP_BYTES: usize = 1 << 20;
 const RECORDS_PER_TURN: usize = 1024;
+/// The file grows by a quarter at a time, and by at most this much.
+const GROWTH_BYTES_MAX: u64 = 1 << 20;
 
 /// Counts the files that the log has had. The highest one in the folder is the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -71,6 +74,8 @@ pub struct LogFile {
     folder: Rc<Folder>,
     generation: Generation,
     writer: Writer,
+    /// How far zeros were written ahead of the groups.
+    zeroed_bytes: u64,
 }
 
 /// A synced file that is not the log yet.
@@ -94,7 +99,9 @@ impl Successor {
             io::Result::Ok(writer)
         };
         match written.await {
-            Ok(writer) => Ok(Self(LogFile { folder: folder.clone(), generation, writer })),
+            Ok(writer) => {
+                Ok(Self(LogFile { folder: folder.clone(), generation, writer, zeroed_bytes: 0 }))
+            }
             Err(error) => {
                 folder.abandon(KIND).await.or_debug("cannot remove an unfinished log file");
                 Err(folder.io_error(&generation.name(), &error))
@@ -145,9 +152,31 @@ impl LogFile {
     /// After a failure only [`Self::repeat`] may follow.
     pub async fn append(&mut self, records: &[Vec<u8>]) -> Result<()> {
         for group in in_groups(records) {
-            self.writer.append_to_synced(group).await.map_err(|error| self.error(&error))?;
+            self.append_group(group).await.map_err(|error| self.error(&error))?;
         }
         Ok(())
+    }
+
+    /// A sync that extends a file must also write the file system's metadata. So a group that extends
+    /// this one brings zeros behind it, which the next groups only overwrite.
+    async fn append_group(&mut self, group: &[Vec<u8>]) -> io::Result<()> {
+        let size = group_bytes(group.iter().map(|it| RECORD_PREFIX_BYTES + it.len()).sum());
+        let end = self.bytes() + size + MARKER_BYTES;
+        let growth = (end / 4).min(GROWTH_BYTES_MAX) as usize / ALIGNMENT * ALIGNMENT;
+        // Large groups gain too little from the zeros to have their room written twice.
+        if end <= self.zeroed_bytes || (growth as u64) < 4 * size {
+            return self.writer.append_to_synced(group).await;
+        }
+        self.zeroed_bytes = end + growth as u64;
+        let start = self.bytes() + MARKER_BYTES;
+        let mut zeros = Buffer::with_capacity((self.zeroed_bytes - start) as usize);
+        zeros.resize((self.zeroed_bytes - start) as usize);
+        match self.writer.file().write_at(start, vec![zeros.freeze()]).await {
+            // The group itself may still fit.
+            Err(error) if matches!(error.kind(), StorageFull | QuotaExceeded) => {}
+            written => written?,
+        }
+        self.writer.append(group).await
     }
 
     /// Adds an empty group. Damage to the last real one then cannot pass for an interrupted write.

@@ -102,6 +102,32 @@ fn writes_that_fail_from_any_step_on_lose_nothing_acknowledged() {
 }
 
 #[test]
+fn a_power_cut_while_zeros_are_written_ahead_loses_nothing_acknowledged() {
+    for changes in 1.. {
+        let (rig, acknowledged, growths) = (Rig::new(changes), Cell::new(0), Cell::new(0));
+        let machine = rig.machine.clone();
+        rig.disk.after_changes(changes, move || machine.cut_power());
+        let finished = rig.machine.try_block_on(async {
+            let log = lead(NEVER).await.unwrap();
+            let length = || rig.machine.file_length(rig.file("log"));
+            for number in 0..60 {
+                let before = length();
+                create(&log, number).await.unwrap();
+                acknowledged.set(number + 1);
+                growths.update(|count| count + u32::from(length() != before));
+            }
+        });
+        rig.disk.cancel_action();
+        rig.power_cycle();
+        let found = rig.reopen().unwrap();
+        assert!(found == first(found.len() as u32) && found.len() as u32 >= acknowledged.get());
+        if finished.is_some() {
+            return assert!(growths.get() < 30, "the file grew {growths:?} times");
+        }
+    }
+}
+
+#[test]
 fn an_interrupted_format_is_whole_or_no_master_at_all() {
     for changes in 1.. {
         let rig = Rig::blank(changes);
