@@ -27,8 +27,8 @@ use gfs_host::Logged;
 
 use report::Report;
 use workloads::{
-    append, calibrate, connections, failover, files, follow, master, pipeline, python, read,
-    replay, restart, write,
+    append, calibrate, connections, everyday, failover, files, follow, master, pipeline, python,
+    read, replay, restart, write,
 };
 
 /// Measures gfs on throwaway clusters on this machine. With no command it runs `all`.
@@ -75,6 +75,8 @@ enum Compared {
 enum Command {
     #[command(flatten)]
     Compared(Compared),
+    /// tar, ls, cat, git, dd and rm on a tree of small files, through a mount. It needs root
+    Everyday(everyday::Options),
     /// Section 6.1 of the paper on its own network, made of namespaces. It needs root
     Paper(paper::Options),
     /// Section 6.1 on a cluster that exists, with load from several hosts
@@ -128,6 +130,7 @@ impl Command {
     fn mount(&self) -> Option<&Path> {
         match self {
             Self::Compared(compared) => compared.options().mount.as_deref(),
+            Self::Everyday(options) => options.mount.as_deref(),
             _ => None,
         }
     }
@@ -135,6 +138,7 @@ impl Command {
     fn run(self, dir: &Path, json: bool) -> Result<()> {
         match self {
             Self::Compared(compared) => compared.run(dir, json),
+            Self::Everyday(options) => everyday::run(dir, &options)?.print(json),
             Self::Paper(options) => paper::on_testbed(dir, &options, json),
             Self::Cluster(options) => paper::on_cluster(&options, json),
             Self::Recovery(options) => paper::recovery::run(dir, &options)?.print(json),

@@ -28,6 +28,10 @@ impl Mount {
         mount.settle().map(|()| mount)
     }
 
+    pub fn views(&self) -> &[PathBuf] {
+        &self.views
+    }
+
     fn next_view(&self) -> &Path {
         &self.views[self.clients.replace(self.clients.get() + 1) % self.views.len()]
     }

@@ -18,28 +18,46 @@ pub struct Mounted {
 }
 
 impl Mounted {
+    pub fn start(cluster: Cluster, mounts: u8) -> Result<Self> {
+        Self::with_options(cluster, &vec![""; mounts.into()])
+    }
+
+    /// Makes one mount for each list of `-o` options.
+    ///
     /// Only this thread, and those that it starts from now on, see the mounts. So those end with them.
     #[allow(unsafe_code)]
-    pub fn start(cluster: Cluster, mounts: u8) -> Result<Self> {
+    pub fn with_options(cluster: Cluster, options: &[&str]) -> Result<Self> {
         // SAFETY: only the mounts are unshared, not the table of descriptors.
-        unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.context("--mounts needs root")?;
+        unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.context("measuring a mount needs root")?;
         let parted =
             Command::new("mount").args(["--make-rslave", "/"]).status().context("mount")?;
         ensure!(parted.success(), "cannot keep the mount from the rest of the machine");
-        let points = (0..mounts).map(|it| cluster.servers.dir().join(format!("mount-{it}")));
+        let points = (0..options.len()).map(|it| cluster.servers.dir().join(format!("mount-{it}")));
         let points: Vec<PathBuf> = points.collect();
-        let _processes = points.iter().map(|it| mount(&cluster, it)).collect::<Result<_>>()?;
+        let _processes = points
+            .iter()
+            .zip(options)
+            .map(|(point, options)| mount(&cluster, point, options))
+            .collect::<Result<_>>()?;
         let mut folder = Mount::new(&points)?;
         // It goes with the cluster, which is much quicker.
         folder.folder.disable_cleanup(true);
         Ok(Self { folder, _processes, _cluster: cluster })
     }
+
+    /// One folder, as each mount shows it.
+    pub fn views(&self) -> &[PathBuf] {
+        self.folder.views()
+    }
 }
 
-fn mount(cluster: &Cluster, point: &Path) -> Result<ServerProcess> {
+fn mount(cluster: &Cluster, point: &Path, options: &str) -> Result<ServerProcess> {
     std::fs::create_dir(point)?;
     let mut command = Command::new(std::env::current_exe()?);
     command.args([AS_GFS, "mount"]).arg(point).arg("--config").arg(cluster.servers.config_path());
+    if !options.is_empty() {
+        command.args(["-o", options]);
+    }
     let mut process = ServerProcess::spawn(command, &point.with_extension("log"))?;
     process.wait_until_listening().map(|()| process)
 }

@@ -6,6 +6,7 @@
 pub mod append;
 pub mod calibrate;
 pub mod connections;
+pub mod everyday;
 pub mod failover;
 pub mod files;
 pub mod follow;
