@@ -241,7 +241,8 @@ struct NodeInfo {
   chunkCount @5 :UInt64;
   truncations @6 :UInt64;
   # Locations that were fetched under different values of this do not belong together. It counts
-  # truncations, shared chunks that were replaced by copies, and a tiny file's move into a chunk.
+  # truncations, punched holes, shared chunks that were replaced by copies, and a tiny file's move
+  # into a chunk.
   createdNs @7 :UInt64;
   modifiedNs @8 :UInt64;
   # Since 1970. `stat`, `list` and `find` at the leader give the time of a file's last write. In other
@@ -263,6 +264,8 @@ struct NodeInfo {
   modifiedBeforeNs @18 :UInt64;
   accessedBeforeNs @19 :UInt64;
   # How long before 1970 the time is, if it is that early. `modifiedNs` or `accessedNs` is then 0.
+  resizeMark @20 :UInt64;
+  # Changes only when the file is truncated or extended, unlike `truncations`. 0 if the master does not say.
 }
 
 struct Attributes {
@@ -331,7 +334,8 @@ struct Change {
     draft :group {
       # Makes a file with no name, to be written and then published. It takes its goal, owner,
       # group and mode from the file at `path` if there is one, and is otherwise like a new file
-      # there. A draft that gains no chunk for a day is reclaimed. Quotas apply when it is published.
+      # there. A draft that gains no chunk for a day is reclaimed, at level 2 only once no `renew`
+      # names it. Quotas apply when it is published.
       path @4 :Data;
       attributes @21 :Attributes;
     }
@@ -428,6 +432,21 @@ struct Change {
       # gone, or whose `position` is now above `upTo`, is passed over.
       entries @47 :List(UInt64) $id("FileId");
       upTo @48 :UInt64;
+    }
+    exchange :group {
+      # Level 2. Swaps the nodes that two paths name. Neither may lie inside the other.
+      path @49 :Data;
+      other @50 :Data;
+    }
+    extend :group {
+      # Level 2. As `truncate`, but a file that is longer keeps its size, and only its time moves.
+      file @51 :UInt64 $id("FileId");
+      size @52 :UInt64;
+    }
+    punch :group {
+      # Level 2. Makes holes of the first 256 chunks whose spans lie within `range`. The size stays.
+      file @53 :UInt64 $id("FileId");
+      range @54 :Common.Range;
     }
   }
 }

@@ -69,7 +69,7 @@ impl Change {
             | BeginSession { .. }
             | EndSession { .. }
             | Lock { .. } => 1,
-            Purge { .. } => 2,
+            Purge { .. } | Exchange { .. } | Extend { .. } | Punch { .. } => 2,
         }
     }
 }

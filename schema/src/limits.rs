@@ -55,6 +55,8 @@ pub const GOAL_MAX: u8 = 8;
 pub const MODE_MAX: u16 = 0o7777;
 pub const LIST_ENTRIES_MAX: u32 = 1000;
 pub const LOCATE_CHUNKS_MAX: u32 = 256;
+/// The chunks that one `punch` takes out of a file.
+pub const PUNCH_CHUNKS_MAX: usize = 256;
 
 /// The largest record of a cluster with chunks of `chunk_bytes`.
 pub fn record_bytes_max(chunk_bytes: u64) -> u64 {

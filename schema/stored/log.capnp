@@ -74,7 +74,8 @@ struct DropLocks {
 }
 
 struct KeepTrash {
-  # Puts off the end of these entries of the trash, in which files are open.
+  # Puts off the end of these entries of the trash, in which files are open. From level 2 they
+  # may be drafts too.
 
   entries @0 :List(UInt64) $id("FileId");
   untilMs @1 :UInt64;

@@ -139,25 +139,30 @@ impl ModificationTimes {
     /// Logs a file's last write before a change that moves its times. Otherwise that write could
     /// replace a time that is being set, or pass for one that the log has had already.
     pub async fn settle_before(&self, change: &Change) {
-        let file = {
-            let state = self.office.state();
-            let found = match change {
-                Change::SetAttributes { node, .. } | Change::SetExtended { node, .. } => {
-                    state.resolve_ref(node)
-                }
-                Change::Rename { from: path, .. } | Change::Remove { path, .. } => {
-                    state.resolve(path)
-                }
-                Change::Link { file, .. } => Ok(*file),
-                _ => return,
-            };
-            found.ok().filter(|id| state.is_being_written(*id) && state.file(*id).is_ok())
+        for file in self.written_files_of(change) {
+            let open = self.open_chunks_of(file);
+            let silent = Box::pin(self.learn_last_writes(open.clone())).await;
+            Box::pin(self.log_last_write(file, &open)).await;
+            silent.into_iter().for_each(|handle| self.write_times.borrow_mut().forget(handle));
+        }
+    }
+
+    /// The files whose times a change moves, as far as they are being written.
+    fn written_files_of(&self, change: &Change) -> Vec<FileId> {
+        let state = self.office.state();
+        let found = match change {
+            Change::SetAttributes { node, .. } | Change::SetExtended { node, .. } => {
+                [state.resolve_ref(node).ok(), None]
+            }
+            Change::Rename { from: path, .. } | Change::Remove { path, .. } => {
+                [state.resolve(path).ok(), None]
+            }
+            Change::Exchange { path, other } => [path, other].map(|it| state.resolve(it).ok()),
+            Change::Link { file, .. } => [Some(*file), None],
+            _ => [None, None],
         };
-        let Some(file) = file else { return };
-        let open = self.open_chunks_of(file);
-        let silent = Box::pin(self.learn_last_writes(open.clone())).await;
-        Box::pin(self.log_last_write(file, &open)).await;
-        silent.into_iter().for_each(|handle| self.write_times.borrow_mut().forget(handle));
+        let is_written = |id: &FileId| state.is_being_written(*id) && state.file(*id).is_ok();
+        found.into_iter().flatten().filter(is_written).collect()
     }
 
     /// A chunk is asked about until it shows no new write, since a batch may outlast the heartbeat

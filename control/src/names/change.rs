@@ -1,19 +1,25 @@
-//! Changes to the namespace, and truncations. Each is one log entry.
+//! Changes to the namespace, and to the size or the chunks of a file. Each is one log entry.
 
+use gfs_schema::limits::FILE_BYTES_MAX;
 use gfs_schema::log::{Action, Truncate};
 use gfs_schema::master::{
     Change, ChangeCall, ChangeReply, LockMode, NodeRef, RequestId, TruncateCall,
 };
-use gfs_schema::{ChunkHandle, ErrorCode, FileId, Result};
+use gfs_schema::{ErrorCode, FileId, Result};
 
 use super::Names;
 use super::path_locks::{Claim, claims};
 use super::screen::{denial, screen};
+use crate::chunks::Mutation;
 use crate::state::{ChunkRecord, State, WRITE};
 use crate::visitor::Visitor;
 
 impl Names {
     pub async fn change(&self, visitor: &Visitor, call: ChangeCall) -> Result<ChangeReply> {
+        if let Change::Extend { file, .. } | Change::Punch { file, .. } = call.change {
+            let reshaped = self.reshape(visitor, call.request, file, Action::Change(call.change));
+            return Box::pin(reshaped).await.map(|id| self.reply_for(id));
+        }
         let user = visitor.user()?;
         self.office.check_namespace_writable().await?;
         let refusal = |state: &State| {
@@ -32,13 +38,13 @@ impl Names {
             _ => None,
         };
         let incoming = self.office.state().moved_by(&call.change, user.map_or(0, |it| it.id));
-        if incoming != FileId::NONE {
-            self.evictions.for_arrival(call.request, &claims, incoming).await?;
+        for &node in &incoming {
+            self.evictions.for_arrival(call.request, &claims, node).await?;
         }
         let changed = async || {
             self.office.propose_once(call.request, user, Action::Change(call.change.clone())).await
         };
-        let id = self.quotas.making_room(&claims, incoming, changed).await?.node;
+        let id = self.quotas.making_room(&claims, &incoming, changed).await?.node;
         match &call.change {
             Change::Purge { .. } => self.garbage.hasten(),
             Change::Lock { file, lock } => {
@@ -89,37 +95,53 @@ impl Names {
 
     pub async fn truncate(&self, visitor: &Visitor, call: TruncateCall) -> Result<()> {
         let TruncateCall { request, file, size } = call;
+        self.reshape(visitor, request, file, Action::Truncate(Truncate { file, size }))
+            .await
+            .map(drop)
+    }
+
+    /// Truncates or extends a file or punches a hole in it, once the chunks concerned are closed.
+    /// Returns the node of the reply, which is another if the request id was used before.
+    async fn reshape(
+        &self,
+        visitor: &Visitor,
+        request: RequestId,
+        file: FileId,
+        action: Action,
+    ) -> Result<FileId> {
         let user = visitor.user()?;
         self.office.check_writable().await?;
-        let refusal =
-            |state: &State| denial(state, user, || Action::Truncate(Truncate { file, size }));
-        if screen(&self.office, request, refusal).await?.is_some() {
-            return Ok(());
+        let refusal = |state: &State| denial(state, user, || action.clone());
+        if let Some(id) = screen(&self.office, request, refusal).await? {
+            return Ok(id);
+        }
+        if let Action::Change(Change::Extend { size: size @ 1..=FILE_BYTES_MAX, .. }) = action {
+            self.evictions.for_write(file, Mutation::write(size - 1, 1)).await?;
         }
         let _file = self.paths.lock_file(file).await;
         // Its rights or its lock session may have ended while it waited.
         let is_allowed = self.office.state().check(user, &NodeRef::Id(file), WRITE).is_ok()
             && self.office.state().sessions().check(visitor.session()).is_ok();
         if is_allowed {
-            if let Some(last) = size.checked_sub(1) {
-                self.chunks.restored().roll_forward_at(file, last).await?;
+            // The chunks that are kept in part, and the one that decides the size, must have their true lengths.
+            let edges = match &action {
+                Action::Truncate(cut) => Vec::from_iter(cut.size.checked_sub(1)),
+                Action::Change(Change::Punch { range, .. }) => {
+                    vec![range.start, range.end.saturating_sub(1), u64::MAX]
+                }
+                _ => vec![u64::MAX],
+            };
+            for offset in edges {
+                self.chunks.restored().roll_forward_at(file, offset).await?;
             }
-            self.chunks.leases().close_all(self.open_from(file, size, request)).await?;
+            let open = {
+                let state = self.office.state();
+                let is_due = state.file(file).is_ok() && state.replied(request).is_none();
+                if is_due { state.chunks_to_close(&action) } else { Vec::new() }
+            };
+            self.chunks.leases().close_all(open).await?;
         }
-        let cut = async || {
-            self.office.propose_once(request, user, Action::Truncate(Truncate { file, size })).await
-        };
-        self.quotas.making_room(&[Claim::Node(file)], FileId::NONE, cut).await.map(drop)
-    }
-
-    /// The chunks that a truncation must close first. A repeated request needs none.
-    fn open_from(&self, file: FileId, size: u64, request: RequestId) -> Vec<ChunkHandle> {
-        let state = self.office.state();
-        if state.file(file).is_err() || state.replied(request).is_some() {
-            return Vec::new();
-        }
-        let last = state.last_extent(file).map(|last| last.handle);
-        let reaches = |handle| state.chunk(handle).is_some_and(|it| it.start + it.span > size);
-        state.writable_under(file).filter(|&it| Some(it) == last || reaches(it)).collect()
+        let logged = async || self.office.propose_once(request, user, action.clone()).await;
+        self.quotas.making_room(&[Claim::Node(file)], &[], logged).await.map(|done| done.node)
     }
 }

@@ -154,11 +154,11 @@ impl Evictions {
             return (entries, Freed::Enough);
         }
         let (removed, known_through) = self.sessions.open_removed_files();
-        let in_use = removed.into_iter().filter(|file| !state.is_live(*file)).chain([spared]);
+        let in_use = removed.into_iter().filter(|file| !state.has_path(*file)).chain([spared]);
         let kept: BTreeSet<FileId> = in_use.flat_map(|file| state.ancestry(file)).collect();
         let expendable = state.expendable(directory, self.office.cluster_clock_ms());
         for entry in expendable.filter(|it| !kept.contains(&it.id) && it.bytes > 0) {
-            if entry.is_trash && entry.position > known_through {
+            if entry.may_be_open && entry.position > known_through {
                 self.sessions.hasten_renewals();
                 return (entries, Freed::NotYet);
             }

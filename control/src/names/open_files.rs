@@ -11,7 +11,7 @@ struct Renewal {
     /// The log position of the previous renewal. The mount listed its open files after that, even if
     /// this call was delayed.
     listed_after: u64,
-    /// Its open files that have a name in the trash.
+    /// Its open files that are drafts, or have a name in the trash.
     files: Vec<FileId>,
 }
 

@@ -50,12 +50,16 @@ pub fn claims(change: &Change) -> Vec<Claim<'_>> {
         | Change::SetAttributes { node: NodeRef::Path(path), .. } => vec![read(&path[..])],
         Change::SetAttributes { node: NodeRef::Id(file), .. }
         | Change::SetExtended { node: NodeRef::Id(file), .. }
+        | Change::Extend { file, .. }
+        | Change::Punch { file, .. }
         | Change::WriteTiny { file, .. } => {
             vec![Claim::Node(*file)]
         }
         Change::Undelete { path, to } => vec![read(if to.is_empty() { path } else { to })],
         Change::Remove { path, .. } => vec![write(&path[..])],
-        Change::Rename { from, to, .. } => vec![write(from), write(to)],
+        Change::Rename { from, to, .. } | Change::Exchange { path: from, other: to } => {
+            vec![write(from), write(to)]
+        }
     }
 }
 

@@ -52,13 +52,13 @@ impl Quotas {
         Block(self, tops)
     }
 
-    /// Runs `work`, which may bring the node `incoming` under the quotas of `claims`. If it is
+    /// Runs `work`, which may bring the nodes `incoming` under the quotas of `claims`. If it is
     /// refused with `Busy`, frees what is reserved there and runs it again, while other writers
     /// wait. The caller holds no chunk's lock.
     pub async fn making_room<T>(
         &self,
         claims: &[Claim<'_>],
-        incoming: FileId,
+        incoming: &[FileId],
         work: impl AsyncFn() -> Result<T>,
     ) -> Result<T> {
         let (mut rounds, mut _block) = (0, None);
@@ -93,12 +93,16 @@ impl Quotas {
     }
 
     /// The nodes whose open chunks count against the quotas of `claims`, and those chunks.
-    fn reservations(&self, claims: &[Claim], incoming: FileId) -> (Vec<FileId>, Vec<ChunkHandle>) {
+    fn reservations(
+        &self,
+        claims: &[Claim],
+        incoming: &[FileId],
+    ) -> (Vec<FileId>, Vec<ChunkHandle>) {
         let state = self.office.state();
         let is_limited = |id: &FileId| state.node(*id).is_some_and(|node| node.quota.bytes > 0);
         let mut tops: Vec<_> = nodes(&state, claims).into_keys().filter(is_limited).collect();
-        if !tops.is_empty() && incoming != FileId::NONE {
-            tops.push(incoming);
+        if !tops.is_empty() {
+            tops.extend(incoming);
         }
         // A file without a path takes room under quotas that it is not below.
         let written =

@@ -86,7 +86,7 @@ impl Names {
                 self.stop_writers(source).await?;
             }
             let begun = async || self.office.propose_once(call.request, user, begin.clone()).await;
-            match self.quotas.making_room(&[destination], FileId::NONE, begun).await {
+            match self.quotas.making_room(&[destination], &[], begun).await {
                 Err(error) if error.code == ErrorCode::Busy && retries < RETRIES_MAX => {
                     retries += 1
                 }
@@ -121,7 +121,7 @@ impl Names {
             let step =
                 Action::ContinueSnapshot(ContinueSnapshot { copy, steps: self.snapshot_steps });
             let continued = async || self.office.propose_once(request, user, step.clone()).await;
-            match self.quotas.making_room(&[destination], FileId::NONE, continued).await {
+            match self.quotas.making_room(&[destination], &[], continued).await {
                 Ok(Applied { pending: false, .. }) => return Ok(()),
                 Ok(_) => retries = 0,
                 Err(error) if error.code == ErrorCode::Busy && retries < RETRIES_MAX => {

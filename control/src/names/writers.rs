@@ -72,7 +72,7 @@ impl Names {
         self.quotas.await_room(file).await;
         self.evictions.for_write(file, mutation).await?;
         let claims = [Claim::Node(file)];
-        let within_quota = async || self.quotas.making_room(&claims, FileId::NONE, &leased).await;
+        let within_quota = async || self.quotas.making_room(&claims, &[], &leased).await;
         match self.garbage.freeing_space(failure, within_quota).await {
             Err(busy) if busy.code == ErrorCode::Busy => {
                 Err(Box::pin(self.evictions.explain_busy(file, mutation, busy)).await)

@@ -84,6 +84,13 @@ fn describe_change(change: &Change) -> (&'static str, Subject) {
         Change::Publish { file, path, .. } => ("publish", Subject { file: *file, ..at(path) }),
         Change::Discard { file } => ("discardDraft", of(&NodeRef::Id(*file))),
         Change::Rename { from, to, .. } => ("rename", Subject { to: to.clone(), ..at(from) }),
+        Change::Exchange { path, other } => ("exchange", Subject { to: other.clone(), ..at(path) }),
+        Change::Extend { file, size } => {
+            ("extend", Subject { offset: Some(*size), ..of(&NodeRef::Id(*file)) })
+        }
+        Change::Punch { file, range } => {
+            ("punch", Subject { offset: Some(range.start), ..of(&NodeRef::Id(*file)) })
+        }
         Change::Remove { path, .. } => ("remove", at(path)),
         Change::Undelete { path, to } => ("undelete", Subject { to: to.clone(), ..at(path) }),
         Change::SetGoal { path, .. } => ("setGoal", at(path)),

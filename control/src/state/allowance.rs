@@ -55,7 +55,7 @@ pub struct Expendable {
     /// Of the log entry that detached it.
     pub position: u64,
     /// A mount may have a file in it open.
-    pub is_trash: bool,
+    pub may_be_open: bool,
 }
 
 impl State {
@@ -78,8 +78,8 @@ impl State {
             let is_in_use = self.open.has_writable(id)
                 || (reason == Reason::Draft
                     && was.expires_ms.saturating_sub(DRAFT_KEEP_MS) + DRAFT_IDLE_MS > now_ms);
-            let is_trash = reason == Reason::Trashed;
-            (!is_in_use).then_some(Expendable { id, bytes, position: was.position, is_trash })
+            let may_be_open = reason != Reason::Truncated;
+            (!is_in_use).then_some(Expendable { id, bytes, position: was.position, may_be_open })
         })
     }
 

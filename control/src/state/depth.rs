@@ -17,6 +17,9 @@ impl State {
                 self.check_path_depth(path, 0, |_| self.resolve(path).is_err())
             }
             Change::Rename { from, to, .. } => self.check_depth_of_copy(from, to),
+            Change::Exchange { path, other } => {
+                self.check_depth_of_copy(path, other).and(self.check_depth_of_copy(other, path))
+            }
             // The directories above the last name are made if they are missing.
             Change::Undelete { to, .. } => self.check_path_depth(to, 1, |_| true),
             _ => Ok(()),

@@ -187,22 +187,29 @@ impl State {
         }
     }
 
-    /// Whether a file is in the trash, or could get there by losing a name while it has another there.
-    pub fn is_at_risk(&self, file: FileId) -> bool {
-        self.tops(file).any(|(_, top)| top.detached == Some(Reason::Trashed))
+    /// Why a node is detached, if it is one that stays while a mount has a file in it open.
+    fn kept_while_open(&self, top: &Node) -> Option<Reason> {
+        top.detached
+            .filter(|it| *it == Reason::Trashed || (*it == Reason::Draft && self.level >= 2))
     }
 
-    /// The entry of the trash that holds a file with no path, if that ends before `soon_ms`.
+    /// Whether a file is a draft or in the trash, or could get there by losing a name while it has
+    /// another there.
+    pub fn is_at_risk(&self, file: FileId) -> bool {
+        self.tops(file).any(|(_, top)| self.kept_while_open(&top).is_some())
+    }
+
+    /// The draft or the entry of the trash that holds a file with no path, if that ends before `soon_ms`.
     pub fn endangered(&self, file: FileId, soon_ms: u64) -> Option<FileId> {
-        let mut trashed = self.tops(file).filter(|(_, top)| top.detached == Some(Reason::Trashed));
-        let ends_soon = |id: &FileId| self.detached(*id, Reason::Trashed).expires_ms < soon_ms;
-        trashed.next().map(|(id, _)| id).filter(ends_soon).filter(|_| !self.is_live(file))
+        let (id, reason) =
+            self.tops(file).find_map(|(id, top)| Some((id, self.kept_while_open(&top)?)))?;
+        (self.detached(id, reason).expires_ms < soon_ms && !self.has_path(file)).then_some(id)
     }
 
     pub(super) fn keep_trash(&mut self, keep: &KeepTrash) {
         for &id in &keep.entries {
-            if self.node(id).is_some_and(|node| node.detached == Some(Reason::Trashed)) {
-                self.move_expiry(id, Reason::Trashed, |at_ms| at_ms.max(keep.until_ms));
+            if let Some(reason) = self.node(id).and_then(|node| self.kept_while_open(&node)) {
+                self.move_expiry(id, reason, |at_ms| at_ms.max(keep.until_ms));
             }
         }
     }

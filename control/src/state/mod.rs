@@ -18,6 +18,7 @@ mod extents;
 mod history;
 mod keys;
 mod links;
+mod moves;
 mod namespace;
 mod node;
 mod open;

@@ -69,6 +69,9 @@ impl State {
             Change::Purge { entries, up_to } => {
                 self.purge_entries(entries, *up_to).map(|()| FileId::NONE)
             }
+            Change::Exchange { path, other } => self.exchange([parse(path)?, parse(other)?], stamp),
+            Change::Extend { file, size } => self.extend(*file, *size, stamp),
+            Change::Punch { file, range } => self.punch(*file, range.start..range.end, stamp),
         }
     }
 
@@ -185,31 +188,6 @@ impl State {
         Ok(id)
     }
 
-    fn rename(&mut self, from: &Path, to: &Path, replace: bool, stamp: Stamp) -> Result<FileId> {
-        let Reached { node: id, parent: origin, .. } = self.reach(from)?;
-        if from.names.is_empty() {
-            return Err(from.error(ErrorCode::Invalid, "the root cannot be moved"));
-        }
-        let target = self.slot(to)?;
-        if replace && target.occupant == Some(id) {
-            return Ok(id);
-        }
-        if self.ancestry(target.parent).any(|above| above == id) {
-            return Err(to.error(ErrorCode::Invalid, "a directory cannot be moved into itself"));
-        }
-        let node = self.known(id);
-        let slot = self.slot_for(node.kind, to, replace)?;
-        self.check_movable(id)?;
-        let replaced = self.check_vacate(slot)?;
-        if node.other_names > 0 {
-            self.check_same_quota(origin, slot.parent, to)?;
-        }
-        self.check_room_for_move(origin, slot.parent, node.weight(), replaced)?;
-        let node = self.unlink(id, (origin, from.last()), stamp);
-        self.occupy(slot, id, Node { changed_ns: stamp.wall_ns, ..node }, to, stamp);
-        Ok(id)
-    }
-
     /// The slot at `path`, if a node of this kind may take it.
     pub(super) fn slot_for<'a>(
         &self,
@@ -229,7 +207,7 @@ impl State {
     }
 
     /// Whether the slot may change, and the weight of what is in it.
-    fn check_vacate(&self, slot: Slot) -> Result<Sums> {
+    pub(super) fn check_vacate(&self, slot: Slot) -> Result<Sums> {
         let Some(id) = slot.occupant else {
             return self.check_thawed(slot.parent).map(|()| Sums::NONE);
         };
@@ -290,19 +268,6 @@ impl State {
             self.extend_run(id, parent, FIRST_SLICE, stamp);
         }
         Ok(id)
-    }
-
-    /// The node that a change would give a new place, if it is one that exists already.
-    pub fn moved_by(&self, change: &Change, user: u32) -> FileId {
-        match change {
-            Change::Rename { from, .. } => self.resolve(from),
-            Change::Publish { file, .. } | Change::Link { file, .. } => Ok(*file),
-            Change::Undelete { path, .. } => {
-                Path::parse(path).and_then(|it| self.last_trashed(&it, user)).map(|(id, _)| id)
-            }
-            _ => Ok(FileId::NONE),
-        }
-        .unwrap_or_default()
     }
 
     fn undelete(&mut self, path: &Path, to: &Path, stamp: Stamp) -> Result<FileId> {

@@ -94,6 +94,7 @@ impl Node {
             goal: self.goal,
             chunk_count: self.chunk_count,
             truncations: self.truncations,
+            resize_mark: self.last_truncation + 1,
             created_ns: self.created_ns,
             modified_ns: self.modified_ns,
             accessed_ns: self.accessed_ns,

@@ -126,14 +126,11 @@ impl State {
             }
             Change::Discard { file } => self.check_id(user, *file, 0).map(drop),
             Change::Rename { from, to, .. } => {
-                let (from, to) = (Path::parse(from)?, Path::parse(to)?);
-                let PathWalk { node, missing, .. } = self.check_entry(user, &from)?;
-                self.check_entry(user, &to)?;
-                let parent_of = |path| self.slot(path).ok().map(|it| it.parent);
-                let stays = parent_of(&from) == parent_of(&to);
-                let may_move =
-                    missing > 0 || stays || !node.is_directory() || node.allows(user, WRITE);
-                demand(may_move, user, &from, "move a directory without the right to write to it")
+                self.vet_move(user, &Path::parse(from)?, &Path::parse(to)?)
+            }
+            Change::Exchange { path, other } => {
+                let (path, other) = (Path::parse(path)?, Path::parse(other)?);
+                self.vet_move(user, &path, &other).and(self.vet_move(user, &other, &path))
             }
             Change::Remove { path, recursive, .. } => {
                 let path = Path::parse(path)?;
@@ -206,8 +203,19 @@ impl State {
                 }
             }
             Change::WriteTiny { data, .. } if data.is_empty() => Ok(()),
-            Change::WriteTiny { file, .. } => self.check_id(user, *file, WRITE).map(drop),
+            Change::WriteTiny { file, .. }
+            | Change::Extend { file, .. }
+            | Change::Punch { file, .. } => self.check_id(user, *file, WRITE).map(drop),
         }
+    }
+
+    fn vet_move(&self, user: &User, from: &Path, to: &Path) -> Result<()> {
+        let PathWalk { node, missing, .. } = self.check_entry(user, from)?;
+        self.check_entry(user, to)?;
+        let parent_of = |path: &Path| self.slot(path).ok().map(|it| it.parent);
+        let stays = parent_of(from) == parent_of(to);
+        let may_move = missing > 0 || stays || !node.is_directory() || node.allows(user, WRITE);
+        demand(may_move, user, from, "move a directory without the right to write to it")
     }
 
     /// Whether the user may make, replace or remove the name that `path` ends in.

@@ -158,17 +158,30 @@ impl Client {
     /// Moves a file or directory in one step. A file may replace a file, which goes to the trash,
     /// and a directory an empty directory.
     pub async fn rename(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
-        self.move_to(from.as_ref(), to.as_ref(), true).await
+        let rename = |from, to| Change::Rename { from, to, replace: true };
+        self.move_to(from.as_ref(), to.as_ref(), rename).await
     }
 
     /// As [`Self::rename`], but fails if `to` exists.
     pub async fn rename_new(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
-        self.move_to(from.as_ref(), to.as_ref(), false).await
+        let rename = |from, to| Change::Rename { from, to, replace: false };
+        self.move_to(from.as_ref(), to.as_ref(), rename).await
     }
 
-    async fn move_to(&self, from: &[u8], to: &[u8], replace: bool) -> Result<()> {
+    /// Swaps what two paths name, in one step. They may be of different kinds. It needs feature level 2.
+    pub async fn exchange(&self, path: impl AsRef<[u8]>, other: impl AsRef<[u8]>) -> Result<()> {
+        self.move_to(path.as_ref(), other.as_ref(), |path, other| Change::Exchange { path, other })
+            .await
+    }
+
+    async fn move_to(
+        &self,
+        from: &[u8],
+        to: &[u8],
+        change: fn(Bytes, Bytes) -> Change,
+    ) -> Result<()> {
         check_last_name(from).and(check_last_name(to))?;
-        let rename = |old, new| self.change(from, Change::Rename { from: old, to: new, replace });
+        let rename = |old, new| self.change(from, change(old, new));
         let paths = [from, to];
         if paths.into_iter().all(|path| self.is_direct(path)) {
             match rename(checked(from)?, checked(to)?).await {

@@ -12,7 +12,7 @@ use futures::channel::oneshot;
 use gfs_schema::{FileId, limits};
 
 use crate::budget::{Budget, Charge};
-use crate::mutate::{self, Data, Intake, Receipt, WRITE_BYTES_MAX};
+use crate::mutate::{self, Data, Intake, Receipt, Reshape, WRITE_BYTES_MAX};
 use crate::read::{Follower, Layout, Piece, Reader, Scan, Snapshot};
 use crate::remote::{self, Remote};
 use crate::resolve::LastLink;
@@ -247,7 +247,18 @@ impl File {
     /// Cuts the file, or extends it with zeros, after all that is queued.
     pub async fn set_len(&self, size: u64) -> Result<()> {
         self.check_end(size, 0)?;
-        PendingAppend(self.0.intake.truncate(size)?).await.map(drop)
+        self.reshape(Reshape::Truncate(size)).await
+    }
+
+    /// As [`Self::set_len`], but a file that is longer keeps its size, whoever has made it so. It needs
+    /// feature level 2.
+    pub async fn extend_to(&self, size: u64) -> Result<()> {
+        self.check_end(size, 0)?;
+        self.reshape(Reshape::Extend(size)).await
+    }
+
+    pub(crate) async fn reshape(&self, how: Reshape) -> Result<()> {
+        PendingAppend(self.0.intake.reshape(how)?).await.map(drop)
     }
 
     /// Waits until all that is queued is durable on every replica.

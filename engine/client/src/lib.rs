@@ -32,6 +32,7 @@ mod config;
 mod draft;
 mod error;
 mod file;
+mod holes;
 mod locks;
 mod master;
 mod metadata;

@@ -102,6 +102,26 @@ impl Client {
         self.change_at(path, |path| Change::Link { file, path }).await
     }
 
+    /// Makes a [draft](Self::draft) for this directory, to be opened by its id. It lasts for as long as a lock
+    /// session's renewals name it, which needs feature level 2. [`Self::discard_draft`] ends it.
+    pub async fn make_draft(&self, directory: FileId, attributes: Attributes) -> Result<Metadata> {
+        let made = self.remote.command(move |own| async move {
+            own.master.require_level(2, "a file without a name", own.deadline()).await?;
+            // A draft takes after the file at its path, so that must be free.
+            let name = format!("unnamed-{:016x}", gfs_host::random());
+            let path = path_in(directory, name.as_bytes()).into();
+            own.master
+                .change(Change::Draft { path, attributes: attributes.0 }, own.deadline())
+                .await
+        });
+        Ok(Metadata::new(&made.await?))
+    }
+
+    /// Gives a name that is free to a draft from [`Self::make_draft`].
+    pub async fn publish_draft(&self, file: FileId, path: impl AsRef<[u8]>) -> Result<()> {
+        self.change_at(path, |path| Change::Publish { file, path, replace: false }).await
+    }
+
     /// As [`Self::open`], but it calls no server, so a wrong id shows only when the file is used.
     pub fn open_id(&self, file: FileId) -> File {
         File::new(self, label(file), file, true, None)

@@ -7,6 +7,8 @@ import os
 import stat
 import time
 
+from mount import linux
+
 NAMES = [
     *[b"a", b"b", b"c"] * 6,
     *[b"-x [1]*", b"new\nline", b"\xff\xfe", "é".encode(), b"#7", b"...", b"f-shm", b"n" * 255],
@@ -25,6 +27,7 @@ TIMES_NS = [
     4_000_000_000_000_000_001,
 ]
 USERS = [0, 0, 0, 1000, 1000, 1001]
+ALLOCATIONS = [0, linux.KEEP_SIZE, linux.PUNCH_HOLE, linux.PUNCH_HOLE, linux.ZERO_RANGE]
 ATTRIBUTES = ["user.a", "user.b", "user.ü"]
 
 
@@ -80,6 +83,20 @@ def send(file, offset, count):
         return os.pread(copy.fileno(), count, 0)
 
 
+def read_around_holes(file):
+    """The file's bytes, as a program copies them that skips its holes."""
+    position, size = os.lseek(file, 0, os.SEEK_CUR), os.lseek(file, 0, os.SEEK_END)
+    if fcntl.fcntl(file, fcntl.F_GETFL) & os.O_ACCMODE == os.O_WRONLY:
+        return None
+    copy, end = bytearray(size), 0
+    while (start := outcome(os.lseek, file, end, os.SEEK_DATA)) != "ENXIO":
+        end = os.lseek(file, start, os.SEEK_HOLE)
+        assert start < end <= size
+        copy[start:end] = os.pread(file, end - start, start)
+    os.lseek(file, position, os.SEEK_SET)
+    return bytes(copy)
+
+
 def under_lock(file, lock, use):
     lock(file, fcntl.LOCK_EX)
     try:
@@ -126,7 +143,10 @@ class Drawer:
     def step(self):
         offset, count, data = self.dice.choice(SIZES), self.dice.choice(SIZES), self.data()
         mode, moment = self.dice.choice(MODES), self.dice.choice(TIMES_NS)
+        how = self.dice.choice(ALLOCATIONS)
         steps = {
+            "fallocate": lambda file: linux.fallocate(file, how, offset, count),
+            "read around holes": read_around_holes,
             "write": lambda file: write(file, data),
             "pwrite": lambda file: os.pwrite(file, data, offset),
             "write at end": lambda file: (os.lseek(file, 0, os.SEEK_END), os.write(file, data)),
@@ -141,7 +161,7 @@ class Drawer:
             "futimens": lambda file: os.utime(file, ns=(moment, moment)),
         }
         name = self.dice.choice(sorted(steps))
-        return f"{name}({offset=}, {count=}, {len(data)} bytes)", steps[name]
+        return f"{name}({offset=}, {count=}, {how=}, {len(data)} bytes)", steps[name]
 
     def opening(self):
         dice, (names, use) = self.dice, self.use()
@@ -182,7 +202,7 @@ class Drawer:
             dice.randbytes(dice.randrange(40)),
             dice.randrange(3),
         )
-        target = b"/".join(dice.choices(NAMES, k=dice.randint(1, 2)))
+        target, other = b"/".join(dice.choices(NAMES, k=dice.randint(1, 2))), self.path()
 
         def set_times(top):
             # The path may lead through the very link that it names, which moves that link's time.
@@ -191,7 +211,19 @@ class Drawer:
             os.utime(top + old, ns=times, follow_symlinks=False)
             return os.lstat(direct).st_atime_ns
 
+        steps, use = self.use()
+
+        def write_unnamed(top):
+            def use_and_name(file):
+                return use(file), how and outcome(linux.give_name, file, top + new)
+
+            return with_file(
+                top + os.path.dirname(new), os.O_TMPFILE | os.O_RDWR, mode, use_and_name
+            )
+
         operations = {
+            "exchange": (2, lambda top: linux.exchange(top + old, top + other)),
+            "tmpfile": (2, write_unnamed),
             "mkdir": (4, lambda top: os.mkdir(top + new, mode)),
             "mkfifo": (0.5, lambda top: os.mkfifo(top + new, mode)),
             "symlink": (2, lambda top: os.symlink(target, top + new)),
@@ -212,6 +244,5 @@ class Drawer:
             "removexattr": (1, lambda top: os.removexattr(top + old, key)),
         }
         [name] = dice.choices(list(operations), [it[0] for it in operations.values()])
-        return f"{name} {old=} {new=} {mode=:o} {size=} {owner=} {target=} {key} {how}", operations[
-            name
-        ][1]
+        given = f"{old=} {new=} {other=} {mode=:o} {size=} {owner=} {target=} {key} {how} {steps}"
+        return f"{name} {given}", operations[name][1]

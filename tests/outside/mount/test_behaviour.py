@@ -6,6 +6,7 @@ import shutil
 import subprocess
 
 from cluster import Cluster
+from mount import linux
 from mount.mounting import mounted, open_folder, refusal, shell
 from support import GFS, ROOT
 
@@ -45,6 +46,17 @@ def test_quotas_hold_and_no_link_crosses_one(cluster, home, one):
     os.link(one / "small/a", one / "small/b")
     assert refusal(os.rename, one / "small/b", one / "b") == errno.EXDEV
     assert refusal((one / "small/c").touch) == errno.EDQUOT
+
+
+def test_an_exchange_counts_only_the_difference_against_a_quota(cluster, home, one, other):
+    (one / "small").mkdir()
+    for name, size in [("small/f", 80_000), ("fits", 90_000), ("large", 110_000)]:
+        (one / name).write_bytes(bytes(size))
+    cluster.run("quota", f"{home}/small", "--bytes", "100kB", "--files", "1")
+    assert refusal(linux.exchange, one / "small/f", one / "large") == errno.EDQUOT
+    assert refusal(linux.exchange, one / "large", one / "small/f") == errno.EDQUOT
+    linux.exchange(one / "small/f", one / "fits")
+    assert [(other / it).stat().st_size for it in ["small/f", "fits"]] == [90_000, 80_000]
 
 
 def test_links_and_attributes_meet_snapshots_the_trash_and_the_commands(cluster, home, one, other):

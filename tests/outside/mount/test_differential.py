@@ -3,7 +3,7 @@
 Each operation goes to the local folder and to one of the mounts. A third process keeps asking both
 mounts for attributes, and now and then a mount is paused. These differences are intended:
 
-1. The size of a directory and `st_blocks` are not compared. Each file system has its own.
+1. The size of a directory, `st_blocks` and the places of holes are not compared. Each file system has its own.
 2. Inode numbers are compared only by which names share one, and listings are sorted.
 3. A time of access is compared only just after it was set. On a mount, reading does not move it.
 4. A time that a change has moved counts as "recently", since the changes are not simultaneous.

@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from mount import linux
 from mount.mounting import shell
 from support import GFS, eventually
 
@@ -35,6 +36,25 @@ def test_a_removed_file_has_no_links_even_when_its_directory_goes_too(one):
         os.fchmod(file.fileno(), 0o600)
         assert os.fstat(file.fileno()).st_nlink == 0
         assert os.pread(file.fileno(), 20, 0) == b"still open"
+
+
+def test_a_file_without_a_name_goes_at_its_close_unless_it_was_linked(cluster, home, one, other):
+    def draft_ids():
+        return {it["id"] for it in cluster.report("trash", "list", "--drafts")}
+
+    before = draft_ids()
+    lost, kept = (os.open(one.path, os.O_TMPFILE | os.O_RDWR, 0o600) for _ in range(2))
+    try:
+        for file in [lost, kept]:
+            os.write(file, b"x" * 100_000)
+        assert os.listdir(other.path) == [] and len(draft_ids() - before) == 2
+        linux.give_name(kept, one / "kept")
+        assert [os.fstat(it).st_nlink for it in [lost, kept]] == [0, 1]
+    finally:
+        os.close(lost)
+        os.close(kept)
+    eventually("the other is discarded", lambda: draft_ids() <= before)
+    assert (other / "kept").read_bytes() == b"x" * 100_000 and entries(cluster, home) == []
 
 
 def test_df_shows_the_tightest_quota(cluster, home, one):

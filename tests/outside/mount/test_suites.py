@@ -30,6 +30,8 @@ invalidate = 1
 truncate = 1
 fsync = 1
 fdatasync = 1
+posix_fallocate = 1
+punch_hole = 1
 """
 
 

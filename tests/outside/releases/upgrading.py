@@ -1,6 +1,7 @@
 """A cluster of the first release is upgraded under load. `tests/outside/upgrade` runs this."""
 
 import contextlib
+import errno
 import os
 import subprocess
 import sys
@@ -9,7 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from cluster import Cluster
-from mount.mounting import mounted, open_folder
+from mount import linux
+from mount.mounting import mounted, open_folder, refusal
 from support import GFS, eventually
 
 OLD = os.environ["GFS_OLD"]
@@ -135,6 +137,21 @@ def check_time_follows_old_appender(cluster):
     assert old.returncode == 0
 
 
+def check_new_calls_are_refused(cluster):
+    """With these errors, programs know to do without them."""
+    with mounted(cluster) as mount, (mount / "sparse").open("wb") as file:
+        file.write(b"x" * 200_000)
+        assert refusal(linux.fallocate, file.fileno(), linux.PUNCH_HOLE, 0, 1) == errno.EOPNOTSUPP
+        assert refusal(os.open, mount.path, os.O_TMPFILE | os.O_RDWR) == errno.EOPNOTSUPP
+        assert refusal(linux.exchange, mount / "sparse", mount / "quota") == errno.EINVAL
+
+
+def check_old_command_reads_a_punched_file(cluster):
+    with mounted(cluster) as mount, (mount / "sparse").open("r+b") as file:
+        linux.fallocate(file.fileno(), linux.PUNCH_HOLE, 5, 1 << 20)
+    assert run_old(cluster, "cat", "/sparse") == b"x" * 5 + bytes(199_995)
+
+
 def test_servers_are_upgraded_one_at_a_time_and_can_go_back_until_the_level_is_raised(monkeypatch):
     monkeypatch.setenv("GFS_LOG", "info,gfs_control::log::digests=debug")
     flags = ["--masters", "3", "--chunkservers", "4"]
@@ -160,6 +177,7 @@ def test_servers_are_upgraded_one_at_a_time_and_can_go_back_until_the_level_is_r
                 load.await_progress()
                 switch(cluster, address, GFS)
             assert cluster.report("status")["level"] == 1
+            check_new_calls_are_refused(cluster)
             assert cluster.report("admin", "finalize-upgrade")["level"] == 2
             load.await_progress()
 
@@ -169,6 +187,7 @@ def test_servers_are_upgraded_one_at_a_time_and_can_go_back_until_the_level_is_r
             load.await_progress()
         load.check()
         check_time_follows_old_appender(cluster)
+        check_old_command_reads_a_punched_file(cluster)
         cluster.run("status", "--wait")
         cluster.run("fsck", "--deep")
 

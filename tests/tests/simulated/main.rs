@@ -10,6 +10,7 @@ mod failover;
 mod find;
 mod garbage;
 mod health;
+mod holes;
 mod jobs;
 mod levels;
 mod load;

@@ -92,6 +92,26 @@ fn the_mode_of_the_nearest_class_decides_each_read_and_write() {
 }
 
 #[test]
+fn a_request_id_that_is_used_again_tells_nothing_of_another_file() {
+    play(0, &Layout::default(), async |cluster, admin| {
+        users(cluster, admin).await;
+        admin.put("/alice/secret", b"text").await.unwrap();
+        let file = admin.stat("/alice/secret").await.unwrap().id;
+        chmod(admin, "/alice", 0o700).await;
+        let (link, request) =
+            (link_as_bob(cluster), RequestId { client: 1, sequence: 1, since: 0 });
+        let create = Change::Create {
+            path: "/bob/f".into(),
+            exclusive: true,
+            attributes: Default::default(),
+        };
+        let own = link.call(&ChangeCall { request, change: create }).await.unwrap().info.id;
+        let again = ChangeCall { request, change: Change::Extend { file, size: 0 } };
+        assert_eq!(link.call(&again).await.unwrap().info.id, own);
+    });
+}
+
+#[test]
 fn a_closed_directory_hides_its_files_from_paths_ids_searches_and_the_trash() {
     play(0, &Layout::default(), async |cluster, admin| {
         let (alice, bob) = users(cluster, admin).await;

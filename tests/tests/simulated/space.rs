@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use gfs_client::{Client, ErrorKind, Quota, RemoveOptions, Space};
+use gfs_client::{Attributes, Client, ErrorKind, Quota, RemoveOptions, Space};
 use gfs_tests::sim::{Cluster, Layout, events, pattern};
 
 use crate::rig::*;
@@ -109,6 +109,37 @@ fn drafts_that_are_never_published_are_bounded_and_can_be_purged() {
         assert_eq!(drafts[5].0, Ok(()));
         idle(11 * 60).await;
         client.put("/q/f", &pattern(0, QUOTA)).await.unwrap();
+    });
+}
+
+#[test]
+fn an_idle_draft_that_a_mount_has_open_never_gives_way() {
+    play(0, &Layout::default(), async |_, client| {
+        limit(client).await;
+        let (directory, bytes) = (client.stat("/q").await.unwrap().id, pattern(0, QUOTA / 2));
+        let mut drafts = Vec::new();
+        for _ in 0..4 {
+            let id = client.make_draft(directory, Attributes::new()).await.unwrap().id;
+            let file = client.open_id(id);
+            file.write_at(0, &bytes).await.unwrap();
+            file.close().await.unwrap();
+            drafts.push(id);
+        }
+        let session = client.begin_session().await.unwrap();
+        let mount = async {
+            loop {
+                let lasts = client.renew_session(session, vec![drafts[0]]).await.unwrap();
+                gfs_host::sleep(lasts / 6).await;
+            }
+        };
+        let writer = async {
+            idle(11 * 60).await;
+            put(client, "/q/f", QUOTA / 2).await;
+        };
+        futures::future::select(Box::pin(mount), Box::pin(writer)).await;
+        assert_eq!(client.stat_id(drafts[1]).await.unwrap_err().kind(), ErrorKind::NotFound);
+        client.publish_draft(drafts[0], "/kept").await.unwrap();
+        assert_holds(client, "/kept", &bytes).await;
     });
 }
 

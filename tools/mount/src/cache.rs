@@ -8,7 +8,7 @@ use fuser::asynchronous::{AttrResponse, EntryResponse, RequestContext, Result};
 use fuser::{Generation, INodeNo};
 use gfs_client::{Client, FileId, Metadata};
 
-use crate::convert::{errno_by_id, file_attr};
+use crate::convert::errno_by_id;
 use crate::inodes::{Entry, Inode};
 use crate::kernel_view::{Moment, Need, Request, Stat};
 use crate::shared::Shared;
@@ -45,7 +45,7 @@ impl Shared {
         // so the kernel has to ask for them again.
         let time =
             if inode.has_spare_number() { Duration::ZERO } else { self.cache_time(&inode, found) };
-        let attributes = file_attr(inode.number(), found);
+        let attributes = self.file_attr(inode.number(), found);
         (EntryResponse::new(time, self.name_time(entry.1), attributes, Generation(0)), inode)
     }
 
@@ -69,7 +69,7 @@ impl Shared {
         request: Request,
     ) -> AttrResponse {
         self.inodes.get(ino).inspect(|it| it.view().note_reply(Stat::of(found), request));
-        AttrResponse::new(time, file_attr(self.ino(found.id), found))
+        AttrResponse::new(time, self.file_attr(self.ino(found.id), found))
     }
 
     /// Sends no notification, and leaves the size to the reply. The kernel writes no page back during a
@@ -85,7 +85,7 @@ impl Shared {
             inode.view().observe(Stat::of(&found), asked);
             inode.view().note_truncation(Stat::of(&found), self.change_request(context));
         }
-        Ok(AttrResponse::new(CACHE_TIME, file_attr(ino, &found)))
+        Ok(AttrResponse::new(CACHE_TIME, self.file_attr(ino, &found)))
     }
 
     /// Fetches a node's attributes, and brings the kernel up to date as far as the caller `need`s.

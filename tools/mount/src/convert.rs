@@ -8,6 +8,8 @@ use gfs_client::{Attributes, Error, ErrorKind, Metadata, NodeKind};
 
 /// What programs are told to read and write at once.
 const BLOCK_BYTES: u32 = 128 << 10;
+/// No tiny file and no link's target has more.
+const PAGE_BYTES: u64 = 4 << 10;
 const KINDS: [(NodeKind, FileType); 7] = [
     (NodeKind::File, FileType::RegularFile),
     (NodeKind::Directory, FileType::Directory),
@@ -62,11 +64,19 @@ pub fn errno_by_id(error: Error) -> Errno {
     errno_but([(ErrorKind::NotFound, Errno::ESTALE)])(error)
 }
 
-pub fn file_attr(ino: INodeNo, found: &Metadata) -> FileAttr {
+/// As [`errno`], for a call that a cluster below feature level 2 refuses. Programs then do without it.
+pub fn errno_of_level_2(error: Error) -> Errno {
+    errno_but([(ErrorKind::InvalidInput, Errno::EOPNOTSUPP)])(error)
+}
+
+/// The blocks are the most that its chunks can hold, which tells `cp` and `tar` to look for holes. A file that is
+/// not empty has at least one, since `tar` would not even read it otherwise.
+pub fn file_attr(ino: INodeNo, found: &Metadata, chunk_bytes: u64) -> FileAttr {
+    let stored_bytes_max = found.chunk_count.saturating_mul(chunk_bytes).max(PAGE_BYTES);
     FileAttr {
         ino,
         size: found.size,
-        blocks: found.size.div_ceil(512),
+        blocks: found.size.min(stored_bytes_max).div_ceil(512),
         atime: found.accessed,
         mtime: found.modified,
         ctime: found.changed,

@@ -9,8 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use fuser::asynchronous::*;
 use fuser::{
-    Errno, FileHandle, FileType, FopenFlags, Forget, INodeNo, InitFlags, KernelConfig, LockOwner,
-    LockType, Mode, OpenFlags, Owner, RenameFlags, WriteFlags, XattrFlags,
+    Errno, FallocateFlags, FileHandle, FileType, FopenFlags, Forget, INodeNo, InitFlags,
+    KernelConfig, LockOwner, LockType, Mode, OpenFlags, Owner, RenameFlags, Whence, WriteFlags,
+    XattrFlags,
 };
 use gfs_client::{Bytes, ExtendedChange, LockMode, NewNode};
 
@@ -23,7 +24,7 @@ use crate::locks::Locker;
 use crate::lookup::{confirm_name, look_up};
 use crate::names::New;
 use crate::shared::Shared;
-use crate::{kernel_check, locks, space};
+use crate::{holes, kernel_check, locks, space, unnamed};
 
 const WRITE_BYTES_MAX: u32 = 1 << 20;
 /// The most read-ahead and write-back requests that may be under way, over all files. It is high, so
@@ -170,6 +171,20 @@ impl AsyncFilesystem for Filesystem {
         Ok((entry, open_reply(&handle)))
     }
 
+    async fn tmpfile(
+        &self,
+        context: &RequestContext,
+        parent: INodeNo,
+        mode: Mode,
+        _: Mode,
+        flags: OpenFlags,
+        _: bool,
+        _: Owner,
+    ) -> Result<(EntryResponse, OpenResponse)> {
+        let (entry, handle) = unnamed::open(&self.0, context, parent, mode, flags).await?;
+        Ok((entry, open_reply(&handle)))
+    }
+
     async fn unlink(&self, context: &RequestContext, parent: INodeNo, name: &OsStr) -> Result<()> {
         self.0.remove(context, (parent, name)).await
     }
@@ -266,6 +281,31 @@ impl AsyncFilesystem for Filesystem {
             handle.write(&self.0, thread, (offset, flags), data).await
         };
         unless_killed(context, write).await.map(|()| length)
+    }
+
+    async fn fallocate(
+        &self,
+        context: &RequestContext,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        length: u64,
+        how: FallocateFlags,
+    ) -> Result<()> {
+        let range = offset..offset.saturating_add(length);
+        holes::allocate(&self.0, context, self.0.handles.get(handle)?, range, how).await
+    }
+
+    async fn lseek(
+        &self,
+        context: &RequestContext,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        whence: Whence,
+    ) -> Result<u64> {
+        let handle = self.0.handles.get(handle)?;
+        unless_killed(context, holes::seek(&self.0, context.pid(), &handle, offset, whence)).await
     }
 
     async fn fsync(

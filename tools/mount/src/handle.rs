@@ -19,6 +19,7 @@ use crate::open_file::OpenFile;
 use crate::pipeline::Pipeline;
 use crate::process::Status;
 use crate::shared::{Shared, locked};
+use crate::unnamed;
 
 /// Writes that follow each other more closely than this are a stream.
 const STREAM_GAP_MAX: Duration = Duration::from_millis(100);
@@ -302,6 +303,7 @@ impl Handle {
         }
         if shared.handles.remove(self) {
             self.inode.view().set_has_pages(false);
+            unnamed::discard(shared, self.file.id()).await;
         }
     }
 }

@@ -194,6 +194,17 @@ impl Inodes {
         }
     }
 
+    /// As [`Self::note_rename`], for two entries that have swapped their nodes.
+    pub fn note_exchange(&self, one: Entry<'_>, other: Entry<'_>) {
+        let mut table = locked(&self.table);
+        let numbers = [one, other].map(|entry| table.directories.remove(&owned(entry)));
+        for (number, entry) in numbers.into_iter().zip([other, one]) {
+            if let Some(number) = number {
+                table.set_entry(number, entry, true);
+            }
+        }
+    }
+
     pub fn forget(&self, number: INodeNo, lookups: u64) {
         let mut table = locked(&self.table);
         let Some(known) = table.known.get_mut(&number) else { return };

@@ -17,7 +17,6 @@ use fuser::{FileAttr, FileType, Generation, INodeNo};
 use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, statx};
 use rustix::thread::{UnshareFlags, gettid, unshare_unsafe};
 
-use crate::convert::file_attr;
 use crate::shared::Shared;
 
 const NAME: &str = ".gfs-kernel-check";
@@ -81,7 +80,12 @@ fn check(point: PathBuf) -> io::Result<()> {
 }
 
 fn empty_file(shared: &Shared) -> FileAttr {
-    FileAttr { size: 0, nlink: 1, kind: FileType::RegularFile, ..file_attr(INO, &shared.root) }
+    FileAttr {
+        size: 0,
+        nlink: 1,
+        kind: FileType::RegularFile,
+        ..shared.file_attr(INO, &shared.root)
+    }
 }
 
 pub fn look_up(shared: &Shared, name: &OsStr) -> Result<EntryResponse> {
@@ -94,7 +98,7 @@ pub fn look_up(shared: &Shared, name: &OsStr) -> Result<EntryResponse> {
 /// The root is answered from memory, and with no time to live, so that the check needs no server.
 pub async fn attributes(shared: &Shared, ino: INodeNo) -> Result<AttrResponse> {
     if ino != INO {
-        let root = file_attr(ino, &shared.root);
+        let root = shared.file_attr(ino, &shared.root);
         return Ok(AttrResponse::new(Duration::ZERO, FileAttr { perm: root.perm | 0o111, ..root }));
     }
     shared.kernel()?.send_blocking(|kernel| kernel.raise_size(INO, RAISED_SIZE)).await?;

@@ -26,6 +26,7 @@ mod filesystem;
 mod handle;
 mod handles;
 mod holders;
+mod holes;
 mod inodes;
 mod interrupt;
 mod kernel;
@@ -44,6 +45,7 @@ mod session;
 mod shared;
 mod space;
 mod sqlite;
+mod unnamed;
 
 use std::io;
 use std::path::{Path, PathBuf};

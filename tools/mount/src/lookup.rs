@@ -8,7 +8,7 @@ use fuser::asynchronous::{EntryResponse, RequestContext, Result};
 use fuser::{Errno, Generation, INodeNo};
 use gfs_client::{Client, Metadata};
 
-use crate::convert::{errno, file_attr};
+use crate::convert::errno;
 use crate::inodes::{Entry, Inode};
 use crate::kernel_view::{LookupPlan, Moment, Need};
 use crate::shared::Shared;
@@ -22,7 +22,8 @@ pub async fn look_up(
     let (found, asked) = match fetch(shared, &shared.client(context).await?, &path).await {
         Err(refusal) if refusal == Errno::ENOENT && shared.caches_names() => {
             // The inode number 0 tells the kernel that it may cache the absence.
-            let (none, time) = (file_attr(INodeNo(0), &shared.root), shared.name_time(entry.1));
+            let (none, time) =
+                (shared.file_attr(INodeNo(0), &shared.root), shared.name_time(entry.1));
             return Ok(EntryResponse::new(Duration::ZERO, time, none, Generation(0)));
         }
         fetched => fetched?,

@@ -12,6 +12,7 @@ use crate::inodes::Entry;
 use crate::interrupt::unless_killed;
 use crate::kernel_view::Need;
 use crate::shared::Shared;
+use crate::unnamed;
 
 /// A [`NewNode`] that owns its target, since making it may outlast the request.
 pub enum New {
@@ -123,12 +124,18 @@ impl Shared {
             let _change = shared.directories.change();
             let renamed = match flags {
                 RenameFlags::RENAME_NOREPLACE => client.rename_new(from, to).await,
+                RenameFlags::RENAME_EXCHANGE => client.exchange(from, to).await,
                 _ if flags.is_empty() => client.rename(from, to).await,
                 _ => return Err(Errno::EINVAL),
             };
             renamed.map_err(errno_of_placing)
         };
-        self.change(context, None, rename).await.map(|()| self.inodes.note_rename(old, new))
+        self.change(context, None, rename).await?;
+        match flags {
+            RenameFlags::RENAME_EXCHANGE => self.inodes.note_exchange(old, new),
+            _ => self.inodes.note_rename(old, new),
+        }
+        Ok(())
     }
 
     pub async fn link(
@@ -140,6 +147,9 @@ impl Shared {
         let path = self.path(entry)?;
         let link = move |shared: Arc<Self>, client: Client| async move {
             let _change = shared.directories.change();
+            if shared.unnamed.contains(id) && unnamed::name(&shared, &client, id, &path).await? {
+                return Ok(());
+            }
             client.link(id, path).await.map_err(errno_but([(ErrorKind::TooLarge, Errno::EMLINK)]))
         };
         self.change(context, None, link).await?;

@@ -9,13 +9,14 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use fuser::asynchronous::{RequestContext, Result};
-use fuser::{Errno, INodeNo};
+use fuser::{Errno, FileAttr, INodeNo};
 use gfs_client::limits::NAME_BYTES_MAX;
 use gfs_client::{Client, Config, FileId, Metadata, SessionId, path_in};
 
 use crate::Options;
 use crate::cache::CACHE_TIME;
 use crate::clients::{Caller, Clients};
+use crate::convert::file_attr;
 use crate::directory_cache::DirectoryCache;
 use crate::fencing::Processes;
 use crate::handles::Handles;
@@ -28,6 +29,7 @@ use crate::listing::Listings;
 use crate::repeats::Repeats;
 use crate::session::Session;
 use crate::sqlite::{self, Claims};
+use crate::unnamed::UnnamedFiles;
 
 pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -61,6 +63,8 @@ pub struct Shared {
     pub processes: Mutex<Processes>,
     pub abandoned: AbandonedChanges,
     pub sqlite_claims: Claims,
+    pub unnamed: UnnamedFiles,
+    chunk_bytes: u64,
 }
 
 impl Shared {
@@ -75,6 +79,8 @@ impl Shared {
             )));
         }
         Ok(Self {
+            chunk_bytes: client.chunk_bytes(),
+            unnamed: UnnamedFiles::default(),
             clients: Clients::new(config),
             session: Session::begin(client).await?,
             inodes: Inodes::new(found.id),
@@ -119,6 +125,10 @@ impl Shared {
 
     pub fn ino(&self, id: FileId) -> INodeNo {
         self.inodes.number(id)
+    }
+
+    pub fn file_attr(&self, ino: INodeNo, found: &Metadata) -> FileAttr {
+        file_attr(ino, found, self.chunk_bytes)
     }
 
     pub fn path(&self, (parent, name): (INodeNo, &OsStr)) -> Result<Vec<u8>> {

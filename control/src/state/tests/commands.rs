@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
+use gfs_schema::common::Range;
 use gfs_schema::log::*;
 use gfs_schema::master::{Attributes, Change, Extended, ExtendedChange, NodeKind, NodeRef, Quota};
 use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Retry, Serial};
@@ -11,7 +12,9 @@ use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Retry, Serial};
 use super::audit::{audit, nodes};
 use super::random::{any_change, any_path};
 use super::{CHUNK_BYTES, Driver, begin, bytes, step};
-use crate::state::{Applied, ChunkRecord, DRAFT_KEEP_MS, Node, Overlong, ROOT, State, keys};
+use crate::state::{
+    Applied, ChunkRecord, DRAFT_KEEP_MS, Extent, Node, Overlong, ROOT, State, keys,
+};
 
 /// Each node of a tree by its path from the top, with its bytes.
 type Picture = BTreeMap<Vec<u8>, (Node, Vec<u8>)>;
@@ -32,6 +35,7 @@ struct Facts {
     nodes: BTreeMap<FileId, Node>,
     chunks: BTreeMap<ChunkHandle, ChunkRecord>,
     contents: BTreeMap<FileId, Vec<u8>>,
+    extents: BTreeMap<FileId, Vec<Extent>>,
 }
 
 impl World {
@@ -41,14 +45,16 @@ impl World {
 
     /// At level 1 the actions must stay those that the first release was given.
     fn any_action_of_its_level(&mut self, facts: &Facts) -> Action {
-        if self.driver.state.level() < 2 || self.dice.u8(..6) > 0 {
+        if self.driver.state.level() < 2 || self.dice.u8(..4) > 0 {
             return self.any_action(facts);
         }
         let (dice, state) = (&mut self.dice, &self.driver.state);
         let id = *dice.choice(facts.nodes.keys()).unwrap();
+        let chunked = facts.contents.keys().filter(|it| facts.nodes[it].chunk_count > 0);
+        let file = dice.choice(chunked.copied().collect::<Vec<_>>()).unwrap_or(id);
         let shared = state.overlong(Overlong::Record, ChunkHandle::NONE).next();
-        Action::Change(match (dice.u8(..8), shared) {
-            (0, Some(handle)) => {
+        Action::Change(match (dice.u8(..13), shared) {
+            (_, Some(handle)) if dice.bool() => {
                 let span = state.span_needed(handle, &facts.chunks[&handle]);
                 return Action::CutShared(CutSpan { handle, span });
             }
@@ -56,6 +62,17 @@ impl World {
             (2, _) => {
                 let quota = Quota { bytes: dice.u64(..1500), files: 0 };
                 Change::SetQuota { path: format!("#{id}").into(), quota }
+            }
+            (3 | 4, _) => {
+                Change::Exchange { path: bytes(&any_path(dice)), other: bytes(&any_path(dice)) }
+            }
+            (5, _) => Change::Extend { file, size: dice.u64(..state.size(file) + CHUNK_BYTES) },
+            (6 | 7, _) => {
+                let start = dice.u64(..=state.size(file)).saturating_sub(CHUNK_BYTES);
+                Change::Punch {
+                    file,
+                    range: Range { start, end: start + dice.u64(..4 * CHUNK_BYTES) },
+                }
             }
             _ => {
                 let parent = facts.nodes[&id].parent;
@@ -187,8 +204,9 @@ impl World {
     fn facts(&self) -> Facts {
         let (state, nodes) = (&self.driver.state, nodes(&self.driver.state));
         let files = nodes.keys().filter(|id| !nodes[id].is_directory() && state.file(**id).is_ok());
-        let contents = files.map(|id| (*id, self.read(*id))).collect();
-        Facts { chunks: state.chunks_after(ChunkHandle::NONE).collect(), contents, nodes }
+        let contents = files.clone().map(|id| (*id, self.read(*id))).collect();
+        let extents = files.map(|id| (*id, state.extents_from(*id, 0).collect())).collect();
+        Facts { chunks: state.chunks_after(ChunkHandle::NONE).collect(), contents, extents, nodes }
     }
 
     /// Does to the replicas what an action that succeeded stands for.
@@ -247,6 +265,17 @@ fn check_contents(done: Option<&Action>, before: &Facts, after: &Facts) {
         let Some(mut expected) = before.contents.get(id).cloned() else { continue };
         match done {
             Some(Action::Truncate(cut)) if cut.file == *id => expected.resize(cut.size as usize, 0),
+            Some(Action::Change(Change::Extend { file, size })) if file == id => {
+                expected.resize(expected.len().max(*size as usize), 0)
+            }
+            Some(Action::Change(Change::Punch { file, range })) if file == id => {
+                let size = expected.len() as u64;
+                for extent in &before.extents[id] {
+                    if range.start <= extent.start && extent.end() <= range.end {
+                        expected[extent.start as usize..extent.end().min(size) as usize].fill(0);
+                    }
+                }
+            }
             Some(Action::AddChunk(add)) if add.file == *id => {
                 expected.resize(expected.len().max(add.start as usize), 0)
             }
@@ -305,8 +334,8 @@ impl Drop for Step<'_> {
 
 #[test]
 fn random_commands_change_all_or_nothing_and_never_another_file() {
-    // All kinds but those about disks, sessions, orders and levels.
-    play_seeds(Driver::new, 14);
+    // All kinds but those about disks, sessions, orders and levels. Each change of level 2 is a kind.
+    play_seeds(Driver::new, 18);
 }
 
 /// Until the level is raised, an older master applies the same log, and must reach the same state.
@@ -334,9 +363,12 @@ fn play_seeds(driver: fn() -> Driver, kinds: usize) -> u32 {
             let action = world.any_action_of_its_level(&before);
             let _step = Step(seed, step, &action);
             let outcome = world.send(&action, &before);
-            match &outcome {
-                Ok(_) => drop(done.insert(format!("{action:?}")[..7].to_owned())),
-                Err(error) => refusals.push(error.code),
+            match (&outcome, &action) {
+                (Ok(_), Action::Change(change)) if change.level() > 1 => {
+                    done.insert(format!("{change:?}")[..5].to_owned());
+                }
+                (Ok(_), _) => drop(done.insert(format!("{action:?}")[..7].to_owned())),
+                (Err(error), _) => refusals.push(error.code),
             }
             let after = world.facts();
             check_contents(outcome.is_ok().then_some(&action), &before, &after);

@@ -1,6 +1,7 @@
 //! Paths, the trash and drafts.
 
 use gfs_schema::ErrorCode::{Invalid, NotFound};
+use gfs_schema::log::{Action, KeepTrash};
 use gfs_schema::master::{Attributes, Change, NodeRef};
 
 use super::{Driver, TRASH_MS, bytes, create, draft, put, refusal};
@@ -103,6 +104,18 @@ fn a_draft_lasts_for_as_long_as_it_gains_chunks() {
     assert_eq!(refusal(driver.change(publish(idle))), NotFound);
     assert_eq!(driver.change(publish(busy)), Ok(busy));
     assert_eq!(driver.state.next_expiry_ms(), None);
+}
+
+#[test]
+fn an_open_draft_is_kept_past_its_day_only_from_level_2() {
+    for (mut driver, is_kept) in [(Driver::at_level_1(), false), (Driver::new(), true)] {
+        let file = driver.change(draft("/f")).unwrap();
+        assert_eq!(driver.state.endangered(file, DRAFT_KEEP_MS + 1).is_some(), is_kept);
+        let keep = KeepTrash { entries: vec![file], until_ms: DRAFT_KEEP_MS + 1 };
+        driver.act(Action::KeepTrash(keep)).unwrap();
+        driver.reclaim_at(DRAFT_KEEP_MS, 100);
+        assert_eq!(driver.state.node(file).is_some(), is_kept);
+    }
 }
 
 #[test]

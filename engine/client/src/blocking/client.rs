@@ -93,6 +93,7 @@ impl Client {
         fn create_dir_all_with(path: impl AsRef<[u8]>, attributes: Attributes) -> ();
         fn rename(from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> ();
         fn rename_new(from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> ();
+        fn exchange(path: impl AsRef<[u8]>, other: impl AsRef<[u8]>) -> ();
         fn remove(path: impl AsRef<[u8]>) -> ();
         fn remove_with(path: impl AsRef<[u8]>, options: RemoveOptions) -> ();
         fn undelete(path: impl AsRef<[u8]>) -> ();
@@ -111,6 +112,8 @@ impl Client {
         fn space() -> Space;
         fn make(path: impl AsRef<[u8]>, new: NewNode<'_>, attributes: Attributes) -> Metadata;
         fn link(file: FileId, path: impl AsRef<[u8]>) -> ();
+        fn make_draft(directory: FileId, attributes: Attributes) -> Metadata;
+        fn publish_draft(file: FileId, path: impl AsRef<[u8]>) -> ();
         fn stat_id(id: FileId) -> Metadata;
         fn set_attributes_of(id: FileId, attributes: Attributes) -> Metadata;
         fn extended(id: FileId) -> Vec<Extended>;

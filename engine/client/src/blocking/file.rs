@@ -73,6 +73,9 @@ impl File {
         fn append(record: &[u8]) -> u64;
         fn start_append(record: &[u8]) -> PendingAppend;
         fn set_len(size: u64) -> ();
+        fn extend_to(size: u64) -> ();
+        fn punch_hole(range: Range<u64>) -> ();
+        fn next_data(offset: u64) -> Option<Range<u64>>;
         fn sync() -> ();
     }
 

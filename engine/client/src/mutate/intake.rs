@@ -26,10 +26,18 @@ const LOOK_AHEAD: usize = 16;
 
 pub type Outcome = oneshot::Receiver<Result<u64>>;
 
+/// A change of a file's size or chunks, which the master makes.
+#[derive(Debug)]
+pub enum Reshape {
+    Truncate(u64),
+    Extend(u64),
+    Punch(std::ops::Range<u64>),
+}
+
 #[derive(Debug)]
 pub enum Item {
     Mutation(Mutation),
-    Truncate { size: u64, waiter: Waiter, ticket: u64 },
+    Reshape { how: Reshape, waiter: Waiter, ticket: u64 },
     Release { ticket: u64 },
 }
 
@@ -158,11 +166,11 @@ impl Intake {
         }
     }
 
-    pub fn truncate(&self, size: u64) -> Result<Outcome> {
+    pub fn reshape(&self, how: Reshape) -> Result<Outcome> {
         let (mut state, (waiter, outcome)) = (self.state(), oneshot::channel());
         let ticket = state.issue()?;
         state.last_mutation = ticket;
-        state.push(Item::Truncate { size, waiter, ticket });
+        state.push(Item::Reshape { how, waiter, ticket });
         Ok(outcome)
     }
 
@@ -336,7 +344,7 @@ impl Intake {
                     let error = if mutation.in_doubt { &doubt } else { &refusal };
                     mutation.fail(error);
                 }
-                Item::Truncate { waiter, .. } => {
+                Item::Reshape { waiter, .. } => {
                     unattended |= waiter.send(Err(refusal.clone())).is_err();
                 }
                 Item::Release { .. } => {}

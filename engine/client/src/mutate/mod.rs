@@ -17,7 +17,7 @@ mod tiny;
 
 pub use data::Data;
 pub use doubts::Doubts;
-pub use intake::Intake;
+pub use intake::{Intake, Reshape};
 pub use mutation::Receipt;
 pub use pipeline::run;
 pub use tiny::TinyDoubts;

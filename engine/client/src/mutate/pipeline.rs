@@ -6,12 +6,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use gfs_host::{Backoff, Instant, now};
-use gfs_schema::common::Chunk;
+use gfs_schema::common::{Chunk, Range};
 use gfs_schema::limits::PRODUCER_WINDOW;
-use gfs_schema::master::{Failure, Target};
+use gfs_schema::master::{Change, Failure, Target};
 use gfs_schema::{ChunkHandle, DiskId, Error, ErrorCode, FileId, ProducerId, Result, Retry};
 
-use super::intake::{Intake, Item};
+use super::intake::{Intake, Item, Reshape};
 use super::leases::{Lease, Leases};
 use super::mutation::{Kind, Mutation};
 use super::push::PushWindow;
@@ -107,17 +107,13 @@ pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake
         let Some(item) = poll_fn(|context| intake.poll_item(context)).await else { break };
         match item {
             Item::Mutation(mutation) => pipeline.mutate(mutation).await,
-            Item::Truncate { size, waiter, ticket } => {
+            Item::Reshape { how, waiter, ticket } => {
                 pipeline.leases.distrust();
                 intake.update_room(Room::note_truncation);
-                let truncated = async {
-                    tiny::settle_doubts(&session, file).await?;
-                    session.master.truncate(file, size, session.deadline()).await
-                };
-                match truncated.await {
+                match reshape(&session, file, how).await {
                     Ok(()) => {
                         intake.succeed(ticket);
-                        gfs_host::reply(waiter, Ok(size));
+                        gfs_host::reply(waiter, Ok(0));
                     }
                     Err(error) => intake.fail(Vec::new(), Some(waiter), error),
                 }
@@ -129,6 +125,18 @@ pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake
         }
     }
     pipeline.leases.release_all().await;
+}
+
+async fn reshape(session: &Session, file: FileId, how: Reshape) -> crate::Result<()> {
+    tiny::settle_doubts(session, file).await?;
+    let change = match how {
+        Reshape::Truncate(size) => {
+            return session.master.truncate(file, size, session.deadline()).await;
+        }
+        Reshape::Extend(size) => Change::Extend { file, size },
+        Reshape::Punch(it) => Change::Punch { file, range: Range { start: it.start, end: it.end } },
+    };
+    session.master.change(change, session.deadline()).await.map(drop)
 }
 
 impl Pipeline {

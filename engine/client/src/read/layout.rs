@@ -10,6 +10,7 @@ use gfs_schema::{ChunkHandle, Serial};
 pub struct Layout {
     pub(super) size: u64,
     pub(super) truncations: u64,
+    pub(super) resize_mark: u64,
     /// The bytes of a tiny file.
     pub(super) tiny: Option<Bytes>,
     /// The chunks in the range that was asked for, in order.
@@ -62,7 +63,11 @@ impl Layout {
 
     /// How far the bytes of this layout are still there in `later`, even if the file has grown again.
     /// A truncation ends the span of the chunk that it cuts, and what follows goes into new chunks.
+    /// A punched hole or a copy on write replaces chunks too, but cuts nothing.
     pub(super) fn kept_in(&self, later: &Self) -> u64 {
+        if self.resize_mark != 0 && self.resize_mark == later.resize_mark {
+            return later.size;
+        }
         let survivor =
             |old: &Placed| later.chunk_at(old.span.start).filter(|new| new.handle == old.handle);
         let kept = match (&self.tiny, &later.tiny) {

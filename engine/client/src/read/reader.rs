@@ -83,16 +83,34 @@ impl Reader {
 
     /// The file's layout, with the chunks in `range`.
     pub async fn layout(&self, session: &Session, range: Range<u64>) -> crate::Result<Layout> {
+        let layout =
+            async |view: &View, deadline| view.layout(session, range.clone(), deadline).await;
+        self.ask_view(session, range.start, layout).await
+    }
+
+    pub async fn next_data(
+        &self,
+        session: &Session,
+        offset: u64,
+    ) -> crate::Result<Option<Range<u64>>> {
+        let data = async |view: &View, deadline| view.next_data(session, offset, deadline).await;
+        self.ask_view(session, offset, data).await
+    }
+
+    /// Asks about the bytes from `offset` on, with a new view after each failure.
+    async fn ask_view<T>(
+        &self,
+        session: &Session,
+        offset: u64,
+        ask: impl AsyncFn(&View, Instant) -> Result<T>,
+    ) -> crate::Result<T> {
         let mut retries = Retries::new(session);
-        self.position.set(range.start);
+        self.position.set(offset);
         loop {
             let (slot, deadline) = (self.slot.borrow().clone(), retries.deadline);
-            let layout = async {
-                let view = self.view(session, &slot, deadline).await?;
-                view.layout(session, range.clone(), deadline).await
-            };
-            match layout.await {
-                Ok(layout) => return Ok(layout),
+            let answer = async { ask(self.view(session, &slot, deadline).await?, deadline).await };
+            match answer.await {
+                Ok(answer) => return Ok(answer),
                 Err(error) => {
                     self.invalidate(&slot);
                     retries.after(error).await?;

@@ -161,7 +161,40 @@ impl View {
             };
         }
         let tiny = self.info.tiny.then(|| self.tiny.clone());
-        Ok(Layout { size, truncations: self.truncations(), tiny, chunks })
+        Ok(Layout {
+            size,
+            truncations: self.truncations(),
+            resize_mark: self.info.resize_mark,
+            tiny,
+            chunks,
+        })
+    }
+
+    /// The first range from `at` on that a chunk or the master holds.
+    pub async fn next_data(
+        &self,
+        session: &Session,
+        mut at: u64,
+        deadline: Instant,
+    ) -> Result<Option<Range<u64>>> {
+        if self.info.tiny {
+            return Ok(Some(at..self.tiny.len() as u64).filter(|it| !it.is_empty()));
+        }
+        let size = self.size(session, deadline).await?;
+        while at < size {
+            at = match self.extent_at(session, at, session.deadline()).await? {
+                Extent::Hole { end } => end,
+                Extent::Chunk(it) => {
+                    // The master does not know how far an open chunk has been written.
+                    let end = it.start + if it.chunk.closed { it.length } else { it.span };
+                    if at < end {
+                        return Ok(Some(at..end.min(size)));
+                    }
+                    it.start + it.span
+                }
+            };
+        }
+        Ok(None)
     }
 
     /// Where a request from `offset` best ends: at a multiple of `step` within its chunk.

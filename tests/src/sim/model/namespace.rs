@@ -23,6 +23,7 @@ pub enum Request {
         to: String,
         replace: bool,
     },
+    Exchange(String, String),
     Remove {
         path: String,
         recursive: bool,
@@ -148,6 +149,11 @@ impl Tree {
                 self.against_placing(to, self.is_file(from), *replace),
                 (from != to && rest_of(to, from).is_some()).then_some(InvalidInput),
             ],
+            Request::Exchange(one, other) => {
+                let is_nested = rest_of(one, other).or(rest_of(other, one)).is_some();
+                let nested = (is_nested && one != other).then_some(InvalidInput);
+                vec![self.against_finding(one), self.against_finding(other), nested]
+            }
             Request::Remove { path, recursive, .. } => vec![
                 self.against_finding(path),
                 self.children(path).next().filter(|_| !recursive).map(|_| DirectoryNotEmpty),
@@ -201,6 +207,12 @@ impl Tree {
             Request::Rename { from, to, .. } => {
                 let subtree = take(&mut self.entries, from);
                 self.place(to, subtree);
+            }
+            Request::Exchange(one, other) if one == other => {}
+            Request::Exchange(one, other) => {
+                let [first, second] = [one, other].map(|path| take(&mut self.entries, path));
+                self.place(other, first);
+                self.place(one, second);
             }
             Request::Remove { path, purge, .. } => self.remove(path, *purge),
             Request::Snapshot { from, to } => self.place(to, take(&mut self.entries.clone(), from)),

@@ -45,7 +45,7 @@ pub(super) async fn rearrange(stage: &Stage, client: &Client) {
                     excuse_racing(stage, check_content(client, &full(&draw_path())).await);
                 }
                 _ => {
-                    let request = draw_request(stage);
+                    let request = draw_request(stage, client);
                     stage.excuse(call(stage, request.clone(), send(client, &request)).await);
                 }
             }
@@ -53,9 +53,9 @@ pub(super) async fn rearrange(stage: &Stage, client: &Client) {
     }
 }
 
-fn draw_request(stage: &Stage) -> Request {
+fn draw_request(stage: &Stage, client: &Client) -> Request {
     let path = draw_path();
-    match between(0..=14) {
+    match between(0..=16) {
         0..=2 => Request::MakeDirectory(path),
         3..=5 => Request::Rename { from: path, to: draw_path(), replace: one_in(2) },
         6 | 7 => Request::Remove { path, recursive: one_in(2), purge: one_in(3) },
@@ -64,6 +64,7 @@ fn draw_request(stage: &Stage) -> Request {
         9 => Request::SetGoal(path, stage.plan.goal()),
         10 => Request::List(if one_in(2) { path } else { String::new() }),
         11..=13 => Request::Snapshot { from: path, to: draw_path() },
+        14 | 15 if client.cluster().level >= 2 => Request::Exchange(path, draw_path()),
         _ => Request::Stat(path),
     }
 }
@@ -143,6 +144,7 @@ async fn send(client: &Client, request: &Request) -> Result<Answer> {
         Request::MakeDirectory(path) => client.create_dir(full(path)).await?,
         Request::Rename { from, to, replace: true } => client.rename(full(from), full(to)).await?,
         Request::Rename { from, to, .. } => client.rename_new(full(from), full(to)).await?,
+        Request::Exchange(one, other) => client.exchange(full(one), full(other)).await?,
         Request::Remove { path, recursive, purge } => {
             let options = RemoveOptions::new().recursive(*recursive).purge(*purge);
             client.remove_with(full(path), options).await?;

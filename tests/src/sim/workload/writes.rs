@@ -1,4 +1,4 @@
-//! A file that is written at any offset, overwritten, cut and extended while others read it.
+//! A file that is written at any offset, overwritten, cut, extended and punched while others read it.
 
 use std::cell::{Cell, RefCell};
 
@@ -19,7 +19,7 @@ pub struct Document {
     /// Whether it has several writers at once.
     pub shared: bool,
     sheet: RefCell<Sheet>,
-    /// An append may still land, at an offset that is known only while nothing else changes.
+    /// An append or a punch may still land, and its effect is known only while nothing else changes.
     frozen: Cell<bool>,
     /// So many more writes stay small and near the start, as those to a tiny file.
     small_writes: Cell<u64>,
@@ -76,9 +76,12 @@ impl Document {
     }
 
     async fn change(&self, stage: &Stage, client: &Client, file: &File, author: Author) -> bool {
-        match between(0..=7) {
+        match between(0..=9) {
             0 => self.resize(stage, file, author, self.draw_offset(client)).await,
             1 if !self.shared => self.append(stage, client, file, author).await,
+            2 | 3 if !self.shared && client.cluster().level >= 2 => {
+                self.punch_or_extend(stage, client, file, author).await
+            }
             _ => self.write(stage, client, file, author).await,
         }
     }
@@ -174,6 +177,31 @@ impl Document {
             Promise::OnlyRecords.broken(detail).raise(&self.path);
         }
         true
+    }
+
+    async fn punch_or_extend(
+        &self,
+        stage: &Stage,
+        client: &Client,
+        file: &File,
+        author: Author,
+    ) -> bool {
+        let Some(size) = self.sheet.borrow().exact_size() else { return true };
+        let (offset, length) = (self.draw_offset(client), self.draw_offset(client) + 1);
+        let (end, punches) = (size.min(offset + length), offset < size && !one_in(4));
+        let effect = match punches {
+            true => Effect::Write { offset, data: vec![0; (end - offset) as usize].into() },
+            false => Effect::Resize(size.max(offset)),
+        };
+        let change = self.begin(stage, effect, author);
+        self.frozen.set(true);
+        let outcome =
+            if punches { file.punch_hole(offset..end).await } else { file.extend_to(offset).await };
+        if outcome.is_ok() {
+            self.sheet.borrow_mut().acknowledge(change, stage.tick());
+            self.frozen.set(false);
+        }
+        stage.excuse(outcome).is_some()
     }
 
     pub(super) async fn browse(&self, stage: &Stage, client: &Client) {
