@@ -96,6 +96,23 @@ def test_a_loss_that_no_caller_can_hear_of_fails_the_program(cluster, python, ho
     assert status == 120 and "quota" in said and f"{home}/a" in said
 
 
+@pytest.mark.parametrize(
+    ("call", "expected"),
+    [
+        ("file.append(b'too much')", 0),
+        ("file.truncate(9)", 0),
+        ("file.write(b'too much'); file.flush()", 0),
+        # An empty record is refused before it is sent, so the write is a loss of its own.
+        ("try: file.append(b'')\n    finally: file.write(b'too much')", 120),
+    ],
+)
+def test_an_error_that_the_program_has_had_is_not_repeated(cluster, python, home, call, expected):
+    cluster.run("quota", home, "--bytes", "1")
+    opening = "import gfs, pytest; file = gfs.Client().open(path, 'ab')"
+    status, said = python(f"{opening}\nwith pytest.raises(OSError):\n    {call}")
+    assert (status, "quota" in said) == (expected, expected != 0)
+
+
 @pytest.mark.parametrize("collector", ["this thread", "the package's thread"])
 def test_a_file_in_a_cycle_is_written_when_it_is_collected(cluster, client, fs, home, collector):
     gc.disable()

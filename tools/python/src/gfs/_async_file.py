@@ -62,6 +62,11 @@ class AsyncFile:
     def record_bytes_max(self) -> int:
         return self._cluster.record_bytes_max
 
+    @property
+    def has_failed(self) -> bool:
+        """Whether a change has failed, so that all later ones will."""
+        return self._failure is not None
+
     async def stat(self) -> Metadata:
         """As of now. It needs no right to read the file."""
 

@@ -261,7 +261,11 @@ class File(io.BufferedIOBase):
             unless_run.pop_all()
         self._reads.forget()
         self._writes.forget_end()
-        return self._thread.run(work)
+        try:
+            return self._thread.run(work)
+        except OSError:
+            self._writes.note_raised()
+            raise
 
     def _take(self, limit: int, hint: int, until: bytes = b"") -> bytes:
         """Up to `limit` bytes from one block. If that must be read, it is at least `hint` long."""

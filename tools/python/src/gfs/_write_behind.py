@@ -36,6 +36,10 @@ class WriteBehind:
     def has_raised(self) -> bool:
         return self._has_raised
 
+    def note_raised(self) -> None:
+        """For a change that was not buffered. An error that left the file usable does not count."""
+        self._has_raised |= self._file.has_failed
+
     def write(self, offset: int, data: bytes) -> None:
         with self._lock:
             if offset != self._start + self._unsent_bytes:
