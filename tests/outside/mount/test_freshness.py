@@ -189,6 +189,19 @@ def test_a_new_owner_and_a_new_size_both_show_at_once_while_the_file_is_polled(o
                     os.chmod(other / "file", 0o644)
 
 
+@pytest.mark.parametrize("was_cached", [False, True])
+@pytest.mark.parametrize("call", ["mkdir", "mkfifo", "symlink", "link"])
+def test_a_name_is_taken_by_a_known_file_that_has_a_new_mode(one, other, call, was_cached):
+    shell("touch source old new", one.path)
+    arguments = [other / "source"] if "link" in call else []
+    with (other / "old").open(), (other / "new").open():
+        (one / "new").unlink()
+        if not was_cached:
+            assert not (other / "new").exists()
+        shell("chmod 600 old; mv old new", one.path)
+        assert refusal(getattr(os, call), *arguments, other / "new") == errno.EEXIST
+
+
 def test_a_rename_takes_two_files_that_another_mount_has_just_moved_and_changed(one, other):
     shell("echo a >a; echo b >b", one.path)
     assert shell("cat a b", other.path) == "a\nb\n"

@@ -12,6 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use fuser::INodeNo;
 use gfs_client::{FileId, Metadata};
 
+use crate::file_entries::FileEntries;
 use crate::kernel_view::{KernelView, Moment, Stat};
 use crate::shared::locked;
 
@@ -20,9 +21,9 @@ const FIRST_SPARE: u64 = 1 << 63;
 
 /// A directory, and a name in it.
 pub type Entry<'a> = (INodeNo, &'a OsStr);
-type OwnedEntry = (INodeNo, OsString);
+pub type OwnedEntry = (INodeNo, OsString);
 
-fn owned((parent, name): Entry<'_>) -> OwnedEntry {
+pub fn owned((parent, name): Entry<'_>) -> OwnedEntry {
     (parent, name.to_owned())
 }
 
@@ -66,6 +67,7 @@ struct Table {
     known: BTreeMap<INodeNo, Known>,
     /// The directory that the kernel last found at each entry. A `rename` gives only the entries.
     directories: BTreeMap<OwnedEntry, INodeNo>,
+    files: FileEntries,
     spares: BTreeSet<(FileId, INodeNo)>,
     spares_used: u64,
 }
@@ -118,6 +120,7 @@ impl Table {
     fn remove(&mut self, number: INodeNo) {
         let Some(known) = self.known.remove(&number) else { return };
         self.spares.remove(&(known.id, number));
+        self.files.forget(number);
         if self.directories.get(&known.entry) == Some(&number) {
             self.directories.remove(&known.entry);
         }
@@ -181,14 +184,27 @@ impl Inodes {
         let mut table = locked(&self.table);
         let number = table.find(entry, found).map(|it| it.inode.number);
         let number = number.unwrap_or_else(|| table.add(entry, found, asked));
+        table.files.replace(entry, found.is_file().then_some(number));
         let known = table.set_entry(number, entry, found.is_dir());
         known.lookups += 1;
         known.inode.clone()
     }
 
+    /// The regular file that the kernel has cached under this name.
+    pub fn file_at(&self, entry: Entry<'_>) -> Option<INodeNo> {
+        locked(&self.table).files.get(entry)
+    }
+
+    /// Records that the kernel drops a name, as it does after a removal or a look-up that has failed.
+    pub fn note_dropped(&self, entry: Entry<'_>) {
+        locked(&self.table).files.replace(entry, None);
+    }
+
     /// Records a `rename` through this mount, after which the kernel moves its own entry.
     pub fn note_rename(&self, from: Entry<'_>, to: Entry<'_>) {
         let mut table = locked(&self.table);
+        let file = table.files.replace(from, None);
+        table.files.replace(to, file);
         if let Some(number) = table.directories.get(&owned(from)).copied() {
             table.set_entry(number, to, true);
         }
@@ -197,6 +213,9 @@ impl Inodes {
     /// As [`Self::note_rename`], for two entries that have swapped their nodes.
     pub fn note_exchange(&self, one: Entry<'_>, other: Entry<'_>) {
         let mut table = locked(&self.table);
+        let first = table.files.get(one);
+        let second = table.files.replace(other, first);
+        table.files.replace(one, second);
         let numbers = [one, other].map(|entry| table.directories.remove(&owned(entry)));
         for (number, entry) in numbers.into_iter().zip([other, one]) {
             if let Some(number) = number {

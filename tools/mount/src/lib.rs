@@ -22,6 +22,7 @@ mod clients;
 mod convert;
 mod directory_cache;
 mod fencing;
+mod file_entries;
 mod filesystem;
 mod handle;
 mod handles;

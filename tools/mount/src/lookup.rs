@@ -18,9 +18,19 @@ pub async fn look_up(
     context: &RequestContext,
     entry: Entry<'_>,
 ) -> Result<EntryResponse> {
+    answer(shared, context, entry).await.inspect_err(|_| shared.inodes.note_dropped(entry))
+}
+
+async fn answer(
+    shared: &Shared,
+    context: &RequestContext,
+    entry: Entry<'_>,
+) -> Result<EntryResponse> {
+    let cached = shared.inodes.file_at(entry);
     let (path, request, began) = (shared.path(entry)?, shared.request(context), Instant::now());
     let (found, asked) = match fetch(shared, &shared.client(context).await?, &path).await {
         Err(refusal) if refusal == Errno::ENOENT && shared.caches_names() => {
+            shared.inodes.note_dropped(entry);
             // The inode number 0 tells the kernel that it may cache the absence.
             let (none, time) =
                 (shared.file_attr(INodeNo(0), &shared.root), shared.name_time(entry.1));
@@ -33,7 +43,7 @@ pub async fn look_up(
     if let Some(inode) = shared.inodes.find(entry, &found)
         && shared.observe(&inode, &found, asked).await?
     {
-        let plan = inode.view().plan_lookup(request.thread, may_repeat);
+        let plan = inode.view().plan_lookup(request.thread, may_repeat && cached.is_some());
         match plan {
             LookupPlan::Reply(need) => shared.update_kernel(inode, need).await?,
             LookupPlan::Repeat => {

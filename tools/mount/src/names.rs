@@ -110,7 +110,7 @@ impl Shared {
             let _change = shared.directories.change();
             client.remove(path).await.map_err(errno)
         };
-        self.change(context, None, remove).await
+        self.change(context, None, remove).await.inspect(|()| self.inodes.note_dropped(entry))
     }
 
     pub async fn rename(

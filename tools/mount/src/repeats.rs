@@ -4,7 +4,7 @@
 //! whole system call again for that, which it does only once. So each call may be refused only once.
 //!
 //! Only regular files are refused. They end a path, which shows where the second attempt ends. And
-//! dropping the name of a directory would unmount whatever is mounted below it.
+//! dropping the name of a directory would unmount whatever is mounted below it. `file_entries` has a further condition.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
