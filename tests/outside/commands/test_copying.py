@@ -78,6 +78,21 @@ def test_links_in_a_tree_are_copied_as_links_and_never_written_through(run, home
     assert [it.read_text() for it in (outside, tmp_path / "back/name")] == ["kept", "new"]
 
 
+@pytest.mark.parametrize("is_absolute", [False, True])
+def test_a_copied_link_never_replaces_the_file_that_it_points_to(run, home, tmp_path, is_absolute):
+    for folder in ["data", "links"]:
+        (tmp_path / folder).mkdir()
+    (tmp_path / "data/file").write_text("kept")
+    run("put", "-r", "data", f"{home}/data")
+    (link := tmp_path / "links/file").symlink_to(f"{home if is_absolute else '..'}/data/file")
+    assert "file that it points to" in run("put", "-r", "links", f"{home}/data", status=1)
+    link.unlink()
+    link.symlink_to(f"{tmp_path if is_absolute else '..'}/data/file")
+    run("put", "-r", "links", f"{home}/links")
+    assert "file that it points to" in run("get", "-r", f"{home}/links", "data", status=1)
+    assert run("cat", f"{home}/data/file") == (tmp_path / "data/file").read_text() == "kept"
+
+
 def test_every_command_reaches_through_links(run, cluster, home, tmp_path):
     (tmp_path / "real").mkdir()
     (tmp_path / "real/file").write_bytes(b"line\n" * 1000)

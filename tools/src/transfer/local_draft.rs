@@ -12,7 +12,7 @@ use rustix::fs::{fchmod, fchown, linkat, openat, renameat, statat, symlinkat, un
 
 use super::folder::Folder;
 use super::interrupt::{self, Cleanup};
-use super::partial_name;
+use super::{REPLACES_ITS_TARGET, partial_name};
 use crate::output::warn;
 use crate::umask::COPIED_OF_FILE;
 
@@ -107,8 +107,15 @@ impl<'a> LocalDraft<'a> {
     }
 }
 
-/// Makes a symbolic link, in the place of anything but a folder.
+/// Makes a symbolic link, in the place of anything but a folder or the only name of its own target.
 pub fn publish_link(folder: &Arc<Folder>, name: &OsStr, target: &[u8]) -> io::Result<()> {
+    if let Ok(old) = statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)
+        && let Ok(reached) = statat(folder, target, AtFlags::empty())
+        && (old.st_dev, old.st_ino, 1) == (reached.st_dev, reached.st_ino, old.st_nlink)
+        && !FileType::from_raw_mode(old.st_mode).is_dir()
+    {
+        return Err(io::Error::other(REPLACES_ITS_TARGET));
+    }
     Partial::make(folder, |partial| symlinkat(target, folder, partial))?.0.move_to(name)
 }
 

@@ -29,6 +29,7 @@ use crate::umask;
 
 /// How many files `-r` moves at once. Small files spend their time waiting for syncs.
 const FILES_AT_ONCE: usize = 32;
+const REPLACES_ITS_TARGET: &str = "a link would replace the file that it points to";
 const UPLOAD_STEP_BYTES: u64 = buffer::CAPACITY_BYTES as u64;
 
 /// Queues all of `source`, which errors call `name`, as writes from `offset` on.

@@ -6,14 +6,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use gfs_client::blocking::Client;
 use gfs_client::{Attributes, ErrorKind, FileId, Metadata, NewNode, RemoveOptions, path_in};
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, openat, readlinkat, statat};
 
 use super::folder::{Folder, allow_deep_trees, is_mounted_view};
 use super::put::Copy;
-use super::{FILES_AT_ONCE, Progress, interrupt, partial_name};
+use super::{FILES_AT_ONCE, Progress, REPLACES_ITS_TARGET, interrupt, partial_name};
 use crate::escape::Escaped;
 use crate::failure::{AtLocal, cause};
 use crate::path::{GfsPath, Place, if_found};
@@ -58,12 +58,12 @@ pub fn run(
     let folder = Folder::open(local).and_then(|it| it.list().map(|_| it)).at(local)?;
     let top = prepare_top(client, top)?;
     // A symbolic link inside the copy is replaced, and never written through.
-    let client = &client.without_resolving();
+    let (resolving, client) = (client, &client.without_resolving());
     let mut tree = Tree { client, follow, progress, levels: Vec::new(), final_modes: Vec::new() };
     tree.enter(folder, top)?;
     let copied = pool::for_each(FILES_AT_ONCE, &mut tree, |job| {
         let place = job.parent.place_of(&job.name);
-        let copied = job.run(client, &place, follow, progress);
+        let copied = job.run(resolving, &place, follow, progress);
         progress.carry_on(copied.map_err(|error| place.explain(error)))
     });
     if copied.as_ref().err().and_then(cause) != Some(ErrorKind::Unavailable) {
@@ -92,6 +92,16 @@ fn prepare_top(client: &Client, top: &GfsPath) -> Result<Place> {
 impl Pair {
     fn place_of(&self, name: &OsStr) -> Place {
         self.place.child(self.copy.id, name.as_bytes())
+    }
+
+    /// Whether a link to `target` in the copy would lead to the only name of `file`.
+    fn leads_to(&self, resolving: &Client, target: &[u8], file: &Metadata) -> Result<bool> {
+        let start = if target.starts_with(b"/") { &[] } else { self.place.path().tidy() };
+        match resolving.look_up([start, b"/", target].concat(), true) {
+            Ok(found) => Ok(found.id == file.id && found.links == 1 && !found.is_dir()),
+            Err(error) if error.kind() == ErrorKind::Unavailable => Err(error.into()),
+            Err(_) => Ok(false),
+        }
     }
 }
 
@@ -178,8 +188,14 @@ impl Iterator for Tree<'_> {
 }
 
 impl Job {
-    fn run(&self, client: &Client, place: &Place, follow: bool, progress: &Progress) -> Result<()> {
-        let Self { parent, name, kind } = self;
+    fn run(
+        &self,
+        resolving: &Client,
+        place: &Place,
+        follow: bool,
+        progress: &Progress,
+    ) -> Result<()> {
+        let (Self { parent, name, kind }, client) = (self, &resolving.without_resolving());
         let (folder, local) = (&parent.folder, parent.folder.path_of(name));
         if !kind.is_file() && !kind.is_symlink() {
             progress.skip(format_args!("{}: skipped a special file", Escaped::local(&local)));
@@ -198,6 +214,9 @@ impl Job {
         match old {
             None => drop(client.make(place, link, Attributes::new())?),
             Some(old) if old.target == target.as_bytes() => {}
+            Some(old) if parent.leads_to(resolving, target.as_bytes(), &old)? => {
+                bail!("{}: {REPLACES_ITS_TARGET}", place.path())
+            }
             Some(_) => interrupt::step(|| replace(client, parent.copy.id, place, link))?,
         }
         progress.add_file();
