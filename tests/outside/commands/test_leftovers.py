@@ -12,6 +12,8 @@ from support import eventually
 SIGNALS = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
 # Whatever runs the tests may ignore some.
 HEEDING = ["env", "--default-signal"]
+# A file without a name can be given one only through /proc, so here a copy has one from the start.
+WITHOUT_PROC = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none /proc && exec "$@"', "sh"]
 TRIES = int(os.environ.get("GFS_TEST_TRIES", "40"))
 
 
@@ -73,13 +75,17 @@ def test_a_put_that_a_quota_refuses_discards_its_draft(run, cluster, home):
     wait_for_chunks(cluster, False)
 
 
-def test_an_interrupted_get_leaves_no_partial_file(start, run, cluster, home):
+@pytest.mark.parametrize("is_named", [False, True])
+def test_an_interrupted_get_leaves_no_partial_file(start, run, cluster, home, is_named):
     run("put", "-", f"{home}/sparse")
-    run("truncate", f"{home}/sparse", "--size", "1TiB")
+    run("truncate", f"{home}/sparse", "--size", "4GiB")
     run("mkdir", f"{home}/out")
-    # A mount has no nameless files, so the copy has a name while it is written.
     with mounted(cluster, "--root", f"{home}/out") as mount:
-        get = start("get", f"{home}/sparse", mount / "copy", before=HEEDING)
-        eventually("the copy is under way", lambda: os.listdir(mount.path))
+        before = [*WITHOUT_PROC * is_named, *HEEDING]
+        get = start("get", f"{home}/sparse", mount / "copy", before=before)
+        wait_for_chunks(cluster, True)
+        assert len(os.listdir(mount.path)) == is_named
         get.send_signal(signal.SIGTERM)
         assert (get.wait(), os.listdir(mount.path)) == (-signal.SIGTERM, [])
+    run("trash", "purge", "--all")
+    wait_for_chunks(cluster, False)
