@@ -6,7 +6,7 @@ These are left out of the comparison:
 - The type bits in the `mode` of `info`. gfs gives only the permissions, as `chmod` takes them.
 - The sizes and times of directories. Each file system has its own sizes, and replacing a file is a rename.
 - A slash, `.` or `..` at the end of a path. gfs ignores the first, and refuses to move or remove the others.
-- Which error is given for a move that has two faults.
+- Which error is given for a move that has two faults, such as that of a file onto a directory above it.
 - Hard links. A file is replaced in one step, so its other names keep the old bytes, as with `rsync`.
 """
 
@@ -14,6 +14,7 @@ import errno
 import glob
 import os
 import shutil
+import stat
 from unittest import mock
 
 from fsspec.implementations.local import LocalFileSystem
@@ -72,7 +73,12 @@ class Intended(LocalFileSystem):
             target = f"{target}/{os.path.basename(source)}"
         os.lstat(source)
         os.makedirs(os.path.dirname(target), exist_ok=True)
-        os.rename(source, target)
+        try:
+            os.rename(source, target)
+        except OSError as error:
+            if error.errno == errno.ENOTEMPTY and not stat.S_ISDIR(os.lstat(source).st_mode):
+                error.errno = errno.EISDIR
+            raise
 
     def cp_file(self, source, target, **_):
         """A new copy has its source's mode, as with `cp`, so that what is private stays so."""

@@ -16,6 +16,9 @@ The intended differences, which `counterpart` and `are_alike` allow for:
 5. `gfs rm -r link/` is refused, where `rm` empties the directory and then fails.
 6. `gfs mv -n` fails if the name is taken, so that a script learns that nothing moved.
 7. A refusal that has two true causes may name the other one. `are_alike` says which.
+8. `gfs rm -r` removes a tree in one step. `rm` stops half way if its path leads through a link in the tree.
+9. A copy is not tried if a link in it would replace its own target. `cp` follows the link from its source
+   to decide that, and gfs from its destination, where the file would be lost.
 
 No hard links are made. A copy replaces a file in one step, so its other names keep the old bytes.
 """
@@ -96,6 +99,13 @@ def errors_in(text):
 def last_name(path):
     name = path.rstrip(b"/").rpartition(b"/")[2]
     return b"" if name in (b".", b"..") else name
+
+
+def copy_of(source, destination):
+    """The path of the copy that `-r` makes of a directory."""
+    if destination.endswith(b"/") or not last_name(destination):
+        destination += b"/" + last_name(source)
+    return re.sub(rb"(/\.?)+$", b"", destination)
 
 
 def entries_of(top):
@@ -211,9 +221,24 @@ class Round:
         if name in ("put", "get", "mv"):
             inner = operands[1] + b"/" + last_name(operands[0])
             tops, operands = [*tops, tops[1]], [*operands, inner]
+        if not all(map(is_inside, tops, operands)):
+            return False
+        if name in ("put", "get") and self.has_link_over_target(*operands[:2]):
+            return False
         is_small = all(len(list(entries_of(top))) < 60 for top in tops)
         moves_top = name in ("mv", "rm") and os.path.realpath(operands[0]) == self.remote
-        return all(map(is_inside, tops, operands)) and not moves_top and (is_small or name == "rm")
+        return not moves_top and (is_small or name == "rm")
+
+    def has_link_over_target(self, source, destination):
+        copy = os.path.join(self.theirs, copy_of(source, destination))
+        source = os.path.join(self.theirs, source)
+        for name in entries_of(source) if os.path.isdir(source) else []:
+            link, old = source + b"/" + name, copy + b"/" + name
+            if os.path.islink(link) and os.path.exists(old) and not os.path.islink(old):
+                ends = [link, os.path.join(os.path.dirname(old), os.readlink(link))]
+                if os.path.realpath(old) in map(os.path.realpath, ends):
+                    return True
+        return False
 
     def counterpart(self, name, flags, operands, run):
         """Does with coreutils what the command is meant to do."""
@@ -221,10 +246,7 @@ class Round:
         if name in ("put", "get"):
             if not flags or not os.path.isdir(os.path.join(self.theirs, source)):
                 return run("cp", "--", source, destination)
-            if destination.endswith(b"/") or not last_name(destination):
-                destination += b"/" + last_name(source)
-            destination = re.sub(rb"(/\.?)+$", b"", destination)
-            if not os.path.lexists(copy := os.path.join(self.theirs, destination)):
+            if not os.path.lexists(copy := os.path.join(self.theirs, copy_of(source, destination))):
                 made = run("mkdir", "-p", os.path.dirname(copy))
                 if made.returncode:
                     return made
@@ -234,12 +256,14 @@ class Round:
             return run("cp", "-r", source + b"/.", copy)
         if name == "rm":
             if not (source.endswith(b"/") and os.path.islink(source.rstrip(b"/"))):
-                return run("rm", *flags, "-d", source)
+                is_tree = last_name(source) and os.path.isdir(source) and not os.path.islink(source)
+                return run("rm", *flags, "-d", os.path.realpath(source) if is_tree else source)
             # `rm -d` looks into the link's target first. The kernel's refusal does not depend on that.
             done = run("rm", "-d", source)
             done.stderr = done.stderr.replace(b"Directory not empty", b"Not a directory")
             return done
-        if flags == ["-n"]:
+        # `mv -n` may find the name taken before it looks at a source that cannot be reached.
+        if flags == ["-n"] and os.path.lexists(source):
             done = run("mv", "-nv", *operands)
             if not done.returncode and not done.stdout:
                 done.returncode, done.stderr = 1, b"File exists"
