@@ -82,7 +82,8 @@ class Intended(LocalFileSystem):
 
     def cp_file(self, source, target, **_):
         """A new copy has its source's mode, as with `cp`, so that what is private stays so."""
-        mode, is_new = self.info(source)["mode"] & 0o777, not self.exists(target)
+        mode = self.info(source)["mode"] & 0o777
+        is_new = not self.exists(os.path.realpath(target))
         super().cp_file(source, target)
         if is_new:
             os.chmod(target, (mode | 0o700 * self.isdir(source)) & ~_umask())

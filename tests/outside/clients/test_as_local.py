@@ -138,6 +138,14 @@ def test_copies_of_what_is_private_are_private(fs, home, tmp_path):
 
 
 @pytest.mark.usefixtures("umask")
+def test_a_private_file_stays_so_when_replaced_by_way_of_a_missing_directory(fs, client, home):
+    fs.pipe({f"{home}/public": b"new", f"{home}/private": b"old"})
+    fs.chmod(f"{home}/private", 0o600)
+    fs.copy(f"{home}/public", f"{home}/missing/../private")
+    assert (fs.cat(f"{home}/private"), client.stat(f"{home}/private").mode) == (b"new", 0o600)
+
+
+@pytest.mark.usefixtures("umask")
 def test_a_private_directory_stays_private_in_a_move_and_a_shallow_copy(fs, home, tmp_path):
     fs.mkdir(f"{home}/keys", mode=0o700)
     fs.pipe(f"{home}/keys/key", b"secret")

@@ -92,10 +92,16 @@ def upload(
         raise OSError(errno.EINVAL, "not a regular file", source)
 
 
-def duplicate(client: Client, source: str, target: str, replaced: Metadata | None) -> None:
+def duplicate(
+    client: Client, source: str, target: str, look_up: Callable[[str], Metadata | None]
+) -> None:
     original = client.stat(source)
     if original.is_dir:
         return client.mkdir(target, parents=True, mode=_directory_mode(original.mode))
+    if "/../" in target:
+        # `new/../old` leads to a file only once `new` is there.
+        client.mkdir(posixpath.dirname(target), parents=True)
+    replaced = look_up(target)
     if replaced and replaced.id == original.id:
         raise shutil.SameFileError(f"{source!r} and {target!r} are the same file")
     if replaced and replaced.is_dir:

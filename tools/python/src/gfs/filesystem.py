@@ -383,7 +383,7 @@ class GfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         """By a snapshot, which copies no data, if the file is the caller's own. A file that is replaced
         passes on its owner, group and mode, and a new one has the source's mode less the umask."""
         source, target = self._strip_protocol(path1), self._strip_protocol(path2)
-        _copies.duplicate(self.client, source, target, self._look_up(target))
+        _copies.duplicate(self.client, source, target, self._look_up)
 
     def pipe_file(self, path: str, value: Data, mode: str = "overwrite", **options: Any) -> None:
         if self._intrans:
