@@ -76,7 +76,15 @@ ERRORS = {
 }
 
 
-def are_alike(found, expected, destination):
+def are_alike(found, expected, operands):
+    source, destination = operands[0], operands[-1]
+    # A link with a slash after it is no directory, and cannot be moved onto one above it either.
+    if (
+        len(operands) == 2
+        and source.endswith(b"/")
+        and (found, expected) == ({"ENOTDIR"}, {"ENOTEMPTY"})
+    ):
+        return os.path.islink(source.rstrip(b"/"))
     # `cp` and `mv` say that a missing directory is no directory.
     if destination.endswith(b"/") and (found, expected) == ({"ENOENT"}, {"ENOTDIR"}):
         return True
@@ -263,7 +271,9 @@ class Round:
             done.stderr = done.stderr.replace(b"Directory not empty", b"Not a directory")
             return done
         # `mv -n` may find the name taken before it looks at a source that cannot be reached.
-        if flags == ["-n"] and os.path.lexists(source):
+        if flags == ["-n"] and not os.path.lexists(source):
+            return run("mv", *operands)
+        if flags == ["-n"]:
             done = run("mv", "-nv", *operands)
             if not done.returncode and not done.stdout:
                 done.returncode, done.stderr = 1, b"File exists"
@@ -318,7 +328,7 @@ class Round:
         )
         assert (ours.returncode, ours.stdout) == (theirs.returncode, theirs.stdout), story
         found, expected = errors_in(ours.stderr), errors_in(theirs.stderr)
-        assert are_alike(found, expected, operands[-1]), story
+        assert are_alike(found, expected, operands), story
         for sides in [
             {"cluster": self.cluster_tree(), "remote": local_tree(self.remote)},
             {"ours": local_tree(self.ours), "theirs": local_tree(self.theirs)},
