@@ -18,7 +18,13 @@ pub async fn look_up(
     context: &RequestContext,
     entry: Entry<'_>,
 ) -> Result<EntryResponse> {
-    answer(shared, context, entry).await.inspect_err(|_| shared.inodes.note_dropped(entry))
+    let answered = answer(shared, context, entry).await;
+    // A name that was refused with `ESTALE` is back at once. Until then other threads look it up as a new
+    // one, and their replies can be crossed just as well, so it still counts as cached.
+    if answered.as_ref().is_err_and(|error| *error != Errno::ESTALE) {
+        shared.inodes.note_dropped(entry);
+    }
+    answered
 }
 
 async fn answer(
