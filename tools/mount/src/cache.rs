@@ -90,11 +90,12 @@ impl Shared {
 
     /// Fetches a node's attributes, and brings the kernel up to date as far as the caller `need`s.
     pub async fn stat(&self, client: &Client, ino: INodeNo, need: Need) -> Result<Metadata> {
-        let (found, asked) = self.fetch(client, self.id(ino)).await?;
+        let (mut found, asked) = self.fetch(client, self.id(ino)).await?;
         if let Some(inode) = self.inodes.get(ino)
             && self.observe(&inode, &found, asked).await?
         {
-            self.update_kernel(inode, need).await?;
+            self.update_kernel(inode.clone(), need).await?;
+            inode.view().catch_up(&mut found, asked);
         }
         Ok(found)
     }

@@ -42,7 +42,14 @@ impl Stat {
         let Metadata { size, mode, links, owner, group, accessed, modified, changed, .. } = *found;
         Self { size, mode, links, owners: [owner, group], times: [accessed, modified, changed] }
     }
+
+    fn rights(self) -> Rights {
+        (self.mode, self.owners)
+    }
 }
+
+/// A mode, an owner and a group.
+type Rights = (u16, [u32; 2]);
 
 /// A set that keeps only enough to tell whether it holds anything but a given value.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -98,10 +105,14 @@ pub struct KernelView {
     cached: Set<Stat>,
     /// The threads that were sent a reply since the last invalidation.
     recipients: Set<u32>,
-    /// The last of those replies. Its thread's next request shows that the kernel is done with it.
+    /// The rights in the replies that may still cross a later one.
+    rights_sent: Set<Rights>,
+    /// The last reply since the invalidation. Its thread's next request shows that the kernel is done with it.
     last_reply: Option<(u32, Stat)>,
     /// Attributes by whose mode and owners the kernel judges access. None if that is in doubt.
     delivered: Option<Stat>,
+    /// Whether a reply with other rights may have crossed the one that `delivered` goes by.
+    is_contested: bool,
     invalidated: Moment,
     /// The attributes that were asked for last, and when that was.
     latest: (Stat, Moment),
@@ -115,8 +126,10 @@ impl KernelView {
             size_floor: stat.size,
             cached: Set::Empty,
             recipients: Set::Empty,
+            rights_sent: Set::Empty,
             last_reply: None,
             delivered: Some(stat),
+            is_contested: false,
             invalidated: Moment::default(),
             latest: (stat, asked),
             has_pages: false,
@@ -160,16 +173,27 @@ impl KernelView {
         }
     }
 
+    /// Replaces an answer by a later one that has other rights. Its reply could otherwise cross the one
+    /// that is to deliver those.
+    pub fn catch_up(&self, found: &mut Metadata, asked: Moment) {
+        let (latest, latest_asked) = self.latest;
+        if latest_asked > asked && latest.rights() != Stat::of(found).rights() {
+            (found.size, found.mode, found.links) = (latest.size, latest.mode, latest.links);
+            [found.owner, found.group] = latest.owners;
+            [found.accessed, found.modified, found.changed] = latest.times;
+        }
+    }
+
     /// Whether the kernel is known to judge access by the mode and owners in `stat`.
     fn has_rights_of(&self, stat: Stat) -> bool {
-        let rights = |it: Stat| (it.mode, it.owners);
-        self.delivered.map(rights) == Some(rights(stat))
+        self.delivered.map(Stat::rights) == Some(stat.rights())
     }
 
     /// Records that a request about this inode has come from `thread`.
     pub fn note_request(&mut self, thread: u32) {
         if let Some((_, stat)) = self.last_reply.take_if(|it| it.0 == thread) {
             self.delivered = Some(stat);
+            self.is_contested = self.rights_sent.has_other_than(stat.rights());
         }
     }
 
@@ -179,6 +203,10 @@ impl KernelView {
         if request.arrived < self.invalidated {
             return;
         }
+        if request.is_change {
+            (self.rights_sent, self.is_contested) = (Set::Empty, false);
+        }
+        self.rights_sent.insert(stat.rights());
         self.cached.insert(stat);
         self.recipients.insert(request.thread);
         self.last_reply = Some((request.thread, stat));
@@ -194,6 +222,9 @@ impl KernelView {
     /// Records a write, after which the kernel raises its size and invalidates it.
     pub fn note_write(&mut self, end: u64) {
         (self.size_floor, self.cached) = (self.size_floor.max(end), Set::Empty);
+        self.rights_sent = Set::Empty;
+        // The write may have crossed this reply, and nothing shows any longer what the earlier ones held.
+        self.last_reply = None;
     }
 
     /// The kernel takes the end of a short read into its pages for the end of the file.
@@ -205,7 +236,7 @@ impl KernelView {
     /// so none is sent if that reply is needed, or if no older one can cross it.
     pub fn plan_lookup(&mut self, thread: u32, may_repeat: bool) -> LookupPlan {
         self.note_request(thread);
-        if !self.has_rights_of(self.latest.0) {
+        if !self.has_rights_of(self.latest.0) || (self.is_contested && may_repeat) {
             return if may_repeat { LookupPlan::Repeat } else { LookupPlan::Reply(Need::Padding) };
         }
         // A thread has applied its own earlier replies. But a file's reads and writes can cross one too.
@@ -222,7 +253,7 @@ impl KernelView {
         if !(raises_size || is_old) {
             return None;
         }
-        (self.cached, self.recipients) = (Set::Empty, Set::Empty);
+        (self.cached, self.recipients, self.rights_sent) = (Set::Empty, Set::Empty, Set::Empty);
         (self.last_reply, self.invalidated) = (None, now);
         let drop_pages_from = (raises_size && self.has_pages).then_some(self.size_floor);
         Some(Update { drop_pages_from, raises_size })
@@ -241,5 +272,40 @@ impl KernelView {
     /// Makes the next request send its notifications again.
     pub fn note_failed_notification(&mut self) {
         (self.size_floor, self.cached, self.recipients) = (0, Set::Several, Set::Several);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn owned_by(owner: u32) -> Stat {
+        let times = [SystemTime::UNIX_EPOCH; 3];
+        Stat { size: 0, mode: 0o644, links: 1, owners: [owner, 0], times }
+    }
+
+    fn reply(view: &mut KernelView, stat: Stat, thread: u32, moment: u64, is_change: bool) {
+        view.observe(stat, Moment(moment));
+        view.note_reply(stat, Request { thread, arrived: Moment(moment), is_change });
+    }
+
+    #[test]
+    fn a_new_owner_in_a_reply_that_may_have_been_crossed_is_sent_again_once() {
+        let mut view = KernelView::new(NodeKind::File, owned_by(1), Moment(1));
+        reply(&mut view, owned_by(1), 10, 2, false);
+        reply(&mut view, owned_by(2), 20, 3, false);
+        view.note_request(20);
+        assert!(view.plan_lookup(30, true) == LookupPlan::Repeat);
+        assert!(view.update(Need::Attributes, Moment(4)).is_some());
+        reply(&mut view, owned_by(2), 30, 5, false);
+        assert!(view.plan_lookup(30, true) == LookupPlan::Reply(Need::Attributes));
+    }
+
+    #[test]
+    fn a_change_through_this_mount_needs_no_second_look_up() {
+        let mut view = KernelView::new(NodeKind::File, owned_by(1), Moment(1));
+        reply(&mut view, owned_by(1), 10, 2, false);
+        reply(&mut view, owned_by(2), 20, 3, true);
+        assert!(view.plan_lookup(20, true) == LookupPlan::Reply(Need::Attributes));
     }
 }

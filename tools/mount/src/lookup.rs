@@ -34,7 +34,7 @@ async fn answer(
 ) -> Result<EntryResponse> {
     let cached = shared.inodes.file_at(entry);
     let (path, request, began) = (shared.path(entry)?, shared.request(context), Instant::now());
-    let (found, asked) = match fetch(shared, &shared.client(context).await?, &path).await {
+    let (mut found, asked) = match fetch(shared, &shared.client(context).await?, &path).await {
         Err(refusal) if refusal == Errno::ENOENT && shared.caches_names() => {
             shared.inodes.note_dropped(entry);
             // The inode number 0 tells the kernel that it may cache the absence.
@@ -51,13 +51,14 @@ async fn answer(
     {
         let plan = inode.view().plan_lookup(request.thread, may_repeat && cached.is_some());
         match plan {
-            LookupPlan::Reply(need) => shared.update_kernel(inode, need).await?,
+            LookupPlan::Reply(need) => shared.update_kernel(inode.clone(), need).await?,
             LookupPlan::Repeat => {
                 shared.update_kernel(inode, Need::Attributes).await?;
                 shared.repeats.note_refusal(request.thread);
                 return Err(Errno::ESTALE);
             }
         }
+        inode.view().catch_up(&mut found, asked);
     }
     let (reply, inode) = shared.entry_reply(entry, &found, request);
     // If the kernel keeps no attributes from this reply, it asks for them at once.
