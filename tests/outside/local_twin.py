@@ -60,10 +60,13 @@ class Intended(LocalFileSystem):
         with self.names_first():
             paths = self.expand_path(path)
         for each in reversed(paths):
-            if self.isdir(each) and not self.islink(each) and not recursive:
-                os.rmdir(each)
-            else:
+            if not self.isdir(each) or self.islink(each):
                 super().rm(each, recursive)
+            elif recursive:
+                # A tree goes in one step, even if its path leads through a link inside it.
+                super().rm(os.path.realpath(each), recursive)
+            else:
+                os.rmdir(each)
 
     def mv(self, source, target):
         """It is one rename, as with `mv`. `shutil.move` tries a copy if that fails, and stops half way."""
