@@ -92,6 +92,14 @@ pub fn if_found<T>(outcome: gfs_client::Result<T>) -> gfs_client::Result<Option<
     }
 }
 
+/// For following a link: one that cannot be followed points to no file, so only an outage is an error.
+pub fn if_reachable<T>(outcome: gfs_client::Result<T>) -> gfs_client::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() != ErrorKind::Unavailable => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 /// A name in a tree: its whole path for people, and a path that is never too long for the master.
 pub struct Place {
     path: GfsPath,

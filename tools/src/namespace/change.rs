@@ -2,12 +2,12 @@
 
 use anyhow::{Result, ensure};
 use gfs_client::blocking::Client;
-use gfs_client::{Attributes, ErrorKind, Metadata, NewNode};
+use gfs_client::{Attributes, Metadata, NewNode};
 use gfs_schema::limits::GOAL_MAX;
 
 use crate::failure::each;
 use crate::output::warn;
-use crate::path::{GfsPath, if_found};
+use crate::path::{GfsPath, if_found, if_reachable};
 use crate::walk::{self, Entry, Walk};
 use crate::{pool, umask};
 
@@ -101,12 +101,8 @@ fn is_same_file(
     if !moved.is_symlink() || replaced.is_symlink() {
         return Ok(moved.id == replaced.id);
     }
-    match client.resolve(from) {
-        Err(error) if error.kind() == ErrorKind::Unavailable => Err(error.into()),
-        // A link that cannot be followed points to no file.
-        Err(_) => Ok(false),
-        Ok(target) => Ok(target == client.resolve(to)?),
-    }
+    let Some(target) = if_reachable(client.resolve(from))? else { return Ok(false) };
+    Ok(target == client.resolve(to)?)
 }
 
 #[derive(clap::Args)]

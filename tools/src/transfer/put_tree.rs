@@ -16,7 +16,7 @@ use super::put::Copy;
 use super::{FILES_AT_ONCE, Progress, REPLACES_ITS_TARGET, interrupt, partial_name};
 use crate::escape::Escaped;
 use crate::failure::{AtLocal, cause};
-use crate::path::{GfsPath, Place, if_found};
+use crate::path::{GfsPath, Place, if_found, if_reachable};
 use crate::pool;
 use crate::umask::{self, COPIED_OF_DIRECTORY, OWNER_RIGHTS};
 
@@ -63,7 +63,7 @@ pub fn run(
     tree.enter(folder, top)?;
     let copied = pool::for_each(FILES_AT_ONCE, &mut tree, |job| {
         let place = job.parent.place_of(&job.name);
-        let copied = job.run(resolving, &place, follow, progress);
+        let copied = job.run(client, resolving, &place, follow, progress);
         progress.carry_on(copied.map_err(|error| place.explain(error)))
     });
     if copied.as_ref().err().and_then(cause) != Some(ErrorKind::Unavailable) {
@@ -97,11 +97,8 @@ impl Pair {
     /// Whether a link to `target` in the copy would lead to the only name of `file`.
     fn leads_to(&self, resolving: &Client, target: &[u8], file: &Metadata) -> Result<bool> {
         let start = if target.starts_with(b"/") { &[] } else { self.place.path().tidy() };
-        match resolving.look_up([start, b"/", target].concat(), true) {
-            Ok(found) => Ok(found.id == file.id && found.links == 1 && !found.is_dir()),
-            Err(error) if error.kind() == ErrorKind::Unavailable => Err(error.into()),
-            Err(_) => Ok(false),
-        }
+        let found = if_reachable(resolving.look_up([start, b"/", target].concat(), true))?;
+        Ok(found.is_some_and(|it| it.id == file.id && it.links == 1 && !it.is_dir()))
     }
 }
 
@@ -190,12 +187,13 @@ impl Iterator for Tree<'_> {
 impl Job {
     fn run(
         &self,
+        client: &Client,
         resolving: &Client,
         place: &Place,
         follow: bool,
         progress: &Progress,
     ) -> Result<()> {
-        let (Self { parent, name, kind }, client) = (self, &resolving.without_resolving());
+        let Self { parent, name, kind } = self;
         let (folder, local) = (&parent.folder, parent.folder.path_of(name));
         if !kind.is_file() && !kind.is_symlink() {
             progress.skip(format_args!("{}: skipped a special file", Escaped::local(&local)));
