@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures::future::LocalBoxFuture;
 use gfs_schema::Result;
 use gfs_schema::cluster::Load;
 use gfs_schema::master::{ListCall, ListReply, Status};
@@ -69,13 +70,15 @@ impl Console {
     }
 
     /// As the leader, or else as a shadow.
-    pub async fn status(&self) -> Result<Status> {
-        if let Ok(leader) = self.member.leader()
-            && let Ok(status) = leader.office().while_leading(leader.status()).await
-        {
-            return Ok(status);
-        }
-        self.member.shadow_status().await
+    pub fn status(&self) -> LocalBoxFuture<'_, Result<Status>> {
+        Box::pin(async {
+            if let Ok(leader) = self.member.leader()
+                && let Ok(status) = leader.office().while_leading(leader.status()).await
+            {
+                return Ok(status);
+            }
+            self.member.shadow_status().await
+        })
     }
 
     /// From this master's own state.

@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 
-use futures::future::{Either, select};
+use futures::future::{Either, LocalBoxFuture, select};
 use gfs_host::{Task, net};
 use gfs_schema::{Error, ErrorCode, Result};
 use gfs_wire::Gate;
@@ -25,7 +25,11 @@ pub struct Master {
 
 impl Master {
     /// The only voter of its group returns once it leads, and any other master once it listens.
-    pub async fn start(config: Config) -> Result<Self> {
+    pub fn start(config: Config) -> LocalBoxFuture<'static, Result<Self>> {
+        Box::pin(Self::open(config))
+    }
+
+    async fn open(config: Config) -> Result<Self> {
         config.check()?;
         // Bound first, so that callers wait for the recovery and are not turned away.
         let listener = net::listen(&config.listen).map_err(|error| {

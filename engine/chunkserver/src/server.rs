@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures::future::LocalBoxFuture;
 use gfs_host::{Task, net};
 use gfs_schema::cluster::{DiskInfo, DiskState, Load};
 use gfs_schema::{Error, ErrorCode, Result};
@@ -24,7 +25,11 @@ pub struct Chunkserver {
 impl Chunkserver {
     /// Listens, and opens the disks. It fails only if no disk can be used and none is merely
     /// missing.
-    pub async fn start(mut config: Config) -> Result<Self> {
+    pub fn start(config: Config) -> LocalBoxFuture<'static, Result<Self>> {
+        Box::pin(Self::open(config))
+    }
+
+    async fn open(mut config: Config) -> Result<Self> {
         let (shard_count, budget) = config.fit_to_host()?;
         let listener = net::listen(&config.listen).map_err(|error| {
             ErrorCode::Io.because(format!("cannot listen on {}: {error}", config.listen))
@@ -53,9 +58,11 @@ impl Chunkserver {
     }
 
     /// Reports to the masters and serves, until a fault that stops the whole process.
-    pub async fn run(self) -> Error {
-        let Self { console, _tasks } = self;
-        console.heartbeats.run().await
+    pub fn run(self) -> LocalBoxFuture<'static, Error> {
+        Box::pin(async move {
+            let Self { console, _tasks } = self;
+            console.heartbeats.run().await
+        })
     }
 }
 

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use gfs_schema::master::{Change, ClusterInfo, ListCall, NodeRef};
+use futures::future::BoxFuture;
+use gfs_schema::master::{Change, ClusterInfo, ListCall, NodeInfo, NodeRef};
 use gfs_schema::{Call, limits};
 
 use crate::budget::Budget;
@@ -41,12 +42,14 @@ impl Client {
         Self::log_in(Remote::on_this_host(config)?).await
     }
 
-    async fn log_in(remote: Remote) -> Result<Self> {
+    fn log_in(remote: Remote) -> BoxFuture<'static, Result<Self>> {
         let login = remote.query(|session| async move {
             Ok((session.log_in().await?, session.write_budget.clone()))
         });
-        let (cluster, write_budget) = login.await?;
-        Ok(Self { remote, write_budget, resolves: true, cluster: Arc::new(cluster) })
+        Box::pin(async {
+            let (cluster, write_budget) = login.await?;
+            Ok(Self { remote, write_budget, resolves: true, cluster: Arc::new(cluster) })
+        })
     }
 
     #[doc(hidden)]
@@ -122,8 +125,8 @@ impl Client {
         self.describe(path.as_ref(), false, |path| self.stat_node(NodeRef::Path(path))).await
     }
 
-    pub(crate) async fn stat_node(&self, node: NodeRef) -> Result<Metadata> {
-        self.remote.query(|session| async move { read::stat(&session, node).await }).await
+    pub(crate) fn stat_node(&self, node: NodeRef) -> BoxFuture<'static, Result<Metadata>> {
+        Box::pin(self.remote.query(|session| async move { read::stat(&session, node).await }))
     }
 
     /// All entries of a directory, sorted by name. A large one is read in several steps.
@@ -277,10 +280,13 @@ impl Client {
     }
 
     pub(crate) async fn change(&self, path: &[u8], change: Change) -> Result<Metadata> {
-        let info = self.remote.command(|session| async move {
+        Ok(Metadata::new(&self.send_change(change).await.map_err(|error| named(error, path))?))
+    }
+
+    pub(crate) fn send_change(&self, change: Change) -> BoxFuture<'static, Result<NodeInfo>> {
+        Box::pin(self.remote.command(|session| async move {
             session.master.change(change, session.deadline()).await
-        });
-        Ok(Metadata::new(&info.await.map_err(|error| named(error, path))?))
+        }))
     }
 }
 

@@ -9,6 +9,7 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::channel::oneshot;
+use futures::future::BoxFuture;
 use gfs_schema::{FileId, limits};
 
 use crate::budget::{Budget, Charge};
@@ -77,9 +78,7 @@ impl PendingAppend {
 
 impl File {
     pub(crate) async fn open(client: &Client, path: Bytes) -> Result<Self> {
-        let fetch = |sent| {
-            client.remote.query(|session| async move { Snapshot::open(&session, sent).await })
-        };
+        let fetch = |sent| Self::first_snapshot(client, sent);
         let error = match client.at_path(&path, LastLink::Follow, fetch).await {
             Ok(first) => {
                 return Ok(Self::new(client, path, first.id(), first.is_tiny(), Some(first)));
@@ -95,6 +94,10 @@ impl File {
             return Ok(Self::new(client, path, found.id, found.tiny, None));
         }
         Err(error)
+    }
+
+    fn first_snapshot(client: &Client, path: Bytes) -> BoxFuture<'static, Result<Snapshot>> {
+        Box::pin(client.remote.query(|session| async move { Snapshot::open(&session, path).await }))
     }
 
     pub(crate) fn new(
@@ -136,12 +139,18 @@ impl File {
 
     /// The size as of opening, the last refresh or this file's own last mutation, or later.
     pub async fn size(&self) -> Result<u64> {
-        self.with_reader(|session, reader| async move { reader.size(&session).await }).await
+        self.fetch_size(false).await
     }
 
     /// Catches up with all that others have had acknowledged, and returns the size.
     pub async fn refresh(&self) -> Result<u64> {
-        self.with_reader(|session, reader| async move { reader.refresh(&session).await }).await
+        self.fetch_size(true).await
+    }
+
+    fn fetch_size(&self, refreshes: bool) -> BoxFuture<'_, Result<u64>> {
+        Box::pin(self.with_reader(move |session, reader| async move {
+            if refreshes { reader.refresh(&session).await } else { reader.size(&session).await }
+        }))
     }
 
     /// Refreshes until the size is no longer `size`, however long that takes, and returns it.
@@ -186,9 +195,11 @@ impl File {
         Follower::new(self.clone(), offset, 0).await
     }
 
-    async fn read_piece(&self, offset: u64, length: u64) -> Result<Piece> {
+    fn read_piece(&self, offset: u64, length: u64) -> BoxFuture<'_, Result<Piece>> {
         let range = offset..offset.saturating_add(length);
-        self.with_reader(|session, reader| async move { reader.read(&session, range).await }).await
+        Box::pin(
+            self.with_reader(|session, reader| async move { reader.read(&session, range).await }),
+        )
     }
 
     /// Reads fewer bytes if a bad block lies further on, since those before it are still owed.
@@ -202,9 +213,10 @@ impl File {
         }
     }
 
-    pub(crate) async fn layout(&self, range: Range<u64>) -> Result<Layout> {
-        self.with_reader(|session, reader| async move { reader.layout(&session, range).await })
-            .await
+    pub(crate) fn layout(&self, range: Range<u64>) -> BoxFuture<'_, Result<Layout>> {
+        Box::pin(
+            self.with_reader(|session, reader| async move { reader.layout(&session, range).await }),
+        )
     }
 
     /// Queues a write, waiting only for room. [`Self::flush`] tells whether it worked.

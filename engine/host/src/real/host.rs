@@ -28,7 +28,7 @@ struct RealHost {
     folders: Folders,
 }
 
-pub fn run<F: Future>(backend: Backend, main: F) -> F::Output {
+pub fn run(backend: Backend, main: LocalBoxFuture<'_, ()>) {
     let Backend { name, runtime, wakeup, ring } = backend;
     let ring = ring.map(Rc::new);
     let spawned = Rc::<Spawned>::default();
@@ -51,7 +51,7 @@ pub fn spawn_thread(name: &str, core: Option<usize>, main: ThreadMain) -> io::Re
         match probe::start() {
             Ok(backend) => {
                 report(Ok(()));
-                run(backend, async { main().await });
+                run(backend, Box::pin(async { main().await }));
             }
             Err(error) => report(Err(error)),
         }

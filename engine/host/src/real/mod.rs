@@ -30,7 +30,9 @@ use crate::ThreadMain;
 ///
 /// A panic in `main` unwinds to the caller. A panic in any other task aborts the process.
 pub fn run<F: Future>(main: F) -> io::Result<F::Output> {
-    Ok(host::run(probe::start()?, main))
+    let mut output = None;
+    host::run(probe::start()?, Box::pin(async { output = Some(main.await) }));
+    Ok(output.expect("the host returns only when `main` has ended"))
 }
 
 /// Like [`run`], on a new thread. The calling thread needs no host. Any panic on the new thread

@@ -113,14 +113,19 @@ impl MasterLink {
     }
 
     async fn session(&self) -> Result<Rc<Session>> {
-        let link = &self.0;
-        if let Some(session) = link.session.borrow().as_ref().filter(|it| it.is_open()) {
+        if let Some(session) = self.0.session.borrow().as_ref().filter(|it| it.is_open()) {
             return Ok(session.clone());
         }
+        let stopped = |_| Err(ErrorCode::Unavailable.because("the client stopped"));
+        self.log_in().await.unwrap_or_else(stopped)
+    }
+
+    /// Joins the login that is under way, or starts one.
+    fn log_in(&self) -> oneshot::Receiver<Result<Rc<Session>>> {
         let (waiter, login) = oneshot::channel();
-        link.waiting.borrow_mut().push(waiter);
-        if link.waiting.borrow().len() == 1 {
-            let link = link.clone();
+        self.0.waiting.borrow_mut().push(waiter);
+        if self.0.waiting.borrow().len() == 1 {
+            let link = self.0.clone();
             gfs_host::spawn(async move {
                 let outcome = link.search.log_in(link.patience.get()).await.map(Rc::new);
                 link.session.replace(outcome.clone().ok());
@@ -129,7 +134,7 @@ impl MasterLink {
                 }
             });
         }
-        login.await.unwrap_or_else(|_| Err(ErrorCode::Unavailable.because("the client stopped")))
+        login
     }
 }
 

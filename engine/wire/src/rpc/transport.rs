@@ -14,7 +14,7 @@ use capnp_rpc::rpc_twoparty_capnp::Side;
 use capnp_rpc::{IncomingMessage, OutgoingMessage, RpcSystem, VatNetwork};
 use futures::FutureExt;
 use futures::channel::oneshot;
-use futures::future::select;
+use futures::future::{LocalBoxFuture, select};
 use gfs_host::net::Stream;
 use gfs_host::{Logged, Task, timeout};
 use gfs_schema::ErrorCode;
@@ -90,7 +90,11 @@ impl Transport {
     }
 
     /// Serves `bootstrap` until the caller leaves or breaks the protocol, or is evicted.
-    pub async fn serve(self, bootstrap: Client) {
+    pub fn serve(self, bootstrap: Client) -> LocalBoxFuture<'static, ()> {
+        Box::pin(self.serve_calls(bootstrap))
+    }
+
+    async fn serve_calls(self, bootstrap: Client) {
         let mut system = RpcSystem::new(Box::new(self.clone()), Some(bootstrap));
         // The watchdog has a task of its own, so that no message pays for its timers.
         let (shared, (watching, given_up)) = (self.0.clone(), oneshot::channel::<()>());
