@@ -5,8 +5,8 @@
 # "GFSBULK1", the shard that it wants (UInt32, taken modulo the number of shards) and the interval
 # of pulses in milliseconds (UInt32). The server answers "GFSBULK1", its number of shards and a UInt32
 # of feature bits. There are none yet, and callers ignore those that they do not know. An unknown
-# operation closes the connection, so one that a later release adds for clients gets a bit. The master
-# goes by the feature level that the server has registered with.
+# operation closes the connection. So the master goes by the feature level that the server has registered
+# with, and gives clients no token for an operation above the cluster's level.
 # A chunk belongs to shard `handle % shards`.
 #
 # Then each frame is: the header's size (UInt32), the header's CRC32C (UInt32), the header (a
@@ -52,6 +52,8 @@ struct Operation {
     # Answered by `placed`.
     recall @16 :Recall;
     # Answered by `placed`, or by the error `sealed`.
+    stage @20 :Stage;
+    # Level 2. Answered by `vouchers`.
 
     # Between replicas.
 
@@ -144,6 +146,15 @@ struct Recall {
   sequence @1 :Sequence;
 }
 
+struct Stage {
+  # Stores the frame's payload as a closed chunk, under the token of a ticket, and passes it on. A replica
+  # takes only the first bytes that come for a handle. The answer has a voucher for each replica that has
+  # stored them, from this one on, and is an error only if there is none.
+  version @0 :UInt64 $id("Version");
+  chain @1 :List(Common.Replica);
+  # The replicas after this one.
+}
+
 struct Batch {
   # Mutations in the primary's order. A replica applies them atomically and durably.
 
@@ -232,6 +243,7 @@ struct Answer {
     state @4 :Replicas.ReplicaState;
     description @5 :Description;
     written @6 :Written;
+    vouchers @7 :List(Common.Voucher);
   }
 }
 

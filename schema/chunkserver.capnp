@@ -38,4 +38,9 @@ interface Chunkserver {
   # One record, at the primary. After any error but `sealed`, send it to the same chunk again.
   # If the master's lease for that says `closed`, the chunk is shared with a snapshot. The call
   # then only tells the outcome, and any replica can take it.
+
+  stage @3 (disk :UInt64 $id("DiskId"), chunk :Common.Chunk, chain :List(Common.Replica), data :Data,
+            checksum :UInt32, token :Data) -> (error :Error, vouchers :List(Common.Voucher));
+  # Level 2. Stores a whole chunk under a ticket from the master, here and on the ticket's other replicas,
+  # which are the `chain`. There is a voucher for each replica that has it.
 }

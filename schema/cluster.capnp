@@ -55,7 +55,8 @@ struct Load {
   # Memory that pushed data and requests under way hold.
   readBytes @2 :UInt64;
   writtenBytes @3 :UInt64;
-  # By clients, since the server started. A write counts at its primary.
+  # By clients, since the server started. A write counts at its primary, and a staged chunk at its
+  # last replica.
 }
 
 enum DiskState {

@@ -94,6 +94,9 @@ enum ErrorCode {
   # The lock session has expired or was ended. It had no effect.
   other @30 $otherwise;
   # Go by `retry`.
+  notAttached @31;
+  # The staged chunk cannot be used here. The change had no effect, and no attempt under its request id
+  # ever will. Stage the bytes again under a new ticket, or write them under a lease.
 }
 
 struct User {
@@ -128,6 +131,13 @@ struct Chunk {
   # No mutation can happen at this version any more.
   serial @3 :UInt64 $id("Serial");
   # Every current replica has reached this mutation. If `closed`, it is the last one.
+}
+
+struct Voucher {
+  # A chunkserver's word that one of its disks has durably stored a staged chunk.
+  disk @0 :UInt64 $id("DiskId");
+  signature @1 :Data;
+  # It covers the disk, and the chunk's handle, length and checksum.
 }
 
 struct Range {

@@ -81,8 +81,10 @@ interface Session {
       -> (error :Error, entries :List(Entry), more :Bool) $shadow;
   # The entries of a directory whose names sort after `after`: at most `limit`, and at most 1,000.
 
-  change @2 (request :RequestId, change :Change) -> (error :Error, info :NodeInfo, position :UInt64);
-  # Changes the namespace. `info` is the file or directory concerned, without `openTail`.
+  change @2 (request :RequestId, change :Change)
+      -> (error :Error, info :NodeInfo, position :UInt64, roomBytes :UInt64);
+  # Changes the namespace. `info` is the file or directory concerned, without `openTail`. After
+  # `writeTiny` and `writeStaged`, `roomBytes` is how far the file's quotas let it grow just now.
 
   truncate @3 (request :RequestId, file :UInt64 $id("FileId"), size :UInt64) -> (error :Error);
   # Cuts a file, or extends it with a hole.
@@ -162,6 +164,24 @@ interface Session {
   # within a second. `leave` lets others pass from now on. `deadlock` says that the caller has closed a
   # circle of owners that wait for each other, and has lost its place. That is looked for at the end of
   # each call, once it has waited for a second.
+
+  tickets @20 (place :NodeRef, count :UInt32) -> (error :Error, tickets :List(Location), lifetimeMs :UInt64);
+  # Level 2. Gives at most `count` and at most 64 tickets, and none to a caller that holds too many. Each
+  # allows one chunk of at most `span` bytes to be stored on its `replicas`, and to be attached once by
+  # the same credential and user, within `lifetimeMs` and under this leader. `place` is the id of a file
+  # or a path for one. The tickets also serve for any other file with the same goal.
+}
+
+struct Staged {
+  # A chunk that was stored under a ticket, and that no file has yet.
+  handle @0 :UInt64 $id("ChunkHandle");
+  length @1 :UInt64;
+  checksum @2 :UInt32;
+  # The CRC32C of all its bytes.
+  vouchers @3 :List(Common.Voucher);
+  # At least two, or one if the goal is 1.
+  goal @4 :UInt8;
+  # Callers leave this 0. The leader logs the ticket's goal here if it accepts the vouchers.
 }
 
 struct SpaceByKind {
@@ -447,6 +467,24 @@ struct Change {
       # Level 2. Makes holes of the first 256 chunks whose spans lie within `range`. The size stays.
       file @53 :UInt64 $id("FileId");
       range @54 :Common.Range;
+    }
+    putStaged :group {
+      # Level 2. As `putTiny`, for a file of one staged chunk.
+      path @55 :Data;
+      chunk @56 :Staged;
+      replace @57 :Bool;
+      attributes @58 :Attributes;
+    }
+    writeStaged :group {
+      # Level 2. Makes a staged chunk all that a file holds, if the file is still as the writer left it:
+      # `size` bytes long, and held by the staged chunk `prior` that has never been opened. If `prior`
+      # is 0, the file must have no chunk and hold just `tiny`. The new chunk must begin with the file's
+      # old bytes, since readers take it for the same file grown longer.
+      file @59 :UInt64 $id("FileId");
+      chunk @60 :Staged;
+      size @61 :UInt64;
+      prior @62 :UInt64 $id("ChunkHandle");
+      tiny @63 :Data;
     }
   }
 }

@@ -7,7 +7,9 @@ use gfs_schema::cluster::{HeartbeatCall, HeartbeatReply};
 use gfs_schema::master::{JobStatus, Status};
 
 use crate::admin::Admin;
-use crate::chunks::{Chunks, CloseIdleChunks, LogWriteTimes, RollForward, ShortenChunks};
+use crate::chunks::{
+    Chunks, CloseIdleChunks, ExpireTickets, LogWriteTimes, RollForward, ShortenChunks,
+};
 use crate::jobs::{Job, Jobs};
 use crate::names::{EndSessions, Names};
 use crate::office::{CompareDigests, KnownDisks, Office, RecordDisks, SettleMembership};
@@ -45,6 +47,7 @@ impl Leader {
         leader.run(RepairChunks::new(leader.repairs.clone()));
         leader.run(EmptyTrash(leader.garbage.clone()));
         leader.run(CloseIdleChunks(leader.chunks.leases().clone()));
+        leader.run(ExpireTickets(leader.chunks.tickets().clone()));
         leader.run(ShortenChunks::new(leader.chunks.clone()));
         leader.run(LogWriteTimes(leader.chunks.times().clone()));
         leader.run(EndSessions::new(&leader.names));

@@ -39,6 +39,14 @@ impl Tokens {
         Location { token: self.signer().sign(claim), ..location }
     }
 
+    /// Signs a ticket, whose token lasts no longer than the ticket itself.
+    pub fn sign_ticket(&self, visitor: &Visitor, ticket: Location, lifetime: Duration) -> Location {
+        let Location { chunk, span, .. } = ticket;
+        let claim = Claim { holder: visitor.credential(), chunk, access: Access::Stage, span };
+        let disks: Vec<_> = ticket.replicas.iter().map(|replica| replica.disk).collect();
+        Location { token: self.signer().sign_for(claim, &disks, lifetime), ..ticket }
+    }
+
     /// Signs the location of the file's open last chunk, if it has one.
     pub fn sign_tail(&self, visitor: &Visitor, access: Access, info: NodeInfo) -> NodeInfo {
         NodeInfo { open_tail: info.open_tail.map(|tail| self.sign(visitor, access, tail)), ..info }

@@ -12,7 +12,7 @@ impl ErrorCode {
         match self {
             Invalid | NotFound | Exists | NotDirectory | IsDirectory | NotEmpty | TooLarge
             | NoSpace | Denied | UnknownOutcome | WrongCluster | RolledBack | QuotaExceeded
-            | CrossesQuota | Locked | SessionEnded | Other => Retry::Never,
+            | CrossesQuota | Locked | SessionEnded | NotAttached | Other => Retry::Never,
             Unavailable | Busy | OutOfOrder | WrongShard | Unregistered => Retry::Here,
             NoReplica | Unsure | Corrupt | Io => Retry::OtherReplica,
             NotPrimary | Sealed | LayoutChanged | Expired => Retry::Master,

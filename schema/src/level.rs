@@ -69,7 +69,12 @@ impl Change {
             | BeginSession { .. }
             | EndSession { .. }
             | Lock { .. } => 1,
-            Purge { .. } | Exchange { .. } | Extend { .. } | Punch { .. } => 2,
+            Purge { .. }
+            | Exchange { .. }
+            | Extend { .. }
+            | Punch { .. }
+            | PutStaged { .. }
+            | WriteStaged { .. } => 2,
         }
     }
 }

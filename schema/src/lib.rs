@@ -14,6 +14,7 @@ pub mod level;
 pub mod limits;
 mod message;
 mod payload;
+mod staged;
 
 pub use common::{Error, ErrorCode, Retry};
 pub use error::Result;

@@ -55,6 +55,8 @@ pub const GOAL_MAX: u8 = 8;
 pub const MODE_MAX: u16 = 0o7777;
 pub const LIST_ENTRIES_MAX: u32 = 1000;
 pub const LOCATE_CHUNKS_MAX: u32 = 256;
+/// The tickets that one call gives.
+pub const TICKETS_MAX: u32 = 64;
 /// The chunks that one `punch` takes out of a file.
 pub const PUNCH_CHUNKS_MAX: usize = 256;
 
@@ -66,6 +68,11 @@ pub fn record_bytes_max(chunk_bytes: u64) -> u64 {
 /// The most bytes that a file keeps at the master, in a cluster with chunks of `chunk_bytes`.
 pub fn tiny_bytes_max(chunk_bytes: u64) -> u64 {
     (chunk_bytes / 4).min(4 << 10)
+}
+
+/// The most bytes that a ticket lets a client stage, in a cluster with chunks of `chunk_bytes`.
+pub fn staged_bytes_max(chunk_bytes: u64) -> u64 {
+    chunk_bytes.min(256 << 10)
 }
 
 /// The fewest replicas that a mutation may be acknowledged on.

@@ -91,6 +91,11 @@ impl Payload {
         slice
     }
 
+    /// The CRC32C of all its bytes.
+    pub fn checksum(&self) -> u32 {
+        self.pieces.iter().fold(0, |sum, piece| crc32c::crc32c_append(sum, &piece.bytes))
+    }
+
     pub fn to_vec(&self) -> Vec<u8> {
         let mut all = Vec::with_capacity(self.length as usize);
         self.pieces.iter().for_each(|piece| all.extend_from_slice(&piece.bytes));

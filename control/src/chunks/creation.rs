@@ -18,7 +18,7 @@ use super::lease::Leases;
 use super::lease_table::Lease;
 use super::locks::{ChunkLocks, FileGuard};
 use super::replicas::Replicas;
-use crate::fleet::{Disk, Want};
+use crate::fleet::{Disk, Fleet, Want};
 use crate::office::Office;
 
 /// Rounds of replacing disks that fail to make the replica.
@@ -109,7 +109,7 @@ impl Creations {
         for round in 0..ROUNDS_MAX {
             let mut chosen = match round == 0 && !new.preferred.is_empty() {
                 true => new.preferred.clone(),
-                false => (self.place_more(&members, &failed, &avoided, goal, new.span))
+                false => place_more(fleet, &members, &failed, &avoided, goal, new.span)
                     .map_err(|shortage| explained(shortage, failure.as_ref()))?,
             };
             fleet.servers().line_up(&mut chosen);
@@ -149,45 +149,44 @@ impl Creations {
         let holdings = last.map(|last| self.office.fleet().locations().of(last.handle).to_vec());
         holdings.into_iter().flatten().map(|holding| holding.disk).collect()
     }
+}
 
-    /// Disks that bring `members` up to the goal, or as near as there are.
-    fn place_more(
-        &self,
-        members: &[DiskId],
-        failed: &[DiskId],
-        avoided: &[DiskId],
-        goal: u8,
-        bytes: u64,
-    ) -> Result<Vec<DiskId>> {
-        let (fleet, mut all) = (self.office.fleet(), members.to_vec());
-        while all.len() < goal.into() {
-            let servers = fleet.servers();
-            // A disk that has just failed would hold up every new chunk, so it is only tried if
-            // the chunk cannot do without.
-            let optional = all.len() >= replicas_min(goal);
-            let allowed =
-                |id, disk: &Disk| !(failed.contains(&id) || (optional && disk.seems_down()));
-            let want = Want { beside: &all, bytes, allowed: &allowed };
-            let elsewhere = |id, disk: &Disk| {
-                allowed(id, disk) && !avoided.contains(&id) && !servers.is_shunned(disk)
-            };
-            let first_try = (!avoided.is_empty() && all.is_empty()).then(|| {
-                servers.choose(&Want { allowed: &elsewhere, ..want }, &mut gfs_host::random_below)
-            });
-            let chosen = match first_try
-                .flatten()
-                .or_else(|| servers.choose(&want, &mut gfs_host::random_below))
-            {
-                Some(disk) => disk,
-                None if optional => break,
-                None => return Err(servers.shortage(&want, replicas_min(goal))),
-            };
-            drop(servers);
-            fleet.note_placed(&[chosen]);
-            all.push(chosen);
-        }
-        Ok(all.split_off(members.len()))
+/// Disks that bring `members` up to the goal, or as near as there are.
+pub(super) fn place_more(
+    fleet: &Fleet,
+    members: &[DiskId],
+    failed: &[DiskId],
+    avoided: &[DiskId],
+    goal: u8,
+    bytes: u64,
+) -> Result<Vec<DiskId>> {
+    let mut all = members.to_vec();
+    while all.len() < goal.into() {
+        let servers = fleet.servers();
+        // A disk that has just failed would hold up every new chunk, so it is only tried if
+        // the chunk cannot do without.
+        let optional = all.len() >= replicas_min(goal);
+        let allowed = |id, disk: &Disk| !(failed.contains(&id) || (optional && disk.seems_down()));
+        let want = Want { beside: &all, bytes, allowed: &allowed };
+        let elsewhere = |id, disk: &Disk| {
+            allowed(id, disk) && !avoided.contains(&id) && !servers.is_shunned(disk)
+        };
+        let first_try = (!avoided.is_empty() && all.is_empty()).then(|| {
+            servers.choose(&Want { allowed: &elsewhere, ..want }, &mut gfs_host::random_below)
+        });
+        let chosen = match first_try
+            .flatten()
+            .or_else(|| servers.choose(&want, &mut gfs_host::random_below))
+        {
+            Some(disk) => disk,
+            None if optional => break,
+            None => return Err(servers.shortage(&want, replicas_min(goal))),
+        };
+        drop(servers);
+        fleet.note_placed(&[chosen]);
+        all.push(chosen);
     }
+    Ok(all.split_off(members.len()))
 }
 
 /// A lack of disks, with the failure that ruled the last one out.

@@ -16,6 +16,7 @@ mod replicas;
 mod restore;
 mod restored_chunks;
 mod shortening;
+mod tickets;
 mod tiny;
 mod version;
 mod write_times;
@@ -38,6 +39,8 @@ use replicas::Replicas;
 use restored_chunks::RestoredChunks;
 pub use restored_chunks::RollForward;
 pub use shortening::ShortenChunks;
+use tickets::Tickets;
+pub use tickets::{ExpireTickets, TicketGuard};
 pub use version::{Purpose, change_version};
 
 pub struct Chunks {
@@ -49,13 +52,14 @@ pub struct Chunks {
     leases: Rc<Leases>,
     holders: LeaseHolders,
     creations: Creations,
+    tickets: Rc<Tickets>,
     restored: Rc<RestoredChunks>,
 }
 
 impl Chunks {
     /// For an office that has yet to make its first version. It inherits the leases in the log.
     pub fn new(office: Rc<Office>, disks: Rc<KnownDisks>) -> Rc<Self> {
-        let replicas = Replicas::new(office.clone(), disks);
+        let replicas = Replicas::new(office.clone(), disks.clone());
         let locks = ChunkLocks::new(replicas.clone());
         let times = ModificationTimes::new(replicas.clone());
         let leases = Leases::inherit(replicas.clone(), locks.clone(), times.clone());
@@ -63,6 +67,7 @@ impl Chunks {
             file_locks: FileLocks::default(),
             holders: LeaseHolders::inherit(office.clone()),
             creations: Creations::new(replicas.clone(), locks.clone(), leases.clone()),
+            tickets: Tickets::new(office.clone(), disks),
             restored: RestoredChunks::new(office.clone(), locks.clone()),
             office,
             replicas,
@@ -100,13 +105,17 @@ impl Chunks {
         &self.holders
     }
 
+    pub fn tickets(&self) -> &Rc<Tickets> {
+        &self.tickets
+    }
+
     pub fn restored(&self) -> &Rc<RestoredChunks> {
         &self.restored
     }
 
-    /// Whether its replicas are being made, and it is not in the log yet.
+    /// Whether its replicas are being made or staged, and it may yet enter the log.
     pub fn is_being_created(&self, handle: ChunkHandle) -> bool {
-        self.creations.is_under_way(handle)
+        self.creations.is_under_way(handle) || self.tickets.is_outstanding(handle)
     }
 
     pub fn location(&self, extent: Extent) -> Result<Location> {

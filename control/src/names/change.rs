@@ -5,7 +5,7 @@ use gfs_schema::log::{Action, Truncate};
 use gfs_schema::master::{
     Change, ChangeCall, ChangeReply, LockMode, NodeRef, RequestId, TruncateCall,
 };
-use gfs_schema::{ErrorCode, FileId, Result};
+use gfs_schema::{Error, ErrorCode, FileId, Result, Retry};
 
 use super::Names;
 use super::path_locks::{Claim, claims};
@@ -14,12 +14,34 @@ use crate::chunks::Mutation;
 use crate::state::{ChunkRecord, State, WRITE};
 use crate::visitor::Visitor;
 
+/// A refused chunk is garbage at once, unless its client may find that the path has a link in it, and
+/// attach the chunk where that leads.
+fn spends_ticket(refusal: &Error) -> bool {
+    refusal.retry == Retry::Never
+        && !matches!(refusal.code, ErrorCode::Exists | ErrorCode::NotDirectory)
+}
+
 impl Names {
-    pub async fn change(&self, visitor: &Visitor, call: ChangeCall) -> Result<ChangeReply> {
+    pub async fn change(&self, visitor: &Visitor, mut call: ChangeCall) -> Result<ChangeReply> {
         if let Change::Extend { file, .. } | Change::Punch { file, .. } = call.change {
             let reshaped = self.reshape(visitor, call.request, file, Action::Change(call.change));
             return Box::pin(reshaped).await.map(|id| self.reply_for(id));
         }
+        let is_write = matches!(call.change, Change::WriteTiny { .. } | Change::WriteStaged { .. });
+        let ticket = match call.change.staged_mut() {
+            Some(chunk) => Some(self.check_staged(visitor, chunk).await?),
+            None => None,
+        };
+        let outcome = self.log_change(visitor, call).await;
+        if let Some(ticket) = ticket.filter(|_| outcome.as_ref().err().is_none_or(spends_ticket)) {
+            ticket.spend();
+        }
+        let id = outcome?;
+        let room_bytes = if is_write { self.office.state().room_bytes(id) } else { 0 };
+        Ok(ChangeReply { room_bytes, ..self.reply_for(id) })
+    }
+
+    async fn log_change(&self, visitor: &Visitor, call: ChangeCall) -> Result<FileId> {
         let user = visitor.user()?;
         self.office.check_namespace_writable().await?;
         let refusal = |state: &State| {
@@ -27,7 +49,7 @@ impl Names {
                 .or_else(|| state.check_depth(&call.change).err())
         };
         if let Some(id) = screen(&self.office, call.request, refusal).await? {
-            return Ok(self.reply_for(id));
+            return Ok(id);
         }
         self.check_lockable(&call.change)?;
         self.chunks.times().settle_before(&call.change).await;
@@ -35,6 +57,13 @@ impl Names {
         let _paths = self.paths.lock(&claims).await;
         let _file = match call.change {
             Change::WriteTiny { file, .. } => Some(self.chunks.file_locks().shared(file).await),
+            _ => None,
+        };
+        // The chunk that it replaces must not go while another writer is having it opened.
+        let _chunks = match call.change {
+            Change::WriteStaged { file, .. } => {
+                Some(self.chunks.file_locks().exclusive(file).await)
+            }
             _ => None,
         };
         let incoming = self.office.state().moved_by(&call.change, user.map_or(0, |it| it.id));
@@ -59,12 +88,12 @@ impl Names {
                 .await
                 .map_err(|why| ErrorCode::Unavailable.because(why))?;
         }
-        Ok(self.reply_for(id))
+        Ok(id)
     }
 
     fn reply_for(&self, id: FileId) -> ChangeReply {
         let (info, position) = self.changed_node(id);
-        ChangeReply { info, position }
+        ChangeReply { info, position, room_bytes: 0 }
     }
 
     /// After a restore, any lock may have a holder that the backup does not know.

@@ -12,6 +12,7 @@ mod quota;
 mod screen;
 mod sessions;
 mod snapshot;
+mod staging;
 mod writers;
 
 use std::rc::Rc;

@@ -43,6 +43,7 @@ pub fn claims(change: &Change) -> Vec<Claim<'_>> {
         | Change::Create { path, .. }
         | Change::Publish { path, .. }
         | Change::PutTiny { path, .. }
+        | Change::PutStaged { path, .. }
         | Change::MakeNode { path, .. }
         | Change::SetExtended { node: NodeRef::Path(path), .. }
         | Change::SetGoal { path, .. }
@@ -52,6 +53,7 @@ pub fn claims(change: &Change) -> Vec<Claim<'_>> {
         | Change::SetExtended { node: NodeRef::Id(file), .. }
         | Change::Extend { file, .. }
         | Change::Punch { file, .. }
+        | Change::WriteStaged { file, .. }
         | Change::WriteTiny { file, .. } => {
             vec![Claim::Node(*file)]
         }

@@ -57,6 +57,7 @@ described! {
         reply.chunks.iter().take(1).for_each(|first| add_location(first, it))
     };
     LeaseCall: |call| ("lease", of(&NodeRef::Id(call.file))), |reply, it| add_location(&reply.location, it);
+    TicketsCall: |call| ("tickets", of(&call.place));
     ReleaseCall: |call| ("release", Subject { chunk: call.handle, version: call.version, ..Subject::default() });
     TruncateCall: |call| {
         ("truncate", once(call.request, Subject { offset: Some(call.size), ..of(&NodeRef::Id(call.file)) }))
@@ -106,6 +107,13 @@ fn describe_change(change: &Change) -> (&'static str, Subject) {
         Change::WriteTiny { file, offset, data } => {
             let (offset, bytes) = (Some(*offset), data.len() as u64);
             ("writeTiny", Subject { offset, bytes, ..of(&NodeRef::Id(*file)) })
+        }
+        Change::PutStaged { path, chunk, .. } => {
+            ("putStaged", Subject { chunk: chunk.handle, bytes: chunk.length, ..at(path) })
+        }
+        Change::WriteStaged { file, chunk, .. } => {
+            let subject = of(&NodeRef::Id(*file));
+            ("writeStaged", Subject { chunk: chunk.handle, bytes: chunk.length, ..subject })
         }
         Change::PutTiny { path, data, .. } => {
             ("putTiny", Subject { bytes: data.len() as u64, ..at(path) })

@@ -158,6 +158,8 @@ impl session::Server for Session {
             master.leader()?.names().snapshot(&it.visitor, call).await;
         lease(LeaseParams, LeaseResults) 0 |it, master, call: LeaseCall|
             Ok(LeaseReply { location: master.leader()?.names().lease(&it.visitor, call).await? });
+        tickets(TicketsParams, TicketsResults) 1 |it, master, call: TicketsCall|
+            master.leader()?.names().tickets(&it.visitor, call).await;
         release(ReleaseParams, ReleaseResults) 0 |it, master, call: ReleaseCall|
             master.leader()?.names().release(&it.visitor, call).await.map(|()| ReleaseReply {});
         test_lock(TestLockParams, TestLockResults) 0 |it, master, call: TestLockCall|

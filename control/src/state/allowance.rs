@@ -37,6 +37,12 @@ impl Allowance {
         limit as i128 - measure(self.nameless) as i128
     }
 
+    /// What can be reserved with nothing giving way, also by a file without a path.
+    pub(super) fn free_bytes(&self) -> u128 {
+        (self.room(Sums::claimed).max(0) as u128)
+            .min(self.quota.saturating_sub(self.nameless.claimed()))
+    }
+
     /// The bytes that must go before `growth` more can be reserved.
     pub fn excess(&self, growth: u64) -> u128 {
         (i128::from(growth) - self.room(Sums::claimed)).max(0) as u128

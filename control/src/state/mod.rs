@@ -34,6 +34,7 @@ mod sessions;
 mod sharing;
 mod shortcuts;
 mod snapshot;
+mod staged;
 mod summary;
 #[cfg(test)]
 mod tests;

@@ -8,6 +8,7 @@ use gfs_schema::{ErrorCode, FileId, Result};
 use super::chores::FIRST_SLICE;
 use super::expiry::Reason;
 use super::path::Path;
+use super::staged::Contents;
 use super::tree::{Reached, Slot};
 use super::usage::Sums;
 use super::{Node, Stamp, State};
@@ -72,6 +73,15 @@ impl State {
             Change::Exchange { path, other } => self.exchange([parse(path)?, parse(other)?], stamp),
             Change::Extend { file, size } => self.extend(*file, *size, stamp),
             Change::Punch { file, range } => self.punch(*file, range.start..range.end, stamp),
+            Change::PutStaged { path, chunk, replace, attributes } => {
+                self.put_staged(&parse(path)?, chunk, *replace, attributes, stamp)
+            }
+            Change::WriteStaged { file, chunk, size, prior, tiny } => self.write_staged(
+                *file,
+                chunk,
+                Contents { size: *size, chunk: *prior, tiny },
+                stamp,
+            ),
         }
     }
 

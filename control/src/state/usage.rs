@@ -94,6 +94,17 @@ impl State {
         (Quota { bytes: bytes.1, files: files.1 }, Quota { bytes: bytes.0, files: files.0 })
     }
 
+    /// How far a file could grow before it meets a quota, or the bound on a quota's trash.
+    pub fn room_bytes(&self, file: FileId) -> u64 {
+        let Some(node) = self.node(file) else { return 0 };
+        let quotas = self.above(file, &node).into_iter().filter(|it| it.1.quota.bytes > 0);
+        let free = quotas.map(|(_, above, names)| {
+            u128::from(above.quota.bytes).saturating_sub(above.below.claimed()) / u128::from(names)
+        });
+        let allowed = self.allowances_over(file).into_iter().map(|it| it.free_bytes());
+        free.chain(allowed).min().map_or(u64::MAX, |bytes| bytes.try_into().unwrap_or(u64::MAX))
+    }
+
     /// The span, from `needed` to `span_max`, with which a chunk at `start` may be opened.
     pub fn span_allowed(
         &self,

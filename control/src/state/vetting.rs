@@ -117,7 +117,9 @@ impl State {
                     _ => self.vet_new_file(user, &path, attributes),
                 }
             }
-            Change::Draft { path, attributes } | Change::PutTiny { path, attributes, .. } => {
+            Change::Draft { path, attributes }
+            | Change::PutTiny { path, attributes, .. }
+            | Change::PutStaged { path, attributes, .. } => {
                 self.vet_new_file(user, &Path::parse(path)?, attributes)
             }
             Change::Publish { file, path, .. } => {
@@ -204,6 +206,7 @@ impl State {
             }
             Change::WriteTiny { data, .. } if data.is_empty() => Ok(()),
             Change::WriteTiny { file, .. }
+            | Change::WriteStaged { file, .. }
             | Change::Extend { file, .. }
             | Change::Punch { file, .. } => self.check_id(user, *file, WRITE).map(drop),
         }

@@ -2,10 +2,11 @@
 
 use gfs_schema::bulk::{Operation, Request};
 use gfs_schema::cluster::TokenKey;
-use gfs_schema::common::Chunk;
-use gfs_schema::{CredentialId, ErrorCode, Result, Version};
+use gfs_schema::common::{Chunk, Voucher};
+use gfs_schema::master::Staged;
+use gfs_schema::{CredentialId, DiskId, ErrorCode, Result, Version};
 use gfs_wire::security::{Peer, Role, Security};
-use gfs_wire::token::{Access, Claim, Keyring, denied};
+use gfs_wire::token::{Access, Claim, Keyring, denied, names_disk};
 
 enum Need {
     /// A token that gives this access, and states this of the chunk.
@@ -31,6 +32,7 @@ fn need(operation: &Operation) -> Need {
         Discard(_) => Need::Token(Access::Append, Stated::Nothing),
         Mutate(it) if it.append => Need::Token(Access::Append, Stated::Version(it.version)),
         Mutate(it) => Need::Token(Access::Write, Stated::Version(it.version)),
+        Stage(stage) => Need::Token(Access::Stage, Stated::Version(stage.version)),
         Apply(_) | Confirm(_) | Describe | Fetch(_) => {
             Need::Credential(&[Role::Chunkserver, Role::Master])
         }
@@ -88,12 +90,23 @@ impl AccessControl {
         {
             return Err(ErrorCode::LayoutChanged.because("the read lies beyond the token's span"));
         }
+        if let Operation::Stage(_) = request.operation {
+            let bytes: u64 = request.parts.iter().map(|part| u64::from(part.length)).sum();
+            if bytes > claim.span || !names_disk(&request.token, request.disk) {
+                return Err(denied("the ticket is for fewer bytes, or for other disks"));
+            }
+        }
         match stated {
             Stated::Chunk(chunk) if chunk != claim.chunk => {}
             Stated::Version(version) if version != claim.chunk.version => {}
             _ => return Ok(Some(claim)),
         }
         Err(denied("the token is for another version of the chunk"))
+    }
+
+    /// Signs that `disk` has stored a chunk under the `token` of a request that was checked.
+    pub fn vouch(&self, token: &[u8], disk: DiskId, chunk: &Staged) -> Result<Voucher> {
+        self.keyring.vouch(token, disk, chunk)
     }
 
     /// A chunkserver passes on the tokens of others, and anyone else shows its own.

@@ -11,7 +11,7 @@
 //! | Module | Its types |
 //! |---|---|
 //! | `budget`, `config`, `access`, `process` | What all threads share |
-//! | `replica` | What every replica does: `Volumes`, `Commits`, `Pushes`, `Applier` and `Reader` |
+//! | `replica` | What every replica does: `Volumes`, `Commits`, `Pushes`, `Applier`, `Reader` and `Stager` |
 //! | `primary` | `Primary`, which holds a shard's leases and orders their mutations |
 //! | `version` | `Versions` and its `Copier`, which carry out a change of version |
 //! | `shard` | `Shard`, which owns one of each of those and hands requests to them |

@@ -73,6 +73,12 @@ impl Client {
         limits::tiny_bytes_max(self.cluster.chunk_size) as usize
     }
 
+    /// The most bytes that [`Self::put`] stores with a single change at the master.
+    #[doc(hidden)]
+    pub fn staged_bytes_max(&self) -> usize {
+        limits::staged_bytes_max(self.cluster.chunk_size) as usize
+    }
+
     /// Opens a file that exists.
     pub async fn open(&self, path: impl AsRef<[u8]>) -> Result<File> {
         self.open_with(path, OpenOptions::new()).await

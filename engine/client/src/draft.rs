@@ -8,7 +8,6 @@ use gfs_host::Logged;
 use gfs_schema::FileId;
 use gfs_schema::master::Change;
 
-use crate::client::checked;
 use crate::resolve::LastLink;
 use crate::session::Session;
 use crate::{Attributes, Client, ErrorKind, File, Result};
@@ -52,7 +51,7 @@ impl Draft {
         }
     }
 
-    async fn name(mut self, replace: bool) -> Result<()> {
+    pub(crate) async fn name(mut self, replace: bool) -> Result<()> {
         if let Err(error) = self.file.clone().close().await {
             self.give_up().await;
             return Err(error);
@@ -90,28 +89,7 @@ impl Client {
         self.remote.command(move |session| discard(session, draft)).await
     }
 
-    /// Stores a whole file in one step. A file that had that name goes to the trash. A new file of up
-    /// to [`Self::tiny_bytes_max`] bytes takes one call to the master.
-    pub async fn put(&self, path: impl AsRef<[u8]>, data: &[u8]) -> Result<()> {
-        self.put_with(path, data, Attributes::new()).await
-    }
-
-    /// As [`Self::put`], with attributes as for [`Self::draft_with`].
-    pub async fn put_with(
-        &self,
-        path: impl AsRef<[u8]>,
-        data: &[u8],
-        attributes: Attributes,
-    ) -> Result<()> {
-        self.store(path.as_ref(), data, true, attributes).await
-    }
-
-    /// As [`Self::put`], but fails if the name is taken.
-    pub async fn put_new(&self, path: impl AsRef<[u8]>, data: &[u8]) -> Result<()> {
-        self.store(path.as_ref(), data, false, Attributes::new()).await
-    }
-
-    async fn start_draft(
+    pub(crate) async fn start_draft(
         &self,
         path: &[u8],
         last: LastLink,
@@ -122,44 +100,6 @@ impl Client {
         let id = self.change(path, draft).await?.id;
         let file = File::new(self, Bytes::copy_from_slice(path), id, true, None);
         Ok(Draft { client: self.clone(), file, place, discard_on_drop: true })
-    }
-
-    async fn store(
-        &self,
-        path: &[u8],
-        data: &[u8],
-        replace: bool,
-        attributes: Attributes,
-    ) -> Result<()> {
-        let last = if replace { LastLink::Follow } else { LastLink::Keep };
-        if data.len() > self.tiny_bytes_max() {
-            let draft = self.start_draft(path, last, attributes).await?;
-            // A write is refused after an earlier one has failed, and `flush` tells why that did.
-            if let Err(refusal) = draft.write_at(0, data).await {
-                let cause = draft.flush().await.err().unwrap_or(refusal);
-                draft.give_up().await;
-                return Err(cause);
-            }
-            return draft.name(replace).await;
-        }
-        let (data, attributes) = (Bytes::copy_from_slice(data), attributes.0);
-        let put = |sent, replace| {
-            self.change(
-                path,
-                Change::PutTiny { path: sent, data: data.clone(), replace, attributes },
-            )
-        };
-        // The master would replace a symbolic link, so only a name that is free needs no look-up.
-        if self.follows_links(path) && self.is_direct(path) {
-            let kind_to_resolve = |kind| {
-                kind == ErrorKind::NotADirectory || (replace && kind == ErrorKind::AlreadyExists)
-            };
-            match put(checked(path)?, false).await {
-                Err(error) if kind_to_resolve(error.kind()) => {}
-                outcome => return outcome.map(drop),
-            }
-        }
-        put(self.resolve_as(path, last).await?, replace).await.map(drop)
     }
 }
 

@@ -107,7 +107,10 @@ impl File {
         tiny: bool,
         first: Option<Snapshot>,
     ) -> Self {
-        let tiny_bytes_max = if tiny { client.tiny_bytes_max() as u64 } else { 0 };
+        let limits = mutate::Limits {
+            tiny_bytes: if tiny { client.tiny_bytes_max() as u64 } else { 0 },
+            staged_bytes: client.staged_bytes_max() as u64,
+        };
         let (remote, record_bytes_max) = (client.remote.clone(), client.record_bytes_max());
         let intake = Arc::new(Intake::new(path.clone(), record_bytes_max as u64));
         let key = remote.new_key();
@@ -116,7 +119,7 @@ impl File {
             session.add_reader(key, Reader::new(id, first));
             let session = session.clone();
             gfs_host::spawn(async move {
-                mutate::run(session, id, tiny_bytes_max, queue).await;
+                mutate::run(session, id, limits, queue).await;
                 drop(keep_alive);
             });
         });

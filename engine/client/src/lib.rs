@@ -40,12 +40,14 @@ mod mutate;
 mod nearness;
 mod nodes;
 mod options;
+mod put;
 mod read;
 pub mod records;
 mod remote;
 mod resolve;
 mod session;
 mod space;
+mod staging;
 mod trash;
 mod tree;
 

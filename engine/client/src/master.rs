@@ -6,8 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use gfs_host::{Backoff, Instant, now, timeout_at};
 use gfs_schema::master::{
-    AdministerCall, AwaitLockCall, AwaitLockReply, Change, ChangeCall, ClusterInfo, LeaseCall,
-    Location, NodeInfo, NodeRef, Order, RequestId, SnapshotCall, StatCall, StatusCall,
+    AdministerCall, AwaitLockCall, AwaitLockReply, Change, ChangeCall, ChangeReply, ClusterInfo,
+    LeaseCall, Location, NodeInfo, NodeRef, Order, RequestId, SnapshotCall, StatCall, StatusCall,
     TestLockCall, TruncateCall,
 };
 use gfs_schema::{Call, ClusterId, Error, ErrorCode, FileId, Result, Retry, level};
@@ -128,6 +128,17 @@ impl Master {
         self.persist(link, call, deadline, is_final).await.map_err(|failed| failed.error)
     }
 
+    /// One attempt at the leader, for a caller that has another way to go on.
+    pub async fn call_once<C: Call>(&self, call: &C) -> Result<C::Reply> {
+        self.check_cluster(&self.link).await?;
+        self.link.call(call).await
+    }
+
+    /// Goes by what the master has said so far.
+    pub fn has_level(&self, needed: u32) -> bool {
+        level::stated(self.level.get()) >= needed
+    }
+
     /// Brings the call's count of truncations up to date, if the master asks for that.
     pub async fn lease(&self, call: &mut LeaseCall, deadline: Instant) -> Result<Location> {
         let ends = |error: &Error| is_final(error) || error.code == ErrorCode::LayoutChanged;
@@ -154,7 +165,7 @@ impl Master {
         mut call: AwaitLockCall,
         deadline: impl Fn() -> Instant,
     ) -> Result<AwaitLockReply> {
-        if level::stated(self.level.get()) < 2 {
+        if !self.has_level(2) {
             if call.wait_ms > 0 {
                 gfs_host::sleep(LOCK_POLL_PAUSE).await;
             }
@@ -174,7 +185,7 @@ impl Master {
 
     /// Refuses `what` below the level `needed`, where an older master could misread its calls.
     pub async fn require_level(&self, needed: u32, what: &str, deadline: Instant) -> Result<()> {
-        if needed > level::stated(self.level.get()) {
+        if !self.has_level(needed) {
             self.catch_up(deadline).await?;
         }
         level::require(needed, self.level.get(), what)
@@ -215,26 +226,29 @@ impl Master {
         Ok(())
     }
 
-    /// Returns false if the file has had a chunk, so that the write needs a lease. A file never
-    /// becomes tiny again, so no earlier attempt can land afterwards.
-    pub async fn write_tiny(
+    /// Makes a change that stores a small file's bytes. It returns `None` if they need a lease instead,
+    /// and no earlier attempt can land afterwards: a file never becomes tiny again, and the refusal of
+    /// a staged chunk is logged.
+    pub async fn store(
         &self,
         sequence: u64,
-        (file, offset, data): (FileId, u64, Bytes),
+        change: Change,
         deadline: Instant,
-    ) -> crate::Result<bool> {
-        let change = Change::WriteTiny { file, offset, data };
+    ) -> crate::Result<Option<ChangeReply>> {
         let call = |request| ChangeCall { request, change: change.clone() };
-        let ends = |error: &Error| is_final(error) || error.code == ErrorCode::LayoutChanged;
-        match self.once_as(sequence, call, deadline, ends).await {
-            Ok(reply) => self.notice(reply.position),
-            Err(failed) if failed.error.code == ErrorCode::LayoutChanged => return Ok(false),
-            Err(failed) => return Err(failed.into()),
+        let needs_lease =
+            |error: &Error| matches!(error.code, ErrorCode::LayoutChanged | ErrorCode::NotAttached);
+        match self.once_as(sequence, call, deadline, |it| is_final(it) || needs_lease(it)).await {
+            Ok(reply) => {
+                self.notice(reply.position);
+                Ok(Some(reply))
+            }
+            Err(failed) if needs_lease(&failed.error) => Ok(None),
+            Err(failed) => Err(failed.into()),
         }
-        Ok(true)
     }
 
-    /// Uses up the request id of a tiny write. Once this succeeds, that write has either taken
+    /// Uses up the request id of a tiny or staged write. Once this succeeds, that write has either taken
     /// effect or never will.
     pub async fn void_tiny_write(
         &self,
@@ -341,6 +355,7 @@ impl Master {
             return Err(ErrorCode::WrongCluster.because(cause).about(self.name()));
         }
         self.notice(found.position);
+        self.level.update(|known| known.max(found.level));
         Ok(())
     }
 

@@ -15,6 +15,7 @@ use crate::master::Master;
 use crate::mutate::{Doubts, TinyDoubts};
 use crate::nearness::Nearness;
 use crate::read::Reader;
+use crate::staging::Tickets;
 use crate::{Config, Result};
 
 pub struct Session {
@@ -23,6 +24,7 @@ pub struct Session {
     pub nearness: Nearness,
     pub doubts: Doubts,
     pub tiny_doubts: TinyDoubts,
+    pub tickets: Tickets,
     pub write_budget: Budget,
     pub read_budget: Budget,
     /// Read-ahead has its own budget, so that a guess never makes a real request wait.
@@ -45,6 +47,7 @@ impl Session {
             nearness: Nearness::new(config.rack.clone()),
             doubts: Doubts::default(),
             tiny_doubts: TinyDoubts::default(),
+            tickets: Tickets::default(),
             write_budget: Budget::new(config.memory_bytes / 2),
             read_budget: Budget::new(config.memory_bytes / 4),
             read_ahead_budget: Budget::new(config.memory_bytes / 4),

@@ -11,12 +11,13 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, Bytes};
 use gfs_host::{Instant, now};
 use gfs_schema::cluster::TokenKey;
-use gfs_schema::common::Chunk;
-use gfs_schema::{ChunkHandle, CredentialId, Error, ErrorCode, Result, Serial, Version};
+use gfs_schema::common::{Chunk, Voucher};
+use gfs_schema::master::Staged;
+use gfs_schema::{ChunkHandle, CredentialId, DiskId, Error, ErrorCode, Result, Serial, Version};
 use ring::hmac;
 
-/// Six numbers and two bytes, then the span unless the first release signed it, and then their
-/// HMAC-SHA256. A later release may add more.
+/// Six numbers and two bytes, then the span unless the first release signed it, then a ticket's disks,
+/// and then their HMAC-SHA256.
 const CLAIM_BYTES: usize = 6 * 8 + 2;
 const SIGNATURE_BYTES: usize = 32;
 const TOKEN_BYTES: usize = CLAIM_BYTES + SIGNATURE_BYTES;
@@ -30,6 +31,8 @@ pub enum Access {
     Append,
     /// This allows appending too.
     Write,
+    /// This is given with a ticket, and allows storing a chunk of up to the span on the ticket's disks.
+    Stage,
 }
 
 impl Access {
@@ -93,8 +96,14 @@ impl Signer {
         TokenKey { id: self.id, secret: self.secret.clone(), clock_ms: clock_ms(), lifetime_ms }
     }
 
-    pub fn sign(&self, Claim { holder, chunk, access, span }: Claim) -> Bytes {
-        let expires_ms = clock_ms() + self.lifetime.as_millis() as u64;
+    pub fn sign(&self, claim: Claim) -> Bytes {
+        self.sign_for(claim, &[], self.lifetime)
+    }
+
+    /// Signs a token that names these disks, and that lasts for at most `lifetime`.
+    pub fn sign_for(&self, claim: Claim, disks: &[DiskId], lifetime: Duration) -> Bytes {
+        let Claim { holder, chunk, access, span } = claim;
+        let expires_ms = clock_ms() + self.lifetime.min(lifetime).as_millis() as u64;
         let mut token = Vec::with_capacity(TOKEN_BYTES + size_of::<u64>());
         for number in
             [self.id, expires_ms, holder.0, chunk.handle.0, chunk.version.0, chunk.serial.0]
@@ -103,9 +112,30 @@ impl Signer {
         }
         token.extend([u8::from(chunk.closed), access as u8]);
         token.put_u64_le(span);
+        disks.iter().for_each(|disk| token.put_u64_le(disk.0));
         token.extend_from_slice(hmac::sign(&self.key, &token).as_ref());
         token.into()
     }
+
+    /// Whether a chunkserver has signed `voucher` for this chunk, under a token of this signer's.
+    pub fn accepts(&self, voucher: &Voucher, chunk: &Staged) -> bool {
+        hmac::verify(&self.key, &vouched(voucher.disk, chunk), &voucher.signature).is_ok()
+    }
+}
+
+/// What a voucher signs. It is shorter than any token's claim, so neither can pass for the other.
+fn vouched(disk: DiskId, chunk: &Staged) -> Vec<u8> {
+    [disk.0, chunk.handle.0, chunk.length, chunk.checksum.into()].map(u64::to_le_bytes).concat()
+}
+
+/// Whether a token that has been verified names this disk.
+pub fn names_disk(token: &[u8], disk: DiskId) -> bool {
+    let disks = token.get(CLAIM_BYTES + size_of::<u64>()..token.len() - SIGNATURE_BYTES);
+    disks.unwrap_or_default().as_chunks().0.contains(&disk.0.to_le_bytes())
+}
+
+fn unheard() -> Error {
+    ErrorCode::Expired.because("this server has not heard from the token's master")
 }
 
 struct Known {
@@ -140,6 +170,14 @@ impl Keyring {
         self.0.read().unwrap_or_else(PoisonError::into_inner).is_empty()
     }
 
+    /// Signs that `disk` has stored a chunk, with the key of the verified `token` that allowed it.
+    pub fn vouch(&self, mut token: &[u8], disk: DiskId, chunk: &Staged) -> Result<Voucher> {
+        let keys = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let known = keys.get(&token.get_u64_le()).ok_or_else(unheard)?;
+        let signature = hmac::sign(&known.key, &vouched(disk, chunk));
+        Ok(Voucher { disk, signature: Bytes::copy_from_slice(signature.as_ref()) })
+    }
+
     pub fn verify(&self, token: &[u8]) -> Result<Claim> {
         if token.len() < TOKEN_BYTES {
             return Err(denied("the request has no token from the master"));
@@ -147,15 +185,13 @@ impl Keyring {
         let (claim, signature) = token.split_at(token.len() - SIGNATURE_BYTES);
         let (mut rest, keys) = (claim, self.0.read().unwrap_or_else(PoisonError::into_inner));
         let [id, expires_ms, holder, handle, version, serial] = [(); 6].map(|()| rest.get_u64_le());
-        let unheard =
-            || ErrorCode::Expired.because("this server has not heard from the token's master");
         let known = keys.get(&id).ok_or_else(unheard)?;
         hmac::verify(&known.key, claim, signature).map_err(|_| denied("the token is forged"))?;
         if known.clock_ms.saturating_add(known.heard.elapsed().as_millis() as u64) > expires_ms {
             tracing::debug!(event = "token_expired");
             return Err(ErrorCode::Expired.because("the token has expired"));
         }
-        let kinds = [Access::Length, Access::Read, Access::Append, Access::Write];
+        let kinds = [Access::Length, Access::Read, Access::Append, Access::Write, Access::Stage];
         let access =
             *kinds.get(usize::from(rest[1])).ok_or_else(|| denied("the token is too new"))?;
         let (handle, version, serial) = (ChunkHandle(handle), Version(version), Serial(serial));

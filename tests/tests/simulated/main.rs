@@ -28,6 +28,7 @@ mod seeds;
 mod sessions;
 mod snapshots;
 mod space;
+mod staging;
 mod times;
 mod tiny;
 mod tokens;

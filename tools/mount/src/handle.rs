@@ -44,8 +44,8 @@ pub struct Handle {
     writer: Mutex<Option<Arc<Pipeline>>>,
     /// When its latest write returned, unless a descriptor of it was closed since.
     last_write: Mutex<Option<Instant>>,
-    /// The bytes that its quota had free at the first write that needed to know, if it has a quota.
-    quota_free_bytes: OnceCell<Option<u64>>,
+    /// Whether its file was under a quota of bytes at the first append that needed to know.
+    has_quota: OnceCell<bool>,
     /// The owners whose calls for a lock through it are under way, once for each call.
     pending_lockers: Mutex<Vec<u64>>,
 }
@@ -76,7 +76,7 @@ impl Handle {
             is_cached,
             writer: Mutex::default(),
             last_write: Mutex::default(),
-            quota_free_bytes: OnceCell::new(),
+            has_quota: OnceCell::new(),
             pending_lockers: Mutex::default(),
         })
     }
@@ -221,13 +221,13 @@ impl Handle {
         }
         // The kernel sends no `fsync` for writes that bypass its cache. `O_SYNC` has this bit too.
         let may_queue = is_stream && flags.0 & libc::O_DSYNC == 0;
-        if may_queue && !self.may_pass_quota(&pipeline, (!appends).then_some(end)).await {
+        if may_queue && !(appends && self.may_pass_quota(&pipeline).await) {
             pipeline.file().await_room().await.map_err(errno_by_id)?;
         } else {
             pipeline.flush().await?;
             if appends && !pipeline.file().has_room_to_spare() {
                 // A stream that follows will need to know, and should not have to wait for the answer.
-                self.quota_free_bytes(&pipeline).await;
+                self.has_quota(&pipeline).await;
             }
         }
         self.inode.view().note_write(end);
@@ -235,24 +235,19 @@ impl Handle {
         Ok(())
     }
 
-    /// Whether a write up to `end`, or else an append, could exceed the quota in spite of its lease. No
-    /// lease reserves room for a tiny file, and other appenders can take the room that one has reserved.
-    async fn may_pass_quota(&self, pipeline: &Pipeline, end: Option<u64>) -> bool {
-        let free_bytes = || self.quota_free_bytes(pipeline);
-        let tiny_bytes = pipeline.client().tiny_bytes_max() as u64;
-        match end {
-            Some(end) => end <= tiny_bytes && free_bytes().await.is_some_and(|it| it < tiny_bytes),
-            None => !pipeline.file().has_room_to_spare() && free_bytes().await.is_some(),
-        }
+    /// Whether an append could exceed the quota in spite of its lease, because other appenders can take
+    /// the room that it has reserved.
+    async fn may_pass_quota(&self, pipeline: &Pipeline) -> bool {
+        !pipeline.file().has_room_to_spare() && self.has_quota(pipeline).await
     }
 
-    async fn quota_free_bytes(&self, pipeline: &Pipeline) -> Option<u64> {
+    async fn has_quota(&self, pipeline: &Pipeline) -> bool {
         let ask = || async {
-            // Without an answer the quota counts as full, so writes wait, and report whatever is wrong.
+            // Without an answer it counts as having one, so appends wait, and report whatever is wrong.
             let room = pipeline.client().quota_room(self.file.id()).await;
-            room.map_or(Some(0), |(limit, free)| (limit.bytes > 0).then_some(free.bytes))
+            room.map_or(true, |(limit, _)| limit.bytes > 0)
         };
-        *self.quota_free_bytes.get_or_init(ask).await
+        *self.has_quota.get_or_init(ask).await
     }
 
     /// Clears the set-user-id and set-group-id bits before a write. The kernel does so itself only for

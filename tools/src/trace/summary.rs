@@ -23,7 +23,7 @@ const SIZES: [(&str, u64); 9] = [
     ("1M..inf", u64::MAX),
 ];
 /// What a chunkserver is asked, besides [`KINDS`]. Those of a master are all the rest.
-const OTHERS_AT_CHUNKSERVERS: [&str; 18] = [
+const OTHERS_AT_CHUNKSERVERS: [&str; 19] = [
     "length",
     "reserve",
     "push",
@@ -32,6 +32,7 @@ const OTHERS_AT_CHUNKSERVERS: [&str; 18] = [
     "fetch",
     "discard",
     "confirm",
+    "stage",
     "describe",
     "createReplica",
     "fence",

@@ -97,13 +97,13 @@ impl Copy<'_> {
             Some(old) if old.is_file() => Attributes::new(),
             _ => Attributes::new().mode(umask::apply(mode)),
         };
-        let (mut start, tiny_bytes_max) = (Vec::new(), client.tiny_bytes_max());
+        let (mut start, small_bytes_max) = (Vec::new(), client.as_async().staged_bytes_max());
         source
             .by_ref()
-            .take(tiny_bytes_max as u64 + 1)
+            .take(small_bytes_max as u64 + 1)
             .read_to_end(&mut start)
             .context(name.to_owned())?;
-        if start.len() <= tiny_bytes_max {
+        if start.len() <= small_bytes_max {
             interrupt::step(|| client.put_with(path, &start, attributes))?;
             progress.add_bytes(start.len() as u64);
             progress.add_file();

@@ -6,6 +6,7 @@ mod key;
 mod push;
 mod read;
 pub mod scrub;
+mod stage;
 pub mod state;
 mod volumes;
 
@@ -14,4 +15,5 @@ pub use commits::Commits;
 pub use key::Key;
 pub use push::{Origin, Pushes};
 pub use read::Reader;
+pub use stage::Stager;
 pub use volumes::{OpenVolume, Volumes};

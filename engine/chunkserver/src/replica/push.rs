@@ -28,7 +28,7 @@ const HOP_BYTES_MAX: usize = 1024;
 
 /// A chain is kept while its next replica is dialled, and no pool counts its bytes, so its size is
 /// limited.
-fn is_short(chain: &[Replica]) -> bool {
+pub(super) fn is_short(chain: &[Replica]) -> bool {
     chain.len() < GOAL_MAX.into()
         && chain.iter().all(|it| it.address.len() + it.rack.len() <= HOP_BYTES_MAX)
 }
@@ -45,7 +45,7 @@ struct Forwarded {
     responder: Option<Responder>,
 }
 
-struct Staged {
+struct Pushed {
     data: Payload,
     total: u64,
     version: Version,
@@ -60,13 +60,13 @@ struct Staged {
 pub struct Pushes {
     volumes: Rc<Volumes>,
     peers: Peers,
-    staged: RefCell<BTreeMap<(Key, PushId), Staged>>,
+    pushed: RefCell<BTreeMap<(Key, PushId), Pushed>>,
     origins: Cell<u64>,
 }
 
 impl Pushes {
     pub fn new(volumes: Rc<Volumes>, peers: Peers) -> Self {
-        Self { volumes, peers, staged: RefCell::default(), origins: Cell::new(0) }
+        Self { volumes, peers, pushed: RefCell::default(), origins: Cell::new(0) }
     }
 
     pub fn new_origin(&self) -> Origin {
@@ -76,35 +76,35 @@ impl Pushes {
 
     /// The data of a push that has arrived whole, with its share of the budget.
     pub fn whole(&self, key: Key, push: PushId) -> Result<(Payload, Rc<Share>)> {
-        let staged = self.staged.borrow();
-        let whole = staged.get(&(key, push)).filter(|staged| staged.data.len() == staged.total);
+        let pushed = self.pushed.borrow();
+        let whole = pushed.get(&(key, push)).filter(|pushed| pushed.data.len() == pushed.total);
         let missing = || key.error(ErrorCode::Busy, "the pushed data is not here; send it again");
-        whole.map(|staged| (staged.data.clone(), staged.share.clone())).ok_or_else(missing)
+        whole.map(|pushed| (pushed.data.clone(), pushed.share.clone())).ok_or_else(missing)
     }
 
     /// Returns 0 if there is no such push.
     pub fn total_bytes(&self, key: Key, push: PushId) -> u64 {
-        self.staged.borrow().get(&(key, push)).map_or(0, |staged| staged.total)
+        self.pushed.borrow().get(&(key, push)).map_or(0, |pushed| pushed.total)
     }
 
     pub fn evict(&self, key: Key, push: PushId) {
-        self.staged.borrow_mut().remove(&(key, push));
+        self.pushed.borrow_mut().remove(&(key, push));
     }
 
     pub fn evict_from(&self, origin: Origin) {
-        self.staged.borrow_mut().retain(|_, staged| staged.origin != origin);
+        self.pushed.borrow_mut().retain(|_, pushed| pushed.origin != origin);
     }
 
     /// Evicts what was pushed for leases before `version`.
     pub fn evict_before(&self, key: Key, version: Version) {
         let range = (key, PushId::NONE)..=(key, PushId::MAX);
-        self.staged.borrow_mut().extract_if(range, |_, it| it.version < version).for_each(drop);
+        self.pushed.borrow_mut().extract_if(range, |_, it| it.version < version).for_each(drop);
     }
 
     pub fn evict_abandoned(&self) {
         let now = now();
-        self.staged.borrow_mut().retain(|_, staged| {
-            let fresh = now - staged.touched < KEEP;
+        self.pushed.borrow_mut().retain(|_, pushed| {
+            let fresh = now - pushed.touched < KEEP;
             if !fresh {
                 tracing::debug!(event = "push_evicted");
             }
@@ -130,23 +130,23 @@ impl Pushes {
         {
             return Err(ErrorCode::Invalid.because("a piece lies outside its push or a limit"));
         }
-        let mut staged = self.staged.borrow_mut();
+        let mut pushed = self.pushed.borrow_mut();
         if push.offset == 0 {
-            staged.remove(&(key, push.push));
+            pushed.remove(&(key, push.push));
             let replica = self.volumes.replica(key)?;
             if replica.state.fence > push.version {
                 return Err(key.error(ErrorCode::NotPrimary, "its version has changed"));
             }
             let share = Rc::new(budget.mutations.try_take(push.total)?);
             let (data, total, version) = (Payload::default(), push.total, push.version);
-            let new = Staged { data, total, version, origin, touched: now(), share, onward: None };
-            staged.insert((key, push.push), new);
+            let new = Pushed { data, total, version, origin, touched: now(), share, onward: None };
+            pushed.insert((key, push.push), new);
         }
-        let follows = |staged: &Staged| {
-            (staged.data.len(), staged.total) == (push.offset, push.total)
-                && staged.data.pieces().len() < PIECES_MAX
+        let follows = |pushed: &Pushed| {
+            (pushed.data.len(), pushed.total) == (push.offset, push.total)
+                && pushed.data.pieces().len() < PIECES_MAX
         };
-        if !staged.get(&(key, push.push)).is_some_and(follows) {
+        if !pushed.get(&(key, push.push)).is_some_and(follows) {
             return Err(lost_start(key));
         }
         Ok(())
@@ -154,12 +154,12 @@ impl Pushes {
 
     /// Adds the next piece to a push that was admitted.
     pub fn add_piece(&self, key: Key, push: &Push, data: &Payload) -> Result<()> {
-        let mut all = self.staged.borrow_mut();
-        let follows = |it: &&mut Staged| (it.data.len(), it.total) == (push.offset, push.total);
-        let staged =
+        let mut all = self.pushed.borrow_mut();
+        let follows = |it: &&mut Pushed| (it.data.len(), it.total) == (push.offset, push.total);
+        let pushed =
             all.get_mut(&(key, push.push)).filter(follows).ok_or_else(|| lost_start(key))?;
-        staged.data.append(data.clone());
-        staged.touched = now();
+        pushed.data.append(data.clone());
+        pushed.touched = now();
         Ok(())
     }
 
@@ -176,17 +176,17 @@ impl Pushes {
         if push.chain.is_empty() {
             return responder.answer(Ok(Answer::Done));
         }
-        let mut all = self.staged.borrow_mut();
-        let Some(staged) = all.get_mut(&(key, push.push)) else {
+        let mut all = self.pushed.borrow_mut();
+        let Some(pushed) = all.get_mut(&(key, push.push)) else {
             return responder.answer(Err(lost_start(key)));
         };
         let next = push.chain.remove(0);
-        let onward = staged.onward.get_or_insert_with(|| {
+        let onward = pushed.onward.get_or_insert_with(|| {
             let (onward, pieces) = mpsc::unbounded();
-            gfs_host::spawn(forward(self.peers.clone(), key, next, pieces, staged.share.clone()));
+            gfs_host::spawn(forward(self.peers.clone(), key, next, pieces, pushed.share.clone()));
             onward
         });
-        let responder = (staged.data.len() == staged.total).then_some(responder);
+        let responder = (pushed.data.len() == pushed.total).then_some(responder);
         let sent = onward.unbounded_send(Forwarded { push, data, token, responder });
         sent.or_debug("a piece came after the last of its push");
     }

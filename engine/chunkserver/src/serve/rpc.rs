@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use gfs_host::net::Stream;
-use gfs_schema::bulk::{Answer, Mutate, Operation, Read, Recall};
+use gfs_schema::bulk::{Answer, Mutate, Operation, Read, Recall, Stage};
 use gfs_schema::chunkserver::{
-    AppendCall, AppendReply, ReadCall, ReadReply, WriteCall, WriteReply,
+    AppendCall, AppendReply, ReadCall, ReadReply, StageCall, StageReply, WriteCall, WriteReply,
 };
 use gfs_schema::chunkserver_capnp::chunkserver;
 use gfs_schema::limits::{MUTATION_BYTES_MAX, READ_BYTES_MAX};
@@ -86,10 +86,32 @@ impl RpcServer {
     /// Returns the mutation's offset.
     async fn mutate(
         &self,
+        target: (DiskId, ChunkHandle, Bytes),
+        operation: Operation,
+        data: (Bytes, u32),
+    ) -> Result<u64> {
+        match self.send(target, operation, data).await? {
+            Answer::Placed(placed) => Ok(placed.offset),
+            answer => Err(unexpected(&answer)),
+        }
+    }
+
+    async fn stage_chunk(self: Rc<Self>, call: StageCall) -> Result<StageReply> {
+        let StageCall { disk, chunk, chain, data, checksum, token } = call;
+        let stage = Operation::Stage(Stage { version: chunk.version, chain });
+        match self.send((disk, chunk.handle, token), stage, (data, checksum)).await? {
+            Answer::Vouchers(vouchers) => Ok(StageReply { vouchers }),
+            answer => Err(unexpected(&answer)),
+        }
+    }
+
+    /// Passes on a call that has data, in the order of the calls.
+    async fn send(
+        &self,
         (disk, handle, token): (DiskId, ChunkHandle, Bytes),
         operation: Operation,
         (data, checksum): (Bytes, u32),
-    ) -> Result<u64> {
+    ) -> Result<Answer> {
         if data.len() as u64 > MUTATION_BYTES_MAX {
             let limit = format!("a mutation has at most {MUTATION_BYTES_MAX} bytes");
             return Err(ErrorCode::TooLarge.because(limit));
@@ -99,12 +121,9 @@ impl RpcServer {
             return Err(ErrorCode::Invalid.because("the data does not match its CRC32C"));
         }
         let turn = self.turn.lock().await;
-        let placed = self.connection(handle, &token).await?.call(disk, handle, operation, payload);
+        let answer = self.connection(handle, &token).await?.call(disk, handle, operation, payload);
         drop(turn);
-        match placed.await?.0 {
-            Answer::Placed(placed) => Ok(placed.offset),
-            answer => Err(unexpected(&answer)),
-        }
+        Ok(answer.await?.0)
     }
 }
 
@@ -131,6 +150,14 @@ impl chunkserver::Server for RpcServer {
             Ok(WriteReply {})
         })
         .await
+    }
+
+    async fn stage(
+        self: Rc<Self>,
+        params: chunkserver::StageParams,
+        results: chunkserver::StageResults,
+    ) -> capnp::Result<()> {
+        answer(params, results, |call: StageCall| self.stage_chunk(call)).await
     }
 
     async fn append(

@@ -44,6 +44,11 @@ pub fn request(request: &Request, bytes: u64, pushes: &Pushes) -> (&'static str,
             it.offset = Some(fetch.range.start);
             "fetch"
         }
+        Operation::Stage(stage) => {
+            (it.version, it.offset) = (stage.version, Some(0));
+            // It counts as one write, at the end of its chain.
+            if stage.chain.is_empty() { "write" } else { "stage" }
+        }
         Operation::Discard(_) => "discard",
         Operation::Confirm(_) => "confirm",
         Operation::Describe => "describe",

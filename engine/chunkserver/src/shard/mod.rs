@@ -21,7 +21,7 @@ pub use report::{Reporter, VolumeReport};
 
 use crate::primary::{Primary, Replicator};
 use crate::process::Process;
-use crate::replica::{Applier, Commits, Key, OpenVolume, Pushes, Reader, Volumes, scrub};
+use crate::replica::{Applier, Commits, Key, OpenVolume, Pushes, Reader, Stager, Volumes, scrub};
 use crate::version::{Copier, Versions};
 use report::Backlogs;
 
@@ -41,6 +41,7 @@ pub struct Shard {
     pushes: Rc<Pushes>,
     applier: Rc<Applier>,
     reader: Reader,
+    stager: Stager,
     primary: Rc<Primary>,
     versions: Versions,
     backlogs: Backlogs,
@@ -61,6 +62,7 @@ impl Shard {
         let copier = Copier::new(peers.clone(), memory, process.own_address().to_owned());
         Self {
             versions: Versions::new(volumes.clone(), primary.clone(), copier),
+            stager: Stager::new(process.clone(), volumes.clone(), peers.clone()),
             backlogs: Backlogs::new(volumes.clone()),
             index,
             process,

@@ -47,7 +47,7 @@ impl Shard {
         budget: &Budget,
     ) -> Result<Option<Share>> {
         match &request.operation {
-            Operation::Push(_) | Operation::Mutate(_)
+            Operation::Push(_) | Operation::Mutate(_) | Operation::Stage(_)
                 if request.parts.len() as u64 > PARTS_FREE + bytes / PART_BYTES_MIN =>
             {
                 Err(ErrorCode::Invalid.because("the payload has too many parts for its size"))
@@ -60,7 +60,9 @@ impl Shard {
             Operation::Read(_) | Operation::Mutate(_) if bytes == 0 => {
                 budget.readers.try_take(0).map(Some)
             }
-            Operation::Mutate(_) => budget.mutations.try_take(bytes).map(Some),
+            Operation::Mutate(_) | Operation::Stage(_) => {
+                budget.mutations.try_take(bytes).map(Some)
+            }
             _ if bytes == 0 => Ok(None),
             Operation::Apply(_) | Operation::Create(_) => budget.batches.try_take(bytes).map(Some),
             _ => Err(ErrorCode::Invalid.because("this request takes no payload")),
@@ -100,6 +102,14 @@ impl Shard {
             Operation::Release(version) => primary.release(key, version, responder),
             Operation::Grant(grant) => {
                 responder.answer(primary.grant(key, grant).map(|()| Answer::Done));
+            }
+            Operation::Stage(stage) => {
+                let shard = self.clone();
+                gfs_host::spawn(async move {
+                    let vouchers = shard.stager.stage(key, stage, data, token).await;
+                    responder.answer(vouchers.map(Answer::Vouchers));
+                    drop(share);
+                });
             }
             operation => {
                 let (shard, budget) = (self.clone(), budget.clone());
@@ -168,7 +178,8 @@ impl Shard {
             | Operation::Mutate(_)
             | Operation::Seal(_)
             | Operation::Release(_)
-            | Operation::Grant(_) => unreachable!("these are dispatched in order"),
+            | Operation::Stage(_)
+            | Operation::Grant(_) => unreachable!("`dispatch` has handled these"),
         }))
     }
 }

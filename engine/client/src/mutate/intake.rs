@@ -292,6 +292,10 @@ impl Intake {
         !self.state().queue.iter().take(LOOK_AHEAD).any(beyond)
     }
 
+    pub fn has_mutations(&self) -> bool {
+        self.state().queue.iter().any(|item| matches!(item, Item::Mutation(_)))
+    }
+
     /// The next item, or `None` if there will be no more.
     pub fn poll_item(&self, context: &Context<'_>) -> Poll<Option<Item>> {
         let mut state = self.state();

@@ -2,7 +2,7 @@
 //!
 //! Callers put mutations into the `intake`. The `pipeline` takes them out, finds their chunk among
 //! its `leases`, and makes one `attempt` after another until each outcome is known. Writes to a
-//! `tiny` file go to the master instead.
+//! `small` file need no lease.
 
 mod attempt;
 mod data;
@@ -13,14 +13,16 @@ mod mutation;
 mod pipeline;
 mod push;
 mod room;
-mod tiny;
+mod small;
+mod voiding;
 
 pub use data::Data;
 pub use doubts::Doubts;
 pub use intake::{Intake, Reshape};
 pub use mutation::Receipt;
 pub use pipeline::run;
-pub use tiny::TinyDoubts;
+pub use small::Limits;
+pub use voiding::TinyDoubts;
 
 /// The size of the writes that a long one is cut into, and that short ones are joined into.
 pub const WRITE_BYTES_MAX: usize = 1 << 20;

@@ -16,8 +16,8 @@ use super::leases::{Lease, Leases};
 use super::mutation::{Kind, Mutation};
 use super::push::PushWindow;
 use super::room::Room;
-use super::tiny::{self, Tiny};
-use super::{attempt, doubts};
+use super::small::{Limits, SmallFile};
+use super::{attempt, doubts, voiding};
 use crate::master::pause;
 use crate::session::{Session, backoff};
 
@@ -62,7 +62,7 @@ pub struct Pipeline {
     /// The deadline of the first mutation in the backlog.
     pub deadline: Instant,
     leases: Leases,
-    tiny: Tiny,
+    small: SmallFile,
     /// The last chunk that answered `sealed`.
     sealed: ChunkHandle,
     /// An attempt at the numbered mutations has ended without a clear refusal.
@@ -84,9 +84,9 @@ impl Failures {
     }
 }
 
-/// Serves `intake` until its file has no handle left. Writes within `tiny_bytes_max` are offered
-/// to the master first.
-pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake: Arc<Intake>) {
+/// Serves `intake` until its file has no handle left. Writes within `limits` are first tried
+/// without a lease.
+pub async fn run(session: Rc<Session>, file: FileId, limits: Limits, intake: Arc<Intake>) {
     let mut pipeline = Pipeline {
         backlog: VecDeque::new(),
         sent_to: None,
@@ -95,7 +95,7 @@ pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake
         push_window: PushWindow::new(),
         deadline: now(),
         leases: Leases::new(session.clone(), file),
-        tiny: Tiny { file, bytes_max: tiny_bytes_max },
+        small: SmallFile::new(session.clone(), file, limits),
         sealed: ChunkHandle::NONE,
         may_have_landed: false,
         failures: Failures::none(),
@@ -103,14 +103,17 @@ pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake
         intake: intake.clone(),
     };
     loop {
-        pipeline.tiny.linger(&intake).await;
+        pipeline.small.linger(&intake).await;
         let Some(item) = poll_fn(|context| intake.poll_item(context)).await else { break };
         match item {
             Item::Mutation(mutation) => pipeline.mutate(mutation).await,
             Item::Reshape { how, waiter, ticket } => {
                 pipeline.leases.distrust();
                 intake.update_room(Room::note_truncation);
-                match reshape(&session, file, how).await {
+                let empties = matches!(how, Reshape::Truncate(0));
+                let outcome = reshape(&session, file, how).await;
+                pipeline.small.note_reshape(empties && outcome.is_ok());
+                match outcome {
                     Ok(()) => {
                         intake.succeed(ticket);
                         gfs_host::reply(waiter, Ok(0));
@@ -128,7 +131,7 @@ pub async fn run(session: Rc<Session>, file: FileId, tiny_bytes_max: u64, intake
 }
 
 async fn reshape(session: &Session, file: FileId, how: Reshape) -> crate::Result<()> {
-    tiny::settle_doubts(session, file).await?;
+    voiding::settle_doubts(session, file).await?;
     let change = match how {
         Reshape::Truncate(size) => {
             return session.master.truncate(file, size, session.deadline()).await;
@@ -147,15 +150,12 @@ impl Pipeline {
     }
 
     async fn mutate(&mut self, mut mutation: Mutation) {
-        match self.tiny.write(&self.session, &self.intake, &mut mutation).await {
-            Ok(true) => {
-                self.intake.update_room(|room| room.note_lease(0..self.tiny.bytes_max, 0));
-                self.intake.succeed(mutation.ticket);
-            }
+        match self.small.write(&self.intake, &mut mutation).await {
+            Ok(true) => self.intake.succeed(mutation.ticket),
             Ok(false) => {
                 self.backlog.push_back(mutation);
                 match self.clear_backlog().await {
-                    Ok(()) => self.tiny.bytes_max = 0,
+                    Ok(()) => self.small.note_lease(),
                     Err(error) => self.give_up(error).await,
                 }
             }

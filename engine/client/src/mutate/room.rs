@@ -16,6 +16,8 @@ const GAP_BYTES_MAX: u64 = 2 << 20;
 pub struct Room {
     /// The span of the furthest chunk that was leased. What lies before it is within the file's size.
     leased: Range<u64>,
+    /// How far writes that need no lease can count on room.
+    unleased_end: u64,
     /// Where the furthest write ends.
     write_end: u64,
     /// Where the next record lands, unless others have appended since.
@@ -36,6 +38,7 @@ impl Room {
 
     /// The chunk is known to hold `length` bytes.
     pub fn note_lease(&mut self, span: Range<u64>, length: u64) {
+        self.unleased_end = 0;
         if span.start > self.leased.start {
             self.widest_gap_bytes /= 2;
         }
@@ -43,6 +46,16 @@ impl Room {
             self.append_start = self.append_start.max(span.start + length);
             self.leased = span;
         }
+    }
+
+    /// The file is small, and its quotas have room for it to grow up to `end`.
+    pub fn note_unleased(&mut self, end: u64) {
+        self.unleased_end = end;
+    }
+
+    /// A write beyond `end` needs a lease from now on.
+    pub fn limit_unleased(&mut self, end: u64) {
+        self.unleased_end = self.unleased_end.min(end);
     }
 
     pub fn note_appended(&mut self, offset: u64, bytes: u64) {
@@ -59,7 +72,7 @@ impl Room {
     pub fn suffices(&self) -> bool {
         let records_fit = self.append_bytes == 0
             || self.append_start.saturating_add(self.append_bytes) <= self.leased.end;
-        records_fit && self.write_end <= self.leased.end
+        records_fit && self.write_end <= self.leased.end.max(self.unleased_end)
     }
 
     /// Whether the queued records are likely to fit even if other producers' records land first.

@@ -117,8 +117,8 @@ impl Connection {
         self.shared.failure.borrow().is_none()
     }
 
-    /// Queues the request at once, so calls go out in the order made, except that pushes and
-    /// discards give way to the rest. It fails only if the server does, or falls silent.
+    /// Queues the request at once, so calls go out in the order made, except that pushes,
+    /// discards and staged chunks give way to the rest. It fails only if the server does, or falls silent.
     pub fn call(
         &self,
         disk: DiskId,
@@ -162,7 +162,7 @@ impl Connection {
         held: Option<Box<dyn Any>>,
     ) {
         let lane = match operation {
-            Operation::Push(_) | Operation::Discard(_) => Lane::Data,
+            Operation::Push(_) | Operation::Discard(_) | Operation::Stage(_) => Lane::Data,
             _ => Lane::Control,
         };
         let (parts, token) = (frame::parts_of(&data), self.token.clone());

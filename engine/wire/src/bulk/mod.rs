@@ -23,6 +23,7 @@ pub fn unexpected(answer: &Answer) -> Error {
         Answer::State(_) => "state",
         Answer::Description(_) => "description",
         Answer::Written(_) => "written",
+        Answer::Vouchers(_) => "vouchers",
     };
     ErrorCode::Unavailable.because(format!("a chunkserver answered `{kind}` out of turn"))
 }

@@ -80,6 +80,8 @@ pub fn action_of(line: &Line) -> Option<Action> {
         "locate" => Action::Locate,
         "list" => Action::List,
         "create" | "publish" | "putTiny" => Action::Put { bytes },
+        // Its bytes are in a chunkserver's `write`.
+        "putStaged" => Action::Put { bytes: 0 },
         "makeDirectory" => Action::MakeDirectory,
         "rename" => Action::Rename,
         "remove" => Action::Remove,

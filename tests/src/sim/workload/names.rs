@@ -73,7 +73,7 @@ fn draw_request(stage: &Stage, client: &Client) -> Request {
 async fn publish(stage: &Stage, client: &Client) {
     let (path, replace) = (draw_path(), !one_in(4));
     let size = stage.tick() + scaled(1..=client.cluster().chunk_size);
-    if size <= client.tiny_bytes_max() as u64 && one_in(2) {
+    if size <= client.staged_bytes_max() as u64 && one_in(2) {
         let put = async {
             let (path, content) = (full(&path), pattern(size, size as usize));
             match replace {

@@ -82,8 +82,18 @@ impl Document {
             2 | 3 if !self.shared && client.cluster().level >= 2 => {
                 self.punch_or_extend(stage, client, file, author).await
             }
-            _ => self.write(stage, client, file, author).await,
+            4 => self.rewrite(stage, client, file, author).await,
+            _ => self.write(stage, client, file, author, &mut self.draw_offset(client)).await,
         }
+    }
+
+    /// Empties the file and writes it from its start, which lets the client stage it.
+    async fn rewrite(&self, stage: &Stage, client: &Client, file: &File, author: Author) -> bool {
+        let (mut is_sound, mut offset) = (self.resize(stage, file, author, 0).await, 0);
+        for _ in 0..between(1..=3) {
+            is_sound = is_sound && self.write(stage, client, file, author, &mut offset).await;
+        }
+        is_sound
     }
 
     pub(super) async fn edit(&self, stage: &Stage, client: &Client, session: u64) {
@@ -116,12 +126,19 @@ impl Document {
         self.sheet.borrow_mut().begin(effect, author, number)
     }
 
-    /// Queues a few writes and flushes them. Says whether that worked, as its siblings do.
-    async fn write(&self, stage: &Stage, client: &Client, file: &File, author: Author) -> bool {
-        let (mut changes, mut offset) = (Vec::new(), self.draw_offset(client));
+    /// Queues a few writes from `next` on, and flushes them. Says whether that worked, as its siblings do.
+    async fn write(
+        &self,
+        stage: &Stage,
+        client: &Client,
+        file: &File,
+        author: Author,
+        next: &mut u64,
+    ) -> bool {
+        let mut changes = Vec::new();
         let queue_and_flush = async {
             for _ in 0..scaled(1..=4) {
-                let length = self.draw_length(client);
+                let (offset, length) = (*next, self.draw_length(client));
                 let data = Bytes::from(pattern(stage.tick(), length as usize));
                 changes.push(self.begin(
                     stage,
@@ -129,7 +146,7 @@ impl Document {
                     author,
                 ));
                 file.write_at(offset, &data).await?;
-                offset = if one_in(2) { offset + length } else { self.draw_offset(client) };
+                *next = if one_in(3) { self.draw_offset(client) } else { offset + length };
             }
             file.flush().await
         };

@@ -22,6 +22,7 @@ from gfs._metadata import Data, Entry, Metadata, Path, Usage, entry_of
 from gfs._paths import Place, Resolver, ends_in_dots, is_plain
 from gfs._reading import View, exact_metadata
 from gfs._schema import FILE_BYTES_MAX, PATH_BYTES_MAX, Struct
+from gfs._staging import Stager
 from gfs._umask import umask
 
 T = TypeVar("T")
@@ -38,7 +39,9 @@ async def connect(config: Config | None = None) -> "AsyncClient":
     with about(None):
         info = await master.log_in()
     timeout = info["peerTimeoutMs"] / 1000
-    cluster = Cluster(config, master, Pool(tls, timeout), info["chunkSize"], timeout)
+    chunkservers = Pool(tls, timeout)
+    stager = Stager(master, chunkservers, info, min(timeout, config.deadline / 3))
+    cluster = Cluster(config, master, chunkservers, stager, info["chunkSize"], timeout)
     weakref.finalize(cluster, cluster.chunkservers.close_soon).atexit = False
     return AsyncClient(cluster)
 
@@ -134,8 +137,8 @@ class AsyncClient:
     ) -> None:
         """Stores a whole file in one step. One that it replaces goes to the trash."""
         name, data = os.fsencode(path), bytes(data)
-        if len(data) <= self._cluster.tiny_size_max:
-            return await self._within(name, parents, partial(self._put_tiny, name, data, replace))
+        if await self._within(name, parents, partial(self._put_small, name, data, replace)):
+            return
         # A draft would follow a link that leads nowhere.
         if not replace and await self._has_name(name):
             raise FileExistsError(errno.EEXIST, "already exists", os.fsdecode(name))
@@ -322,19 +325,35 @@ class AsyncClient:
             fields = {"node": {"path": (await self._place(name)).path}, "attributes": attributes}
             await self._cluster.master.change("setAttributes", fields)
 
-    async def _put_tiny(self, name: bytes, data: bytes, replace: bool) -> None:
+    async def _put_small(self, name: bytes, data: bytes, replace: bool) -> bool:
+        """Returns false if the bytes need a draft."""
+        if len(data) <= self._cluster.tiny_size_max:
+            return await self._put("putTiny", name, {"data": data}, replace)
+        chunk = await self._cluster.stager.stage({"path": name}, data) if is_plain(name) else None
+        return chunk is not None and await self._put("putStaged", name, {"chunk": chunk}, replace)
+
+    async def _put(self, kind: str, name: bytes, contents: Struct, replace: bool) -> bool:
         """A new file takes one request. The master would replace a link, so replacing takes a look-up
         first. The last call's case is taken for the likelier."""
-        new = {"data": data, "attributes": _with_mode(0o666 & ~umask())}
+
+        async def send(fields: Struct, real: bytes) -> bool:
+            try:
+                await self._cluster.master.change(kind, {"path": real, **contents, **fields})
+            except Refusal as refusal:
+                if refusal.code != "notAttached":
+                    raise
+                self._cluster.stager.discard_tickets()
+                return False
+            return True
+
+        new = {"attributes": _with_mode(0o666 & ~umask())}
         if not (replace and self._last_put_replaced):
-            with contextlib.suppress(*([FileExistsError] if replace else [])):
-                await self._change("putTiny", name, new)
-                return
+            with contextlib.suppress(*([FileExistsError] if replace else [])), about(name):
+                return await self._to_change.call(partial(send, new), name)
         place = await self._place(name)
         self._last_put_replaced = place.info is not None
-        fields = {**({"data": data} if place.info else new), "path": place.path, "replace": True}
         with about(name):
-            await self._cluster.master.change("putTiny", fields)
+            return await send({**({} if place.info else new), "replace": True}, place.path)
 
     async def _matches(self, glob: str) -> AsyncGenerator[Entry, None]:
         with about(name := os.fsencode(glob)):

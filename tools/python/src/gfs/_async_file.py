@@ -48,7 +48,7 @@ class AsyncFile:
         self._path = path
         self._id: int = info["id"]
         self._reader = Reader(cluster, self._id, view)
-        self._mutator = Mutator(cluster, self._id, info["tiny"])
+        self._mutator = Mutator(cluster, info)
         self._queue: deque[_Change] = deque()
         self._worker: asyncio.Task[None] | None = None
         self._failure: str | None = None

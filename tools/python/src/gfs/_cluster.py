@@ -10,6 +10,7 @@ from gfs._errors import Refusal
 from gfs._master import Master
 from gfs._retry import Patience
 from gfs._schema import Struct
+from gfs._staging import Stager
 
 
 @dataclass
@@ -17,6 +18,7 @@ class Cluster:
     config: Config
     master: Master
     chunkservers: Pool
+    stager: Stager
     chunk_size: int
     peer_timeout: float
     # When each address last failed a read.
@@ -25,7 +27,7 @@ class Cluster:
     # more is sent under that version.
     doubts: dict[int, int] = field(default_factory=dict)
 
-    # The file and the request's number of each write to a tiny file that was given up.
+    # The file and the request's number of each tiny or staged write that was given up.
     tiny_doubts: set[tuple[int, int]] = field(default_factory=set)
 
     # The tasks that carry out the changes of open files.

@@ -163,6 +163,15 @@ class Master:
         """For a look-up that a change depends on, which a shadow must not answer."""
         return await self._thread.visit(self._persist(method, params, link=self._leader))
 
+    async def ask_once(self, method: str, params: Struct, limit: float) -> Struct:
+        """One attempt at the leader, for a caller that has another way to go on."""
+
+        async def attempt() -> Struct:
+            session = await self._leader.session()
+            return await session.call(method, params, self._leader.timeout, limit)
+
+        return await self._thread.visit(attempt())
+
     async def lease(self, call: Struct, patience: Patience) -> Struct:
         """Returns the `Location`. It updates the call's `truncations` if the master asks for that."""
         return await self._thread.visit(self._lease(call, patience))

@@ -58,10 +58,12 @@ def _failure(lease: Struct, culprit: int) -> Struct:
 
 
 class Mutator:
-    def __init__(self, cluster: Cluster, file: int, is_tiny: bool) -> None:
+    def __init__(self, cluster: Cluster, info: Struct) -> None:
         self._cluster = cluster
-        self._file = file
-        self._is_tiny = is_tiny
+        self._file: int = info["id"]
+        self._is_tiny: bool = info["tiny"]
+        # It is a guess, which the master checks.
+        self._is_empty: bool = info["tiny"] and info["size"] == 0
         self._appender, self._writer = _Producer(), _Producer()
         self._append_lease: Struct | None = None
         self._write_lease: Struct | None = None
@@ -84,7 +86,7 @@ class Mutator:
     async def write(self, offset: int, data: memoryview) -> None:
         try:
             await self._cluster.settle_tiny_doubts(self._file)
-            if not await self._write_tiny(offset, data):
+            if not await self._write_without_lease(offset, data):
                 await self._write(offset, data)
         except Refusal:
             await self._give_up()
@@ -94,6 +96,7 @@ class Mutator:
         self._append_lease = self._write_lease = None
         await self._cluster.settle_tiny_doubts(self._file)
         await self._cluster.master.once("truncate", {"file": self._file, "size": size})
+        self._is_empty = size == 0
 
     async def release(self) -> None:
         """Lets repair and snapshots have the chunks at once."""
@@ -122,7 +125,7 @@ class Mutator:
                     call["failure"] = setbacks.failure
                 held = await self._cluster.master.lease(call, setbacks.patience)
                 self._truncations = call["truncations"]
-                self._is_tiny, setbacks.failure = False, None
+                self._is_tiny, self._is_empty, setbacks.failure = False, False, None
             chunk = held["chunk"]
             if chunk["closed"] or chunk["version"] > self._cluster.doubts.get(chunk["handle"], 0):
                 return held
@@ -166,21 +169,31 @@ class Mutator:
                 self._append_lease, self._sent_to = None if chunk["closed"] else lease, None
                 return int(lease["start"] + answer["placed"]["offset"])
 
-    async def _write_tiny(self, offset: int, data: memoryview) -> bool:
-        if not self._is_tiny or offset + len(data) > self._cluster.tiny_size_max:
-            return False
+    async def _write_without_lease(self, offset: int, data: memoryview) -> bool:
+        """The master keeps a tiny file's bytes, and an empty file can be given a staged chunk."""
+        was_empty, self._is_empty, stager = self._is_empty, False, self._cluster.stager
+        if self._is_tiny and offset + len(data) <= self._cluster.tiny_size_max:
+            self._is_tiny = await self._send("writeTiny", {"offset": offset, "data": bytes(data)})
+            return self._is_tiny
+        if was_empty and offset == 0 and (chunk := await stager.stage({"id": self._file}, data)):
+            if await self._send("writeStaged", {"chunk": chunk}):
+                self._is_tiny = False
+                return True
+            stager.discard_tickets()
+        return False
+
+    async def _send(self, kind: str, fields: Struct) -> bool:
+        """Returns false if the write needs a lease."""
         sequence = self._cluster.master.next_sequence()
         try:
-            await self._cluster.master.change(
-                "writeTiny", {"file": self._file, "offset": offset, "data": bytes(data)}, sequence
-            )
+            await self._cluster.master.change(kind, {"file": self._file, **fields}, sequence)
         except Refusal as refusal:
             if refusal.leaves_doubt:
                 self._cluster.tiny_doubts.add((self._file, sequence))
-            if refusal.code != "layoutChanged":
+            if refusal.code not in {"layoutChanged", "notAttached"}:
                 raise
-            self._is_tiny = False
-        return self._is_tiny
+            return False
+        return True
 
     async def _write(self, offset: int, data: memoryview) -> None:
         setbacks, done = _Setbacks(self._cluster.patience()), 0

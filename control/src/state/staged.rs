@@ -1,0 +1,137 @@
+//! Attaching a staged chunk, which its replicas hold already. Level 2.
+//!
+//! The leader has checked the ticket and the vouchers. Every refusal here that a lease could overcome is
+//! `NotAttached`, which is remembered, so that no late attempt lands beside what the client does next.
+
+use gfs_schema::limits::replicas_min;
+use gfs_schema::master::{Attributes, NodeKind, Staged};
+use gfs_schema::{ChunkHandle, Error, ErrorCode, FileId, Result, Serial, Version};
+
+use super::path::Path;
+use super::{ChunkRecord, Extent, Node, Stamp, State};
+
+/// What a writer has left in a file, as `Change::WriteStaged` describes it.
+pub(super) struct Contents<'a> {
+    pub size: u64,
+    pub chunk: ChunkHandle,
+    pub tiny: &'a [u8],
+}
+
+fn not_attached(why: &str) -> Error {
+    ErrorCode::NotAttached.because(format_args!("the staged chunk was not attached: {why}"))
+}
+
+/// The file with `chunk` as its only one.
+fn holding(file: &Node, chunk: &Staged) -> Node {
+    Node { size: chunk.length, tail: Some(0), chunk_count: 1, tiny: false, ..*file }
+}
+
+impl State {
+    pub(super) fn put_staged(
+        &mut self,
+        path: &Path,
+        chunk: &Staged,
+        replace: bool,
+        attributes: &Attributes,
+        stamp: Stamp,
+    ) -> Result<FileId> {
+        let slot = self.slot_for(NodeKind::File, path, replace)?;
+        let node = holding(&self.new_file(slot, attributes, stamp)?, chunk);
+        self.check_staged(chunk, node.goal)?;
+        self.check_occupy(slot, &node)?;
+        self.check_allowances(slot.parent, chunk.length)?;
+        let id = self.fresh_id();
+        self.insert_staged(id, &node, chunk);
+        self.occupy(slot, id, node, path, stamp);
+        Ok(id)
+    }
+
+    pub(super) fn write_staged(
+        &mut self,
+        file: FileId,
+        chunk: &Staged,
+        left: Contents,
+        stamp: Stamp,
+    ) -> Result<FileId> {
+        let old = self.file(file)?;
+        self.check_staged(chunk, old.goal)?;
+        if !self.still_holds(file, &old, &left) || chunk.length < old.size {
+            return Err(not_attached("the file has changed"));
+        }
+        let mut new = holding(&old, chunk);
+        // The replaced chunk's bytes are the start of the new one's, so their locations do not conflict.
+        // Tiny bytes count as when they move under a lease.
+        new.truncations += u64::from(!left.tiny.is_empty());
+        new.modify(stamp.wall_ns);
+        self.check_update(file, &old, &new)?;
+        self.check_allowances(file, new.size - old.size)?;
+        if left.chunk != ChunkHandle::NONE {
+            // It has never had a lease, so it has no outcome of an append to tell.
+            self.release(left.chunk, file);
+        }
+        self.set_tiny_bytes(file, &[]);
+        self.update(file, &old, &new);
+        self.insert_staged(file, &new, chunk);
+        self.renew(file, &new);
+        Ok(file)
+    }
+
+    fn still_holds(&self, file: FileId, node: &Node, left: &Contents) -> bool {
+        if node.size != left.size || self.tiny_bytes(file) != left.tiny {
+            return false;
+        }
+        if left.chunk == ChunkHandle::NONE {
+            return node.chunk_count == 0 && node.size == left.tiny.len() as u64;
+        }
+        // Each lease brings a new version. After a restore, the log may lack that version.
+        let is_as_staged = |record: ChunkRecord| {
+            (record.file, record.start, record.length) == (file, 0, left.size)
+                && record.version.0 == left.chunk.0
+                && !record.open
+                && !record.sealed
+                && !self.predates_restore(&record)
+        };
+        node.chunk_count == 1 && self.chunk(left.chunk).is_some_and(is_as_staged)
+    }
+
+    fn check_staged(&self, chunk: &Staged, goal: u8) -> Result<()> {
+        let known = chunk.vouchers.iter().filter(|it| self.disks.contains_key(&it.disk));
+        let is_new =
+            (1..self.numbers_end).contains(&chunk.handle.0) && self.chunk(chunk.handle).is_none();
+        if chunk.goal == 0 || !is_new || !(1..=self.chunk_bytes).contains(&chunk.length) {
+            Err(not_attached("its ticket has expired or was used, or is another's"))
+        } else if chunk.goal != goal {
+            Err(not_attached("its ticket is for another number of copies"))
+        } else if known.count() < replicas_min(goal) {
+            Err(not_attached("too few disks have vouched for it"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A request for a lease has the trash give way, or says why it cannot.
+    fn check_allowances(&self, under: FileId, growth: u64) -> Result<()> {
+        match self.allowances_over(under).iter().all(|it| it.excess(growth) == 0) {
+            true => Ok(()),
+            false => Err(not_attached("the trash of its quota is in the way")),
+        }
+    }
+
+    fn insert_staged(&mut self, file: FileId, node: &Node, chunk: &Staged) {
+        let Staged { handle, length, checksum, .. } = *chunk;
+        let (version, span) = (Version(handle.0), self.chunk_bytes);
+        let serial = Serial::of_staged(length, checksum);
+        let mut record = ChunkRecord { file, span, version, serial, length, ..Default::default() };
+        *record.sharers_of(node.goal) = 1;
+        self.put_extent(file, Extent { start: 0, span, handle });
+        self.put_chunk(handle, &record);
+        self.chunks += 1;
+    }
+
+    /// The goal of the file at `path`, or of one that would be made there.
+    pub fn goal_at(&self, path: &[u8]) -> Result<u8> {
+        let path = Path::parse(path)?;
+        let slot = self.slot(&path)?;
+        Ok(self.known(slot.occupant.unwrap_or(slot.parent)).goal)
+    }
+}
