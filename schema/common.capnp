@@ -95,8 +95,8 @@ enum ErrorCode {
   other @30 $otherwise;
   # Go by `retry`.
   notAttached @31;
-  # The staged chunk cannot be used here. The change had no effect, and no attempt under its request id
-  # ever will. Stage the bytes again under a new ticket, or write them under a lease.
+  # The staged or shared chunks cannot be used here. The change had no effect, and no attempt under its
+  # request id ever will. Write the bytes under a lease.
 }
 
 struct User {

@@ -170,6 +170,35 @@ interface Session {
   # allows one chunk of at most `span` bytes to be stored on its `replicas`, and to be attached once by
   # the same credential and user, within `lifetimeMs` and under this leader. `place` is the id of a file
   # or a path for one. The tickets also serve for any other file with the same goal.
+
+  acls @21 (node :NodeRef) -> (error :Error, acls :Acls) $shadow;
+  # For a node whose `hasAcl` is set. It takes no more rights than `stat`.
+}
+
+struct Acls {
+  access @0 :Acl $optional;
+  defaults @1 :Acl $optional;
+  # Of a directory. What is made in it takes this list, and has no rights beyond its `mode`.
+}
+
+struct Acl {
+  # A POSIX access control list. Rights are the three bits of a mode.
+
+  mode @0 :UInt16;
+  # The rights of the owner, of the mask or else the owning group, and of others. In an access list they
+  # are the node's own mode.
+  hasMask @1 :Bool;
+  # A list without a mask says no more than its `mode`.
+  group @2 :UInt8;
+  # The rights of the owning group, if there is a mask.
+  users @3 :List(Grant);
+  groups @4 :List(Grant);
+  # In order of id, and at most 512 together.
+}
+
+struct Grant {
+  id @0 :UInt32;
+  rights @1 :UInt8;
 }
 
 struct Staged {
@@ -286,6 +315,10 @@ struct NodeInfo {
   # How long before 1970 the time is, if it is that early. `modifiedNs` or `accessedNs` is then 0.
   resizeMark @20 :UInt64;
   # Changes only when the file is truncated or extended, unlike `truncations`. 0 if the master does not say.
+  hasAcl @21 :Bool;
+  # It has an access list or a default list, which `acls` gives.
+  isAtRest @22 :Bool;
+  # Only in the reply to a change: no chunk of it is open, so its size and times are exact.
 }
 
 struct Attributes {
@@ -308,6 +341,8 @@ struct Attributes {
   modifiedBeforeNs @11 :UInt64;
   accessedBeforeNs @12 :UInt64;
   # Level 2. As in `NodeInfo`.
+  umasked @13 :UInt16;
+  # For a new node: the bits that the caller's umask has taken from `mode`. A default ACL gives them back.
 }
 
 struct Usage {
@@ -485,6 +520,22 @@ struct Change {
       size @61 :UInt64;
       prior @62 :UInt64 $id("ChunkHandle");
       tiny @63 :Data;
+    }
+    setAcl :group {
+      # Level 2, for the owner. Sets or removes the access list, or the default one. The first sets the mode.
+      node @64 :NodeRef;
+      isDefault @65 :Bool;
+      acl @66 :Acl $optional;
+      modeCleared @67 :UInt16;
+      # Callers leave this 0. It is the set-group-id bit for a user who is not in the node's group.
+    }
+    share :group {
+      # Level 2. Extends `file`, which ends at the start of `range`, by what `source` has in that range, as
+      # a snapshot would. The caller must own the source. At most 256 chunks may hold those bytes, and none
+      # may hold others. After `notAttached`, copy the bytes.
+      file @68 :UInt64 $id("FileId");
+      source @69 :UInt64 $id("FileId");
+      range @70 :Common.Range;
     }
   }
 }

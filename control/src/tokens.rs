@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use gfs_schema::common::Mark;
 use gfs_schema::master::{Location, NodeInfo};
 use gfs_wire::token::{Access, Claim, Signer};
 
@@ -40,11 +41,17 @@ impl Tokens {
     }
 
     /// Signs a ticket, whose token lasts no longer than the ticket itself.
-    pub fn sign_ticket(&self, visitor: &Visitor, ticket: Location, lifetime: Duration) -> Location {
+    pub fn sign_ticket(
+        &self,
+        visitor: &Visitor,
+        ticket: Location,
+        mark: Mark,
+        lifetime: Duration,
+    ) -> Location {
         let Location { chunk, span, .. } = ticket;
         let claim = Claim { holder: visitor.credential(), chunk, access: Access::Stage, span };
         let disks: Vec<_> = ticket.replicas.iter().map(|replica| replica.disk).collect();
-        Location { token: self.signer().sign_for(claim, &disks, lifetime), ..ticket }
+        Location { token: self.signer().sign_ticket(claim, mark, &disks, lifetime), ..ticket }
     }
 
     /// Signs the location of the file's open last chunk, if it has one.

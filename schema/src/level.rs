@@ -74,7 +74,23 @@ impl Change {
             | Extend { .. }
             | Punch { .. }
             | PutStaged { .. }
-            | WriteStaged { .. } => 2,
+            | WriteStaged { .. }
+            | SetAcl { .. }
+            | Share { .. } => 2,
+        }
+    }
+
+    /// Takes out what only matters from level 2 on, and what a master of level 1 would drop.
+    pub fn reduce_to_level_1(&mut self) {
+        use Change::*;
+        if let MakeDirectory { attributes, .. }
+        | Create { attributes, .. }
+        | Draft { attributes, .. }
+        | SetAttributes { attributes, .. }
+        | PutTiny { attributes, .. }
+        | MakeNode { attributes, .. } = self
+        {
+            attributes.umasked = 0;
         }
     }
 }

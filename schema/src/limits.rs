@@ -44,8 +44,17 @@ pub const LINKS_MAX: u32 = 1024;
 pub const EXTENDED_MAX: usize = 256;
 pub const EXTENDED_BYTES_MAX: usize = 64 << 10;
 pub const SESSIONS_MAX: usize = 16_384;
-pub const LOCKS_MAX: usize = 16_384;
-pub const LOCKS_PER_SESSION_MAX: usize = 4096;
+pub const LOCKS_MAX: usize = 1 << 20;
+pub const LOCKS_PER_FILE_MAX: usize = 16_384;
+/// Those of one user in one lock session, and in all. User 0 has only the first limit.
+pub const LOCKS_PER_CALLER_MAX: usize = 16_384;
+pub const LOCKS_PER_USER_MAX: usize = LOCKS_MAX / 4;
+/// Below feature level 2, these are the limits on locks in a cluster and in a lock session.
+pub const LOCKS_AT_LEVEL_1_MAX: [usize; 2] = [16_384, 4096];
+/// The locks that one lock session waits for.
+pub const LOCK_WAITS_MAX: usize = 4096;
+/// The users and groups that one ACL names.
+pub const ACL_GRANTS_MAX: usize = 512;
 /// The files that one lock session keeps from leaving the trash.
 pub const OPEN_FILES_MAX: usize = 65_536;
 pub const GLOB_BYTES_MAX: usize = 1024;
@@ -59,6 +68,8 @@ pub const LOCATE_CHUNKS_MAX: u32 = 256;
 pub const TICKETS_MAX: u32 = 64;
 /// The chunks that one `punch` takes out of a file.
 pub const PUNCH_CHUNKS_MAX: usize = 256;
+/// The chunks that one `share` adds to a file.
+pub const SHARE_CHUNKS_MAX: usize = 256;
 
 /// The largest record of a cluster with chunks of `chunk_bytes`.
 pub fn record_bytes_max(chunk_bytes: u64) -> u64 {

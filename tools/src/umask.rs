@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use gfs_client::Attributes;
 use rustix::fs::Mode;
 
 /// Reading it means setting it. A file that another thread makes meanwhile is closed to others.
@@ -19,6 +20,15 @@ pub const COPIED_OF_FILE: u32 = 0o777;
 pub const COPIED_OF_DIRECTORY: u32 = 0o1777;
 /// What the owner of a directory needs while it is being filled.
 pub const OWNER_RIGHTS: u32 = 0o700;
+
+pub fn bits() -> u16 {
+    *UMASK as u16
+}
+
+/// Those of a new node with this mode, less the umask unless its directory has a default ACL.
+pub fn attributes(mode: u32) -> Attributes {
+    Attributes::new().mode(mode as u16).umask(bits())
+}
 
 pub fn apply(mode: u32) -> u16 {
     (mode & !*UMASK) as u16

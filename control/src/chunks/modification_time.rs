@@ -151,9 +151,9 @@ impl ModificationTimes {
     fn written_files_of(&self, change: &Change) -> Vec<FileId> {
         let state = self.office.state();
         let found = match change {
-            Change::SetAttributes { node, .. } | Change::SetExtended { node, .. } => {
-                [state.resolve_ref(node).ok(), None]
-            }
+            Change::SetAttributes { node, .. }
+            | Change::SetExtended { node, .. }
+            | Change::SetAcl { node, .. } => [state.resolve_ref(node).ok(), None],
             Change::Rename { from: path, .. } | Change::Remove { path, .. } => {
                 [state.resolve(path).ok(), None]
             }

@@ -27,6 +27,13 @@ impl Names {
             let reshaped = self.reshape(visitor, call.request, file, Action::Change(call.change));
             return Box::pin(reshaped).await.map(|id| self.reply_for(id));
         }
+        if let Change::Share { file, source, .. } = call.change {
+            let shared = self.share_range(visitor, call, (source, file));
+            return Box::pin(shared).await.map(|id| self.reply_for(id));
+        }
+        if self.office.state().level() < 2 {
+            call.change.reduce_to_level_1();
+        }
         let is_write = matches!(call.change, Change::WriteTiny { .. } | Change::WriteStaged { .. });
         let ticket = match call.change.staged_mut() {
             Some(chunk) => Some(self.check_staged(visitor, chunk).await?),
@@ -92,7 +99,8 @@ impl Names {
     }
 
     fn reply_for(&self, id: FileId) -> ChangeReply {
-        let (info, position) = self.changed_node(id);
+        let (mut info, position) = self.changed_node(id);
+        info.is_at_rest = info.id != FileId::NONE && !self.office.state().is_being_written(id);
         ChangeReply { info, position, room_bytes: 0 }
     }
 

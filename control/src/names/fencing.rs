@@ -21,6 +21,9 @@ use crate::chunks::Chunks;
 use crate::jobs::{Job, Progress};
 use crate::office::Office;
 
+/// The files whose locks one log entry drops.
+const FILES_AT_ONCE: usize = 1024;
+
 #[derive(Clone)]
 pub struct EndSessions {
     office: Rc<Office>,
@@ -90,7 +93,7 @@ impl EndSessions {
         if stands_for_lost && holders.awaits_restore_fence() {
             self.chunks.restored().roll_all_forward().await;
         }
-        let locked = self.files_locked_by(session);
+        let locked: BTreeSet<_> = self.office.state().sessions().files_locked_by(session).collect();
         let leases = self.leases_to_end(session, &locked);
         let closed = self
             .chunks
@@ -110,23 +113,21 @@ impl EndSessions {
             return Err(self.office.state().error_about(file, why.code, &why.message));
         }
         tracing::debug!(event = "session_fenced");
+        self.drop_locks(session, locked.into_iter().skip(FILES_AT_ONCE).collect()).await?;
         self.office.propose(Action::ForgetSession(session)).await.map(drop)
     }
 
-    /// Lets locks go while the session can still write to some chunk, which is withheld from now on.
+    /// Lets some locks go. Any chunk that the session can still write to is withheld from now on.
     async fn drop_locks(&self, session: SessionId, files: Vec<FileId>) -> Result<()> {
-        let is_empty = files.is_empty();
-        let action = Action::DropLocks(DropLocks { session, files });
-        if is_empty || action.level() > self.office.state().level() {
-            return Ok(());
+        for files in files.chunks(FILES_AT_ONCE) {
+            let action = Action::DropLocks(DropLocks { session, files: files.to_vec() });
+            if action.level() > self.office.state().level() {
+                break;
+            }
+            self.chunks.holders().mark_unfenced(session);
+            self.office.propose(action).await?;
         }
-        self.chunks.holders().mark_unfenced(session);
-        self.office.propose(action).await.map(drop)
-    }
-
-    fn files_locked_by(&self, session: SessionId) -> BTreeSet<FileId> {
-        let state = self.office.state();
-        state.sessions().held().filter(|it| it.session == session).map(|it| it.file).collect()
+        Ok(())
     }
 
     /// Those that the session may have been given, and all in the files that it has locked, which its

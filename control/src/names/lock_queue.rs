@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::Duration;
 
-use gfs_schema::limits::LOCKS_PER_SESSION_MAX;
+use gfs_schema::limits::LOCK_WAITS_MAX;
 use gfs_schema::master::Lock;
 use gfs_schema::{ErrorCode, FileId, Result, SessionId};
 use tokio::sync::Notify;
@@ -87,9 +87,8 @@ impl LockQueue {
             (waiter.expires, waiter.has_left) = (waiter.expires.max(expires), false);
             return Ok(place);
         }
-        if self.places_of((session, 0), (session, u64::MAX)).count() >= LOCKS_PER_SESSION_MAX {
-            let rule =
-                format_args!("a lock session waits for at most {LOCKS_PER_SESSION_MAX} locks");
+        if self.places_of((session, 0), (session, u64::MAX)).count() >= LOCK_WAITS_MAX {
+            let rule = format_args!("a lock session waits for at most {LOCK_WAITS_MAX} locks");
             return Err(ErrorCode::TooLarge.because(rule));
         }
         self.arrivals += 1;

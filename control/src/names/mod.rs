@@ -11,6 +11,7 @@ mod path_locks;
 mod quota;
 mod screen;
 mod sessions;
+mod shared_range;
 mod snapshot;
 mod staging;
 mod writers;

@@ -8,7 +8,7 @@
 //! Safety does not rest on these locks. The state refuses, with `Busy`, whatever slips past them
 //! because a path changed its meaning.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use futures::FutureExt;
@@ -46,11 +46,14 @@ pub fn claims(change: &Change) -> Vec<Claim<'_>> {
         | Change::PutStaged { path, .. }
         | Change::MakeNode { path, .. }
         | Change::SetExtended { node: NodeRef::Path(path), .. }
+        | Change::SetAcl { node: NodeRef::Path(path), .. }
         | Change::SetGoal { path, .. }
         | Change::SetQuota { path, .. }
         | Change::SetAttributes { node: NodeRef::Path(path), .. } => vec![read(&path[..])],
         Change::SetAttributes { node: NodeRef::Id(file), .. }
         | Change::SetExtended { node: NodeRef::Id(file), .. }
+        | Change::SetAcl { node: NodeRef::Id(file), .. }
+        | Change::Share { file, .. }
         | Change::Extend { file, .. }
         | Change::Punch { file, .. }
         | Change::WriteStaged { file, .. }
@@ -123,6 +126,15 @@ impl PathLocks {
     pub async fn lock_file(&self, file: FileId) -> FileGuard<'_> {
         let _path = self.lock(&[Claim::Node(file)]).await;
         self.chunks.file_locks().exclusive(file).await
+    }
+
+    /// As [`Self::lock_file`], for two files, which may be the same.
+    pub async fn lock_files(&self, files: [FileId; 2]) -> Vec<FileGuard<'_>> {
+        let (_paths, mut held) = (self.lock(&files.map(Claim::Node)).await, Vec::new());
+        for file in BTreeSet::from(files) {
+            held.push(self.chunks.file_locks().exclusive(file).await);
+        }
+        held
     }
 
     /// As [`Self::lock_file`], for a lock that others may hold too.

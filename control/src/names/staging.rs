@@ -36,7 +36,9 @@ impl Names {
         let (tickets, lifetime) = (self.chunks.tickets(), self.chunks.tickets().lifetime());
         let issued =
             tickets.issue((visitor.credential(), user.map(|it| it.id)), goal, call.count).await?;
-        let signed = issued.into_iter().map(|it| self.tokens.sign_ticket(visitor, it, lifetime));
+        let mark = self.office.state().mark();
+        let signed =
+            issued.into_iter().map(|it| self.tokens.sign_ticket(visitor, it, mark, lifetime));
         Ok(TicketsReply { tickets: signed.collect(), lifetime_ms: lifetime.as_millis() as u64 })
     }
 

@@ -68,6 +68,7 @@ described! {
         (name, once(call.request, subject))
     }, |reply, it| it.file = reply.info.id;
     ExtendedCall: |call| ("extended", of(&call.node));
+    AclsCall: |call| ("acls", of(&call.node));
     TestLockCall: |call| ("testLock", of(&NodeRef::Id(call.file)));
     AwaitLockCall: |call| ("awaitLock", of(&NodeRef::Id(call.file)));
     RenewCall: |_| ("renew", Subject::default());
@@ -99,6 +100,10 @@ fn describe_change(change: &Change) -> (&'static str, Subject) {
         Change::MakeNode { path, .. } => ("makeNode", at(path)),
         Change::Link { file, path } => ("link", Subject { file: *file, ..at(path) }),
         Change::SetExtended { node, .. } => ("setExtended", of(node)),
+        Change::SetAcl { node, .. } => ("setAcl", of(node)),
+        Change::Share { file, range, .. } => {
+            ("share", Subject { offset: Some(range.start), ..of(&NodeRef::Id(*file)) })
+        }
         Change::BeginSession { .. } => ("beginSession", Subject::default()),
         Change::EndSession { .. } => ("endSession", Subject::default()),
         Change::Lock { file, .. } => ("lock", of(&NodeRef::Id(*file))),

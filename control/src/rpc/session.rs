@@ -145,6 +145,8 @@ impl session::Server for Session {
             master.view().list_trash(&it.visitor, call).await;
         extended(ExtendedParams, ExtendedResults) 2 |it, master, call: ExtendedCall|
             Ok(ExtendedReply { attributes: master.view().extended(&it.visitor, call.node).await? });
+        acls(AclsParams, AclsResults) 2 |it, master, call: AclsCall|
+            Ok(AclsReply { acls: master.view().acls(&it.visitor, call.node).await? });
         status(StatusParams, StatusResults) 2 |it, master, _call: StatusCall|
             Ok(StatusReply { status: master.status(&it.visitor).await? });
         page_link(PageLinkParams, PageLinkResults) 0 |it, _master, _call: PageLinkCall|

@@ -1,4 +1,4 @@
-//! What a user may do to a node, by owner, group and mode. docs/security.md states the rules.
+//! What a user may do to a node, by owner, group, mode and ACL. docs/security.md states the rules.
 //!
 //! A path or id that leads nowhere passes here, as far as that reveals nothing. The request itself
 //! then fails.
@@ -25,15 +25,6 @@ pub(super) struct PathWalk {
 }
 
 impl Node {
-    pub fn allows(&self, user: &User, wanted: u16) -> bool {
-        let shift = match self.owner == user.id {
-            true => 6,
-            false if user.groups.contains(&self.group) => 3,
-            false => 0,
-        };
-        user.id == 0 || self.mode >> shift & wanted == wanted
-    }
-
     pub(super) fn is_controlled_by(&self, user: &User) -> bool {
         user.id == 0 || user.id == self.owner
     }
@@ -43,15 +34,35 @@ pub(super) fn denial(user: &User, what: impl std::fmt::Display) -> Error {
     ErrorCode::Denied.because(format_args!("permission denied: user {} may not {what}", user.id))
 }
 
-fn check_mode(user: &User, node: &Node, wanted: u16) -> Result<()> {
-    let verb = if wanted & WRITE != 0 { "write to it" } else { "read it" };
-    // A file needs no search permission, so that the request fails with "not a directory" and not with
-    // "denied".
-    let wanted = if node.is_directory() { wanted } else { wanted & !SEARCH };
-    if node.allows(user, wanted) { Ok(()) } else { Err(denial(user, verb)) }
-}
-
 impl State {
+    /// Whether the mode of a stored node, or its ACL, gives the user all the `wanted` rights.
+    pub fn allows(&self, node: &Node, user: &User, wanted: u16) -> bool {
+        let has = |rights: u16| rights & wanted == wanted;
+        if node.is_controlled_by(user) {
+            return user.id == 0 || has(node.mode >> 6);
+        }
+        let (mask, is_member) = (node.mode >> 3 & 7, user.groups.contains(&node.group));
+        // Linux ignores a list whose mask is empty, and a mount must not judge otherwise.
+        let Some(acl) = self.acls(node).access.filter(|_| mask != 0) else {
+            return has(if is_member { mask } else { node.mode });
+        };
+        let masked = |rights: u8| has(u16::from(rights) & mask);
+        if let Some(own) = acl.users.iter().find(|it| it.id == user.id) {
+            return masked(own.rights);
+        }
+        let named = acl.groups.iter().filter(|it| user.groups.contains(&it.id));
+        let of_groups = named.map(|it| it.rights).chain(is_member.then_some(acl.group));
+        of_groups.map(masked).max().unwrap_or(has(node.mode))
+    }
+
+    fn check_mode(&self, user: &User, node: &Node, wanted: u16) -> Result<()> {
+        let verb = if wanted & WRITE != 0 { "write to it" } else { "read it" };
+        // A file needs no search permission, so that the request fails with "not a directory" and not with
+        // "denied".
+        let wanted = if node.is_directory() { wanted } else { wanted & !SEARCH };
+        if self.allows(node, user, wanted) { Ok(()) } else { Err(denial(user, verb)) }
+    }
+
     /// Checks that `user` has the `wanted` rights. `None` stands for an administrator, who has all
     /// rights.
     pub fn check(&self, user: Option<&User>, node: &NodeRef, wanted: u16) -> Result<()> {
@@ -60,7 +71,7 @@ impl State {
             NodeRef::Id(id) => self.check_id(user, *id, wanted).map(drop),
             NodeRef::Path(given) => match self.approach(user, &Path::parse(given)?)? {
                 PathWalk { node, missing: 0, .. } => {
-                    check_mode(user, &node, wanted).map_err(|why| why.about(Shown(given)))
+                    self.check_mode(user, &node, wanted).map_err(|why| why.about(Shown(given)))
                 }
                 _ => Ok(()),
             },
@@ -73,7 +84,7 @@ impl State {
         let (mut id, mut at) =
             (path.base, PathWalk { node: base, parent: None, missing: path.names.len() });
         for (depth, name) in path.names.iter().enumerate() {
-            if at.node.is_directory() && !at.node.allows(user, SEARCH) {
+            if at.node.is_directory() && !self.allows(&at.node, user, SEARCH) {
                 let why = denial(user, format_args!("look into {}", Shown(&path.prefix(depth))));
                 return Err(path.error(why.code, why));
             }
@@ -106,7 +117,7 @@ impl State {
             return Err(about(ErrorCode::IsDirectory.because("is a directory")));
         }
         if !(owns && user.owner_override) {
-            check_mode(user, &node, wanted).map_err(about)?;
+            self.check_mode(user, &node, wanted).map_err(about)?;
         }
         Ok(node)
     }
@@ -114,7 +125,7 @@ impl State {
     /// Whether the user gets to a node by its name in `parent`, which is `NONE` if it has none.
     fn reaches(&self, user: &User, mut top: (FileId, Node), parent: FileId) -> bool {
         for above in self.lineage(parent) {
-            if !above.1.allows(user, SEARCH) {
+            if !self.allows(&above.1, user, SEARCH) {
                 return false;
             }
             top = above;
@@ -134,9 +145,9 @@ impl State {
     pub fn check_any_kind(&self, user: Option<&User>, of: &NodeRef, wanted: u16) -> Result<()> {
         self.check(user, of, 0)?;
         match (user, self.look_up(of)) {
-            (Some(user), Ok((id, node))) => {
-                check_mode(user, &node, wanted).map_err(|why| why.about(format_args!("file {id}")))
-            }
+            (Some(user), Ok((id, node))) => self
+                .check_mode(user, &node, wanted)
+                .map_err(|why| why.about(format_args!("file {id}"))),
             _ => Ok(()),
         }
     }
@@ -158,12 +169,19 @@ impl State {
 
     /// Who can reach the entries of a directory, erring towards fewer.
     pub(super) fn audience(&self, directory: FileId) -> (Audience, u32) {
-        let closed =
-            self.lineage(directory).map(|(_, it)| it).filter(|it| it.mode & 0o011 != 0o011);
+        let has_list = |node: &Node| self.acls(node).access.is_some();
+        let closed = self
+            .lineage(directory)
+            .map(|(_, it)| it)
+            .filter(|it| it.mode & 0o011 != 0o011 || has_list(it));
         closed.fold((Audience::Everybody, 0), |so_far, node| {
             let own = (Audience::Group, node.group);
             let agrees = so_far.0 == Audience::Everybody || so_far == own;
-            if agrees && node.mode & 0o010 != 0 { own } else { (Audience::Nobody, 0) }
+            if agrees && node.mode & 0o010 != 0 && !has_list(&node) {
+                own
+            } else {
+                (Audience::Nobody, 0)
+            }
         })
     }
 }

@@ -3,7 +3,7 @@
 //! A number in a key is its length in bytes and then those bytes, the highest first, so that keys
 //! sort as their numbers do.
 
-use gfs_schema::{ChunkHandle, FileId};
+use gfs_schema::{ChunkHandle, FileId, SessionId};
 
 use super::State;
 
@@ -18,6 +18,7 @@ pub(super) const NAMELESS_ORDER: u8 = b'o';
 pub(super) const OVERLONG: u8 = b'k';
 pub(super) const REMOVED_FROM: u8 = b'u';
 pub(super) const NAMELESS_SUMS: u8 = b'q';
+pub(super) const LOCKS: u8 = b'l';
 const ORIGINS: u8 = b'h';
 const DROPPED: u8 = b'E';
 const ENTRIES: u8 = b'e';
@@ -29,6 +30,7 @@ const TINY_BYTES: u8 = 0x10;
 const OTHER_PARENTS: u8 = 0x11;
 const EXTENDED: u8 = 0x12;
 const RUN: u8 = 0x13;
+const ACLS: u8 = 0x14;
 
 type Key = Vec<u8>;
 
@@ -74,6 +76,14 @@ pub(super) fn other_parents(file: FileId) -> Key {
 
 pub(super) fn extended(id: FileId) -> Key {
     beside(id, EXTENDED)
+}
+
+pub(super) fn acls(id: FileId) -> Key {
+    beside(id, ACLS)
+}
+
+pub(super) fn locks(session: SessionId, file: FileId) -> Key {
+    numbered(LOCKS, &[session.0, file.0])
 }
 
 pub(super) fn run(directory: FileId) -> Key {

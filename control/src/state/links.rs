@@ -144,7 +144,7 @@ impl State {
             return Err(path.error(ErrorCode::Invalid, rule));
         }
         let slot = self.slot_for(kind, path, false)?;
-        let node = self.known(slot.parent).offspring(kind, stamp.wall_ns).with(attributes)?;
+        let node = self.new_node(&self.known(slot.parent), kind, attributes, stamp)?;
         let node =
             Node { size: target.len() as u64, device: if is_device { device } else { 0 }, ..node };
         self.check_occupy(slot, &node)?;

@@ -6,6 +6,7 @@
 //! of its paths and by the steps that it is given, never by the size of a tree or of a file.
 
 mod access;
+mod acl;
 mod allowance;
 mod chores;
 mod chunks;
@@ -31,10 +32,12 @@ mod record;
 mod regroup;
 mod replies;
 mod sessions;
+mod shared_range;
 mod sharing;
 mod shortcuts;
 mod snapshot;
 mod staged;
+mod stored_locks;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -238,12 +241,13 @@ impl State {
             Action::ReplaceChunk(order) => applied.node = self.replace_chunk(order, stamp)?,
             Action::MoveTiny(order) => applied.node = self.move_tiny(order, stamp)?,
             Action::CutSpan(cut) => applied.node = self.cut_span(cut)?,
-            Action::RaiseLevel(level) => self.level = self.level.max(*level),
+            Action::RaiseLevel(level) => self.raise_level(*level),
             Action::DropLocks(order) => self.sessions.drop_locks(order.session, &order.files),
             Action::BeginOrder(request) => self.begin_order(*request)?,
             Action::CutShared(cut) => self.cut_shared(cut),
             Action::TakeDigest => {}
         }
+        self.store_locks();
         Ok(applied)
     }
 

@@ -8,6 +8,7 @@ use gfs_schema::{ErrorCode, FileId, Result};
 use super::chores::FIRST_SLICE;
 use super::expiry::Reason;
 use super::path::Path;
+use super::sessions::Held;
 use super::staged::Contents;
 use super::tree::{Reached, Slot};
 use super::usage::Sums;
@@ -65,7 +66,10 @@ impl State {
                 Ok(FileId::NONE)
             }
             Change::Lock { file, lock } => {
-                self.sessions.lock(*file, stamp.session, *lock).map(|()| FileId::NONE)
+                // Below level 2 a lock's user is not stored.
+                let user = if self.level < 2 { 0 } else { stamp.user };
+                let wanted = Held { session: stamp.session, user, lock: *lock };
+                self.sessions.lock(*file, wanted, self.level).map(|()| FileId::NONE)
             }
             Change::Purge { entries, up_to } => {
                 self.purge_entries(entries, *up_to).map(|()| FileId::NONE)
@@ -73,6 +77,12 @@ impl State {
             Change::Exchange { path, other } => self.exchange([parse(path)?, parse(other)?], stamp),
             Change::Extend { file, size } => self.extend(*file, *size, stamp),
             Change::Punch { file, range } => self.punch(*file, range.start..range.end, stamp),
+            Change::SetAcl { node, is_default, acl, mode_cleared } => {
+                self.set_acl(node, (*is_default, acl.as_ref()), *mode_cleared, stamp)
+            }
+            Change::Share { file, source, range } => {
+                self.share_range((*source, *file), range.start..range.end, stamp)
+            }
             Change::PutStaged { path, chunk, replace, attributes } => {
                 self.put_staged(&parse(path)?, chunk, *replace, attributes, stamp)
             }
@@ -101,7 +111,7 @@ impl State {
             return Err(path.exists());
         }
         let Some((name, missing)) = path.names[depth..].split_last() else { return Ok(top) };
-        let node = above.offspring(NodeKind::Directory, stamp.wall_ns).with(attributes)?;
+        let node = self.new_node(&above, NodeKind::Directory, attributes, stamp)?;
         self.check_thawed(top)?;
         self.check_room(top, Sums::directories(missing.len() + 1), Sums::NONE)?;
         let parent = self.make_directories(top, missing, &node, stamp);
@@ -121,6 +131,7 @@ impl State {
         let (Some(first), count) = (names.first(), names.len()) else { return top };
         let ids: Vec<FileId> = names.iter().map(|_| self.fresh_id()).collect();
         let empty = like.offspring(NodeKind::Directory, stamp.wall_ns);
+        let empty = self.under_default_acl(&self.known(top), empty, &Attributes::default());
         let holding = |depth: usize| Node {
             below: Sums::directories(count - 1 - depth),
             subdirectories: (depth + 1 < count).into(),
@@ -161,8 +172,10 @@ impl State {
     pub(super) fn new_file(&self, slot: Slot, given: &Attributes, stamp: Stamp) -> Result<Node> {
         let like = self.known(slot.occupant.unwrap_or(slot.parent));
         let node = like.offspring(NodeKind::File, stamp.wall_ns);
-        Node { mode: if like.kind == NodeKind::File { like.mode } else { node.mode }, ..node }
-            .with(given)
+        match like.kind {
+            NodeKind::File => Node { mode: like.mode, acl: like.acl, ..node }.with(given),
+            _ => Ok(self.under_default_acl(&self.known(slot.parent), node.with(given)?, given)),
+        }
     }
 
     fn draft(&mut self, path: &Path, attributes: &Attributes, stamp: Stamp) -> Result<FileId> {

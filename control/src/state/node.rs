@@ -4,6 +4,7 @@ use gfs_schema::limits::{GOAL_DEFAULT, MODE_MAX};
 use gfs_schema::master::{Attributes, NodeInfo, NodeKind, Quota};
 use gfs_schema::{ErrorCode, FileId, Result};
 
+use super::acl::AclSource;
 use super::expiry::Reason;
 use super::packing::{Packer, Unpacker, flag};
 use super::usage::Sums;
@@ -52,6 +53,7 @@ pub struct Node {
     pub(super) other_names: u32,
     pub(super) subdirectories: u32,
     pub(super) has_extended: bool,
+    pub(super) acl: AclSource,
     /// Why it has no parent, unless it is the root.
     pub(super) detached: Option<Reason>,
     /// Where the last chunk starts. Extents beyond it have been truncated away.
@@ -112,6 +114,8 @@ impl Node {
             },
             device: self.device,
             target: Default::default(),
+            has_acl: self.acl != AclSource::None,
+            is_at_rest: false,
         }
     }
 
@@ -197,14 +201,16 @@ impl Node {
             out.number(self.chunk_count);
             out.number(self.tail.map_or(0, |start| start + 1));
         }
-        if (self.modified_before_ns, self.accessed_before_ns) != (0, 0) {
+        let has_acl = self.acl != AclSource::None;
+        if has_acl || (self.modified_before_ns, self.accessed_before_ns) != (0, 0) {
             out.number(self.modified_before_ns);
             out.number(self.accessed_before_ns);
+            out.byte(has_acl.into());
         }
         out.0
     }
 
-    fn unpack(value: &[u8]) -> Self {
+    fn unpack(id: FileId, value: &[u8]) -> Self {
         let mut from = Unpacker(value);
         let flags = from.byte();
         let (kind, device) = match flags >> KIND_SHIFT & 3 {
@@ -237,6 +243,7 @@ impl Node {
         }
         if !from.0.is_empty() {
             (node.modified_before_ns, node.accessed_before_ns) = (from.number(), from.number());
+            node.acl = if from.byte() == 1 { AclSource::Of(id) } else { AclSource::None };
         }
         node
     }
@@ -244,7 +251,7 @@ impl Node {
 
 impl State {
     pub fn node(&self, id: FileId) -> Option<Node> {
-        self.table.get(&keys::node(id)).map(Node::unpack)
+        self.table.get(&keys::node(id)).map(|value| Node::unpack(id, value))
     }
 
     pub fn info(&self, id: FileId) -> Option<NodeInfo> {
@@ -263,6 +270,7 @@ impl State {
     /// The caller sees to the sums above it.
     pub(super) fn put_node(&mut self, id: FileId, node: &Node) {
         self.table.put(&keys::node(id), &node.pack());
+        self.copy_acls(id, node);
         if node.detached.is_some() && self.level >= 2 {
             self.follow_charge(id, node);
         }

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use gfs_schema::FileId;
 
+use super::acl::AclSource;
 use super::chores::split;
 use super::expiry::Reason;
 use super::{Node, Stamp, State, keys};
@@ -71,6 +72,9 @@ impl State {
         }
         if node.has_extended {
             self.put_extended(id, Vec::new());
+        }
+        if node.acl != AclSource::None {
+            self.table.delete(&keys::acls(id));
         }
         if node.is_directory() {
             self.end_run(id);

@@ -3,7 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use gfs_schema::checkpoint::{HeldLock, Summary};
-use gfs_schema::limits::{LOCKS_MAX, LOCKS_PER_SESSION_MAX, SESSIONS_MAX};
+use gfs_schema::limits::{
+    LOCKS_AT_LEVEL_1_MAX, LOCKS_MAX, LOCKS_PER_CALLER_MAX, LOCKS_PER_FILE_MAX, LOCKS_PER_USER_MAX,
+    SESSIONS_MAX,
+};
 use gfs_schema::master::{Lock, LockMode};
 use gfs_schema::{ErrorCode, FileId, Result, SessionId};
 
@@ -12,9 +15,35 @@ pub struct Sessions {
     pub live: BTreeSet<SessionId>,
     /// They keep their locks until they are fenced.
     pub ended: BTreeSet<SessionId>,
-    locks: BTreeMap<FileId, Vec<(SessionId, Lock)>>,
-    counts: BTreeMap<SessionId, usize>,
+    locks: BTreeMap<FileId, Vec<Held>>,
+    /// The files that each session has locks on.
+    files: BTreeSet<(SessionId, FileId)>,
+    /// Those whose locks the table does not have as they are here.
+    changed: BTreeSet<(SessionId, FileId)>,
+    by_caller: BTreeMap<(SessionId, u32), usize>,
+    by_user: BTreeMap<u32, usize>,
     count: usize,
+}
+
+/// A lock, and the user that it counts against.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Held {
+    pub session: SessionId,
+    pub user: u32,
+    pub lock: Lock,
+}
+
+impl Held {
+    fn has_owner_of(&self, session: SessionId, lock: &Lock) -> bool {
+        (self.session, self.lock.owner, self.lock.flock) == (session, lock.owner, lock.flock)
+    }
+}
+
+fn count_down<K: Ord>(counts: &mut BTreeMap<K, usize>, key: K) {
+    match counts[&key] {
+        1 => counts.remove(&key),
+        count => counts.insert(key, count - 1),
+    };
 }
 
 /// Whether two owners cannot hold these at once.
@@ -49,18 +78,63 @@ impl Sessions {
     pub(super) fn from_summary(summary: &Summary) -> Self {
         let live = summary.sessions.iter().copied().collect();
         let ended = summary.ended_sessions.iter().copied().collect();
-        let mut sessions = Self { live, ended, count: summary.locks.len(), ..Self::default() };
-        for held in &summary.locks {
-            sessions.locks.entry(held.file).or_default().push((held.session, held.lock));
-            *sessions.counts.entry(held.session).or_default() += 1;
+        let mut sessions = Self { live, ended, ..Self::default() };
+        for &HeldLock { file, session, lock } in &summary.locks {
+            sessions.add(file, Held { session, user: 0, lock });
         }
         sessions
     }
 
-    pub fn held(&self) -> impl Iterator<Item = HeldLock> {
+    pub(super) fn held(&self) -> impl Iterator<Item = HeldLock> {
         self.locks.iter().flat_map(|(&file, locks)| {
-            locks.iter().map(move |&(session, lock)| HeldLock { file, session, lock })
+            locks.iter().map(move |&Held { session, lock, .. }| HeldLock { file, session, lock })
         })
+    }
+
+    fn of_file(&self, file: FileId) -> impl Iterator<Item = Held> {
+        self.locks.get(&file).into_iter().flatten().copied()
+    }
+
+    pub(super) fn on(&self, file: FileId, session: SessionId) -> impl Iterator<Item = Held> {
+        self.of_file(file).filter(move |it| it.session == session)
+    }
+
+    pub fn files_locked_by(&self, session: SessionId) -> impl Iterator<Item = FileId> {
+        self.files.range((session, FileId(0))..=(session, FileId(u64::MAX))).map(|it| it.1)
+    }
+
+    pub(super) fn mark_all_changed(&mut self) {
+        self.changed = self.files.clone();
+    }
+
+    pub(super) fn take_changed(&mut self) -> BTreeSet<(SessionId, FileId)> {
+        std::mem::take(&mut self.changed)
+    }
+
+    pub(super) fn add(&mut self, file: FileId, held: Held) {
+        // Most files have one lock.
+        self.locks.entry(file).or_insert_with(|| Vec::with_capacity(1)).push(held);
+        self.files.insert((held.session, file));
+        *self.by_caller.entry((held.session, held.user)).or_default() += 1;
+        *self.by_user.entry(held.user).or_default() += 1;
+        self.count += 1;
+    }
+
+    /// Takes away those of a session's locks on a file that are `unwanted`.
+    fn remove(&mut self, file: FileId, session: SessionId, unwanted: impl Fn(&Held) -> bool) {
+        let Some(locks) = self.locks.get_mut(&file) else { return };
+        for held in locks.extract_if(.., |it| it.session == session && unwanted(it)) {
+            count_down(&mut self.by_caller, (session, held.user));
+            count_down(&mut self.by_user, held.user);
+            self.count -= 1;
+            self.changed.insert((session, file));
+        }
+        if locks.iter().all(|it| it.session != session) {
+            self.files.remove(&(session, file));
+        }
+        if locks.is_empty() {
+            self.locks.remove(&file);
+        }
     }
 
     /// Fails if the session has ended. `NONE` means that the caller has no session, and always passes.
@@ -89,24 +163,13 @@ impl Sessions {
     }
 
     pub(super) fn forget(&mut self, session: SessionId) {
-        if self.ended.remove(&session) {
-            self.count -= self.counts.remove(&session).unwrap_or_default();
-            self.locks.retain(|_, locks| {
-                locks.retain(|(holder, _)| *holder != session);
-                !locks.is_empty()
-            });
-        }
+        self.drop_locks(session, &Vec::from_iter(self.files_locked_by(session)));
+        self.ended.remove(&session);
     }
 
     pub(super) fn drop_locks(&mut self, session: SessionId, files: &[FileId]) {
-        for file in files.iter().filter(|_| self.ended.contains(&session)) {
-            let Some(locks) = self.locks.get_mut(file) else { continue };
-            let dropped = locks.extract_if(.., |(holder, _)| *holder == session).count();
-            if locks.is_empty() {
-                self.locks.remove(file);
-            }
-            self.count -= dropped;
-            self.counts.entry(session).and_modify(|count| *count -= dropped);
+        if self.ended.contains(&session) {
+            files.iter().for_each(|file| self.remove(*file, session, |_| true));
         }
     }
 
@@ -117,7 +180,7 @@ impl Sessions {
         session: SessionId,
         wanted: &Lock,
     ) -> impl Iterator<Item = (SessionId, Lock)> {
-        self.locks.get(&file).into_iter().flatten().copied().filter(move |(holder, held)| {
+        self.of_file(file).map(|it| (it.session, it.lock)).filter(move |(holder, held)| {
             (*holder, held.owner) != (session, wanted.owner) && locks_conflict(held, wanted)
         })
     }
@@ -129,12 +192,11 @@ impl Sessions {
 
     /// Whether the owner of `lock` holds any of that kind on the file.
     pub fn has_lock(&self, file: FileId, session: SessionId, lock: &Lock) -> bool {
-        self.locks.get(&file).into_iter().flatten().any(|(holder, held)| {
-            (*holder, held.owner, held.flock) == (session, lock.owner, lock.flock)
-        })
+        self.of_file(file).any(|held| held.has_owner_of(session, lock))
     }
 
-    pub(super) fn lock(&mut self, file: FileId, session: SessionId, wanted: Lock) -> Result<()> {
+    pub(super) fn lock(&mut self, file: FileId, request: Held, level: u32) -> Result<()> {
+        let Held { session, lock: wanted, .. } = request;
         if session == SessionId::NONE || wanted.start > wanted.last {
             return Err(
                 ErrorCode::Invalid.because("a lock needs a lock session, and at least one byte")
@@ -145,29 +207,38 @@ impl Sessions {
                 ErrorCode::Locked.because(format_args!("file {file}: another holds a lock on it"))
             );
         }
-        let is_own = |(holder, held): &&(SessionId, Lock)| {
-            (*holder, held.owner, held.flock) == (session, wanted.owner, wanted.flock)
-        };
-        let (old, mut locks): (Vec<_>, Vec<_>) =
-            self.locks.get(&file).into_iter().flatten().partition(is_own);
-        let new = overlay(old.iter().map(|(_, held): &(SessionId, Lock)| *held), wanted);
-        let after = |count: usize| count + new.len() - old.len();
-        let (own, all) =
-            (after(self.counts.get(&session).copied().unwrap_or_default()), after(self.count));
-        if own > LOCKS_PER_SESSION_MAX || all > LOCKS_MAX {
-            let rule = format_args!(
-                "a lock session has at most {LOCKS_PER_SESSION_MAX} locks, and a cluster {LOCKS_MAX}"
-            );
-            return Err(ErrorCode::TooLarge.because(rule));
+        let is_own = |held: &Held| held.has_owner_of(session, &wanted);
+        let old: Vec<Lock> = self.of_file(file).filter(is_own).map(|held| held.lock).collect();
+        let new = overlay(old.iter().copied(), wanted);
+        if new.len() > old.len() {
+            self.check_limits(file, request, new.len() - old.len(), level)?;
         }
-        self.counts.insert(session, own);
-        self.count = all;
-        locks.extend(new.into_iter().map(|lock| (session, lock)));
-        match locks.is_empty() {
-            true => self.locks.remove(&file),
-            false => self.locks.insert(file, locks),
-        };
+        self.remove(file, session, is_own);
+        for lock in new {
+            self.add(file, Held { lock, ..request });
+            self.changed.insert((session, file));
+        }
         Ok(())
+    }
+
+    /// Whether the caller may have `more` locks on the file.
+    fn check_limits(&self, file: FileId, caller: Held, more: usize, level: u32) -> Result<()> {
+        let [all_max, own_max] =
+            if level < 2 { LOCKS_AT_LEVEL_1_MAX } else { [LOCKS_MAX, LOCKS_PER_CALLER_MAX] };
+        let own = self.by_caller.get(&(caller.session, caller.user)).copied();
+        let of_user = self.by_user.get(&caller.user).copied().filter(|_| caller.user != 0);
+        let limits = [
+            ("a user in one lock session", own.unwrap_or(0), own_max),
+            ("a user", of_user.unwrap_or(0), LOCKS_PER_USER_MAX),
+            ("a file", self.locks.get(&file).map_or(0, Vec::len), LOCKS_PER_FILE_MAX),
+            ("a cluster", self.count, all_max),
+        ];
+        match limits.into_iter().find(|(_, count, limit)| count + more > *limit) {
+            Some((who, _, limit)) => {
+                Err(ErrorCode::TooLarge.because(format_args!("{who} has at most {limit} locks")))
+            }
+            None => Ok(()),
+        }
     }
 }
 
@@ -192,7 +263,8 @@ mod tests {
                     .all(|it| it == LockMode::None || [it, mode] == [LockMode::Shared; 2]);
             let lock =
                 Lock { mode, start: start as u64, last: *range.end() as u64, ..Lock::default() };
-            assert_eq!(sessions.lock(FileId(1), SessionId(who as u64 + 1), lock).is_ok(), is_free);
+            let request = Held { session: SessionId(who as u64 + 1), user: 0, lock };
+            assert_eq!(sessions.lock(FileId(1), request, 2).is_ok(), is_free);
             if is_free {
                 table[who][range].fill(mode)
             } else {

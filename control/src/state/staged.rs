@@ -18,7 +18,7 @@ pub(super) struct Contents<'a> {
 }
 
 fn not_attached(why: &str) -> Error {
-    ErrorCode::NotAttached.because(format_args!("the staged chunk was not attached: {why}"))
+    ErrorCode::NotAttached.because(format_args!("the chunk was not attached: {why}"))
 }
 
 /// The file with `chunk` as its only one.
@@ -110,7 +110,7 @@ impl State {
     }
 
     /// A request for a lease has the trash give way, or says why it cannot.
-    fn check_allowances(&self, under: FileId, growth: u64) -> Result<()> {
+    pub(super) fn check_allowances(&self, under: FileId, growth: u64) -> Result<()> {
         match self.allowances_over(under).iter().all(|it| it.excess(growth) == 0) {
             true => Ok(()),
             false => Err(not_attached("the trash of its quota is in the way")),

@@ -12,7 +12,7 @@ use super::{ROOT, State, keys};
 use crate::table::Table;
 
 impl State {
-    /// It reads the summary, the ring of replies and the open chunks, and nothing else.
+    /// It reads the summary, the ring of replies, the locks and the open chunks, and nothing else.
     pub fn from_table(table: Table) -> Result<Self> {
         let lacks = |what| ErrorCode::Corrupt.because(format_args!("it lacks {what}"));
         let stored = table.get(keys::SUMMARY).ok_or_else(|| lacks("its summary"))?;
@@ -46,6 +46,7 @@ impl State {
         state.node(ROOT).ok_or_else(|| lacks("the root"))?;
         (state.replies.count, state.replies.forgotten) = (summary.replies, summary.forgotten);
         state.index_replies();
+        state.load_locks();
         for handle in summary.open {
             let record = state.chunk(handle).ok_or_else(|| lacks("an open chunk"))?;
             state.note_open(handle, &record);
@@ -87,7 +88,7 @@ impl State {
             revoked: self.revoked.clone(),
             sessions: self.sessions.live.iter().copied().collect(),
             ended_sessions: self.sessions.ended.iter().copied().collect(),
-            locks: self.sessions.held().collect(),
+            locks: if self.level < 2 { self.sessions.held().collect() } else { Vec::new() },
             open: self.open.chunks.keys().copied().collect(),
             snapshots: self.snapshots.values().cloned().collect(),
             cuts: listed(&self.chores.cuts),

@@ -86,7 +86,7 @@ impl State {
         Ok(file)
     }
 
-    /// The open chunks for which a truncation, an extension or a punch would be refused.
+    /// The open chunks for which a truncation, an extension, a punch or a share would be refused.
     pub fn chunks_to_close(&self, action: &Action) -> Vec<ChunkHandle> {
         match *action {
             Action::Truncate(Truncate { file, size }) => self.open_beyond(file, size),
@@ -95,6 +95,10 @@ impl State {
             }
             Action::Change(Change::Punch { file, range }) => {
                 self.open_overlapping(file, range.start..range.end)
+            }
+            Action::Change(Change::Share { file, source, range }) => {
+                let ends = self.open_beyond(file, range.start);
+                [ends, self.open_overlapping(source, range.start..range.end)].concat()
             }
             _ => Vec::new(),
         }

@@ -20,14 +20,14 @@ fn demand(holds: bool, user: &User, path: &Path, what: &str) -> Result<()> {
 }
 
 /// Whether the user may give `node` these attributes.
-fn check_attributes(user: &User, node: &Node, given: &Attributes) -> Result<()> {
+fn check_attributes(user: &User, node: &Node, may_write: bool, given: &Attributes) -> Result<()> {
     // What a write does anyway: it moves the times, and takes the set-id bits away.
     let set_ids = SET_USER | SET_GROUP;
     let is_like_a_write = !(given.has_owner || given.has_group)
         && (given.are_now || !(given.has_modified || given.has_accessed))
         && (!given.has_mode
             || (given.mode | node.mode & set_ids) == node.mode && !node.is_directory());
-    let refused = if user.id == 0 || (is_like_a_write && node.allows(user, WRITE)) {
+    let refused = if user.id == 0 || (is_like_a_write && may_write) {
         return Ok(());
     } else if user.id != node.owner && *given != Attributes::default() {
         "change the attributes of what another owns"
@@ -51,7 +51,7 @@ fn claim(
     let kept = replaced.map(|old| old.group).filter(|group| user.groups.contains(group));
     let inherited = (directory.mode & SET_GROUP != 0).then_some(directory.group);
     let group = kept.or(inherited).or(user.groups.first().copied()).unwrap_or(directory.group);
-    check_attributes(user, &Node { owner: user.id, group, ..Node::default() }, given)?;
+    check_attributes(user, &Node { owner: user.id, group, ..Node::default() }, false, given)?;
     if !given.has_owner {
         (given.has_owner, given.owner) = (true, user.id);
     }
@@ -98,14 +98,18 @@ impl State {
                 let PathWalk { node, missing, .. } = self.approach(user, &path)?;
                 if missing == 1 || (missing > 1 && *parents) {
                     demand(
-                        !node.is_directory() || node.allows(user, WRITE),
+                        !node.is_directory() || self.allows(&node, user, WRITE),
                         user,
                         &path,
                         "write to its directory",
                     )?;
                     claim(user, &node, None, attributes)
                         .map_err(|why| path.error(why.code, why))?;
-                    let mode = if attributes.has_mode { attributes.mode } else { 0o755 };
+                    let (mode, umasked) = match attributes.has_mode {
+                        true => (attributes.mode, attributes.umasked),
+                        false => (0o755, 0o022),
+                    };
+                    attributes.umasked = umasked;
                     (attributes.has_mode, attributes.mode) = (true, mode | node.mode & SET_GROUP);
                 }
                 Ok(())
@@ -162,12 +166,13 @@ impl State {
                 demand(user.id == 0, user, &Path::parse(path)?, "set quotas")
             }
             Change::SetAttributes { node: NodeRef::Id(id), attributes } => {
-                check_attributes(user, &self.check_id(user, *id, 0)?, attributes)
+                self.check_change(user, &self.check_id(user, *id, 0)?, attributes)
             }
             Change::SetAttributes { node: NodeRef::Path(path), attributes } => {
                 let path = Path::parse(path)?;
                 match self.approach(user, &path)? {
-                    PathWalk { node, missing: 0, .. } => check_attributes(user, &node, attributes)
+                    PathWalk { node, missing: 0, .. } => self
+                        .check_change(user, &node, attributes)
                         .map_err(|why| path.error(why.code, why)),
                     _ => Ok(()),
                 }
@@ -180,7 +185,8 @@ impl State {
             }
             Change::Link { file, path } => {
                 let (node, path) = (self.check_id(user, *file, 0)?, Path::parse(path)?);
-                let may_link = node.is_controlled_by(user) || node.allows(user, READ | WRITE);
+                let may_link =
+                    node.is_controlled_by(user) || self.allows(&node, user, READ | WRITE);
                 demand(
                     may_link,
                     user,
@@ -190,6 +196,18 @@ impl State {
                 self.check_entry(user, &path).map(drop)
             }
             Change::SetExtended { node, .. } => self.check_any_kind(Some(user), node, WRITE),
+            Change::SetAcl { node, mode_cleared, .. } => {
+                self.vet_acl(user, node).map(|bits| *mode_cleared = bits)
+            }
+            Change::Share { file, source, .. } => {
+                self.check_id(user, *file, WRITE)?;
+                // Sharing seals the source's chunks, which only its owner may cause.
+                let is_own =
+                    self.check_id(user, *source, READ).is_ok_and(|it| it.is_controlled_by(user));
+                let foreign =
+                    || ErrorCode::NotAttached.because("only the owner may share a file's chunks");
+                if is_own { Ok(()) } else { Err(foreign()) }
+            }
             Change::BeginSession { .. } | Change::EndSession { .. } => Ok(()),
             Change::Lock { lock, .. } if lock.mode == LockMode::None => Ok(()),
             Change::Lock { file, .. } => self
@@ -212,12 +230,30 @@ impl State {
         }
     }
 
+    fn check_change(&self, user: &User, node: &Node, given: &Attributes) -> Result<()> {
+        check_attributes(user, node, self.allows(node, user, WRITE), given)
+    }
+
+    /// Returns the bits of the mode that setting an access list clears.
+    fn vet_acl(&self, user: &User, of: &NodeRef) -> Result<u16> {
+        self.check(Some(user), of, 0)?;
+        let (id, node) = self.look_up(of)?;
+        if !node.is_controlled_by(user) {
+            return Err(denial(
+                user,
+                format_args!("change the ACL of file {id}, which another owns"),
+            ));
+        }
+        Ok(if user.id == 0 || user.groups.contains(&node.group) { 0 } else { SET_GROUP })
+    }
+
     fn vet_move(&self, user: &User, from: &Path, to: &Path) -> Result<()> {
         let PathWalk { node, missing, .. } = self.check_entry(user, from)?;
         self.check_entry(user, to)?;
         let parent_of = |path: &Path| self.slot(path).ok().map(|it| it.parent);
         let stays = parent_of(from) == parent_of(to);
-        let may_move = missing > 0 || stays || !node.is_directory() || node.allows(user, WRITE);
+        let may_move =
+            missing > 0 || stays || !node.is_directory() || self.allows(&node, user, WRITE);
         demand(may_move, user, from, "move a directory without the right to write to it")
     }
 
@@ -231,7 +267,7 @@ impl State {
             _ => None,
         };
         if let Some(directory) = directory {
-            demand(directory.allows(user, WRITE), user, path, "write to its directory")?;
+            demand(self.allows(&directory, user, WRITE), user, path, "write to its directory")?;
             let is_guarded = at.missing == 0 && directory.mode & STICKY != 0;
             let owns_either = at.node.is_controlled_by(user) || directory.is_controlled_by(user);
             demand(
@@ -263,7 +299,7 @@ impl State {
         let (id, parent) = self.last_trashed(path, user.id)?;
         let parent = self.node(parent);
         let is_own = self.check_id(user, id, 0).is_ok()
-            && parent.is_none_or(|parent| parent.allows(user, WRITE));
+            && parent.is_none_or(|parent| self.allows(&parent, user, WRITE));
         if !is_own {
             return Err(path.not_in_trash());
         }

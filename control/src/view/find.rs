@@ -110,7 +110,8 @@ impl<'a> Walk<'a> {
         let path_bytes = self.path.len() + 1;
         let may_hold = self.levels.len() < self.pattern.depth_max;
         let is_open = |node: Node| {
-            node.is_directory() && self.user.is_none_or(|user| node.allows(user, READ | SEARCH))
+            node.is_directory()
+                && self.user.is_none_or(|user| self.state.allows(&node, user, READ | SEARCH))
         };
         let below = id.filter(|id| may_hold && self.state.node(*id).is_some_and(is_open));
         self.levels.extend(below.map(|id| Level { id, path_bytes, after: Bytes::new() }));

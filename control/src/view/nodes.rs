@@ -2,8 +2,8 @@
 
 use gfs_schema::limits::{LIST_ENTRIES_MAX, LOCATE_CHUNKS_MAX};
 use gfs_schema::master::{
-    Entry, Extended, ListCall, ListReply, ListTrashCall, ListTrashReply, LocateCall, LocateReply,
-    NodeInfo, NodeKind, NodeRef,
+    Acls, Entry, Extended, ListCall, ListReply, ListTrashCall, ListTrashReply, LocateCall,
+    LocateReply, NodeInfo, NodeKind, NodeRef,
 };
 use gfs_schema::{Error, ErrorCode, FileId, Result};
 use gfs_wire::token::Access;
@@ -69,6 +69,13 @@ impl View {
         let state = self.log.state();
         state.check_any_kind(visitor.user()?, &node, READ)?;
         Ok(state.extended(state.resolve_ref(&node)?))
+    }
+
+    pub async fn acls(&self, visitor: &Visitor, node: NodeRef) -> Result<Acls> {
+        self.log.confirm_for_read().await?;
+        let state = self.log.state();
+        state.check(visitor.user()?, &node, 0)?;
+        Ok(state.acls(&state.look_up(&node)?.1))
     }
 
     pub async fn list(&self, visitor: &Visitor, call: ListCall) -> Result<ListReply> {

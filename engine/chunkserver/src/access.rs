@@ -6,7 +6,7 @@ use gfs_schema::common::{Chunk, Voucher};
 use gfs_schema::master::Staged;
 use gfs_schema::{CredentialId, DiskId, ErrorCode, Result, Version};
 use gfs_wire::security::{Peer, Role, Security};
-use gfs_wire::token::{Access, Claim, Keyring, denied, names_disk};
+use gfs_wire::token::{Access, Claim, Keyring, denied, ticket_mark};
 
 enum Need {
     /// A token that gives this access, and states this of the chunk.
@@ -92,7 +92,7 @@ impl AccessControl {
         }
         if let Operation::Stage(_) = request.operation {
             let bytes: u64 = request.parts.iter().map(|part| u64::from(part.length)).sum();
-            if bytes > claim.span || !names_disk(&request.token, request.disk) {
+            if bytes > claim.span || ticket_mark(&request.token, request.disk).is_none() {
                 return Err(denied("the ticket is for fewer bytes, or for other disks"));
             }
         }

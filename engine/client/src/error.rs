@@ -143,7 +143,7 @@ impl From<gfs_schema::Error> for Error {
             Code::Corrupt => ErrorKind::Corrupt,
             Code::UnknownOutcome => ErrorKind::UnknownOutcome,
             Code::RolledBack => ErrorKind::ReadOnly,
-            Code::WrongCluster | Code::Other => ErrorKind::Other,
+            Code::WrongCluster | Code::NotAttached | Code::Other => ErrorKind::Other,
             _ => ErrorKind::Unavailable,
         };
         Self::new(kind, error.message)

@@ -262,18 +262,18 @@ impl File {
     /// Cuts the file, or extends it with zeros, after all that is queued.
     pub async fn set_len(&self, size: u64) -> Result<()> {
         self.check_end(size, 0)?;
-        self.reshape(Reshape::Truncate(size)).await
+        self.reshape(Reshape::Truncate(size)).await.map(drop)
     }
 
     /// As [`Self::set_len`], but a file that is longer keeps its size, whoever has made it so. It needs
     /// feature level 2.
     pub async fn extend_to(&self, size: u64) -> Result<()> {
         self.check_end(size, 0)?;
-        self.reshape(Reshape::Extend(size)).await
+        self.reshape(Reshape::Extend(size)).await.map(drop)
     }
 
-    pub(crate) async fn reshape(&self, how: Reshape) -> Result<()> {
-        PendingAppend(self.0.intake.reshape(how)?).await.map(drop)
+    pub(crate) async fn reshape(&self, how: Reshape) -> Result<u64> {
+        PendingAppend(self.0.intake.reshape(how)?).await
     }
 
     /// Waits until all that is queued is durable on every replica.
@@ -342,6 +342,16 @@ impl File {
             own_budget.charge_via(remote, bytes).await?,
             client_budget.charge_via(remote, bytes).await?,
         ])
+    }
+
+    /// A number that changes whenever the file's bytes do, as of the same moment as [`Self::size`]. A file
+    /// that is being written has none.
+    #[doc(hidden)]
+    pub async fn content_mark(&self) -> Result<Option<u64>> {
+        let layout = self.with_reader(|session, reader| async move {
+            reader.layout(&session, 0..u64::MAX).await
+        });
+        Ok(layout.await?.mark())
     }
 
     /// Runs `work` once this file's own mutations are settled and the reader knows of them.

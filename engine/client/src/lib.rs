@@ -23,6 +23,7 @@
 //! Whatever these pages show keeps working in later releases. What they hide is internal to gfs.
 #![warn(missing_docs)]
 
+mod acl;
 mod admin;
 pub mod blocking;
 mod budget;
@@ -46,6 +47,7 @@ pub mod records;
 mod remote;
 mod resolve;
 mod session;
+mod sharing;
 mod space;
 mod staging;
 mod trash;
@@ -79,8 +81,8 @@ pub mod cluster {
     pub use gfs_schema::cluster::{DiskInfo, DiskState};
     pub use gfs_schema::common::{Replica, User};
     pub use gfs_schema::master::{
-        CloneLimits, ClusterInfo, Condition, DiskStatus, JobStatus, Location, MasterStatus, Order,
-        Role, ServerStatus, Status,
+        Acl, Acls, CloneLimits, ClusterInfo, Condition, DiskStatus, Grant, JobStatus, Location,
+        MasterStatus, Order, Role, ServerStatus, Status,
     };
     pub use gfs_schema::{ChunkHandle, CredentialId, DiskId, MemberId, Version};
 }

@@ -226,9 +226,9 @@ impl Master {
         Ok(())
     }
 
-    /// Makes a change that stores a small file's bytes. It returns `None` if they need a lease instead,
+    /// Makes a change that gives a file bytes without a lease. It returns `None` if they need one,
     /// and no earlier attempt can land afterwards: a file never becomes tiny again, and the refusal of
-    /// a staged chunk is logged.
+    /// a staged or shared chunk is logged.
     pub async fn store(
         &self,
         sequence: u64,

@@ -73,6 +73,9 @@ pub struct Metadata {
     pub group: u32,
     /// The permission bits, up to `0o7777`.
     pub mode: u16,
+    /// Whether it has a POSIX ACL, for access or as a directory's default. The group's bits of
+    /// `mode` are then the mask of an access list.
+    pub has_acl: bool,
     /// When it was made.
     pub created: SystemTime,
     /// For a file, the time of its last write.
@@ -105,6 +108,7 @@ impl Metadata {
             owner: info.owner,
             group: info.group,
             mode: info.mode,
+            has_acl: info.has_acl,
             created: time(info.created_ns),
             modified: time(info.modified_ns) - Duration::from_nanos(info.modified_before_ns),
             accessed: time(info.accessed_ns) - Duration::from_nanos(info.accessed_before_ns),

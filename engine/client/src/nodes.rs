@@ -10,7 +10,7 @@ use gfs_schema::master::{
 };
 use gfs_schema::{FileId, SessionId};
 
-use crate::client::checked;
+use crate::client::{checked, named};
 use crate::{Attributes, Client, Error, ErrorKind, File, Lock, Metadata, NodeKind, Result};
 
 /// The path of `name` in the directory with this id, wherever that is. An empty name gives the
@@ -134,11 +134,12 @@ impl Client {
 
     /// As [`Self::set_attributes`]. The size in the result is as in a listing.
     pub async fn set_attributes_of(&self, id: FileId, attributes: Attributes) -> Result<Metadata> {
-        self.change(
-            &label(id),
-            Change::SetAttributes { node: NodeRef::Id(id), attributes: attributes.0 },
-        )
-        .await
+        let change = Change::SetAttributes { node: NodeRef::Id(id), attributes: attributes.0 };
+        let changed = self.remote.command(|session| async move {
+            session.master.change(change, session.deadline()).await
+        });
+        let info = changed.await.map_err(|error| named(error, &label(id)))?;
+        Ok(Metadata { size_is_exact: info.is_at_rest, ..Metadata::new(&info) })
     }
 
     /// All extended attributes of a node, in order of name.

@@ -39,6 +39,11 @@ impl OpenOptions {
     pub fn mode(self, mode: u16) -> Self {
         Self { attributes: self.attributes.mode(mode), ..self }
     }
+
+    /// As [`Attributes::umask`], for the mode that is set.
+    pub fn umask(self, umask: u16) -> Self {
+        Self { attributes: self.attributes.umask(umask), ..self }
+    }
 }
 
 /// How to remove. By default a file or an empty directory goes to the trash.
@@ -90,6 +95,12 @@ impl Attributes {
     /// Sets the permission bits, up to `0o7777`.
     pub fn mode(self, mode: u16) -> Self {
         Self(master::Attributes { has_mode: true, mode, ..self.0 })
+    }
+
+    /// Takes these bits from the mode that is set, unless the new node's directory has a default ACL.
+    pub fn umask(self, umask: u16) -> Self {
+        let (mode, umasked) = (self.0.mode & !umask, self.0.umasked | self.0.mode & umask);
+        Self(master::Attributes { mode, umasked, ..self.0 })
     }
 
     /// Sets the time of the last change. Times are kept within the years 1386 to 2554.

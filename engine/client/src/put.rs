@@ -9,7 +9,7 @@ use gfs_schema::master::{Change, NodeRef, Staged};
 
 use crate::client::{checked, named};
 use crate::resolve::LastLink;
-use crate::{Attributes, Client, ErrorKind, Result, staging};
+use crate::{Attributes, Client, Error, ErrorKind, Result, staging};
 
 fn last_link(replace: bool) -> LastLink {
     if replace { LastLink::Follow } else { LastLink::Keep }
@@ -49,7 +49,14 @@ impl Client {
             if self.store_small(path, data, replace, attributes).await? {
                 return Ok(());
             }
-            let draft = self.start_draft(path, last_link(replace), attributes).await?;
+            let draft = self.start_draft(path, last_link(replace), attributes).await;
+            let draft = draft.map_err(|error| match error.kind() {
+                // A draft does not know yet that it must replace nothing.
+                ErrorKind::IsADirectory if !replace => {
+                    named(Error::new(ErrorKind::AlreadyExists, "already exists"), path)
+                }
+                _ => error,
+            })?;
             // A write is refused after an earlier one has failed, and `flush` tells why that did.
             if let Err(refusal) = draft.write_at(0, data).await {
                 let cause = draft.flush().await.err().unwrap_or(refusal);

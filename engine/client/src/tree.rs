@@ -32,8 +32,9 @@ impl Client {
         attributes: Attributes,
     ) -> Result<()> {
         let path = path.as_ref();
+        let usual = Attributes::new().mode(0o777).umask(!PARENT_MODE);
         let is_one_step =
-            [Attributes::new(), Attributes::new().mode(PARENT_MODE)].contains(&attributes);
+            [Attributes::new(), Attributes::new().mode(PARENT_MODE), usual].contains(&attributes);
         if !self.follows_links(path) || (is_one_step && self.is_direct(path)) {
             let change = Change::MakeDirectory {
                 path: checked(path)?,

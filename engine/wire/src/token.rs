@@ -11,13 +11,13 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, Bytes};
 use gfs_host::{Instant, now};
 use gfs_schema::cluster::TokenKey;
-use gfs_schema::common::{Chunk, Voucher};
+use gfs_schema::common::{Chunk, Mark, Voucher};
 use gfs_schema::master::Staged;
 use gfs_schema::{ChunkHandle, CredentialId, DiskId, Error, ErrorCode, Result, Serial, Version};
 use ring::hmac;
 
-/// Six numbers and two bytes, then the span unless the first release signed it, then a ticket's disks,
-/// and then their HMAC-SHA256.
+/// Six numbers and two bytes, then the span unless the first release signed it, then a ticket's mark
+/// and disks, and then their HMAC-SHA256.
 const CLAIM_BYTES: usize = 6 * 8 + 2;
 const SIGNATURE_BYTES: usize = 32;
 const TOKEN_BYTES: usize = CLAIM_BYTES + SIGNATURE_BYTES;
@@ -97,11 +97,22 @@ impl Signer {
     }
 
     pub fn sign(&self, claim: Claim) -> Bytes {
-        self.sign_for(claim, &[], self.lifetime)
+        self.sign_with(claim, &[], self.lifetime)
     }
 
-    /// Signs a token that names these disks, and that lasts for at most `lifetime`.
-    pub fn sign_for(&self, claim: Claim, disks: &[DiskId], lifetime: Duration) -> Bytes {
+    /// Signs a ticket's token, which lasts for at most `lifetime`.
+    pub fn sign_ticket(
+        &self,
+        claim: Claim,
+        mark: Mark,
+        disks: &[DiskId],
+        lifetime: Duration,
+    ) -> Bytes {
+        let more = [mark.era, mark.index].into_iter().chain(disks.iter().map(|disk| disk.0));
+        self.sign_with(claim, &Vec::from_iter(more), lifetime)
+    }
+
+    fn sign_with(&self, claim: Claim, more: &[u64], lifetime: Duration) -> Bytes {
         let Claim { holder, chunk, access, span } = claim;
         let expires_ms = clock_ms() + self.lifetime.min(lifetime).as_millis() as u64;
         let mut token = Vec::with_capacity(TOKEN_BYTES + size_of::<u64>());
@@ -112,7 +123,7 @@ impl Signer {
         }
         token.extend([u8::from(chunk.closed), access as u8]);
         token.put_u64_le(span);
-        disks.iter().for_each(|disk| token.put_u64_le(disk.0));
+        more.iter().for_each(|number| token.put_u64_le(*number));
         token.extend_from_slice(hmac::sign(&self.key, &token).as_ref());
         token.into()
     }
@@ -128,10 +139,12 @@ fn vouched(disk: DiskId, chunk: &Staged) -> Vec<u8> {
     [disk.0, chunk.handle.0, chunk.length, chunk.checksum.into()].map(u64::to_le_bytes).concat()
 }
 
-/// Whether a token that has been verified names this disk.
-pub fn names_disk(token: &[u8], disk: DiskId) -> bool {
-    let disks = token.get(CLAIM_BYTES + size_of::<u64>()..token.len() - SIGNATURE_BYTES);
-    disks.unwrap_or_default().as_chunks().0.contains(&disk.0.to_le_bytes())
+/// The master's mark in a verified token, if that is a ticket's for this disk.
+pub fn ticket_mark(token: &[u8], disk: DiskId) -> Option<Mark> {
+    let more = token.get(CLAIM_BYTES + size_of::<u64>()..token.len() - SIGNATURE_BYTES)?;
+    let ([era, index], disks) = more.as_chunks().0.split_first_chunk()?;
+    let mark = Mark { era: u64::from_le_bytes(*era), index: u64::from_le_bytes(*index) };
+    disks.contains(&disk.0.to_le_bytes()).then_some(mark)
 }
 
 fn unheard() -> Error {

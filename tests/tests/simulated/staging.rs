@@ -337,12 +337,30 @@ fn a_dead_or_silent_server_costs_no_put_and_no_copy() {
                 }
                 client.put(format!("/{number}"), &pattern(number, SIZE)).await.unwrap();
             }
+            server.restart();
             for number in 0..12 {
                 await_whole(client, &format!("/{number}")).await;
                 assert_holds(client, &format!("/{number}"), &pattern(number, SIZE)).await;
             }
         });
     }
+}
+
+#[test]
+fn a_staged_chunk_shows_up_a_master_that_is_older_than_its_ticket() {
+    scenario(Layout::default(), async |cluster, client| {
+        let (master, folder) = (&cluster.master, cluster.master.drive(0).path);
+        client.put("/old", &[1; SIZE]).await.unwrap();
+        let old = master.machine.copy_out(&folder);
+        client.create_dir("/new").await.unwrap();
+        cluster.client().await.put("/new/f", &[2; SIZE]).await.unwrap();
+        master.kill();
+        master.machine.copy_in(&folder, &old);
+        master.start();
+        await_status(client, "it is held", |it| !it.alarms.is_empty() && !it.writable).await;
+        idle(30).await;
+        assert_eq!((events::count("chunk_staged"), stored(cluster)), (2, 6));
+    });
 }
 
 #[test]

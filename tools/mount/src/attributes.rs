@@ -18,7 +18,7 @@ use crate::open_file::OpenFile;
 use crate::pipeline::Pipeline;
 use crate::shared::{Shared, locked};
 
-/// Only `user.` attributes are stored. Other namespaces would need access rules of their own, and the
+/// Besides ACLs, only `user.` attributes are stored. Other namespaces would need access rules of their own, and the
 /// kernel asks for `security.capability` at every write.
 fn is_stored(attribute: &OsStr) -> bool {
     attribute.as_bytes().starts_with(b"user.")
@@ -27,7 +27,7 @@ fn is_stored(attribute: &OsStr) -> bool {
 impl Shared {
     /// Describes a node as the caller, or else as whoever has opened it. A descriptor may be passed to a
     /// user who cannot reach its directory. A caller who came by a path has already passed the master's checks.
-    async fn describe<T, F: Future<Output = Result<T>>>(
+    pub async fn describe<T, F: Future<Output = Result<T>>>(
         &self,
         context: &RequestContext,
         id: FileId,
@@ -112,7 +112,9 @@ impl Shared {
                 ]))
             };
             let found = self.change(context, Some(id), set).await?;
-            if !found.is_file() {
+            let has_pages = self.inodes.get(ino).is_some_and(|it| it.view().has_pages());
+            if !found.is_file() || (found.size_is_exact && changes.size.is_none() && !has_pages) {
+                self.handles.open_file(id).inspect(|it| it.note_attributes(&found));
                 self.inodes.get(ino).inspect(|it| it.view().observe(Stat::of(&found), asked));
                 return Ok(self.attribute_reply(ino, &found, self.change_request(context)));
             }

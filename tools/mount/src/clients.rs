@@ -11,8 +11,9 @@ use gfs_client::{Client, Config, ErrorKind, SessionId};
 use crate::convert::errno;
 use crate::process::Status;
 use crate::shared::locked;
+use crate::worker::Worker;
 
-/// Each client has a thread and its connections, so only this many are kept. One that is evicted lasts
+/// Each client has its connections and its memory, so only this many are kept. One that is evicted lasts
 /// while its files are open.
 const KEPT_MAX: usize = 32;
 const NOBODY: u32 = 65_534;
@@ -37,14 +38,15 @@ impl Caller {
 type Role = (Caller, SessionId);
 
 pub struct Clients {
+    worker: Worker,
     config: Config,
     /// The most recently used client comes first.
     kept: Mutex<VecDeque<(Role, Client)>>,
 }
 
 impl Clients {
-    pub fn new(config: Config) -> Self {
-        Self { config, kept: Mutex::default() }
+    pub fn new(worker: Worker, config: Config) -> Self {
+        Self { worker, config, kept: Mutex::default() }
     }
 
     pub fn deadline(&self) -> Duration {
@@ -79,7 +81,7 @@ impl Clients {
         // The kernel has checked the mode when the file was opened.
         let (config, began) = (config.with_owner_override(true), Instant::now());
         loop {
-            match Client::connect(config.clone()).await {
+            match self.worker.connect(config.clone()).await {
                 Err(error)
                     if error.kind() == ErrorKind::Unavailable
                         && began.elapsed() < config.deadline =>

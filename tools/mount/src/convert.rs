@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use fuser::asynchronous::SetAttr;
-use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, INodeNo, Mode, TimeOrNow};
 use gfs_client::{Attributes, Error, ErrorKind, Metadata, NodeKind};
 
 /// What programs are told to read and write at once.
@@ -90,6 +90,11 @@ pub fn file_attr(ino: INodeNo, found: &Metadata, chunk_bytes: u64) -> FileAttr {
         blksize: BLOCK_BYTES,
         flags: 0,
     }
+}
+
+/// Those of a new node.
+pub fn with_umask(mode: Mode, umask: Mode) -> Attributes {
+    Attributes::new().mode(mode.bits()).umask(umask.bits())
 }
 
 /// Converts all the changes but that of the size.

@@ -9,13 +9,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use fuser::asynchronous::*;
 use fuser::{
-    Errno, FallocateFlags, FileHandle, FileType, FopenFlags, Forget, INodeNo, InitFlags,
-    KernelConfig, LockOwner, LockType, Mode, OpenFlags, Owner, RenameFlags, Whence, WriteFlags,
-    XattrFlags,
+    CopyFileRangeFlags, Errno, FallocateFlags, FileHandle, FileType, FopenFlags, Forget, INodeNo,
+    InitFlags, KernelConfig, LockOwner, LockType, Mode, OpenFlags, Owner, RenameFlags, Whence,
+    WriteFlags, XattrFlags,
 };
-use gfs_client::{Bytes, ExtendedChange, LockMode, NewNode};
+use gfs_client::{Attributes, Bytes, ExtendedChange, LockMode, NewNode};
 
-use crate::convert::{errno, node_kind};
+use crate::convert::{errno, node_kind, with_umask};
 use crate::handle::Handle;
 use crate::interrupt::{poll_until_killed, unless_killed};
 use crate::kernel_view::Need;
@@ -24,7 +24,7 @@ use crate::locks::Locker;
 use crate::lookup::{confirm_name, look_up};
 use crate::names::New;
 use crate::shared::Shared;
-use crate::{holes, kernel_check, locks, space, unnamed};
+use crate::{acl, copying, holes, kept_pages, kernel_check, locks, space, unnamed};
 
 const WRITE_BYTES_MAX: u32 = 1 << 20;
 /// The most read-ahead and write-back requests that may be under way, over all files. It is high, so
@@ -51,7 +51,9 @@ impl AsyncFilesystem for Filesystem {
     async fn init(&self, config: &mut KernelConfig) -> io::Result<()> {
         let needed = InitFlags::FUSE_POSIX_LOCKS
             | InitFlags::FUSE_FLOCK_LOCKS
-            | InitFlags::FUSE_PARALLEL_DIROPS;
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK;
         config
             .add_capabilities(needed)
             .map_err(|missing| io::Error::other(format!("the kernel lacks {missing:?}")))?;
@@ -124,12 +126,12 @@ impl AsyncFilesystem for Filesystem {
         name: &OsStr,
         kind: FileType,
         mode: Mode,
-        _: Mode,
+        umask: Mode,
         device: u32,
         _: Owner,
     ) -> Result<EntryResponse> {
         let new = New::Plain(NewNode::Special(node_kind(kind), device));
-        self.0.make(context, (parent, name), new, mode).await
+        self.0.make(context, (parent, name), new, with_umask(mode, umask)).await
     }
 
     async fn mkdir(
@@ -138,10 +140,12 @@ impl AsyncFilesystem for Filesystem {
         parent: INodeNo,
         name: &OsStr,
         mode: Mode,
-        _: Mode,
+        umask: Mode,
         _: Owner,
     ) -> Result<EntryResponse> {
-        self.0.make(context, (parent, name), New::Plain(NewNode::Directory), mode).await
+        self.0
+            .make(context, (parent, name), New::Plain(NewNode::Directory), with_umask(mode, umask))
+            .await
     }
 
     async fn symlink(
@@ -153,7 +157,7 @@ impl AsyncFilesystem for Filesystem {
         _: Owner,
     ) -> Result<EntryResponse> {
         let link = New::Symlink(target.as_os_str().as_bytes().to_vec());
-        self.0.make(context, (parent, name), link, Mode::from_bits_truncate(0o777)).await
+        self.0.make(context, (parent, name), link, Attributes::new().mode(0o777)).await
     }
 
     async fn create(
@@ -162,12 +166,13 @@ impl AsyncFilesystem for Filesystem {
         parent: INodeNo,
         name: &OsStr,
         mode: Mode,
-        _: Mode,
+        umask: Mode,
         flags: OpenFlags,
         _: bool,
         _: Owner,
     ) -> Result<(EntryResponse, OpenResponse)> {
-        let (entry, handle) = self.0.create(context, (parent, name), mode, flags).await?;
+        let (entry, handle) =
+            self.0.create(context, (parent, name), with_umask(mode, umask), flags).await?;
         Ok((entry, open_reply(&handle)))
     }
 
@@ -176,12 +181,13 @@ impl AsyncFilesystem for Filesystem {
         context: &RequestContext,
         parent: INodeNo,
         mode: Mode,
-        _: Mode,
+        umask: Mode,
         flags: OpenFlags,
         _: bool,
         _: Owner,
     ) -> Result<(EntryResponse, OpenResponse)> {
-        let (entry, handle) = unnamed::open(&self.0, context, parent, mode, flags).await?;
+        let (entry, handle) =
+            unnamed::open(&self.0, context, parent, with_umask(mode, umask), flags).await?;
         Ok((entry, open_reply(&handle)))
     }
 
@@ -222,7 +228,7 @@ impl AsyncFilesystem for Filesystem {
         self.0.link(context, self.0.id(ino), (parent, name)).await
     }
 
-    /// A look-up has just fetched the size, unless names are cached. The kernel drops the file's pages itself.
+    /// A look-up has just fetched the size, unless names are cached.
     async fn open(
         &self,
         context: &RequestContext,
@@ -239,7 +245,13 @@ impl AsyncFilesystem for Filesystem {
             }
         };
         unless_killed(context, update).await?;
-        Ok(open_reply(&*Handle::open(&self.0, context, inode, flags)?))
+        let handle = Handle::open(&self.0, context, inode.clone(), flags)?;
+        // After a failure the kernel drops the pages, and a read reports the cause.
+        let keeps_pages = handle.is_cached_reader()
+            && unless_killed(context, kept_pages::may_keep(&self.0, &handle, &inode)).await
+                == Ok(true);
+        let mode = if keeps_pages { FopenFlags::FOPEN_KEEP_CACHE } else { handle.mode() };
+        Ok(OpenResponse::new(FileHandle(handle.number()), mode))
     }
 
     async fn read(
@@ -294,6 +306,26 @@ impl AsyncFilesystem for Filesystem {
     ) -> Result<()> {
         let range = offset..offset.saturating_add(length);
         holes::allocate(&self.0, context, self.0.handles.get(handle)?, range, how).await
+    }
+
+    async fn copy_file_range(
+        &self,
+        context: &RequestContext,
+        _: INodeNo,
+        source: FileHandle,
+        offset: u64,
+        _: INodeNo,
+        target: FileHandle,
+        target_offset: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+    ) -> Result<u64> {
+        // A chunk has the same offset in all its files.
+        if offset != target_offset {
+            return Err(Errno::EOPNOTSUPP);
+        }
+        let handles = (self.0.handles.get(source)?, self.0.handles.get(target)?);
+        copying::share(&self.0, context, handles, offset..offset.saturating_add(length)).await
     }
 
     async fn lseek(
@@ -445,11 +477,16 @@ impl AsyncFilesystem for Filesystem {
         ino: INodeNo,
         name: &OsStr,
     ) -> Result<Vec<u8>> {
-        self.0.extended(context, self.0.id(ino), name).await
+        match acl::Kind::named(name) {
+            Some(kind) => acl::get(&self.0, context, ino, kind).await,
+            None => self.0.extended(context, self.0.id(ino), name).await,
+        }
     }
 
     async fn listxattr(&self, context: &RequestContext, ino: INodeNo) -> Result<Vec<OsString>> {
-        self.0.extended_names(context, self.0.id(ino)).await
+        let mut names = self.0.extended_names(context, self.0.id(ino)).await?;
+        names.extend(acl::names(&self.0, context, ino).await?.into_iter().map(OsString::from));
+        Ok(names)
     }
 
     async fn setxattr(
@@ -460,6 +497,9 @@ impl AsyncFilesystem for Filesystem {
         value: &[u8],
         flags: XattrFlags,
     ) -> Result<()> {
+        if let Some(kind) = acl::Kind::named(name) {
+            return acl::set(&self.0, context, (ino, kind), Some(value)).await;
+        }
         let how: fn(&[u8]) -> ExtendedChange<'_> = match flags {
             XattrFlags::XATTR_CREATE => |value| ExtendedChange::Create(value),
             XattrFlags::XATTR_REPLACE => |value| ExtendedChange::Replace(value),
@@ -474,6 +514,9 @@ impl AsyncFilesystem for Filesystem {
         ino: INodeNo,
         name: &OsStr,
     ) -> Result<()> {
+        if let Some(kind) = acl::Kind::named(name) {
+            return acl::set(&self.0, context, (ino, kind), None).await;
+        }
         self.0.set_extended(context, self.0.id(ino), (name, &[]), |_| ExtendedChange::Remove).await
     }
 }

@@ -66,6 +66,9 @@ impl Handle {
         let is_cached = shared.uses_page_cache.load(SeqCst) && !appends;
         let (caller, opener) = (Caller::of(context), Status::of(context.pid()).process());
         let is_locked = locked(&shared.holders).session_of(id).is_some();
+        if is_writable {
+            inode.view().mark_pages(None);
+        }
         shared.handles.open(id, is_locked, |number, file| Self {
             number,
             file,
@@ -99,6 +102,10 @@ impl Handle {
 
     pub fn is_writable(&self) -> bool {
         self.is_writable
+    }
+
+    pub fn is_cached_reader(&self) -> bool {
+        self.is_cached && !self.is_writable
     }
 
     pub fn mode(&self) -> FopenFlags {

@@ -35,12 +35,23 @@ pub struct Stat {
     links: u32,
     owners: [u32; 2],
     times: [SystemTime; 3],
+    has_acl: bool,
+    has_chunks: bool,
 }
 
 impl Stat {
     pub fn of(found: &Metadata) -> Self {
         let Metadata { size, mode, links, owner, group, accessed, modified, changed, .. } = *found;
-        Self { size, mode, links, owners: [owner, group], times: [accessed, modified, changed] }
+        let (owners, times) = ([owner, group], [accessed, modified, changed]);
+        Self {
+            size,
+            mode,
+            links,
+            owners,
+            times,
+            has_acl: found.has_acl,
+            has_chunks: found.chunk_count > 0,
+        }
     }
 
     fn rights(self) -> Rights {
@@ -117,6 +128,8 @@ pub struct KernelView {
     /// The attributes that were asked for last, and when that was.
     latest: (Stat, Moment),
     has_pages: bool,
+    /// The state of the file that its pages are of, if they are kept between openings.
+    pages_mark: Option<(u64, Stat)>,
 }
 
 impl KernelView {
@@ -133,6 +146,7 @@ impl KernelView {
             invalidated: Moment::default(),
             latest: (stat, asked),
             has_pages: false,
+            pages_mark: None,
         }
     }
 
@@ -148,6 +162,14 @@ impl KernelView {
         self.latest.0.mode
     }
 
+    pub fn has_acl(&self) -> bool {
+        self.latest.0.has_acl
+    }
+
+    pub fn has_chunks(&self) -> bool {
+        self.latest.0.has_chunks
+    }
+
     pub fn is_latest(&self, stat: Stat) -> bool {
         self.latest.0 == stat
     }
@@ -161,9 +183,24 @@ impl KernelView {
     }
 
     /// A file counts as having pages from when one is filled until its last handle is closed. Any that are
-    /// left then do not matter, since the kernel drops them at the next opening.
+    /// left then do not matter, since the kernel drops them at the next opening, unless they are marked.
     pub fn set_has_pages(&mut self, has_pages: bool) {
-        self.has_pages = has_pages;
+        self.has_pages = has_pages || (self.has_pages && self.pages_mark.is_some());
+    }
+
+    /// A tiny file can get its old bytes and their mark back, so the attributes must agree too.
+    pub fn has_pages_of(&self, mark: u64) -> bool {
+        self.pages_mark == Some((mark, self.latest.0))
+    }
+
+    /// Records that no page is older than the file was when it had this mark.
+    pub fn mark_pages(&mut self, mark: Option<u64>) {
+        self.pages_mark = mark.map(|mark| (mark, self.latest.0));
+    }
+
+    /// As [`Self::observe`], for an answer whose size may be too low.
+    pub fn observe_rights(&mut self, stat: Stat, asked: Moment) {
+        self.observe(Stat { size: self.latest_size(), ..stat }, asked);
     }
 
     /// Records attributes from the cluster, which were `asked` for at that moment.
@@ -281,7 +318,15 @@ mod tests {
 
     fn owned_by(owner: u32) -> Stat {
         let times = [SystemTime::UNIX_EPOCH; 3];
-        Stat { size: 0, mode: 0o644, links: 1, owners: [owner, 0], times }
+        Stat {
+            size: 0,
+            mode: 0o644,
+            links: 1,
+            owners: [owner, 0],
+            times,
+            has_acl: false,
+            has_chunks: false,
+        }
     }
 
     fn reply(view: &mut KernelView, stat: Stat, thread: u32, moment: u64, is_change: bool) {

@@ -1,7 +1,7 @@
 //! `gfs mount`: FUSE over the public client. docs/mount.md is the manual. The Rust here is internal
 //! to gfs: no stability is promised.
 //!
-//! A [`Mount`] connects to the cluster, and becomes a [`Serving`] that answers the kernel on one thread.
+//! A [`Mount`] connects to the cluster, and becomes a [`Serving`] that answers the kernel on its `Worker`.
 //! `Filesystem` receives each request, and passes it on with the mount's `Shared` state:
 //!
 //! - `Inodes` has an `Inode` for each node that the kernel knows. Its `KernelView` is a state machine
@@ -16,10 +16,12 @@
 //! The kernel's write-back cache stays off, since it would choose the offsets of appends itself.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
+mod acl;
 mod attributes;
 mod cache;
 mod clients;
 mod convert;
+mod copying;
 mod directory_cache;
 mod fencing;
 mod file_entries;
@@ -30,6 +32,7 @@ mod holders;
 mod holes;
 mod inodes;
 mod interrupt;
+mod kept_pages;
 mod kernel;
 mod kernel_check;
 mod kernel_view;
@@ -47,6 +50,7 @@ mod shared;
 mod space;
 mod sqlite;
 mod unnamed;
+mod worker;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -58,13 +62,14 @@ use fuser::asynchronous::AsyncAdapter;
 use fuser::{MountOption, SessionACL, SessionUnmounter};
 use gfs_client::Config;
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
-use tokio::runtime::Runtime;
+use tokio::runtime::Handle;
 
 use filesystem::Filesystem;
 use kernel::Kernel;
 use kernel_check::Check;
 use process::Status;
 use shared::Shared;
+use worker::Worker;
 
 const READ_AHEAD_KIB: u32 = 1024;
 
@@ -123,7 +128,7 @@ pub struct Mount {
     point: PathBuf,
     options: Options,
     shared: Arc<Shared>,
-    runtime: Runtime,
+    runtime: Handle,
 }
 
 /// A mount that the kernel sends requests to.
@@ -131,7 +136,7 @@ pub struct Serving {
     kernel: JoinHandle<io::Result<()>>,
     unmounter: Option<SessionUnmounter>,
     shared: Arc<Shared>,
-    runtime: Runtime,
+    runtime: Handle,
 }
 
 fn about(point: &Path) -> impl Fn(io::Error) -> io::Error {
@@ -161,14 +166,9 @@ impl Mount {
     pub fn connect(config: Config, point: &Path, options: Options) -> io::Result<Self> {
         let point = usable_point(point).map_err(about(point))?;
         Kernel::check_access()?;
-        // One thread keeps the kernel's reads in order, which the client's read-ahead goes by. No
-        // request blocks it.
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(1)
-            .thread_name("gfs-mount")
-            .enable_time()
-            .build()?;
-        let shared = Arc::new(runtime.block_on(Shared::connect(config, &options))?);
+        let worker = Worker::start()?;
+        let runtime = worker.runtime().clone();
+        let shared = Arc::new(runtime.block_on(Shared::connect(worker, config, &options))?);
         runtime.spawn(session::keep_alive(shared.clone()));
         Ok(Self { point, options, shared, runtime })
     }
@@ -186,8 +186,7 @@ impl Mount {
             MountOption::DefaultPermissions,
         ]);
         let check = Check::prepare(shared.clone(), point.clone())?;
-        let adapter =
-            AsyncAdapter::with_runtime(Filesystem(shared.clone()), runtime.handle().clone());
+        let adapter = AsyncAdapter::with_runtime(Filesystem(shared.clone()), runtime.clone());
         let mut session = fuser::Session::new(adapter, &point, &settings).map_err(about(&point))?;
         let (kernel, device) = (Kernel::of(&session)?, device_of(&point)?);
         shared.kernel.get_or_init(|| kernel);

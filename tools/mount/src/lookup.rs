@@ -34,16 +34,17 @@ async fn answer(
 ) -> Result<EntryResponse> {
     let cached = shared.inodes.file_at(entry);
     let (path, request, began) = (shared.path(entry)?, shared.request(context), Instant::now());
-    let (mut found, asked) = match fetch(shared, &shared.client(context).await?, &path).await {
-        Err(refusal) if refusal == Errno::ENOENT && shared.caches_names() => {
-            shared.inodes.note_dropped(entry);
-            // The inode number 0 tells the kernel that it may cache the absence.
-            let (none, time) =
-                (shared.file_attr(INodeNo(0), &shared.root), shared.name_time(entry.1));
-            return Ok(EntryResponse::new(Duration::ZERO, time, none, Generation(0)));
-        }
-        fetched => fetched?,
-    };
+    let (mut found, asked) =
+        match fetch(shared, &shared.client(context).await?, &path, cached).await {
+            Err(refusal) if refusal == Errno::ENOENT && shared.caches_names() => {
+                shared.inodes.note_dropped(entry);
+                // The inode number 0 tells the kernel that it may cache the absence.
+                let (none, time) =
+                    (shared.file_attr(INodeNo(0), &shared.root), shared.name_time(entry.1));
+                return Ok(EntryResponse::new(Duration::ZERO, time, none, Generation(0)));
+            }
+            fetched => fetched?,
+        };
     let file = found.is_file().then_some(found.id);
     let may_repeat = shared.repeats.note_lookup(request.thread, file);
     if let Some(inode) = shared.inodes.find(entry, &found)
@@ -77,7 +78,7 @@ pub async fn confirm_name(
 ) -> Result<()> {
     let (client, ino) = (shared.client(context).await?, inode.number());
     let (parent, name) = shared.inodes.entry_of(ino).ok_or(Errno::ESTALE)?;
-    match fetch(shared, &client, &shared.path((parent, &name))?).await {
+    match fetch(shared, &client, &shared.path((parent, &name))?, Some(ino)).await {
         Ok((found, asked)) if found.id == shared.id(ino) => {
             shared.observe(&inode, &found, asked).await?;
             shared.update_kernel(inode, Need::Size).await
@@ -89,14 +90,22 @@ pub async fn confirm_name(
 }
 
 /// As [`Shared::fetch`], by path. Only the answer tells which file's writes to wait for, so it asks a
-/// second time if that file may have had any under way.
-async fn fetch(shared: &Shared, client: &Client, path: &[u8]) -> Result<(Metadata, Moment)> {
+/// second time, unless it finds the `expected` file or can tell otherwise that none were under way.
+async fn fetch(
+    shared: &Shared,
+    client: &Client,
+    path: &[u8],
+    expected: Option<INodeNo>,
+) -> Result<(Metadata, Moment)> {
     let (closed_writers, asked) = (shared.handles.closed_writers(), shared.inodes.now());
+    let at_rest = expected
+        .map(|ino| shared.id(ino))
+        .filter(|id| shared.handles.open_file(*id).is_none_or(|file| !file.has_queued_writes()));
     let found = client.stat(path).await.map_err(errno)?;
     let file = shared.handles.open_file(found.id).inspect(|it| it.note_attributes(&found));
     let may_be_old = file.is_some_and(|it| it.was_written())
         || shared.handles.closed_writers() != closed_writers;
-    if found.is_file() && may_be_old {
+    if found.is_file() && may_be_old && at_rest != Some(found.id) {
         shared.fetch(client, found.id).await
     } else {
         Ok((found, asked))

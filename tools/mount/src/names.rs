@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fuser::asynchronous::{EntryResponse, RequestContext, Result};
-use fuser::{Errno, Mode, OpenFlags, RenameFlags};
+use fuser::{Errno, OpenFlags, RenameFlags};
 use gfs_client::{Attributes, Client, Error, ErrorKind, FileId, Metadata, NewNode};
 
 use crate::convert::{errno, errno_but};
@@ -31,7 +31,7 @@ impl Shared {
         context: &RequestContext,
         entry: Entry<'_>,
         new: New,
-        mode: Mode,
+        attributes: Attributes,
     ) -> Result<Metadata> {
         let (path, directory, maker) = (self.path(entry)?, self.id(entry.0), context.uid());
         let make = move |shared: Arc<Self>, client: Client| async move {
@@ -40,7 +40,7 @@ impl Shared {
                 New::Symlink(target) => NewNode::Symlink(target),
             };
             let change = shared.directories.change();
-            let made = client.make(path, new, Attributes::new().mode(mode.bits())).await;
+            let made = client.make(path, new, attributes).await;
             let made = made.map_err(errno_of_placing)?;
             if made.is_file() {
                 change.made_file(directory, &made, maker);
@@ -55,9 +55,9 @@ impl Shared {
         context: &RequestContext,
         entry: Entry<'_>,
         new: New,
-        mode: Mode,
+        attributes: Attributes,
     ) -> Result<EntryResponse> {
-        let made = self.make_node(context, entry, new, mode).await?;
+        let made = self.make_node(context, entry, new, attributes).await?;
         Ok(self.entry_reply(entry, &made, self.change_request(context)).0)
     }
 
@@ -65,14 +65,14 @@ impl Shared {
         self: &Arc<Self>,
         context: &RequestContext,
         entry: Entry<'_>,
-        mode: Mode,
+        attributes: Attributes,
         flags: OpenFlags,
     ) -> Result<(EntryResponse, Arc<Handle>)> {
         let is_exclusive = flags.0 & libc::O_EXCL != 0;
         // A cached absence may be old, so whatever has the name by now must be opened as any other node.
         let new =
             if is_exclusive || self.caches_names() { NewNode::File } else { NewNode::FileIfAbsent };
-        let mut found = match self.make_node(context, entry, New::Plain(new), mode).await {
+        let mut found = match self.make_node(context, entry, New::Plain(new), attributes).await {
             Err(refusal) if refusal == Errno::EEXIST && !is_exclusive => return Err(Errno::ESTALE),
             made => made?,
         };

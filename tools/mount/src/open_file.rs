@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use fuser::asynchronous::Result;
+use futures::FutureExt;
 use gfs_client::{FileId, Metadata, SessionId};
 
 use crate::clients::Caller;
@@ -90,6 +91,10 @@ impl OpenFile {
 
     pub fn was_written(&self) -> bool {
         self.writer().is_some()
+    }
+
+    pub fn has_queued_writes(&self) -> bool {
+        self.writer().is_some_and(|it| it.file().flush().now_or_never().is_none())
     }
 
     /// Whether its latest writes were made under a lock session.

@@ -30,6 +30,7 @@ use crate::repeats::Repeats;
 use crate::session::Session;
 use crate::sqlite::{self, Claims};
 use crate::unnamed::UnnamedFiles;
+use crate::worker::Worker;
 
 pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -68,9 +69,9 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub async fn connect(config: Config, options: &Options) -> io::Result<Self> {
+    pub async fn connect(worker: Worker, config: Config, options: &Options) -> io::Result<Self> {
         let root = &options.root;
-        let client = Client::connect(config.clone()).await?;
+        let client = worker.connect(config.clone()).await?;
         let found = client.stat(root).await?;
         if !found.is_dir() {
             return Err(io::Error::other(format!(
@@ -81,7 +82,7 @@ impl Shared {
         Ok(Self {
             chunk_bytes: client.chunk_bytes(),
             unnamed: UnnamedFiles::default(),
-            clients: Clients::new(config),
+            clients: Clients::new(worker, config),
             session: Session::begin(client).await?,
             inodes: Inodes::new(found.id),
             root: found,

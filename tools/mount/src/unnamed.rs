@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::sync::{Arc, Mutex};
 
 use fuser::asynchronous::{EntryResponse, RequestContext, Result};
-use fuser::{INodeNo, Mode, OpenFlags};
+use fuser::{INodeNo, OpenFlags};
 use gfs_client::{Attributes, Client, ErrorKind, FileId, SessionId};
 
 use crate::clients::Caller;
@@ -27,10 +27,10 @@ pub async fn open(
     shared: &Arc<Shared>,
     context: &RequestContext,
     parent: INodeNo,
-    mode: Mode,
+    attributes: Attributes,
     flags: OpenFlags,
 ) -> Result<(EntryResponse, Arc<Handle>)> {
-    let (directory, attributes) = (shared.id(parent), Attributes::new().mode(mode.bits()));
+    let directory = shared.id(parent);
     let make = |_, client: Client| async move {
         client.make_draft(directory, attributes).await.map_err(errno_of_level_2)
     };

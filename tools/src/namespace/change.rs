@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use gfs_client::blocking::Client;
-use gfs_client::{Attributes, Metadata, NewNode};
+use gfs_client::{Metadata, NewNode};
 use gfs_schema::limits::GOAL_MAX;
 
 use crate::failure::each;
@@ -39,7 +39,7 @@ pub struct Mkdir {
 
 impl Mkdir {
     pub fn run(self, client: &Client) -> Result<()> {
-        let attributes = Attributes::new().mode(umask::apply(umask::NEW_DIRECTORY));
+        let attributes = umask::attributes(umask::NEW_DIRECTORY);
         each(&self.paths, |path| match self.parents {
             true => Ok(client.create_dir_all_with(path.tidy(), attributes)?),
             false => Ok(client.make(path.tidy(), NewNode::Directory, attributes).map(drop)?),

@@ -69,7 +69,7 @@ fn download(
 }
 
 fn open_or_create(client: &Client, path: &GfsPath) -> Result<File> {
-    let options = OpenOptions::new().create(true).mode(umask::apply(umask::NEW_FILE));
+    let options = OpenOptions::new().create(true).mode(umask::NEW_FILE as u16).umask(umask::bits());
     Ok(client.open_with(path, options)?)
 }
 

@@ -95,7 +95,7 @@ impl Copy<'_> {
         let Self { client, path, old, progress } = self;
         let attributes = match old {
             Some(old) if old.is_file() => Attributes::new(),
-            _ => Attributes::new().mode(umask::apply(mode)),
+            _ => umask::attributes(mode),
         };
         let (mut start, small_bytes_max) = (Vec::new(), client.as_async().staged_bytes_max());
         source

@@ -84,7 +84,10 @@ fn prepare_top(client: &Client, top: &GfsPath) -> Result<Place> {
         }
         ensure!(if_found(client.look_up(top, false))?.is_none(), "{top}: not a directory");
         let usual = umask::apply(umask::NEW_DIRECTORY) | OWNER_RIGHTS as u16;
-        client.create_dir_all_with(top.parent(), Attributes::new().mode(usual))?;
+        client.create_dir_all_with(
+            top.parent(),
+            umask::attributes(umask::NEW_DIRECTORY).mode(usual),
+        )?;
     }
     Place::resolve(client, top)
 }
@@ -124,21 +127,21 @@ impl Tree<'_> {
     fn make_directory(&mut self, place: &Place, source_mode: u32) -> Result<(Metadata, bool)> {
         let (client, rights) = (self.client, OWNER_RIGHTS as u16);
         let wanted = umask::apply(source_mode & COPIED_OF_DIRECTORY);
-        let (copy, is_new) =
-            match client.make(place, NewNode::Directory, Attributes::new().mode(wanted)) {
-                Ok(copy) => (copy, true),
-                Err(error) => {
-                    let may_exist = matches!(
-                        error.kind(),
-                        ErrorKind::AlreadyExists | ErrorKind::PermissionDenied
-                    );
-                    let found =
-                        if may_exist { if_found(client.look_up(place, false))? } else { None };
-                    let found = found.ok_or(error)?;
-                    ensure!(found.is_dir(), "{}: not a directory", place.path());
-                    (found, false)
-                }
-            };
+        let (copy, is_new) = match client.make(
+            place,
+            NewNode::Directory,
+            umask::attributes(source_mode & COPIED_OF_DIRECTORY),
+        ) {
+            Ok(copy) => (copy, true),
+            Err(error) => {
+                let may_exist =
+                    matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::PermissionDenied);
+                let found = if may_exist { if_found(client.look_up(place, false))? } else { None };
+                let found = found.ok_or(error)?;
+                ensure!(found.is_dir(), "{}: not a directory", place.path());
+                (found, false)
+            }
+        };
         // A directory that was there is opened up only if an earlier copy may have closed it.
         if [copy.mode, wanted].iter().all(|mode| mode & rights != rights) {
             client.set_attributes_of(copy.id, Attributes::new().mode(copy.mode | rights))?;

@@ -73,6 +73,8 @@ impl Recount {
             return (node.weight(), state.writable_under(id).collect());
         }
         assert_eq!(node.has_extended, !state.extended(id).is_empty());
+        assert_eq!(node.info(id).has_acl, state.acls(&node) != Default::default());
+        self.keys += usize::from(node.info(id).has_acl);
         self.keys += usize::from(node.has_extended) + usize::from(node.other_names > 0);
         let directories = state.children(id, b"").filter(|(_, it)| state.known(*it).is_directory());
         assert!(!whole || directories.count() == node.subdirectories as usize);

@@ -6,7 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 use gfs_schema::common::Range;
 use gfs_schema::log::*;
-use gfs_schema::master::{Attributes, Change, Extended, ExtendedChange, NodeKind, NodeRef, Quota};
+use gfs_schema::master::{
+    Acl, Acls, Attributes, Change, Extended, ExtendedChange, Grant, NodeKind, NodeRef, Quota,
+};
 use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Retry, Serial};
 
 use super::audit::{audit, nodes};
@@ -16,8 +18,8 @@ use crate::state::{
     Applied, ChunkRecord, DRAFT_KEEP_MS, Extent, Node, Overlong, ROOT, State, keys,
 };
 
-/// Each node of a tree by its path from the top, with its bytes.
-type Picture = BTreeMap<Vec<u8>, (Node, Vec<u8>)>;
+/// Each node of a tree by its path from the top, with its bytes and its ACLs.
+type Picture = BTreeMap<Vec<u8>, (Node, (Vec<u8>, Acls))>;
 
 struct World {
     dice: Rng,
@@ -53,7 +55,7 @@ impl World {
         let chunked = facts.contents.keys().filter(|it| facts.nodes[it].chunk_count > 0);
         let file = dice.choice(chunked.copied().collect::<Vec<_>>()).unwrap_or(id);
         let shared = state.overlong(Overlong::Record, ChunkHandle::NONE).next();
-        Action::Change(match (dice.u8(..13), shared) {
+        Action::Change(match (dice.u8(..18), shared) {
             (_, Some(handle)) if dice.bool() => {
                 let span = state.span_needed(handle, &facts.chunks[&handle]);
                 return Action::CutShared(CutSpan { handle, span });
@@ -65,6 +67,25 @@ impl World {
             }
             (3 | 4, _) => {
                 Change::Exchange { path: bytes(&any_path(dice)), other: bytes(&any_path(dice)) }
+            }
+            (13 | 14, _) => {
+                let users = vec![Grant { id: dice.u32(..), rights: 5 }];
+                let acl = Acl { mode: 0o750, has_mask: true, users, ..Acl::default() };
+                let acl = dice
+                    .choice([None, Some(Acl::default()), Some(acl.clone()), Some(acl)])
+                    .unwrap();
+                Change::SetAcl {
+                    node: NodeRef::Id(id),
+                    is_default: dice.bool(),
+                    acl,
+                    mode_cleared: 0,
+                }
+            }
+            (15..18, _) => {
+                let target = dice.choice(facts.contents.keys()).copied().unwrap_or(id);
+                let end = state.size(file).saturating_sub(dice.u64(..2) * dice.u64(..CHUNK_BYTES));
+                let range = Range { start: state.size(target), end };
+                Change::Share { file: target, source: file, range }
             }
             (5, _) => Change::Extend { file, size: dice.u64(..state.size(file) + CHUNK_BYTES) },
             (6 | 7, _) => {
@@ -193,7 +214,9 @@ impl World {
     fn picture(&self, id: FileId) -> Picture {
         let state = &self.driver.state;
         let node = Node { parent: FileId::NONE, chunk_count: 0, other_names: 0, ..state.known(id) };
-        let mut picture = Picture::from([(Vec::new(), (node, self.read(id)))]);
+        let (contents, node) =
+            ((self.read(id), state.acls(&node)), Node { acl: Default::default(), ..node });
+        let mut picture = Picture::from([(Vec::new(), (node, contents))]);
         for (name, child) in state.children(id, b"") {
             let inside = self.picture(child).into_iter();
             picture.extend(inside.map(|(path, it)| ([b"/", &name[..], &path[..]].concat(), it)));
@@ -276,6 +299,9 @@ fn check_contents(done: Option<&Action>, before: &Facts, after: &Facts) {
                     }
                 }
             }
+            Some(Action::Change(Change::Share { file, source, range })) if file == id => {
+                expected.extend(&before.contents[source][range.start as usize..range.end as usize]);
+            }
             Some(Action::AddChunk(add)) if add.file == *id => {
                 expected.resize(expected.len().max(add.start as usize), 0)
             }
@@ -335,7 +361,7 @@ impl Drop for Step<'_> {
 #[test]
 fn random_commands_change_all_or_nothing_and_never_another_file() {
     // All kinds but those about disks, sessions, orders and levels. Each change of level 2 is a kind.
-    play_seeds(Driver::new, 18);
+    play_seeds(Driver::new, 20);
 }
 
 /// Until the level is raised, an older master applies the same log, and must reach the same state.

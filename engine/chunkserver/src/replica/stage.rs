@@ -12,6 +12,7 @@ use gfs_schema::master::Staged;
 use gfs_schema::replica::{LastBatch, ReplicaState};
 use gfs_schema::{ErrorCode, Payload, Result, Serial, Version};
 use gfs_store::Change;
+use gfs_wire::token::ticket_mark;
 use gfs_wire::{Peers, unexpected};
 
 use super::push::is_short;
@@ -78,13 +79,19 @@ impl Stager {
             },
             ..ReplicaState::default()
         };
-        let volume = self.volumes.of(key)?;
+        let (volume, mark) =
+            (self.volumes.of(key)?, ticket_mark(token, key.disk).unwrap_or_default());
         let stored = volume.serve(key, async {
             let guard = volume.store().exclusive(key.handle).await;
             match guard.replica() {
                 None => {
                     guard
-                        .update(Change { state, writes: vec![(0, data)], ..Change::default() })
+                        .update(Change {
+                            state,
+                            mark,
+                            writes: vec![(0, data)],
+                            ..Change::default()
+                        })
                         .await
                 }
                 Some(first) if first.state == state => Ok(()),

@@ -32,6 +32,8 @@ pub enum Reshape {
     Truncate(u64),
     Extend(u64),
     Punch(std::ops::Range<u64>),
+    /// Takes this range from the other file. Its outcome is the range's length, or 0 if that is refused.
+    Share(gfs_schema::FileId, std::ops::Range<u64>),
 }
 
 #[derive(Debug)]

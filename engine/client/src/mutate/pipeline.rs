@@ -114,9 +114,9 @@ pub async fn run(session: Rc<Session>, file: FileId, limits: Limits, intake: Arc
                 let outcome = reshape(&session, file, how).await;
                 pipeline.small.note_reshape(empties && outcome.is_ok());
                 match outcome {
-                    Ok(()) => {
+                    Ok(length) => {
                         intake.succeed(ticket);
-                        gfs_host::reply(waiter, Ok(0));
+                        gfs_host::reply(waiter, Ok(length));
                     }
                     Err(error) => intake.fail(Vec::new(), Some(waiter), error),
                 }
@@ -130,16 +130,24 @@ pub async fn run(session: Rc<Session>, file: FileId, limits: Limits, intake: Arc
     pipeline.leases.release_all().await;
 }
 
-async fn reshape(session: &Session, file: FileId, how: Reshape) -> crate::Result<()> {
+async fn reshape(session: &Session, file: FileId, how: Reshape) -> crate::Result<u64> {
     voiding::settle_doubts(session, file).await?;
     let change = match how {
         Reshape::Truncate(size) => {
-            return session.master.truncate(file, size, session.deadline()).await;
+            return session.master.truncate(file, size, session.deadline()).await.map(|()| 0);
+        }
+        Reshape::Share(..) if !session.master.has_level(2) => return Ok(0),
+        Reshape::Share(source, it) => {
+            let share =
+                Change::Share { file, source, range: Range { start: it.start, end: it.end } };
+            let master = &session.master;
+            let reply = master.store(master.next_sequence(), share, session.deadline()).await?;
+            return Ok(reply.map_or(0, |_| it.end - it.start));
         }
         Reshape::Extend(size) => Change::Extend { file, size },
         Reshape::Punch(it) => Change::Punch { file, range: Range { start: it.start, end: it.end } },
     };
-    session.master.change(change, session.deadline()).await.map(drop)
+    session.master.change(change, session.deadline()).await.map(|_| 0)
 }
 
 impl Pipeline {

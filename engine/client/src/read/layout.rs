@@ -1,12 +1,13 @@
 //! Which chunks a file had at one moment, to tell later what has happened to its bytes.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::ops::Range;
 
 use bytes::Bytes;
 use gfs_schema::master::Location;
 use gfs_schema::{ChunkHandle, Serial};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Hash)]
 pub struct Layout {
     pub(super) size: u64,
     pub(super) truncations: u64,
@@ -17,7 +18,7 @@ pub struct Layout {
     pub(super) chunks: Vec<Placed>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Placed {
     span: Range<u64>,
     handle: ChunkHandle,
@@ -33,6 +34,13 @@ impl Placed {
 }
 
 impl Layout {
+    /// A digest that each change of the bytes alters, since it gives their chunk a new serial. The serial of
+    /// an open chunk is not known.
+    pub fn mark(&self) -> Option<u64> {
+        let is_closed = self.chunks.iter().all(|chunk| chunk.last.is_some());
+        is_closed.then(|| BuildHasherDefault::<DefaultHasher>::default().hash_one(self))
+    }
+
     fn chunk_at(&self, start: u64) -> Option<&Placed> {
         let index = self.chunks.binary_search_by_key(&start, |chunk| chunk.span.start);
         index.ok().map(|index| &self.chunks[index])

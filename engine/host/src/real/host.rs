@@ -44,17 +44,27 @@ pub fn run(backend: Backend, main: LocalBoxFuture<'_, ()>) {
 }
 
 pub fn spawn_thread(name: &str, core: Option<usize>, main: ThreadMain) -> io::Result<()> {
+    let start = move || {
+        process::pin_thread(core);
+        probe::start()
+    };
+    spawn_thread_with(name, start, main)
+}
+
+/// `start` makes the back end, on the new thread.
+pub fn spawn_thread_with(
+    name: &str,
+    start: impl FnOnce() -> io::Result<Backend> + Send + 'static,
+    main: ThreadMain,
+) -> io::Result<()> {
     let (sender, started) = mpsc::sync_channel(1);
     let report = move |outcome| sender.send(outcome).expect("the starting thread waits for this");
-    let body = move || {
-        process::pin_thread(core);
-        match probe::start() {
-            Ok(backend) => {
-                report(Ok(()));
-                run(backend, Box::pin(async { main().await }));
-            }
-            Err(error) => report(Err(error)),
+    let body = move || match start() {
+        Ok(backend) => {
+            report(Ok(()));
+            run(backend, Box::pin(async { main().await }));
         }
+        Err(error) => report(Err(error)),
     };
     let thread = std::thread::Builder::new().name(name.to_owned()).stack_size(STACK_BYTES);
     thread.spawn(|| process::abort_on_panic(body))?;

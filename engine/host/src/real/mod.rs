@@ -40,3 +40,18 @@ pub fn run<F: Future>(main: F) -> io::Result<F::Output> {
 pub fn spawn_thread(name: &str, main: ThreadMain) -> io::Result<()> {
     host::spawn_thread(name, None, main)
 }
+
+/// Like [`spawn_thread`], but the thread also runs the tasks of `runtime`, which must be one for the current
+/// thread with all its drivers. Its files go to the disk threads.
+#[cfg(feature = "on-tokio")]
+pub fn spawn_thread_on_tokio(
+    name: &str,
+    runtime: tokio::runtime::Runtime,
+    main: ThreadMain,
+) -> io::Result<()> {
+    let start = || {
+        let (runtime, wakeup) = (runtime::Runtime::Tokio(runtime), wakeup::descriptor()?);
+        Ok(probe::Backend { name: "epoll", runtime, wakeup, ring: None })
+    };
+    host::spawn_thread_with(name, start, main)
+}

@@ -1,5 +1,5 @@
 //! The library in which a thread sleeps, and which keeps its timers and watches its descriptors:
-//! monoio, or with the cargo feature of that name, glommio.
+//! monoio, or with the cargo feature of that name, glommio. A thread that must run tokio's tasks too sleeps in tokio.
 #![allow(unsafe_code)]
 
 use std::io;
@@ -16,7 +16,14 @@ thread_local! {
     static ON_GLOMMIO: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
 }
 
+#[cfg(feature = "on-tokio")]
+thread_local! {
+    static ON_TOKIO: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
 pub enum Runtime {
+    #[cfg(feature = "on-tokio")]
+    Tokio(tokio::runtime::Runtime),
     Monoio(Box<FusionRuntime<TimeDriver<IoUringDriver>, TimeDriver<LegacyDriver>>>),
     #[cfg(feature = "glommio")]
     Glommio(glommio::LocalExecutor),
@@ -51,6 +58,12 @@ impl Runtime {
     pub fn block_on<F: Future>(self, main: F) -> F::Output {
         match self {
             Self::Monoio(mut runtime) => runtime.block_on(main),
+            #[cfg(feature = "on-tokio")]
+            Self::Tokio(runtime) => {
+                ON_TOKIO.set(true);
+                // The executor ends its own turns, so it needs no budget of tokio's.
+                runtime.block_on(tokio::task::unconstrained(main))
+            }
             #[cfg(feature = "glommio")]
             Self::Glommio(executor) => {
                 ON_GLOMMIO.set(true);
@@ -67,6 +80,10 @@ pub async fn sleep(span: Duration) {
     if ON_GLOMMIO.get() {
         return glommio::timer::sleep(span).await;
     }
+    #[cfg(feature = "on-tokio")]
+    if ON_TOKIO.get() {
+        return tokio::time::sleep(span).await;
+    }
     monoio::time::sleep(span).await;
 }
 
@@ -74,6 +91,9 @@ pub async fn sleep(span: Duration) {
 pub enum Watched {
     /// monoio has no type for a bare descriptor, but this one assumes nothing about its own.
     Monoio(monoio::net::UnixStream),
+    /// Each wait uses up an event, so the caller must then read or write until the descriptor has no more.
+    #[cfg(feature = "on-tokio")]
+    Tokio(tokio::io::unix::AsyncFd<OwnedFd>),
     #[cfg(feature = "glommio")]
     Glommio(glommio::io::PollableFd<OwnedFd>),
 }
@@ -84,12 +104,19 @@ impl Watched {
         if ON_GLOMMIO.get() {
             return Ok(Self::Glommio(glommio::io::PollableFd::new(descriptor)?));
         }
+        #[cfg(feature = "on-tokio")]
+        if ON_TOKIO.get() {
+            // SAFETY: an `OwnedFd` keeps one descriptor open for as long as it lives.
+            return Ok(Self::Tokio(unsafe { tokio::io::unix::AsyncFd::register(descriptor) }?));
+        }
         monoio::net::UnixStream::from_std(descriptor.into()).map(Self::Monoio)
     }
 
     pub async fn readable(&self) -> io::Result<()> {
         match self {
             Self::Monoio(stream) => stream.readable(false).await,
+            #[cfg(feature = "on-tokio")]
+            Self::Tokio(descriptor) => descriptor.readable().await.map(|mut it| it.clear_ready()),
             #[cfg(feature = "glommio")]
             Self::Glommio(descriptor) => Ok(descriptor.readable().await?),
         }
@@ -98,6 +125,8 @@ impl Watched {
     pub async fn writable(&self) -> io::Result<()> {
         match self {
             Self::Monoio(stream) => stream.writable(false).await,
+            #[cfg(feature = "on-tokio")]
+            Self::Tokio(descriptor) => descriptor.writable().await.map(|mut it| it.clear_ready()),
             #[cfg(feature = "glommio")]
             Self::Glommio(descriptor) => Ok(descriptor.writable().await?),
         }
@@ -109,6 +138,8 @@ impl AsFd for Watched {
         match self {
             // SAFETY: the stream owns the descriptor, and keeps it open while it is borrowed.
             Self::Monoio(stream) => unsafe { BorrowedFd::borrow_raw(stream.as_raw_fd()) },
+            #[cfg(feature = "on-tokio")]
+            Self::Tokio(descriptor) => descriptor.get_ref().as_fd(),
             #[cfg(feature = "glommio")]
             Self::Glommio(descriptor) => descriptor.get_ref().as_fd(),
         }

@@ -56,6 +56,12 @@ def _with_mode(mode: int) -> Struct:
     return {"hasMode": True, "mode": _bounded("mode", mode, 0o7777)}
 
 
+def _less_umask(mode: int) -> Struct:
+    """The master gives the umask's bits back in a directory that has a default ACL."""
+    mask = umask()
+    return {**_with_mode(mode & ~mask), "umasked": mode & mask}
+
+
 def _refuse_dots(*paths: bytes) -> None:
     """`a/..` would otherwise stand for a directory that the caller has not named."""
     for path in filter(ends_in_dots, paths):
@@ -101,7 +107,7 @@ class AsyncClient:
         """`create` makes a file that is missing, and `exclusive` also refuses one that exists."""
         name = os.fsencode(path)
         if create or exclusive:
-            fields = {"exclusive": exclusive, "attributes": _with_mode(0o666 & ~umask())}
+            fields = {"exclusive": exclusive, "attributes": _less_umask(0o666)}
             make = partial(self._change, "create", name, fields, follow=not exclusive)
             return AsyncFile(self._cluster, name, await self._within(name, parents, make), None)
 
@@ -121,10 +127,10 @@ class AsyncClient:
 
         async def start() -> AsyncDraft:
             place = await self._place(name)
-            wanted = new_mode & ~umask() if mode is None and not place.info else mode
+            usual = {} if place.info else _less_umask(new_mode)
             fields = {
                 "path": place.path,
-                "attributes": {} if wanted is None else _with_mode(wanted),
+                "attributes": usual if mode is None else _with_mode(mode),
             }
             with about(name):
                 info = await self._cluster.master.change("draft", fields)
@@ -223,7 +229,7 @@ class AsyncClient:
         name, mask = os.fsencode(path), umask()
         # The master makes missing parents in the same step, but only with its own mode.
         at_once = parents and mask == 0o022 and is_plain(name)
-        fields = {"parents": at_once, "attributes": _with_mode(mode & ~mask)}
+        fields = {"parents": at_once, "attributes": _less_umask(mode)}
 
         async def make() -> None:
             try:
@@ -346,7 +352,7 @@ class AsyncClient:
                 return False
             return True
 
-        new = {"attributes": _with_mode(0o666 & ~umask())}
+        new = {"attributes": _less_umask(0o666)}
         if not (replace and self._last_put_replaced):
             with contextlib.suppress(*([FileExistsError] if replace else [])), about(name):
                 return await self._to_change.call(partial(send, new), name)

@@ -107,14 +107,17 @@ def duplicate(
     if replaced and replaced.is_dir:
         raise IsADirectoryError(errno.EISDIR, "is a directory", target)
     new_mode = original.mode & 0o777
-    try:
-        _share(client, source, target, replaced, new_mode)
-    except PermissionError:
-        with (
-            client.open(source) as old,
-            client.draft(target, new_mode=new_mode, parents=True) as new,
-        ):
-            shutil.copyfileobj(old, new, _COPY_BYTES)
+    # A snapshot would have the source's ACL, where a copy has that of its own place.
+    if not (original.has_acl or (replaced or _nearest_directory(target, look_up)).has_acl):
+        with contextlib.suppress(PermissionError):
+            return _share(client, source, target, replaced, new_mode)
+    with client.open(source) as old, client.draft(target, new_mode=new_mode, parents=True) as new:
+        shutil.copyfileobj(old, new, _COPY_BYTES)
+
+
+def _nearest_directory(path: str, look_up: Callable[[str], Metadata | None]) -> Metadata:
+    above = posixpath.dirname(path) or "/"
+    return look_up(above) or _nearest_directory(above, look_up)
 
 
 def _share(

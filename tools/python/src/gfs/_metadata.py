@@ -26,6 +26,8 @@ class Metadata:
     owner: int
     group: int
     mode: int
+    has_acl: bool
+    """Whether it has a POSIX ACL, for access or as a directory's default."""
     created_ns: int
     modified_ns: int
     """The time of the last write, since 1970. It is negative for an earlier one."""
@@ -47,6 +49,7 @@ def metadata_of(info: Struct, exact_size: int | None = None) -> Metadata:
         owner=info["owner"],
         group=info["group"],
         mode=info["mode"],
+        has_acl=info["hasAcl"],
         created_ns=info["createdNs"],
         modified_ns=info["modifiedNs"] - info["modifiedBeforeNs"],
         accessed_ns=info["accessedNs"] - info["accessedBeforeNs"],
