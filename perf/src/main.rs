@@ -61,8 +61,8 @@ enum Compared {
     SmallAppend(compare::Options),
     /// Appends of 1 KiB and of 1 MiB that are not awaited one by one
     Pipeline(compare::Options),
-    /// Making and reading files of 1 kB
-    SmallFiles(compare::Options),
+    /// Making and reading small files
+    SmallFiles(files::SmallFiles),
     /// How soon consumers see what a producer appends
     Follow(compare::Options),
     /// Large writes and reads by the Python package, which python3 must have, beside Rust's
@@ -156,9 +156,17 @@ impl Command {
 impl Compared {
     fn options(&self) -> &compare::Options {
         use Compared::*;
-        let (All(options) | Read(options) | Write(options) | Append(options) | SmallRead(options)
-        | SmallAppend(options) | Pipeline(options) | SmallFiles(options) | Follow(options)
-        | Python(options) | Calibrate(options)) = self;
+        let (All(options)
+        | Read(options)
+        | Write(options)
+        | Append(options)
+        | SmallRead(options)
+        | SmallAppend(options)
+        | Pipeline(options)
+        | SmallFiles(files::SmallFiles { options, .. })
+        | Follow(options)
+        | Python(options)
+        | Calibrate(options)) = self;
         options
     }
 
@@ -174,8 +182,8 @@ impl Compared {
             Self::SmallRead(_) => read::small(dir, options)?.print(json),
             Self::SmallAppend(_) => append::small(dir, options)?.print(json),
             Self::Pipeline(_) => pipeline::run(dir, options)?.print(json),
-            Self::SmallFiles(_) => {
-                files::run(dir, options)?.iter().try_for_each(|it| it.print(json))
+            Self::SmallFiles(small) => {
+                files::run(dir, small)?.iter().try_for_each(|it| it.print(json))
             }
             Self::Follow(_) => follow::run(dir, options)?.print(json),
             Self::Python(_) => python::run(dir, options)?.iter().try_for_each(|it| it.print(json)),

@@ -1,4 +1,4 @@
-//! Each client makes new files of 1 kB, one at a time and durably. In other turns new clients read them.
+//! Each client makes new small files, one at a time and durably. In other turns new clients read them.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -11,13 +11,22 @@ use crate::contender::{Contender, FOLDER_FILES, Files};
 use crate::measure::sample;
 use crate::pattern::{Expected, Source, UNIT};
 
-const FILE_BYTES: usize = 1000;
+#[derive(clap::Args)]
+pub struct SmallFiles {
+    #[command(flatten)]
+    pub options: Options,
+    /// The bytes of each file
+    #[arg(long, value_name = "N", default_value = "1000")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=UNIT as i64))]
+    file_bytes: u32,
+}
 
 fn connect(contender: &dyn Contender, options: &Options) -> Result<Vec<Box<dyn Files>>> {
     (0..options.clients()).map(|_| contender.files()?.context("it has no namespace")).collect()
 }
 
-pub fn run(dir: &Path, options: &Options) -> Result<[Comparison; 2]> {
+pub fn run(dir: &Path, small: &SmallFiles) -> Result<[Comparison; 2]> {
+    let (options, file_bytes) = (&small.options, small.file_bytes as usize);
     let field = Field::start(dir, options, Ceiling::Absent)?;
     let stream = |round: u64, index: usize| round * options.clients() as u64 + index as u64;
     // The files that each stream has at every contender.
@@ -28,8 +37,8 @@ pub fn run(dir: &Path, options: &Options) -> Result<[Comparison; 2]> {
                 let (stream, mut source) =
                     (stream(round, index), Source::new(stream(round, index)));
                 for file in count_for(options.time, FOLDER_FILES) {
-                    let data = source.start_of_unit(file, FILE_BYTES);
-                    tally.time(FILE_BYTES, || client.put(stream * FOLDER_FILES + file, data))?;
+                    let data = source.start_of_unit(file, file_bytes);
+                    tally.time(file_bytes, || client.put(stream * FOLDER_FILES + file, data))?;
                 }
                 Ok((stream, tally.latency_us.len()))
             })?;
@@ -47,8 +56,8 @@ pub fn run(dir: &Path, options: &Options) -> Result<[Comparison; 2]> {
         let timed = sample(&mut connect(contender, options)?, |index, client, tally| {
             let stream = stream(round, index);
             count_for(options.time, common[&stream]).try_for_each(|file| {
-                let data = tally.time(FILE_BYTES, || client.get(stream * FOLDER_FILES + file))?;
-                let mut expected = Expected::new(stream, file * UNIT, FILE_BYTES);
+                let data = tally.time(file_bytes, || client.get(stream * FOLDER_FILES + file))?;
+                let mut expected = Expected::new(stream, file * UNIT, file_bytes);
                 expected.check(&data).and_then(|()| expected.finish())
             })
         });

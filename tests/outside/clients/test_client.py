@@ -234,3 +234,25 @@ def test_an_error_of_a_later_release_keeps_its_message():
         BULK.Reply.from_bytes(encoded("other", "never")) as old,
     ):
         assert plain(new) == old.to_dict()
+
+
+def test_a_small_file_is_stored_without_a_lease(victim):
+    data = os.urandom(20_000)
+    with gfs.Client(victim.config) as client:
+        client.put("/first", data)
+        for number in range(20):
+            client.put(f"/put{number}", data)
+            with client.open(f"/written{number}", "xb") as file:
+                file.write(data)
+        calls = victim.report("trace", "--summary")["master"]
+        assert (calls["putStaged"], calls["writeStaged"], "lease" in calls) == (21, 20, False)
+        assert calls["tickets"] < 10
+        client.mkdir("/single")
+        client.set_goal("/single", 1)
+        client.put("/single/f", data)
+        assert len(victim.report("locate", "/single/f")["chunks"][0]["replicas"]) == 1
+        victim.signal(victim.report("locate", "/first")["chunks"][0]["replicas"][0]["address"])
+        for number in range(20):
+            client.put(f"/put{number}", data[number:])
+            assert client.get(f"/put{number}") == data[number:]
+            assert client.get(f"/written{number}") == data

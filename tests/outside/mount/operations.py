@@ -5,6 +5,7 @@ import fcntl
 import mmap
 import os
 import stat
+import struct
 import time
 
 from mount import linux
@@ -29,6 +30,7 @@ TIMES_NS = [
 USERS = [0, 0, 0, 1000, 1000, 1001]
 ALLOCATIONS = [0, linux.KEEP_SIZE, linux.PUNCH_HOLE, linux.PUNCH_HOLE, linux.ZERO_RANGE]
 ATTRIBUTES = ["user.a", "user.b", "user.ü"]
+ACLS = ["system.posix_acl_access", "system.posix_acl_default"]
 
 
 def describe(found):
@@ -83,6 +85,20 @@ def send(file, offset, count):
         return os.pread(copy.fileno(), count, 0)
 
 
+def copy(source, target, mode, length):
+    def pour(old, new):
+        left = length
+        while left and (count := os.copy_file_range(old, new, left)):
+            left -= count
+        return length - left
+
+    def into_target(old):
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        return with_file(target, flags, mode & 0o777, lambda new: pour(old, new))
+
+    return with_file(source, os.O_RDONLY, 0, into_target)
+
+
 def read_around_holes(file):
     """The file's bytes, as a program copies them that skips its holes."""
     position, size = os.lseek(file, 0, os.SEEK_CUR), os.lseek(file, 0, os.SEEK_END)
@@ -134,6 +150,15 @@ class Drawer:
 
     def data(self):
         return self.dice.randbytes(self.dice.choice(SIZES))
+
+    def acl(self):
+        """As the kernel takes it: a version, and then a tag, rights and an id for each entry."""
+        users, groups = (sorted(self.dice.sample([1000, 1001], self.dice.randrange(3))) for _ in "ug")
+        entries = [(1, -1), *((2, it) for it in users), (4, -1), *((8, it) for it in groups)]
+        entries += [(16, -1)] * bool(users or groups) + [(32, -1)]
+        rights = (self.dice.choice([7, 7, 7, 6, 5, 4, 0]) for _ in entries)
+        packed = (struct.pack("<HHi", tag, it, id) for (tag, id), it in zip(entries, rights, strict=True))
+        return struct.pack("<I", 2) + b"".join(packed)
 
     def use(self):
         """What to do with a descriptor: a few steps, each with its outcome."""
@@ -211,7 +236,7 @@ class Drawer:
             os.utime(top + old, ns=times, follow_symlinks=False)
             return os.lstat(direct).st_atime_ns
 
-        steps, use = self.use()
+        (steps, use), kind, acl = self.use(), dice.choice(ACLS), self.acl()
 
         def write_unnamed(top):
             def use_and_name(file):
@@ -223,6 +248,10 @@ class Drawer:
 
         operations = {
             "exchange": (2, lambda top: linux.exchange(top + old, top + other)),
+            "copy": (3, lambda top: copy(top + old, top + new, mode, size or 1 << 30)),
+            "setacl": (2, lambda top: os.setxattr(top + old, kind, acl)),
+            "getacl": (2, lambda top: os.getxattr(top + old, kind)),
+            "removeacl": (0.5, lambda top: os.removexattr(top + old, kind)),
             "tmpfile": (2, write_unnamed),
             "mkdir": (4, lambda top: os.mkdir(top + new, mode)),
             "mkfifo": (0.5, lambda top: os.mkfifo(top + new, mode)),
@@ -245,4 +274,4 @@ class Drawer:
         }
         [name] = dice.choices(list(operations), [it[0] for it in operations.values()])
         given = f"{old=} {new=} {other=} {mode=:o} {size=} {owner=} {target=} {key} {how} {steps}"
-        return f"{name} {given}", operations[name][1]
+        return f"{name} {given} {kind} {acl.hex()}", operations[name][1]

@@ -32,6 +32,7 @@ fsync = 1
 fdatasync = 1
 posix_fallocate = 1
 punch_hole = 1
+copy_file_range = 1
 """
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from cluster import Cluster
 from mount import linux
-from mount.mounting import mounted, open_folder, refusal
+from mount.mounting import mounted, open_folder, refusal, shell
 from support import GFS, eventually
 
 OLD = os.environ["GFS_OLD"]
@@ -144,6 +144,16 @@ def check_new_calls_are_refused(cluster):
         assert refusal(linux.fallocate, file.fileno(), linux.PUNCH_HOLE, 0, 1) == errno.EOPNOTSUPP
         assert refusal(os.open, mount.path, os.O_TMPFILE | os.O_RDWR) == errno.EOPNOTSUPP
         assert refusal(linux.exchange, mount / "sparse", mount / "quota") == errno.EINVAL
+        assert "not supported" in shell("setfacl -m u:1:r sparse 2>&1 || true", mount.path)
+        shell("umask 077; cp -p sparse copied; cmp sparse copied", mount.path)
+
+
+def check_old_command_reads_staged_and_shared_chunks(cluster):
+    cluster.run("put", "-", "/staged", input=(data := os.urandom(20_000)))
+    with mounted(cluster) as mount:
+        shell("cp staged shared; setfacl -m u:1000:- shared", mount.path)
+    subprocess.run([OLD, "append", "/staged"], env=cluster.env, input=b"more\n", check=True)
+    assert run_old(cluster, "cat", "/staged", "/shared") == data + b"more\n" + data
 
 
 def check_old_command_reads_a_punched_file(cluster):
@@ -188,6 +198,7 @@ def test_servers_are_upgraded_one_at_a_time_and_can_go_back_until_the_level_is_r
         load.check()
         check_time_follows_old_appender(cluster)
         check_old_command_reads_a_punched_file(cluster)
+        check_old_command_reads_staged_and_shared_chunks(cluster)
         cluster.run("status", "--wait")
         cluster.run("fsck", "--deep")
 

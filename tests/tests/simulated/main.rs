@@ -1,5 +1,6 @@
 //! The shipped servers and client in the simulator: random seeds, and one script for each fault.
 
+mod acls;
 mod backup;
 mod copy_on_write;
 mod cuts;
@@ -26,6 +27,7 @@ mod requests;
 mod rig;
 mod seeds;
 mod sessions;
+mod shared_ranges;
 mod snapshots;
 mod space;
 mod staging;

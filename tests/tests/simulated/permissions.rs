@@ -15,21 +15,21 @@ use gfs_wire::{Login, MasterLink};
 use crate::rig::*;
 
 const ALICE: u32 = 1000;
-const BOB: u32 = 1001;
+pub const BOB: u32 = 1001;
 /// Both are members.
-const STAFF: u32 = 50;
+pub const STAFF: u32 = 50;
 
 #[track_caller]
-fn assert_denied<T: Debug>(outcome: gfs_client::Result<T>) {
+pub fn assert_denied<T: Debug>(outcome: gfs_client::Result<T>) {
     assert_eq!(outcome.unwrap_err().kind(), ErrorKind::PermissionDenied);
 }
 
-async fn chmod(client: &Client, path: &str, mode: u16) {
+pub async fn chmod(client: &Client, path: &str, mode: u16) {
     client.set_attributes(path, Attributes::new().mode(mode)).await.unwrap();
 }
 
 /// Each has a home that others may look into.
-async fn users(cluster: &Cluster<'_>, admin: &Client) -> (Client, Client) {
+pub async fn users(cluster: &Cluster<'_>, admin: &Client) -> (Client, Client) {
     let user = async |home, id| {
         admin.create_dir(home).await.unwrap();
         admin.set_attributes(home, Attributes::new().owner(id).group(id)).await.unwrap();

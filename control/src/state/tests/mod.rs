@@ -5,6 +5,7 @@ mod chunks;
 mod commands;
 mod costs;
 mod levels;
+mod locks;
 mod model;
 mod namespace;
 mod quotas;

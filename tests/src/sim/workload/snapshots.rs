@@ -37,7 +37,10 @@ impl Snapshots {
         while stage.next_turn().await {
             let copies = self.copies.borrow().clone();
             if copies.is_empty() || (copies.len() < COPIES_MAX && one_in(2)) {
-                self.take(stage, client).await;
+                match one_in(4) {
+                    true => self.share(stage, client).await,
+                    false => self.take(stage, client).await,
+                }
                 continue;
             }
             let copy = pick(&copies);
@@ -73,6 +76,29 @@ impl Snapshots {
             }
         }
         stage.excuse(outcome);
+    }
+
+    /// A file that has got all of another's chunks counts as a snapshot of that one.
+    async fn share(&self, stage: &Stage, client: &Client) {
+        let (source, began) = (pick(&stage.paths()), stage.tick());
+        let path = format!("{ROOT}/{began}");
+        let is_whole = async {
+            let (old, new) = (client.open(source).await?, client.create(&path).await?);
+            let size = old.size().await?;
+            Ok(size > 0 && new.share_from(&old, 0..size).await? == size)
+        };
+        let (is_whole, top, source) =
+            (stage.excuse(is_whole.await), path.clone(), source.to_owned());
+        let rotates = stage.logs.iter().any(|it| it.rotates && it.path == source);
+        let copy =
+            Copy { path, source, top, began, is_acknowledged: true, document: OnceCell::new() };
+        if is_whole == Some(true) && !rotates {
+            tracing::debug!(event = "range_shared", path = copy.path);
+            stage.acknowledged.notify_waiters();
+            self.copies.borrow_mut().push(Rc::new(copy));
+        } else if is_whole.is_some() {
+            self.remove(stage, client, &copy).await;
+        }
     }
 
     async fn remove(&self, stage: &Stage, client: &Client, copy: &Copy) {
