@@ -511,31 +511,27 @@ struct Change {
       attributes @58 :Attributes;
     }
     writeStaged :group {
-      # Level 2. Makes a staged chunk all that a file holds, if the file is still as the writer left it:
-      # `size` bytes long, and held by the staged chunk `prior` that has never been opened. If `prior`
-      # is 0, the file must have no chunk and hold just `tiny`. The new chunk must begin with the file's
-      # old bytes, since readers take it for the same file grown longer.
+      # Level 2. Makes a staged chunk all that a file holds, if the file has no chunk and holds just `tiny`.
+      # The chunk must begin with those bytes, since readers take it for the same file grown longer.
       file @59 :UInt64 $id("FileId");
       chunk @60 :Staged;
-      size @61 :UInt64;
-      prior @62 :UInt64 $id("ChunkHandle");
-      tiny @63 :Data;
+      tiny @61 :Data;
     }
     setAcl :group {
       # Level 2, for the owner. Sets or removes the access list, or the default one. The first sets the mode.
-      node @64 :NodeRef;
-      isDefault @65 :Bool;
-      acl @66 :Acl $optional;
-      modeCleared @67 :UInt16;
+      node @62 :NodeRef;
+      isDefault @63 :Bool;
+      acl @64 :Acl $optional;
+      modeCleared @65 :UInt16;
       # Callers leave this 0. It is the set-group-id bit for a user who is not in the node's group.
     }
     share :group {
       # Level 2. Extends `file`, which ends at the start of `range`, by what `source` has in that range, as
       # a snapshot would. The caller must own the source. At most 256 chunks may hold those bytes, and none
       # may hold others. After `notAttached`, copy the bytes.
-      file @68 :UInt64 $id("FileId");
-      source @69 :UInt64 $id("FileId");
-      range @70 :Common.Range;
+      file @66 :UInt64 $id("FileId");
+      source @67 :UInt64 $id("FileId");
+      range @68 :Common.Range;
     }
   }
 }

@@ -27,8 +27,8 @@ impl Names {
             let reshaped = self.reshape(visitor, call.request, file, Action::Change(call.change));
             return Box::pin(reshaped).await.map(|id| self.reply_for(id));
         }
-        if let Change::Share { file, source, .. } = call.change {
-            let shared = self.share_range(visitor, call, (source, file));
+        if let Change::Share { file, source, range } = call.change {
+            let shared = self.share_range(visitor, call.request, (source, file), range);
             return Box::pin(shared).await.map(|id| self.reply_for(id));
         }
         if self.office.state().level() < 2 {
@@ -66,7 +66,7 @@ impl Names {
             Change::WriteTiny { file, .. } => Some(self.chunks.file_locks().shared(file).await),
             _ => None,
         };
-        // The chunk that it replaces must not go while another writer is having it opened.
+        // It must not come between another writer's look at the file and that one's first chunk.
         let _chunks = match call.change {
             Change::WriteStaged { file, .. } => {
                 Some(self.chunks.file_locks().exclusive(file).await)

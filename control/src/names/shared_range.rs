@@ -1,7 +1,9 @@
 //! A request to extend a file by the chunks of another.
 
+use gfs_schema::common::Range;
+use gfs_schema::limits::{SHARE_CHUNKS_MAX, replicas_min};
 use gfs_schema::log::Action;
-use gfs_schema::master::ChangeCall;
+use gfs_schema::master::{Change, RequestId};
 use gfs_schema::{FileId, Result};
 
 use super::Names;
@@ -15,10 +17,12 @@ impl Names {
     pub(super) async fn share_range(
         &self,
         visitor: &Visitor,
-        call: ChangeCall,
+        request: RequestId,
         (source, file): (FileId, FileId),
+        range: Range,
     ) -> Result<FileId> {
-        let (user, request, action) = (visitor.user()?, call.request, Action::Change(call.change));
+        let share = |range| Action::Change(Change::Share { file, source, range });
+        let (user, action) = (visitor.user()?, share(range));
         self.office.check_writable().await?;
         let refusal = |state: &State| denial(state, user, || action.clone());
         if let Some(id) = screen(&self.office, request, refusal).await? {
@@ -35,7 +39,23 @@ impl Names {
             if is_due { state.chunks_to_close(&action) } else { Vec::new() }
         };
         self.chunks.leases().close_all(open).await?;
+        // An empty range is refused, and that refusal is logged like any other.
+        let action = if self.has_copies_for((source, file), range) {
+            action
+        } else {
+            share(Range::default())
+        };
         let logged = async || self.office.propose_once(request, user, action.clone()).await;
         self.quotas.making_room(&[Claim::Node(file)], &[], logged).await.map(|done| done.node)
+    }
+
+    /// Whether each chunk has as many sound copies in reach as a write to `file` would get.
+    fn has_copies_for(&self, (source, file): (FileId, FileId), range: Range) -> bool {
+        let state = self.office.state();
+        let needed = state.node(file).map_or(0, |node| replicas_min(node.goal));
+        let extents = state.extents_from(source, range.start).take_while(|it| it.start < range.end);
+        extents
+            .take(SHARE_CHUNKS_MAX)
+            .all(|extent| self.chunks.location(extent).is_ok_and(|it| it.replicas.len() >= needed))
     }
 }

@@ -45,7 +45,11 @@ impl State {
     pub(super) fn above(&self, id: FileId, node: &Node) -> Vec<(FileId, Node, u64)> {
         if node.other_names == 0 {
             let all: Vec<_> = self.lineage(node.parent).map(|(id, it)| (id, it, 1)).collect();
-            return if all.last().is_some_and(|top| top.0 == ROOT) { all } else { Vec::new() };
+            // From level 2, a directory in the trash keeps its quota for the files that are still open.
+            let counts = |(id, top, _): &(FileId, Node, u64)| {
+                *id == ROOT || (self.level >= 2 && top.detached == Some(Reason::Trashed))
+            };
+            return if all.last().is_some_and(counts) { all } else { Vec::new() };
         }
         let mut counts = BTreeMap::<FileId, u64>::new();
         let parents = self.parents(id, node).filter(|parent| self.is_under_root(*parent));

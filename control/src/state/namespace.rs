@@ -9,7 +9,6 @@ use super::chores::FIRST_SLICE;
 use super::expiry::Reason;
 use super::path::Path;
 use super::sessions::Held;
-use super::staged::Contents;
 use super::tree::{Reached, Slot};
 use super::usage::Sums;
 use super::{Node, Stamp, State};
@@ -86,12 +85,9 @@ impl State {
             Change::PutStaged { path, chunk, replace, attributes } => {
                 self.put_staged(&parse(path)?, chunk, *replace, attributes, stamp)
             }
-            Change::WriteStaged { file, chunk, size, prior, tiny } => self.write_staged(
-                *file,
-                chunk,
-                Contents { size: *size, chunk: *prior, tiny },
-                stamp,
-            ),
+            Change::WriteStaged { file, chunk, tiny } => {
+                self.write_staged(*file, chunk, tiny, stamp)
+            }
         }
     }
 

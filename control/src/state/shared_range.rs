@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use gfs_schema::limits::{SHARE_CHUNKS_MAX, replicas_min};
+use gfs_schema::limits::SHARE_CHUNKS_MAX;
 use gfs_schema::{Error, ErrorCode, FileId, Result};
 
 use super::{Extent, Node, Stamp, State};
@@ -21,7 +21,7 @@ impl State {
         stamp: Stamp,
     ) -> Result<FileId> {
         let old = self.file(file)?;
-        let extents = self.extents_to_share(source, &range, old.goal)?;
+        let extents = self.extents_to_share(source, &range)?;
         let last = self.last_extent(file);
         let ends_at_start = old.size == range.start
             && self.tiny_bytes(file).is_empty()
@@ -57,17 +57,10 @@ impl State {
     }
 
     /// The extents that hold all of the source's bytes in `range`, and no others.
-    fn extents_to_share(
-        &self,
-        source: FileId,
-        range: &Range<u64>,
-        goal: u8,
-    ) -> Result<Vec<Extent>> {
+    fn extents_to_share(&self, source: FileId, range: &Range<u64>) -> Result<Vec<Extent>> {
         let node = self.file(source).map_err(|_| not_shared("their file is gone"))?;
         if node.tiny || range.is_empty() || range.end > node.size {
-            return Err(not_shared("their file has none there"));
-        } else if replicas_min(node.goal) < replicas_min(goal) {
-            return Err(not_shared("they have too few copies"));
+            return Err(not_shared("their file has none there, or they have too few copies"));
         }
         let overlapping = self.extents_from(source, range.start);
         let extents: Vec<Extent> =

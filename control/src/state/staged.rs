@@ -5,17 +5,10 @@
 
 use gfs_schema::limits::replicas_min;
 use gfs_schema::master::{Attributes, NodeKind, Staged};
-use gfs_schema::{ChunkHandle, Error, ErrorCode, FileId, Result, Serial, Version};
+use gfs_schema::{Error, ErrorCode, FileId, Result, Serial, Version};
 
 use super::path::Path;
 use super::{ChunkRecord, Extent, Node, Stamp, State};
-
-/// What a writer has left in a file, as `Change::WriteStaged` describes it.
-pub(super) struct Contents<'a> {
-    pub size: u64,
-    pub chunk: ChunkHandle,
-    pub tiny: &'a [u8],
-}
 
 fn not_attached(why: &str) -> Error {
     ErrorCode::NotAttached.because(format_args!("the chunk was not attached: {why}"))
@@ -50,48 +43,26 @@ impl State {
         &mut self,
         file: FileId,
         chunk: &Staged,
-        left: Contents,
+        tiny: &[u8],
         stamp: Stamp,
     ) -> Result<FileId> {
         let old = self.file(file)?;
         self.check_staged(chunk, old.goal)?;
-        if !self.still_holds(file, &old, &left) || chunk.length < old.size {
+        let is_as_left = old.chunk_count == 0 && old.size == tiny.len() as u64;
+        if !is_as_left || self.tiny_bytes(file) != tiny || chunk.length < old.size {
             return Err(not_attached("the file has changed"));
         }
         let mut new = holding(&old, chunk);
-        // The replaced chunk's bytes are the start of the new one's, so their locations do not conflict.
-        // Tiny bytes count as when they move under a lease.
-        new.truncations += u64::from(!left.tiny.is_empty());
+        // This counts as when tiny bytes move under a lease.
+        new.truncations += u64::from(!tiny.is_empty());
         new.modify(stamp.wall_ns);
         self.check_update(file, &old, &new)?;
         self.check_allowances(file, new.size - old.size)?;
-        if left.chunk != ChunkHandle::NONE {
-            // It has never had a lease, so it has no outcome of an append to tell.
-            self.release(left.chunk, file);
-        }
         self.set_tiny_bytes(file, &[]);
         self.update(file, &old, &new);
         self.insert_staged(file, &new, chunk);
         self.renew(file, &new);
         Ok(file)
-    }
-
-    fn still_holds(&self, file: FileId, node: &Node, left: &Contents) -> bool {
-        if node.size != left.size || self.tiny_bytes(file) != left.tiny {
-            return false;
-        }
-        if left.chunk == ChunkHandle::NONE {
-            return node.chunk_count == 0 && node.size == left.tiny.len() as u64;
-        }
-        // Each lease brings a new version. After a restore, the log may lack that version.
-        let is_as_staged = |record: ChunkRecord| {
-            (record.file, record.start, record.length) == (file, 0, left.size)
-                && record.version.0 == left.chunk.0
-                && !record.open
-                && !record.sealed
-                && !self.predates_restore(&record)
-        };
-        node.chunk_count == 1 && self.chunk(left.chunk).is_some_and(is_as_staged)
     }
 
     fn check_staged(&self, chunk: &Staged, goal: u8) -> Result<()> {

@@ -26,7 +26,8 @@ def test_writes_reads_and_changes_go_on_without_a_primary_and_a_leader(victim, f
 
     with gfs.Client(victim.config) as client, ThreadPoolExecutor() as pool:
         with client.open("/a", "wb") as file:
-            file.write(data[:100_000])
+            # This is too much to be staged, so its chunk has a primary.
+            file.write(data[:300_000])
             file.flush()
             reader = client.open("/a")
             maker = pool.submit(make_directories)
@@ -35,7 +36,7 @@ def test_writes_reads_and_changes_go_on_without_a_primary_and_a_leader(victim, f
             try:
                 for address in victims:
                     victim.signal(address, fault)
-                file.write(data[100_000:])
+                file.write(data[300_000:])
                 file.flush()
                 assert reader.refresh() == len(data) and reader.read() == data
             finally:

@@ -153,11 +153,15 @@ class Drawer:
 
     def acl(self):
         """As the kernel takes it: a version, and then a tag, rights and an id for each entry."""
-        users, groups = (sorted(self.dice.sample([1000, 1001], self.dice.randrange(3))) for _ in "ug")
+        users, groups = (
+            sorted(self.dice.sample([1000, 1001], self.dice.randrange(3))) for _ in "ug"
+        )
         entries = [(1, -1), *((2, it) for it in users), (4, -1), *((8, it) for it in groups)]
         entries += [(16, -1)] * bool(users or groups) + [(32, -1)]
         rights = (self.dice.choice([7, 7, 7, 6, 5, 4, 0]) for _ in entries)
-        packed = (struct.pack("<HHi", tag, it, id) for (tag, id), it in zip(entries, rights, strict=True))
+        packed = (
+            struct.pack("<HHi", tag, it, id) for (tag, id), it in zip(entries, rights, strict=True)
+        )
         return struct.pack("<I", 2) + b"".join(packed)
 
     def use(self):

@@ -1,11 +1,12 @@
 """POSIX ACLs, set with `setfacl` and judged on every mount and by every client."""
 
+import errno
 import os
 
 import fsspec
 
 import gfs
-from mount.mounting import open_folder, shell
+from mount.mounting import acting_as, open_folder, refusal, shell
 
 SCRIPT = """
 umask 077; chmod 755 .; mkdir d; setfacl -m u:1000:rwx,g:1001:r-x,d:u:1000:rwx,d:o::r-x d
@@ -50,3 +51,18 @@ def test_the_commands_and_python_follow_a_default_list(cluster, home, one, tmp_p
         os.umask(before)
     script = "for it in a/b/put a/b/appended c/put e/copy; do echo more >>d/$it; done; echo done"
     assert shell(script, one.path, user=1000) == "done\n"
+
+
+def test_no_old_list_is_used_under_a_new_name_or_in_a_working_directory(cluster, home, one, other):
+    shell("mkfifo -m 600 p; mkdir -m 700 d; setfacl -m u:1001:r,u:1002:r p d", one.path)
+    with acting_as(1001):
+        os.close(os.open(other / "p", os.O_NONBLOCK))
+    shell("setfacl -x u:1001 p; mv p q", one.path)
+    with acting_as(1001):
+        assert refusal(os.open, other / "q", os.O_NONBLOCK) == errno.EACCES
+        assert os.listxattr(other / "q") == ["system.posix_acl_access"]
+    script = (
+        f"getfacl . >/dev/null; setfacl -x u:1001 {one / 'd'}; setfacl -m u:7:r .; getfacl -n ."
+    )
+    assert "1001" not in shell(script, other / "d")
+    assert b"drwxr-----+" in cluster.run("ls", "-l", home)

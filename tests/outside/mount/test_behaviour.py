@@ -7,8 +7,8 @@ import subprocess
 
 from cluster import Cluster
 from mount import linux
-from mount.mounting import mounted, open_folder, refusal, shell
-from support import GFS, ROOT
+from mount.mounting import acting_as, mounted, open_folder, refusal, shell
+from support import GFS, ROOT, eventually
 
 
 def test_whoever_opens_a_file_sees_what_was_closed_before(one, other):
@@ -167,3 +167,13 @@ def test_signals_do_not_fail_calls(one):
         while ($rings < 50) { stat "file" or die $! }
         ualarm(0)"""
     subprocess.run(["perl", "-e", script], cwd=one.path, check=True)
+
+
+def test_users_who_have_left_a_file_that_stays_open_keep_no_connection(one):
+    (one / "f").write_bytes(b"text")
+    with (one / "f").open("rb"):
+        for user in range(2000, 2150):
+            with acting_as(user):
+                assert (one / "f").read_bytes() == b"text"
+        descriptors = f"/proc/{one.process.pid}/fd"
+        eventually("only 32 clients are left", lambda: len(os.listdir(descriptors)) < 100)

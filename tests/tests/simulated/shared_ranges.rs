@@ -80,6 +80,18 @@ fn sharing_keeps_to_owners_goals_and_quotas() {
 }
 
 #[test]
+fn a_chunk_that_is_down_to_one_copy_is_not_shared() {
+    play(0, &Layout::default(), async |cluster, client| {
+        put(client, "/f", SMALL).await;
+        client.create("/copy").await.unwrap();
+        cluster.servers()[1..].iter().for_each(|server| server.kill());
+        await_status(client, "they are missed", |it| !it.alarms.is_empty()).await;
+        idle(5).await;
+        assert_eq!(share(client, "/f", "/copy", ALL).await.unwrap(), 0);
+    });
+}
+
+#[test]
 fn power_cut_at_each_step_leaves_the_copy_whole_or_empty() {
     at_every_step(3, async |cluster, client, steps| {
         let (source, bytes) = (client.create("/f").await.unwrap(), pattern(1, CHUNK + SMALL));

@@ -108,18 +108,19 @@ fn a_small_file_takes_one_log_entry_and_can_be_changed_like_any_other() {
 }
 
 #[test]
-fn a_file_that_grows_between_flushes_keeps_its_readers_and_leaves_no_chunk_behind() {
-    scenario(Layout::default(), async |cluster, client| {
+fn a_file_that_grows_between_flushes_keeps_its_readers_and_its_chunk() {
+    scenario(Layout::default(), async |_, client| {
         let (file, bytes) = (client.create("/f").await.unwrap(), pattern(1, 4 * SIZE));
-        let mut readers = Vec::new();
+        let (mut readers, mut handles) = (Vec::new(), Vec::new());
         for (start, end) in [(0, 100), (100, SIZE), (SIZE, 2 * SIZE), (2 * SIZE, 4 * SIZE)] {
             file.write_at(start as u64, &bytes[start..end]).await.unwrap();
             file.flush().await.unwrap();
             readers.push((end, client.open("/f").await.unwrap()));
+            handles.extend(client.locate("/f").await.unwrap().iter().map(|it| it.chunk.handle));
         }
         file.close().await.unwrap();
-        assert_eq!(events::count("chunk_staged"), 2);
-        until("the replaced chunk is collected", || stored(cluster) == 3).await;
+        // A backup may name the chunk at any of those moments.
+        assert_eq!((events::count("chunk_staged"), &handles[..]), (1, &[handles[0]; 3][..]));
         for (end, reader) in readers {
             assert!(reader.read_bytes_at(0, end).await.unwrap().concat() == bytes[..end]);
         }
@@ -129,7 +130,7 @@ fn a_file_that_grows_between_flushes_keeps_its_readers_and_leaves_no_chunk_behin
 
 #[test]
 fn a_staged_chunk_never_replaces_what_another_writer_has_stored() {
-    for (own_start, theirs) in [(0, 10), (0, SIZE), (100, 10), (SIZE, 10), (SIZE, 3 * SIZE)] {
+    for (own_start, theirs) in [(0, 10), (0, SIZE), (100, 10), (100, 3 * SIZE)] {
         play(0, &Layout::default(), async |cluster, client| {
             let (file, bytes) = (client.create("/f").await.unwrap(), pattern(1, 2 * SIZE));
             let other = cluster.client().await;

@@ -133,7 +133,7 @@ pub async fn set(
     (ino, kind): (INodeNo, Kind),
     value: Option<&[u8]>,
 ) -> Result<()> {
-    let (id, acl) = (shared.id(ino), value.map(decode).transpose()?);
+    let (id, acl, asked) = (shared.id(ino), value.map(decode).transpose()?, shared.inodes.now());
     let set = move |shared: Arc<Shared>, client: Client| async move {
         let _change = shared.directories.change();
         if let Some(file) = shared.handles.open_file(id) {
@@ -149,9 +149,6 @@ pub async fn set(
     };
     let changed = shared.change(context, Some(id), set).await?;
     // The kernel asks for the new mode by itself. It must then be told of the list too.
-    shared
-        .inodes
-        .get(ino)
-        .inspect(|it| it.view().observe_rights(Stat::of(&changed), shared.inodes.now()));
+    shared.inodes.get(ino).inspect(|it| it.view().observe_rights(Stat::of(&changed), asked));
     Ok(())
 }

@@ -22,8 +22,16 @@ impl Shared {
         if inode.view().is_latest(Stat::of(found)) { self.attribute_time() } else { Duration::ZERO }
     }
 
+    /// The kernel forgets a node's ACL when it asks for the attributes, but not when a look-up of a new name
+    /// brings them. So it must always ask for those of a node that has, or has had, a list.
+    fn time_despite_acl(&self, time: Duration, ino: INodeNo, found: &Metadata) -> Duration {
+        let has_had_acl = self.inodes.get(ino).is_some_and(|it| it.view().has_had_acl());
+        if found.has_acl || has_had_acl { Duration::ZERO } else { time }
+    }
+
     /// Describes a request for attributes that has just arrived.
     pub fn request(&self, context: &RequestContext) -> Request {
+        self.polling.extend();
         Request { thread: context.pid(), arrived: self.inodes.now(), is_change: false }
     }
 
@@ -45,6 +53,7 @@ impl Shared {
         // so the kernel has to ask for them again.
         let time =
             if inode.has_spare_number() { Duration::ZERO } else { self.cache_time(&inode, found) };
+        let time = self.time_despite_acl(time, inode.number(), found);
         let attributes = self.file_attr(inode.number(), found);
         (EntryResponse::new(time, self.name_time(entry.1), attributes, Generation(0)), inode)
     }
@@ -69,6 +78,7 @@ impl Shared {
         request: Request,
     ) -> AttrResponse {
         self.inodes.get(ino).inspect(|it| it.view().note_reply(Stat::of(found), request));
+        let time = self.time_despite_acl(time, ino, found);
         AttrResponse::new(time, self.file_attr(self.ino(found.id), found))
     }
 

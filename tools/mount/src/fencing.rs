@@ -146,6 +146,7 @@ impl Shared {
     ) -> Result<T> {
         let (caller, session) = (Caller::of(context), self.session_for(context.pid(), file)?);
         let client = unless_killed(context, self.clients.get(&caller, session)).await?;
+        self.polling.extend();
         let work = work(self.clone(), client);
         self.abandoned.finish(killed(context), session != SessionId::NONE, work).await
     }

@@ -484,7 +484,11 @@ impl AsyncFilesystem for Filesystem {
     }
 
     async fn listxattr(&self, context: &RequestContext, ino: INodeNo) -> Result<Vec<OsString>> {
-        let mut names = self.0.extended_names(context, self.0.id(ino)).await?;
+        // The master shows no `user.` attribute to whoever may not read the node.
+        let mut names = match self.0.extended_names(context, self.0.id(ino)).await {
+            Err(refusal) if refusal == Errno::EACCES => Vec::new(),
+            names => names?,
+        };
         names.extend(acl::names(&self.0, context, ino).await?.into_iter().map(OsString::from));
         Ok(names)
     }

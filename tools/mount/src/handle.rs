@@ -139,6 +139,7 @@ impl Handle {
         (offset, length): (u64, usize),
         fills_pages: bool,
     ) -> Result<Bytes> {
+        shared.polling.extend_for_transfer(length);
         if fills_pages {
             self.inode.view().set_has_pages(true);
         }
@@ -216,6 +217,7 @@ impl Handle {
     ) -> Result<()> {
         let (appends, end) = (flags.0 & libc::O_APPEND != 0, offset + data.len() as u64);
         let is_stream = locked(&self.last_write).is_some_and(|it| it.elapsed() < STREAM_GAP_MAX);
+        shared.polling.extend_for_transfer(data.len());
         if self.is_cached {
             self.inode.view().set_has_pages(true);
         }

@@ -127,6 +127,8 @@ pub struct KernelView {
     invalidated: Moment,
     /// The attributes that were asked for last, and when that was.
     latest: (Stat, Moment),
+    /// The kernel may have cached a list, or the lack of one that exists.
+    has_had_acl: bool,
     has_pages: bool,
     /// The state of the file that its pages are of, if they are kept between openings.
     pages_mark: Option<(u64, Stat)>,
@@ -145,6 +147,7 @@ impl KernelView {
             is_contested: false,
             invalidated: Moment::default(),
             latest: (stat, asked),
+            has_had_acl: stat.has_acl,
             has_pages: false,
             pages_mark: None,
         }
@@ -164,6 +167,10 @@ impl KernelView {
 
     pub fn has_acl(&self) -> bool {
         self.latest.0.has_acl
+    }
+
+    pub fn has_had_acl(&self) -> bool {
+        self.has_had_acl
     }
 
     pub fn has_chunks(&self) -> bool {
@@ -205,6 +212,7 @@ impl KernelView {
 
     /// Records attributes from the cluster, which were `asked` for at that moment.
     pub fn observe(&mut self, stat: Stat, asked: Moment) {
+        self.has_had_acl |= stat.has_acl;
         if asked > self.latest.1 {
             self.latest = (stat, asked);
         }

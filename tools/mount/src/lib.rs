@@ -43,6 +43,7 @@ mod lookup;
 mod names;
 mod open_file;
 mod pipeline;
+mod polling;
 mod process;
 mod repeats;
 mod session;
@@ -169,6 +170,7 @@ impl Mount {
         let worker = Worker::start()?;
         let runtime = worker.runtime().clone();
         let shared = Arc::new(runtime.block_on(Shared::connect(worker, config, &options))?);
+        runtime.spawn(shared.polling.clone().run());
         runtime.spawn(session::keep_alive(shared.clone()));
         Ok(Self { point, options, shared, runtime })
     }

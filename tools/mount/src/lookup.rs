@@ -63,8 +63,9 @@ async fn answer(
     }
     let (reply, inode) = shared.entry_reply(entry, &found, request);
     // If the kernel keeps no attributes from this reply, it asks for them at once.
-    let asks_again =
-        inode.has_spare_number() || inode.view().was_invalidated_since(request.arrived);
+    let asks_again = found.has_acl
+        || inode.has_spare_number()
+        || inode.view().was_invalidated_since(request.arrived);
     shared.directories.keep(&found, began, context.uid().filter(|_| asks_again));
     Ok(reply)
 }

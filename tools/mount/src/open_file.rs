@@ -142,7 +142,12 @@ impl OpenFile {
         }
         let client = shared.clients.get(caller, session).await?;
         let pipeline = Arc::new(Pipeline::new(client, self.id, caller.clone(), session));
-        pipelines.retain(|(_, other), _| [SessionId::NONE, shared.session.id()].contains(other));
+        // A pipeline keeps its client, so those of users who have closed the file must go.
+        let handles = shared.handles.of(self.id);
+        pipelines.retain(|(user, other), _| {
+            [SessionId::NONE, shared.session.id()].contains(other)
+                && handles.iter().any(|it| it.caller() == user)
+        });
         pipelines.insert(key, pipeline.clone());
         Ok(pipeline)
     }

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use fuser::asynchronous::{RequestContext, Result};
@@ -26,6 +26,7 @@ use crate::interrupt::AbandonedChanges;
 use crate::kernel::Kernel;
 use crate::kernel_check::Checker;
 use crate::listing::Listings;
+use crate::polling::Polling;
 use crate::repeats::Repeats;
 use crate::session::Session;
 use crate::sqlite::{self, Claims};
@@ -65,6 +66,7 @@ pub struct Shared {
     pub abandoned: AbandonedChanges,
     pub sqlite_claims: Claims,
     pub unnamed: UnnamedFiles,
+    pub polling: Arc<Polling>,
     chunk_bytes: u64,
 }
 
@@ -81,6 +83,7 @@ impl Shared {
         }
         Ok(Self {
             chunk_bytes: client.chunk_bytes(),
+            polling: Polling::new(),
             unnamed: UnnamedFiles::default(),
             clients: Clients::new(worker, config),
             session: Session::begin(client).await?,

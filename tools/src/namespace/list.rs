@@ -85,7 +85,7 @@ impl Style {
         }
         let (kind, time) = (kind_letter(metadata.kind), show_time(metadata.modified));
         let (Metadata { goal, owner, group, size, .. }, mode) =
-            (&metadata, show_mode(metadata.mode));
+            (&metadata, show_mode(metadata.mode) + acl_sign(&metadata));
         let (arrow, target) =
             (if metadata.is_symlink() { " -> " } else { "" }, Escaped(&metadata.target));
         out.line(format_args!(
@@ -131,7 +131,15 @@ impl Stat {
             ("goal", metadata.goal.to_string()),
             ("chunks", metadata.chunk_count.to_string()),
             ("tiny", if metadata.tiny { "yes" } else { "no" }.into()),
-            ("mode", format!("{:04o} ({})", metadata.mode, show_mode(metadata.mode))),
+            (
+                "mode",
+                format!(
+                    "{:04o} ({}{})",
+                    metadata.mode,
+                    show_mode(metadata.mode),
+                    acl_sign(&metadata)
+                ),
+            ),
             ("owner", metadata.owner.to_string()),
             ("group", metadata.group.to_string()),
             ("id", metadata.id.to_string()),
@@ -168,4 +176,9 @@ fn to_json(path: &GfsPath, metadata: &Metadata) -> Value {
         object = with_name(object, "target", &metadata.target);
     }
     with_name(with_name(object, "path", path.tidy()), "name", path.name().unwrap_or_default())
+}
+
+/// What follows a mode, as in `ls -l`.
+fn acl_sign(metadata: &Metadata) -> &'static str {
+    if metadata.has_acl { "+" } else { "" }
 }

@@ -23,7 +23,7 @@ const SIZES: [(&str, u64); 9] = [
     ("1M..inf", u64::MAX),
 ];
 /// What a chunkserver is asked, besides [`KINDS`]. Those of a master are all the rest.
-const OTHERS_AT_CHUNKSERVERS: [&str; 19] = [
+const OTHERS_AT_CHUNKSERVERS: [&str; 20] = [
     "length",
     "reserve",
     "push",
@@ -33,6 +33,7 @@ const OTHERS_AT_CHUNKSERVERS: [&str; 19] = [
     "discard",
     "confirm",
     "stage",
+    "lastWrite",
     "describe",
     "createReplica",
     "fence",

@@ -331,7 +331,10 @@ fn check_quotas(state: &State, action: &Action, before: &Facts, after: &Facts) {
             continue;
         };
         let claimed = |node: &Node| (node.below.bytes + node.below.reserved) as u64;
-        assert!(new.quota.bytes == 0 || claimed(new) <= claimed(old).max(new.quota.bytes));
+        assert!(
+            new.quota.bytes == 0 || claimed(new) <= claimed(old).max(new.quota.bytes),
+            "directory {id} went from {old:?} to {new:?}"
+        );
         assert!(
             new.quota.files == 0 || new.below.nodes() <= old.below.nodes().max(new.quota.files)
         );

@@ -5,10 +5,9 @@ use std::future::poll_fn;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use gfs_host::{timeout, wait_at_most};
 use gfs_schema::master::{Change, ChangeReply, NodeRef};
-use gfs_schema::{ChunkHandle, FileId, Payload};
+use gfs_schema::{FileId, Payload};
 
 use super::data::Data;
 use super::intake::Intake;
@@ -20,10 +19,8 @@ use crate::{ErrorKind, Result, staging};
 
 /// How long a small write that nobody waits for is held, to see whether the file stays small.
 const LINGER: Duration = Duration::from_millis(20);
-/// How long a file's bytes are kept in memory for a write that may follow them.
+/// How long a tiny file's bytes are kept in memory for a write that may follow them.
 const KEEP: Duration = Duration::from_millis(250);
-/// Each staging sends the whole file. Two serve a first write that is waited for, and then all the rest.
-const STAGINGS_MAX: u32 = 2;
 /// Nothing reserves room for a staged chunk. So writes count on it only if the quota has this many times
 /// the room, which others are unlikely to take before the chunk is attached.
 const ROOM_MARGIN: u64 = 64;
@@ -39,9 +36,6 @@ pub struct Limits {
 #[derive(Default)]
 struct Contents {
     bytes: Payload,
-    /// The staged chunk that has them, if they are not the master's.
-    chunk: ChunkHandle,
-    stagings: u32,
     _memory: Option<Charge>,
 }
 
@@ -67,8 +61,8 @@ impl SmallFile {
     }
 
     fn staged_bytes_max(&self) -> u64 {
-        let may_stage = self.contents.as_ref().is_some_and(|it| it.stagings < STAGINGS_MAX);
-        if may_stage && self.session.master.has_level(2) { self.limits.staged_bytes } else { 0 }
+        let may_stage = self.contents.is_some() && self.session.master.has_level(2);
+        if may_stage { self.limits.staged_bytes } else { 0 }
     }
 
     /// Waits for the next item. It keeps a large writer that starts with small writes from sending those
@@ -121,21 +115,16 @@ impl SmallFile {
         Ok(true)
     }
 
+    /// A file is staged only once. Replacing that chunk would take it from any backup that names it.
     async fn stage(&mut self, old: Contents, more: Payload) -> Result<Option<ChangeReply>> {
-        let (file, size, prior) = (self.file, old.bytes.len(), old.chunk);
-        let tiny =
-            if prior == ChunkHandle::NONE { old.bytes.to_vec().into() } else { Bytes::new() };
-        let mut bytes = old.bytes;
+        let (file, tiny, mut bytes) = (self.file, old.bytes.to_vec().into(), old.bytes);
         bytes.append(more);
-        let Some(chunk) = staging::stage(&self.session, NodeRef::Id(file), bytes.clone()).await
-        else {
+        let Some(chunk) = staging::stage(&self.session, NodeRef::Id(file), bytes).await else {
             return Ok(None);
         };
-        let handle = chunk.handle;
-        let reply = self.send(Change::WriteStaged { file, chunk, size, prior, tiny }).await?;
+        let reply = self.send(Change::WriteStaged { file, chunk, tiny }).await?;
         if reply.is_some() {
             self.limits.tiny_bytes = 0;
-            self.keep(Contents { bytes, chunk: handle, stagings: old.stagings + 1, _memory: None });
         } else {
             tracing::debug!(event = "staged_chunk_refused");
             self.session.tickets.discard();
@@ -143,13 +132,12 @@ impl SmallFile {
         Ok(reply)
     }
 
-    /// Keeps them if they can be staged again, and if the client has memory to spare.
+    /// Keeps them if the client has memory to spare.
     fn keep(&mut self, contents: Contents) {
         let buffers =
             contents.bytes.pieces().iter().map(|it| Data::footprint_bytes(it.bytes.len()));
         let memory = self.session.write_budget.try_charge(buffers.sum());
-        let is_useful = memory.is_some() && contents.stagings < STAGINGS_MAX;
-        self.contents = is_useful.then_some(Contents { _memory: memory, ..contents });
+        self.contents = memory.map(|memory| Contents { _memory: Some(memory), ..contents });
     }
 
     async fn send(&self, write: Change) -> Result<Option<ChangeReply>> {
