@@ -318,7 +318,7 @@ struct NodeInfo {
   hasAcl @21 :Bool;
   # It has an access list or a default list, which `acls` gives.
   isAtRest @22 :Bool;
-  # Only in the reply to a change: no chunk of it is open, so its size and times are exact.
+  # Only in the reply to `setAttributes`: it has a path and no open chunk, so `stat` would say the same.
 }
 
 struct Attributes {

@@ -35,6 +35,7 @@ impl Names {
             call.change.reduce_to_level_1();
         }
         let is_write = matches!(call.change, Change::WriteTiny { .. } | Change::WriteStaged { .. });
+        let sets_attributes = matches!(call.change, Change::SetAttributes { .. });
         let ticket = match call.change.staged_mut() {
             Some(chunk) => Some(self.check_staged(visitor, chunk).await?),
             None => None,
@@ -44,8 +45,13 @@ impl Names {
             ticket.spend();
         }
         let id = outcome?;
-        let room_bytes = if is_write { self.office.state().room_bytes(id) } else { 0 };
-        Ok(ChangeReply { room_bytes, ..self.reply_for(id) })
+        let (mut reply, state) = (self.reply_for(id), self.office.state());
+        reply.room_bytes = if is_write { state.room_bytes(id) } else { 0 };
+        reply.info.is_at_rest = sets_attributes
+            && state.node(id).is_some()
+            && state.has_path(id)
+            && !state.is_being_written(id);
+        Ok(reply)
     }
 
     async fn log_change(&self, visitor: &Visitor, call: ChangeCall) -> Result<FileId> {
@@ -99,8 +105,7 @@ impl Names {
     }
 
     fn reply_for(&self, id: FileId) -> ChangeReply {
-        let (mut info, position) = self.changed_node(id);
-        info.is_at_rest = info.id != FileId::NONE && !self.office.state().is_being_written(id);
+        let (info, position) = self.changed_node(id);
         ChangeReply { info, position, room_bytes: 0 }
     }
 

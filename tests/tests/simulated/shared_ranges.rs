@@ -98,7 +98,8 @@ fn power_cut_at_each_step_leaves_the_copy_whole_or_empty() {
         source.write_at(0, &bytes).await.unwrap();
         source.flush().await.unwrap();
         client.create("/copy").await.unwrap();
-        let copy = async |client: Client| drop(share(&client, "/f", "/copy", ALL).await.unwrap());
+        let copy =
+            async |client: Client| assert!(share(&client, "/f", "/copy", ALL).await.unwrap() > 0);
         let done = cut_during(cluster, (0, steps), &[0, 1, 2, 3], copy).await;
         cluster.nodes().iter().for_each(|node| node.start());
         await_whole(client, "/f").await;
