@@ -251,7 +251,7 @@ def test_a_small_file_is_stored_without_a_lease(victim):
         client.set_goal("/single", 1)
         client.put("/single/f", data)
         assert len(victim.report("locate", "/single/f")["chunks"][0]["replicas"]) == 1
-        victim.signal(victim.report("locate", "/first")["chunks"][0]["replicas"][0]["server"])
+        victim.signal(victim.report("locate", "/first")["chunks"][0]["replicas"][0]["addr"])
         for number in range(20):
             client.put(f"/put{number}", data[number:])
             assert client.get(f"/put{number}") == data[number:]
