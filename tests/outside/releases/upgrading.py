@@ -153,7 +153,8 @@ def check_old_command_reads_staged_and_shared_chunks(cluster):
     with mounted(cluster) as mount:
         shell("cp staged shared; setfacl -m u:1000:- shared", mount.path)
     subprocess.run([OLD, "append", "/staged"], env=cluster.env, input=b"more\n", check=True)
-    assert run_old(cluster, "cat", "/staged", "/shared") == data + b"more\n" + data
+    assert run_old(cluster, "cat", "/staged") == data + b"more\n"
+    assert run_old(cluster, "cat", "/shared") == data
 
 
 def check_old_command_reads_a_punched_file(cluster):

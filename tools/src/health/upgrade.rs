@@ -21,6 +21,9 @@ const CHANGES: [(u32, &str); 7] = [
     (2, "Under a quota, only an administrator can raise a goal above the directory's."),
     (2, "A tree that is removed through a mount becomes one entry of the trash."),
     (2, "`gfs trash purge`, `gfs df` by kind and times before 1970 begin to work."),
+    (2, "Clients that connect from now on store small files in fewer steps."),
+    (2, "On a mount, ACLs, `fallocate` and `O_TMPFILE` begin to work, and `cp` shares chunks."),
+    (2, "Waiters for a lock are served in order, and a cluster can hold a million locks."),
     (2, "An operator's order that arrives late is refused."),
     (2, "The masters compare their states, and one that differs from the majority does not lead."),
 ];
