@@ -9,7 +9,7 @@ use serde_json::json;
 use crate::output::Output;
 
 /// What each level brings.
-const CHANGES: [(u32, &str); 7] = [
+const CHANGES: [(u32, &str); 10] = [
     (
         2,
         "Servers of the first release can no longer join, or open a master's folder or a new backup.",
