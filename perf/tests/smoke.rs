@@ -155,6 +155,8 @@ fn failover_is_timed_in_every_round() {
 #[test]
 fn a_chunkserver_s_restart_is_timed_in_every_round() {
     let results = results("restart --chunks 300 --rounds 2");
+    // Each file fills five blocks of 4 KiB, and takes no sixth.
+    assert!((20_000..22_000).contains(&(results[0]["disk_bytes"].as_u64().unwrap() / 300)));
     assert_eq!(results[0]["chunks"], 300);
     assert_eq!(results[0]["serving_ms"]["rounds"].as_array().unwrap().len(), 2);
 }

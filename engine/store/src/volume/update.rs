@@ -119,8 +119,9 @@ impl Core {
         let _file_lock = self.file_locks.exclusive(handle).await;
         self.settle_name(handle).await?;
         let (file, path) = (self.create_chunk(handle).await?, self.chunk_path(handle));
+        // A replica that is made with its bytes, as a staged one is, will most likely not grow.
         let roomy = self.disk.space().available_bytes > ALLOCATION_STEP_BYTES
-            && self.replica(handle).is_none_or(|replica| end > replica.state.length);
+            && self.replica(handle).is_some_and(|replica| end > replica.state.length);
         let step = if roomy { end.next_power_of_two() / 4 } else { 0 };
         let end = end.next_multiple_of(step.clamp(SECTOR_BYTES, ALLOCATION_STEP_BYTES));
         file.allocate(end).await.at(&path)?;
