@@ -191,12 +191,12 @@ struct Acl {
   # A list without a mask says no more than its `mode`.
   group @2 :UInt8;
   # The rights of the owning group, if there is a mask.
-  users @3 :List(Grant);
-  groups @4 :List(Grant);
+  users @3 :List(AclGrant);
+  groups @4 :List(AclGrant);
   # In order of id, and at most 512 together.
 }
 
-struct Grant {
+struct AclGrant {
   id @0 :UInt32;
   rights @1 :UInt8;
 }

@@ -3,7 +3,7 @@
 //! The rights of the owner, the mask and the others are the node's mode, so `chmod` needs no list.
 
 use gfs_schema::limits::ACL_GRANTS_MAX;
-use gfs_schema::master::{Acl, Acls, Attributes, Grant, NodeKind, NodeRef};
+use gfs_schema::master::{Acl, AclGrant, Acls, Attributes, NodeKind, NodeRef};
 use gfs_schema::{ErrorCode, FileId, Message, Result};
 
 use super::{Node, Stamp, State, keys};
@@ -22,7 +22,7 @@ pub(super) enum AclSource {
 }
 
 fn is_valid(acl: &Acl) -> bool {
-    let are_valid = |grants: &[Grant]| {
+    let are_valid = |grants: &[AclGrant]| {
         grants.is_sorted_by(|one, next| one.id < next.id) && grants.iter().all(|it| it.rights < 8)
     };
     let has_grants = !(acl.users.is_empty() && acl.groups.is_empty());

@@ -81,7 +81,7 @@ pub mod cluster {
     pub use gfs_schema::cluster::{DiskInfo, DiskState};
     pub use gfs_schema::common::{Replica, User};
     pub use gfs_schema::master::{
-        Acl, Acls, CloneLimits, ClusterInfo, Condition, DiskStatus, Grant, JobStatus, Location,
+        Acl, AclGrant, Acls, CloneLimits, ClusterInfo, Condition, DiskStatus, JobStatus, Location,
         MasterStatus, Order, Role, ServerStatus, Status,
     };
     pub use gfs_schema::{ChunkHandle, CredentialId, DiskId, MemberId, Version};

@@ -1,6 +1,6 @@
 //! The master judges users by POSIX ACLs, and passes a directory's default one on.
 
-use gfs_client::cluster::{Acl, Grant};
+use gfs_client::cluster::{Acl, AclGrant};
 use gfs_client::{Attributes, Client, ErrorKind, NewNode, RemoveOptions};
 use gfs_tests::sim::Layout;
 
@@ -8,7 +8,8 @@ use crate::permissions::{BOB, STAFF, assert_denied, chmod, users};
 use crate::rig::*;
 
 fn granting(mode: u16, users: &[(u32, u8)], groups: &[(u32, u8)]) -> Option<Acl> {
-    let grants = |all: &[(u32, u8)]| all.iter().map(|&(id, rights)| Grant { id, rights }).collect();
+    let grants =
+        |all: &[(u32, u8)]| all.iter().map(|&(id, rights)| AclGrant { id, rights }).collect();
     Some(Acl { mode, has_mask: true, group: 0, users: grants(users), groups: grants(groups) })
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use fuser::asynchronous::{RequestContext, Result};
 use fuser::{Errno, INodeNo};
-use gfs_client::cluster::{Acl, Acls, Grant};
+use gfs_client::cluster::{Acl, AclGrant, Acls};
 use gfs_client::{Client, ErrorKind};
 
 use crate::convert::{errno_but, errno_by_id};
@@ -70,7 +70,7 @@ fn decode(value: &[u8]) -> Result<Acl> {
     let mut acl = Acl::default();
     for entry in value.strip_prefix(&VERSION).ok_or(Errno::EINVAL)?.as_chunks::<8>().0 {
         let entry = u64::from_le_bytes(*entry);
-        let grant = Grant { id: (entry >> 32) as u32, rights: (entry >> 16) as u8 };
+        let grant = AclGrant { id: (entry >> 32) as u32, rights: (entry >> 16) as u8 };
         let with = |shift: u16| acl.mode & !(7 << shift) | u16::from(grant.rights) << shift;
         match entry as u16 {
             OWNER => acl.mode = with(6),

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use gfs_schema::common::Range;
 use gfs_schema::log::*;
 use gfs_schema::master::{
-    Acl, Acls, Attributes, Change, Extended, ExtendedChange, Grant, NodeKind, NodeRef, Quota,
+    Acl, AclGrant, Acls, Attributes, Change, Extended, ExtendedChange, NodeKind, NodeRef, Quota,
 };
 use gfs_schema::{ChunkHandle, DiskId, ErrorCode, FileId, Result, Retry, Serial};
 
@@ -69,7 +69,7 @@ impl World {
                 Change::Exchange { path: bytes(&any_path(dice)), other: bytes(&any_path(dice)) }
             }
             (13 | 14, _) => {
-                let users = vec![Grant { id: dice.u32(..), rights: 5 }];
+                let users = vec![AclGrant { id: dice.u32(..), rights: 5 }];
                 let acl = Acl { mode: 0o750, has_mask: true, users, ..Acl::default() };
                 let acl = dice
                     .choice([None, Some(Acl::default()), Some(acl.clone()), Some(acl)])
