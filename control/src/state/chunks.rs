@@ -12,7 +12,7 @@ impl State {
         self.error_about(id, ErrorCode::TooLarge, &why)
     }
 
-    fn is_reserved(&self, number: u64) -> bool {
+    pub(super) fn is_reserved(&self, number: u64) -> bool {
         (1..self.numbers_end).contains(&number)
     }
 

@@ -166,11 +166,12 @@ impl State {
 
     /// An empty file that takes after the one in the slot, or else after the directory.
     pub(super) fn new_file(&self, slot: Slot, given: &Attributes, stamp: Stamp) -> Result<Node> {
-        let like = self.known(slot.occupant.unwrap_or(slot.parent));
+        let directory = self.known(slot.parent);
+        let like = slot.occupant.map_or(directory, |id| self.known(id));
         let node = like.offspring(NodeKind::File, stamp.wall_ns);
         match like.kind {
             NodeKind::File => Node { mode: like.mode, acl: like.acl, ..node }.with(given),
-            _ => Ok(self.under_default_acl(&self.known(slot.parent), node.with(given)?, given)),
+            _ => Ok(self.under_default_acl(&directory, node.with(given)?, given)),
         }
     }
 

@@ -67,8 +67,7 @@ impl State {
 
     fn check_staged(&self, chunk: &Staged, goal: u8) -> Result<()> {
         let known = chunk.vouchers.iter().filter(|it| self.disks.contains_key(&it.disk));
-        let is_new =
-            (1..self.numbers_end).contains(&chunk.handle.0) && self.chunk(chunk.handle).is_none();
+        let is_new = self.is_reserved(chunk.handle.0) && self.chunk(chunk.handle).is_none();
         if chunk.goal == 0 || !is_new || !(1..=self.chunk_bytes).contains(&chunk.length) {
             Err(not_attached("its ticket has expired or was used, or is another's"))
         } else if chunk.goal != goal {

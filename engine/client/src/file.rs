@@ -348,10 +348,7 @@ impl File {
     /// that is being written has none.
     #[doc(hidden)]
     pub async fn content_mark(&self) -> Result<Option<u64>> {
-        let layout = self.with_reader(|session, reader| async move {
-            reader.layout(&session, 0..u64::MAX).await
-        });
-        Ok(layout.await?.mark())
+        Ok(self.layout(0..u64::MAX).await?.mark())
     }
 
     /// Runs `work` once this file's own mutations are settled and the reader knows of them.

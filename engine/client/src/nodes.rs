@@ -135,10 +135,7 @@ impl Client {
     /// As [`Self::set_attributes`]. The size in the result is as in a listing.
     pub async fn set_attributes_of(&self, id: FileId, attributes: Attributes) -> Result<Metadata> {
         let change = Change::SetAttributes { node: NodeRef::Id(id), attributes: attributes.0 };
-        let changed = self.remote.command(|session| async move {
-            session.master.change(change, session.deadline()).await
-        });
-        let info = changed.await.map_err(|error| named(error, &label(id)))?;
+        let info = self.send_change(change).await.map_err(|error| named(error, &label(id)))?;
         Ok(Metadata { size_is_exact: info.is_at_rest, ..Metadata::new(&info) })
     }
 

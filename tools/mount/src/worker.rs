@@ -12,8 +12,7 @@ use tokio::runtime::{Builder, Handle};
 
 type Login = (Config, oneshot::Sender<gfs_client::Result<Client>>);
 
-/// The thread lasts as long as any clone.
-#[derive(Clone)]
+/// The thread lasts as long as this does.
 pub struct Worker {
     runtime: Handle,
     logins: mpsc::UnboundedSender<Login>,
